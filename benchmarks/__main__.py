@@ -1,0 +1,49 @@
+"""Runs the benchmarks: `python -m benchmarks [suite[:word] ...]`, with every suite by default."""
+
+import importlib
+import os
+import sys
+
+import jax
+import numpy as np
+
+from benchmarks import harness
+
+SUITES = (
+    "rejection",
+    "line",
+    "discrete",
+    "estimators",
+    "chains",
+    "certified",
+    "waiting",
+    "scaling",
+)
+
+
+def main(requests):
+    device = jax.devices()[0]
+    print(
+        f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), {os.cpu_count()} cores"
+    )
+    print("Ratios are peer time / jaxmc time. A floor is the time to make one uniform.")
+    for request in requests or SUITES:
+        name, _, word = request.partition(":")
+        if name not in SUITES:
+            sys.exit(f"Unknown suite {name!r}. Choose from {', '.join(SUITES)}.")
+        suite = importlib.import_module(f"benchmarks.{name}")
+        print(f"\n## {name}\n")
+        if hasattr(suite, "rows"):
+            print(harness.HEADER)
+            for dtype in (np.float32, np.float64):
+                with jax.enable_x64(dtype == np.float64):
+                    floor = harness.floor_ns(dtype)
+                    for row in suite.rows(dtype):
+                        if word in row.work:
+                            harness.report(row, dtype, floor)
+        if hasattr(suite, "tables") and not word:
+            suite.tables()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,84 @@
+"""Times jaxmc against a peer, alternating between them so that both see the same machine."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+N = 2**22
+
+
+class Row(NamedTuple):
+    """One comparison. `size` is how many draws, or other units of work, each call does."""
+
+    work: str
+    ours: Callable
+    peers: dict[str, Callable]
+    size: int = N
+
+
+def seconds(fn):
+    start = time.perf_counter()
+    jax.block_until_ready(fn())
+    return time.perf_counter() - start
+
+
+def medians(*fns, budget=1.5):
+    """The first and the median later time of each function."""
+    first = [seconds(fn) for fn in fns]
+    times = [[] for _ in fns]
+    for repeat in range(15):
+        for fn, found in zip(fns, times, strict=True):
+            if repeat < 3 or sum(found) < budget:
+                found.append(seconds(fn))
+    return first, [float(np.median(found)) for found in times]
+
+
+def floor_ns(dtype):
+    """Nanoseconds for one uniform from JAX's fastest key."""
+    key = jax.random.key(0, impl="philox4x32")
+    draw = jax.jit(lambda key: jax.random.uniform(key, (N,), dtype))
+    return medians(lambda: draw(key))[1][0] / N * 1e9
+
+
+HEADER = (
+    "| work | type | jaxmc ns | floors | first call s | peer | peer ns | ratio |\n"
+    "|---|---|---|---|---|---|---|---|"
+)
+
+
+def report(row, dtype, floor):
+    first, (ours, *theirs) = medians(row.ours, *row.peers.values())
+    ns = ours / row.size * 1e9
+    for name, peer in zip(row.peers, theirs, strict=True):
+        print(
+            f"| {row.work} | {np.dtype(dtype).name} | {ns:.1f} | {ns / floor:.1f} | {first[0]:.1f} "
+            f"| {name} | {peer / row.size * 1e9:.1f} | {peer / ours:.1f} |",
+            flush=True,
+        )
+
+
+def in_new_process(code):
+    """The numbers that `code` prints, in a process that has imported the libraries."""
+    prelude = (
+        "import time, jax, jax.numpy as jnp, numpy as np, jaxmc\n"
+        "key = jax.block_until_ready(jax.random.key(0))\n"
+    )
+    output = subprocess.check_output([sys.executable, "-c", prelude + code], text=True)
+    return [float(word) for word in output.split()]
+
+
+def time_and_memory(call, setup=""):
+    """Seconds for the first and second `call` in a new process, and its peak memory in MB."""
+    return in_new_process(
+        f"{setup}\nfor _ in range(2):\n"
+        "    start = time.perf_counter()\n"
+        f"    jax.block_until_ready({call})\n"
+        "    print(time.perf_counter() - start)\n"
+        "print(next(int(line.split()[1]) for line in open('/proc/self/status') if 'VmHWM' in line)"
+        " / 1024)"
+    )

@@ -1,0 +1,81 @@
+"""Densities on the line, against UNU.RAN through SciPy."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import sampling
+
+import jaxmc
+from benchmarks.harness import N, Row
+
+NUM_TARGETS = 100_000
+SUPPORT = (0, np.inf)
+
+
+class GammaDensity:
+    def __init__(self, shape):
+        self.power = shape - 1
+
+    def pdf(self, x):
+        return math.exp(self.power * math.log(x) - x) if 0 < x < math.inf else 0.0
+
+    def dpdf(self, x):
+        return self.pdf(x) * (self.power / x - 1) if x > 0 else 0.0
+
+
+def log_gamma(shape):
+    return lambda x: (shape - 1) * jnp.log(x) - x
+
+
+def transformed_density_rejection(shape, rng, **options):
+    return sampling.TransformedDensityRejection(
+        GammaDensity(shape), mode=shape - 1, domain=SUPPORT, random_state=rng, **options
+    )
+
+
+def rebuild_for_each(shapes, rng):
+    """The cheapest set-up: three points, and no splitting before the first draw."""
+    for shape in shapes:
+        points = [(shape - 1) / 2, shape - 1, shape + math.sqrt(shape)]
+        transformed_density_rejection(shape, rng, construction_points=points, use_dars=False).rvs()
+
+
+@jax.jit
+def one_from_each(key, shapes):
+    def draw(key, shape):
+        return jaxmc.ars(log_gamma(shape), SUPPORT).sample(key)
+
+    return jax.vmap(draw)(jax.random.split(key, shapes.size), shapes)
+
+
+def rows(dtype):
+    key, rng = jax.random.key(0), np.random.default_rng(0)
+    inversion = jaxmc.inversion(log_gamma(2.5), SUPPORT)
+    pinv = sampling.NumericalInversePolynomial(
+        GammaDensity(2.5),
+        mode=1.5,
+        domain=SUPPORT,
+        u_resolution=1e-10 if dtype == np.float64 else 1e-6,
+        random_state=rng,
+    )
+    yield Row(
+        "inversion",
+        lambda: inversion.sample(key, N),
+        {"NumericalInversePolynomial": lambda: pinv.rvs(N)},
+    )
+
+    ars, tdr = jaxmc.ars(log_gamma(2.5), SUPPORT), transformed_density_rejection(2.5, rng)
+    yield Row(
+        "ars", lambda: ars.sample(key, N), {"TransformedDensityRejection": lambda: tdr.rvs(N)}
+    )
+
+    shapes = rng.uniform(1.5, 10, NUM_TARGETS)
+    shapes_ = jnp.asarray(shapes, dtype)
+    yield Row(
+        "ars, build and one draw per target",
+        lambda: one_from_each(key, shapes_),
+        {"TransformedDensityRejection, rebuilt": lambda: rebuild_for_each(shapes.tolist(), rng)},
+        NUM_TARGETS,
+    )

@@ -1,0 +1,90 @@
+"""Rejection and the named distributions."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+
+import jaxmc
+from benchmarks.harness import N, Row
+
+BOUND = 4.364551
+
+
+def wiggle(x, xp=jnp):
+    return xp.sin(6 * x) ** 2 + 3 * xp.cos(x) ** 2 * xp.sin(4 * x) ** 2 + 1
+
+
+def trigonometric(x):
+    return -(x**2) / 2 + jnp.log(wiggle(x))
+
+
+@jax.jit
+def per_draw_loops(key):
+    def propose(state):
+        key, first, second = jax.random.split(state[0], 3)
+        x = jax.random.normal(first)
+        return key, x, jax.random.uniform(second) * BOUND <= wiggle(x)
+
+    def draw(key):
+        return jax.lax.while_loop(lambda state: ~state[2], propose, (key, 0.0, False))[1]
+
+    return jax.vmap(draw)(jax.random.split(key, N))
+
+
+def numpy_rejection(rng, dtype):
+    """In blocks that fit the cache, with the normal factor cancelled by hand."""
+    out, filled = np.empty(N + 2**15, dtype), 0
+    while filled < N:
+        x = rng.standard_normal(2**15, dtype)
+        x = x[rng.random(x.size, dtype) * dtype(BOUND) <= wiggle(x, np)]
+        out[filled : filled + x.size] = x
+        filled += x.size
+    return out[:N]
+
+
+def rows(dtype):
+    key, rng = jax.random.key(0), np.random.default_rng(0)
+    sampler = jaxmc.rejection(trigonometric, jaxmc.Normal())
+    yield Row(
+        "trigonometric target",
+        lambda: sampler.sample(key, N),
+        {
+            "vmap of while_loop": lambda: per_draw_loops(key),
+            "NumPy rejection": lambda: numpy_rejection(rng, dtype),
+        },
+    )
+
+    a, b = rng.uniform(0.2, 8, (2, N)).astype(dtype)
+    a_, b_ = jnp.asarray(a), jnp.asarray(b)
+    peers = {
+        "jax.random.gamma": lambda: jax.random.gamma(key, a_),
+        "NumPy Generator": lambda: rng.standard_gamma(a, dtype=dtype),
+    }
+    if "method" in inspect.signature(jax.random.gamma).parameters:
+        peers["jax.random.gamma, approximate"] = lambda: jax.random.gamma(
+            key, a_, method="approximate"
+        )
+    yield Row("Gamma, a shape per draw", lambda: jaxmc.Gamma(a_).sample(key), peers)
+    yield Row(
+        "Beta, shapes per draw",
+        lambda: jaxmc.Beta(a_, b_).sample(key),
+        {
+            "jax.random.beta": lambda: jax.random.beta(key, a_, b_),
+            "NumPy Generator": lambda: rng.beta(a, b),
+        },
+    )
+
+    means = rng.normal(0, 3, N).astype(dtype)
+    means_ = jnp.asarray(means)
+    yield Row(
+        "TruncatedNormal, a mean per draw",
+        lambda: jaxmc.TruncatedNormal(means_, 1, 0).sample(key),
+        {
+            "scipy.stats.truncnorm": lambda: scipy.stats.truncnorm.rvs(
+                -means, np.inf, means, random_state=rng
+            )
+        },
+    )

@@ -1,0 +1,72 @@
+"""Monte Carlo samplers and estimators for log-densities written in JAX."""
+
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import SamplingError, SamplingWarning, Status, check
+from jaxmc._src.distributions.adapters import as_sampler
+from jaxmc._src.distributions.custom import Custom
+from jaxmc._src.distributions.elementary import (
+    Cauchy,
+    Exponential,
+    Laplace,
+    Logistic,
+    Normal,
+    Uniform,
+)
+from jaxmc._src.distributions.gamma import Beta, ChiSquared, Gamma, StudentT
+from jaxmc._src.distributions.multivariate import (
+    Dirichlet,
+    MultivariateNormal,
+    MultivariateStudentT,
+)
+from jaxmc._src.distributions.truncated_normal import TruncatedNormal
+from jaxmc._src.inversion.inverse_cdf import inverse_cdf
+from jaxmc._src.inversion.numerical import inversion
+from jaxmc._src.rejection.accept_reject import accept_reject, uniform_in
+from jaxmc._src.rejection.ars import ars
+from jaxmc._src.rejection.bound import Bound
+from jaxmc._src.rejection.fit import find_mode, fit_proposal
+from jaxmc._src.rejection.ratio_of_uniforms import ratio_of_uniforms
+from jaxmc._src.rejection.rejection import find_bound, rejection
+from jaxmc._src.rejection.tune import tune_proposal
+from jaxmc._src.sample import sample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Beta",
+    "Bound",
+    "Cauchy",
+    "ChiSquared",
+    "Custom",
+    "Dirichlet",
+    "Exponential",
+    "Gamma",
+    "Info",
+    "Laplace",
+    "Logistic",
+    "MultivariateNormal",
+    "MultivariateStudentT",
+    "Normal",
+    "Sampler",
+    "SamplingError",
+    "SamplingWarning",
+    "Status",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
+    "accept_reject",
+    "ars",
+    "as_sampler",
+    "check",
+    "find_bound",
+    "find_mode",
+    "fit_proposal",
+    "inverse_cdf",
+    "inversion",
+    "ratio_of_uniforms",
+    "rejection",
+    "sample",
+    "tune_proposal",
+    "uniform_in",
+]

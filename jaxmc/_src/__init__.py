@@ -1,0 +1,1 @@
+"""Private implementation. The public API is in `jaxmc`."""

@@ -1,0 +1,1 @@
+"""What every sampler shares: pytrees, statuses, captured functions, random bits and loops."""

@@ -1,0 +1,161 @@
+"""Compilation and control flow that also work inside a user's `shard_map`.
+
+There a loop's carry may not start as a constant and become device-varying, and both branches of
+a conditional must vary alike. These wrappers insert the casts.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.core.struct import PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+BLOCK_ELEMENTS = 2**22  # the most elements that one array of working memory should hold
+
+
+def compiled(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` for the library's entry points.
+
+    `jax_debug_nans` and `jax_debug_infs` are suspended inside: probes overflow on purpose, and a
+    real failure has a status that says more than a `FloatingPointError` would.
+    """
+
+    def decorate(fn: Callable[P, T]) -> Callable[P, T]:
+        jitted = jax.jit(fn, static_argnames=static_argnames)
+
+        @functools.wraps(fn)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if not (jax.debug_nans.value or jax.debug_infs.value):
+                return jitted(*args, **kwargs)
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return jitted(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def _is_sharded() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _vary(x: Any, axes: frozenset[Any]) -> Any:
+    missing = axes - jax.typeof(x).mat.varying
+    return lax.pcast(x, tuple(missing), to="varying") if missing else x
+
+
+def vary_together(values: Sequence[Any]) -> Sequence[Any]:
+    """Casts the values to vary over every mesh axis that any of them varies over."""
+    if not _is_sharded():
+        return values
+    axes = frozenset().union(*(jax.typeof(value).mat.varying for value in values))
+    return [_vary(value, axes) for value in values]
+
+
+def _result_axes(fn: Callable[[], PyTree]) -> list[frozenset[Any]]:
+    return [aval.mat.varying for aval in jax.make_jaxpr(lambda: fn())().out_avals]
+
+
+def _vary_tree(tree: T, axes: Sequence[frozenset[Any]]) -> T:
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, list(map(_vary, leaves, axes)))
+
+
+def _settle(step: Callable[[T], T], carry: T) -> tuple[T, Callable[[T], T]]:
+    """The carry cast to the type that it has after many steps, and that cast."""
+    if not _is_sharded():
+        return carry, lambda x: x
+    while True:  # each pass adds a mesh axis to a leaf, or ends
+        before = [jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(carry)]
+        after = _result_axes(functools.partial(step, carry))
+        if all(map(frozenset.issubset, after, before)):
+            return carry, functools.partial(_vary_tree, axes=before)
+        carry = _vary_tree(carry, after)
+
+
+def while_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`."""
+    carry, cast = _settle(step, carry)
+    return lax.while_loop(is_running, lambda state: cast(step(state)), carry)
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, xs: PyTree) -> tuple[T, Any]:
+    """`lax.scan`."""
+    carry, cast = _settle(lambda state: step(state, take(xs, 0))[0], carry)
+
+    def body(state: T, x: PyTree) -> tuple[T, Any]:
+        state, y = step(state, x)
+        return cast(state), y
+
+    return lax.scan(body, carry, xs)
+
+
+def repeat(count: int, step: Callable[[Array, T], T], carry: T) -> T:
+    """`lax.fori_loop` from zero to a fixed count."""
+    steps = jnp.arange(count, dtype=jnp.int32)
+    return scan(lambda state, i: (step(i, state), None), carry, steps)[0] if count else carry
+
+
+def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`."""
+    if not _is_sharded():
+        return lax.cond(predicate, if_true, if_false)
+    shared = jax.typeof(predicate).mat.varying
+    pairs = zip(_result_axes(if_true), _result_axes(if_false), strict=True)
+    axes = [a | b | shared for a, b in pairs]
+    return lax.cond(
+        predicate, lambda: _vary_tree(if_true(), axes), lambda: _vary_tree(if_false(), axes)
+    )
+
+
+def map_in_chunks(fn: Callable[[Any], T], xs: PyTree, width: int) -> T:
+    """`vmap(fn)(xs)` in bounded memory, when one call of `fn` makes arrays of size `width`."""
+    size = jax.tree.leaves(xs)[0].shape[0]
+    num_chunks = -(-size // max(1, BLOCK_ELEMENTS // width))
+    if num_chunks <= 1 or width <= 4:
+        return jax.vmap(fn)(xs)
+    chunk = -(-size // num_chunks)
+
+    def split(x: Array) -> Array:
+        padding = jnp.broadcast_to(x[-1:], (num_chunks * chunk - size, *x.shape[1:]))
+        return jnp.concatenate([x, padding]).reshape(num_chunks, chunk, *x.shape[1:])
+
+    ys = lax.map(jax.checkpoint(jax.vmap(fn)), jax.tree.map(split, xs))
+    return jax.tree.map(lambda y: y.reshape(num_chunks * chunk, *y.shape[2:])[:size], ys)
+
+
+def take(tree: T, index: Any) -> T:
+    """Indexes the leading axis of every leaf. An array index must be in range and not negative."""
+    if isinstance(index, int | slice):
+        return jax.tree.map(lambda leaf: leaf[index], tree)
+
+    def gather(leaf: Array) -> Array:
+        return (
+            jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+
+    return jax.tree.map(gather, tree)
+
+
+def expand(x: Array, like: Array) -> Array:
+    """Appends axes to `x`, so that it broadcasts along the leading axes of `like`."""
+    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` over pytrees, with the condition running along their leading axes."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(expand(condition, jnp.asarray(a)), a, b), if_true, if_false
+    )
+
+
+def unflatten_leading(tree: T, shape: tuple[int, ...]) -> T:
+    """Reshapes the leading axis of every leaf to `shape`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)

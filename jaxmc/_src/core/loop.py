@@ -1,0 +1,315 @@
+"""The accept/reject loop that every sampler shares.
+
+Each round proposes a fixed-shape block, and the loop ends when the output is full, a proposal
+reveals a failure, or the counts show that acceptance is too low. A loop for each draw would
+instead run as long as its unluckiest lane. There are two ways to place what is accepted:
+
+- `collect` packs the accepted proposals of each block into the output. It suits identically
+  distributed draws at any acceptance rate.
+- `retry` gives every element its own proposals and revisits only those that failed. It suits
+  high acceptance, and elements with parameters of their own.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.core import control
+from jaxmc._src.core.capture import size_of
+from jaxmc._src.core.control import select, take
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.status import Outcome, Status, fail_if
+from jaxmc._src.core.struct import PyTree
+
+DEFAULT_MAX_TRIALS = 10_000
+MANY_DRAWS = 2**16  # from here on, set-up that speeds up each draw pays for itself
+_ACCEPT, _REJECT = -1, 0  # a positive verdict is the status of a failure
+
+
+class Proposals(NamedTuple):
+    """A block of candidates and what became of each.
+
+    One small array holds every decision. With several, XLA would compute the target for each.
+    """
+
+    x: PyTree
+    verdict: Array
+    num_evaluations: Any = 0
+    outcome: Outcome | None = None  # of the sampler that proposed them
+    num_proposals: Any = None  # if fewer than all of them count
+
+
+def judge(is_accepted: Array, *failures: tuple[Array, Status]) -> Array:
+    """Verdicts, from the accepted candidates and those that reveal a failure. The first wins."""
+    verdict = jnp.where(is_accepted, np.int8(_ACCEPT), np.int8(_REJECT))
+    for has_failed, status in reversed(failures):
+        verdict = jnp.where(has_failed, np.int8(status), verdict)
+    return verdict
+
+
+def has_nan(x: PyTree) -> Array:
+    """Whether each point of a block holds a NaN."""
+    flags = [jnp.isnan(leaf).any(tuple(range(1, leaf.ndim))) for leaf in jax.tree.leaves(x)]
+    return jnp.stack(flags).any(0)
+
+
+def first_offender(block: Proposals) -> Outcome:
+    """The first failure in a block."""
+    index = jnp.argmax(block.verdict > 0)
+    verdict = block.verdict[index]
+    return fail_if(verdict > 0, verdict, point=take(block.x, index))
+
+
+def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:
+    """A power of two that wastes few proposals, and whose arrays stay in a CPU's caches."""
+    largest = 2**17 if jax.default_backend() == "cpu" else 2**22
+    size = min(max(num_draws // 2, smallest), largest, max(control.BLOCK_ELEMENTS // width, 1))
+    return 1 << (size.bit_length() - 1)
+
+
+def compact(flags: Array) -> Array:
+    """Distinct positions 0, 1, ... for the set flags, and `flags.size` for the others.
+
+    The size must be a power of two. Flags are ranked 32 at a time, by population count.
+    """
+    rows = flags.reshape(min(flags.size, 32), -1)
+    words = _pack(rows)
+    counts = lax.population_count(words)
+    below = (np.uint32(1) << np.arange(len(rows), dtype=np.uint32)) - np.uint32(1)
+    ranks = (jnp.cumsum(counts) - counts)[None] + lax.population_count(words[None] & below[:, None])
+    return jnp.where(rows, ranks.astype(jnp.int32), flags.size).ravel()
+
+
+def _pack(flags: Array) -> Array:
+    """Packs the leading axis, of at most 32 flags, into words."""
+    bits = control.expand(jnp.arange(len(flags), dtype=jnp.uint32), flags)
+    return (flags.astype(jnp.uint32) << bits).sum(0, dtype=jnp.uint32)
+
+
+class _Loop(NamedTuple):
+    state: Any
+    remaining: Array  # draws still to make
+    counts: Array  # proposed, evaluated, accepted
+    lost: Array  # what rounding took from the counts, so that they never stall
+    last: Proposals
+
+
+def _accept_reject(
+    step: Callable[[Any, Array], tuple[Any, Proposals, Any]],
+    state: Any,
+    remaining: Any,
+    blank: Proposals,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    explain: Callable[[Proposals], Outcome] = first_offender,
+    counts: tuple[Any, Any, Any] = (0, 0, 0),
+) -> tuple[Any, Info]:
+    """Runs `step(state, remaining) -> (state, block, num_proposed)` until the draws are made."""
+
+    def is_hopeless(loop: _Loop) -> Array:
+        # Chernoff: at an acceptance of 1 / max_trials, so few has a chance below exp(-20).
+        expected = loop.counts[0] / float(max_trials)
+        return loop.counts[2] < expected - jnp.sqrt(40 * expected)
+
+    def has_offender(loop: _Loop) -> Array:
+        return loop.last.verdict.max() > 0
+
+    def is_running(loop: _Loop) -> Array:
+        is_ok = loop.last.outcome is None or loop.last.outcome.is_ok
+        return (loop.remaining > 0) & is_ok & ~has_offender(loop) & ~is_hopeless(loop)
+
+    def advance(loop: _Loop) -> _Loop:
+        state, block, num_proposed = step(loop.state, loop.remaining)
+        accepted = (block.verdict == _ACCEPT).sum(dtype=jnp.int32)
+        added = loop.lost + jnp.array([num_proposed, block.num_evaluations, accepted], float)
+        counts = loop.counts + added
+        lost = added - (counts - loop.counts)
+        last = block._replace(num_evaluations=0, num_proposals=None)
+        return _Loop(state, loop.remaining - accepted, counts, lost, last)
+
+    start = _Loop(
+        state, jnp.asarray(remaining, jnp.int32), jnp.array(counts, float), jnp.zeros(3), blank
+    )
+    loop = control.while_loop(is_running, advance, start)
+    outcome = (loop.last.outcome or Outcome.ok()).then(
+        explain(loop.last), fail_if(loop.remaining > 0, Status.BUDGET_EXHAUSTED)
+    )
+    return loop.state, Info._of(outcome, *loop.counts)
+
+
+def _zeros(event: PyTree, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), event)
+
+
+def collect(
+    stream: Stream,
+    propose: Callable[[Stream, int], Proposals],
+    event: PyTree,
+    num_draws: int,
+    *,
+    built: Outcome,
+    width: int = 1,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    explain: Callable[[Proposals], Outcome] = first_offender,
+) -> tuple[PyTree, Info]:
+    """The first `num_draws` accepted candidates of `propose(stream, size)`.
+
+    Args:
+        stream: the random bits.
+        propose: makes a block of independent candidates.
+        event: the shapes and types of one candidate.
+        num_draws: how many to collect.
+        built: the outcome of the build. After a failure nothing is proposed.
+        width: the size of the largest array made for one candidate.
+        max_trials: the inverse of the lowest acceptance rate to put up with.
+        explain: describes the failure, if there is one, in the last block.
+    """
+    size = block_size(num_draws, max(width, size_of(event)))
+    x, _, info = collect_adapting(
+        stream,
+        lambda stream, _: (propose(stream, size), None),
+        None,
+        event,
+        num_draws,
+        size,
+        built=built,
+        max_trials=max_trials,
+        explain=explain,
+    )
+    return x, info
+
+
+def collect_adapting(
+    stream: Stream,
+    propose: Callable[[Stream, Any], tuple[Proposals, Any]],
+    envelope: Any,
+    event: PyTree,
+    num_draws: int,
+    size: int,
+    *,
+    built: Outcome,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    explain: Callable[[Proposals], Outcome] = first_offender,
+) -> tuple[PyTree, Any, Info]:
+    """`collect`, where each block of `size` candidates may improve the envelope for the next."""
+    if num_draws == 0:
+        return _zeros(event, 0), envelope, Info._of(built, 0)
+    window = min(size, num_draws)
+
+    def place(out: Array, x: Array, position: Array, filled: Array) -> Array:
+        if size == 1 == num_draws:
+            return x
+        # Rejected candidates land in a spare slot, which is faster than a branch that drops them.
+        spare = jnp.zeros_like(x, shape=(window + size + 1, *x.shape[1:]))
+        start = jnp.minimum(filled, num_draws - window)
+        packed = spare.at[position + (filled - start)].set(
+            x, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        is_new = indices((window,)) >= filled - start
+        merged = select(is_new, packed[:window], lax.dynamic_slice_in_dim(out, start, window))
+        return lax.dynamic_update_slice_in_dim(out, merged, start, axis=0)
+
+    def step(state: Any, remaining: Array) -> tuple[Any, Proposals, Any]:
+        out, envelope, number = state
+        block, envelope = propose(stream.at_round(number), envelope)
+        position, filled = compact(block.verdict == _ACCEPT), num_draws - remaining
+        out = jax.tree.map(lambda a, b: place(a, b, position, filled), out, block.x)
+        proposed = size if block.num_proposals is None else block.num_proposals
+        return (out, envelope, number + 1), block._replace(outcome=block.outcome or built), proposed
+
+    state = (_zeros(event, num_draws), envelope, jnp.zeros((), jnp.uint32))
+    blank = Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
+    (out, envelope, _), info = _accept_reject(step, state, num_draws, blank, max_trials, explain)
+    return out, envelope, info
+
+
+def retry(
+    stream: Stream,
+    attempt: Callable[[Stream, Array], Proposals],
+    event: jax.ShapeDtypeStruct,
+    num_draws: int,
+    *,
+    built: Outcome,
+    shortcut: Callable[[Stream, Array], Array] | None = None,
+    words_per_lane: int = 4,
+    width: int = 1,
+) -> tuple[Array, Info]:
+    """For every index below `num_draws`, the first accepted candidate of `attempt(stream, index)`.
+
+    An element's bits depend only on its index and on how often it has been tried.
+
+    Args:
+        stream: the random bits.
+        attempt: makes one float candidate for each index.
+        event: the shape and type of one candidate.
+        num_draws: how many to make.
+        built: the outcome of the build. After a failure nothing is retried.
+        shortcut: a cheap first pass. From the same bits it returns what `attempt` would accept,
+            or NaN to leave the decision to `attempt`. Required if `attempt` can reveal failures.
+        words_per_lane: each lane of the repair looks after 32 times this many elements. Larger
+            values suit fewer failures.
+        width: the size of the largest array made for one candidate.
+    """
+    if num_draws == 0:
+        return _zeros(event, 0), Info._of(built, 0)
+    everything, zero = indices((num_draws,)), jnp.zeros((), jnp.uint32)
+
+    def attempt_at(index: Array, trial: Array, is_pending: Array) -> Proposals:
+        block = attempt(stream.at_round(trial), index)
+        is_stuck = (block.verdict == _REJECT) & (trial >= DEFAULT_MAX_TRIALS)
+        verdict = jnp.where(is_stuck, np.int8(Status.BUDGET_EXHAUSTED), block.verdict)
+        return block._replace(verdict=verdict * is_pending, outcome=built)
+
+    def blank(size: int) -> Proposals:
+        return Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
+
+    def retry_all(state: Any, remaining: Array) -> tuple[Any, Proposals, Array]:
+        out, is_pending, trial = state
+        block = attempt_at(everything, trial, is_pending)
+        out = select(is_pending, block.x, out)
+        return (out, is_pending & (block.verdict != _ACCEPT), trial + 1), block, remaining
+
+    if shortcut is None and num_draws < MANY_DRAWS // 8:
+        state = (_zeros(event, num_draws), jnp.ones(num_draws, bool), zero)
+        (out, _, _), info = _accept_reject(retry_all, state, num_draws, blank(num_draws))
+        return out, info
+
+    if shortcut is None:
+        first = attempt(stream.at_round(zero), everything)
+        out = select(first.verdict == _ACCEPT, first.x, jnp.full_like(first.x, jnp.nan))
+    else:
+        out = shortcut(stream.at_round(zero), everything)
+    words_per_lane = max(words_per_lane, -(-num_draws * width // (32 * control.BLOCK_ELEMENTS)))
+    num_lanes = -(-num_draws // (32 * words_per_lane))
+    is_hole = jnp.isnan(out.reshape(num_draws, -1)[:, 0])
+    is_hole = jnp.pad(is_hole, (0, 32 * words_per_lane * num_lanes - num_draws))
+    holes = _pack(is_hole.reshape(32, words_per_lane, num_lanes))
+    num_holes = lax.population_count(holes).sum(dtype=jnp.int32)
+    first_trial = zero + (shortcut is None)
+    rows = indices((words_per_lane, 1))
+
+    def repair(state: Any, remaining: Array) -> tuple[Any, Proposals, Array]:
+        # Each lane works on its first hole until that is filled.
+        out, holes, trial = state
+        lowest = holes & (~holes + 1)
+        bit = lax.population_count(lowest - 1).astype(jnp.int32)  # 32 where there is no hole
+        place = (bit * words_per_lane + rows).min(0)
+        is_pending = place < 32 * words_per_lane
+        index = jnp.where(is_pending, place * num_lanes + indices((num_lanes,)), 0)
+        block = attempt_at(index, trial, is_pending)
+        is_filled = block.verdict == _ACCEPT
+        out = out.at[jnp.where(is_pending, index, num_draws)].set(block.x, mode="drop")
+        is_cleared = is_filled[None] & (rows == (place % words_per_lane)[None])
+        holes = jnp.where(is_cleared, holes ^ lowest, holes)
+        trial = jnp.where(is_filled, first_trial, trial + 1)
+        return (out, holes, trial), block, is_pending.sum(dtype=jnp.int32)
+
+    state = (out, holes, jnp.full(num_lanes, first_trial))
+    settled = num_draws - num_holes
+    counts = (num_draws if shortcut is None else settled, 0, settled)
+    (out, _, _), info = _accept_reject(repair, state, num_holes, blank(num_lanes), counts=counts)
+    return out, info

@@ -1,0 +1,232 @@
+"""Flat programs read from jaxprs. This is the only module that knows what a jaxpr looks like."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+from jaxmc._src.core.control import vary_together
+
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
+_CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2")
+_CASTS = ("pvary", "pcast")  # shard_map's bookkeeping, which `Op.bind` redoes as needed
+
+
+class Op(NamedTuple):
+    """One primitive applied to numbered slots."""
+
+    primitive: Primitive
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        """The primitive's name, or `custom:<name>` for a function that JAX itself defines."""
+        source = getattr(self.params.get("jvp_jaxpr_fun"), "debug_info", None)
+        if source is not None and f" at {jax.__path__[0]}" in source.func_src_info:
+            return "custom:" + self.params["call_jaxpr"].jaxpr.debug_info.func_name
+        return self.primitive.name
+
+    def bind(self, *args: Any) -> list[Any]:
+        """Applies the primitive."""
+        params = self.primitive.get_bind_params(self.params)
+        result = self.primitive.bind(*vary_together(args), **params)
+        return list(result) if self.primitive.multiple_results else [result]
+
+
+class Program:
+    """Straight-line code over numbered slots, equal to any program of the same structure.
+
+    Attributes:
+        types: the shape and dtype of every slot.
+        constants: slots filled from the arrays that the function closed over.
+        numbers: slots filled from its plain floats. They are data, so new values reuse the code.
+        literals: slots whose values are part of the code.
+        arguments: slots filled from the function's arguments.
+        results: slots that it returns.
+    """
+
+    def __init__(self) -> None:
+        self.ops: list[Op] = []
+        self.types: list[Any] = []
+        self.constants: list[int] = []
+        self.numbers: list[int] = []
+        self.literals: dict[int, np.ndarray] = {}
+        self.arguments: list[int] = []
+        self.results: list[int] = []
+
+    def run(
+        self, inputs: Sequence[Any], apply: Callable[..., list[Any]] = Op.bind
+    ) -> dict[int, Any]:
+        """Every slot's value, given those of the constants, numbers and arguments in order."""
+        slots = self.constants + self.numbers + self.arguments
+        values = self.literals | dict(zip(slots, inputs, strict=True))
+        for op in self.ops:
+            values.update(zip(op.outputs, apply(op, *map(values.get, op.inputs)), strict=True))
+        return values
+
+    @functools.cached_property
+    def width(self) -> int:
+        """The size of the largest array that depends on the arguments."""
+        varying, width = set(self.arguments), 1
+        for op in self.ops:
+            if not varying.isdisjoint(op.inputs):
+                varying.update(op.outputs)
+                width = max([width, *map(_largest, _inner_jaxprs(op.params))])
+        return max([width, *(math.prod(self.types[slot].shape) for slot in varying)])
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        ops = [(op.primitive, _params_key(op.params), op.inputs, op.outputs) for op in self.ops]
+        literals = [(slot, value.tobytes()) for slot, value in self.literals.items()]
+        types = [(kind.shape, kind.dtype) for kind in self.types]
+        parts = (ops, literals, types, self.constants, self.numbers, self.arguments, self.results)
+        return tuple(tuple(part) for part in parts)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+def trace(
+    fn: Callable[..., Any], *args: Any, is_opaque: Callable[[Op], bool] = lambda op: True
+) -> tuple[Program, list[Any], list[np.ndarray], Any]:
+    """Traces `fn`. Returns its program, constants, numbers and the structure of its result.
+
+    Nested `jit`s are inlined, so the arrays they close over become constants too. A call with a
+    custom derivative stays one operation if `is_opaque` says so.
+    """
+    closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*args)
+    program, constants, numbers = Program(), [], []
+
+    def new_slot(aval: Any) -> int:
+        program.types.append(aval)
+        return len(program.types) - 1
+
+    def read(atom: Any, slots: dict[Any, int]) -> int:
+        if not isinstance(atom, Literal):
+            return slots[atom]
+        slot = new_slot(atom.aval)
+        program.literals[slot] = np.asarray(atom.val, atom.aval.dtype)
+        return slot
+
+    def inline(closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr, consts = _open(closed)
+        slots = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, consts, strict=True):
+            slots[var] = new_slot(var.aval)
+            program.constants.append(slots[var])
+            constants.append(value if isinstance(value, jax.Array) else np.array(value))
+        for eqn in jaxpr.eqns:
+            op = Op(eqn.primitive, eqn.params, tuple(read(v, slots) for v in eqn.invars), ())
+            name = eqn.primitive.name
+            outputs: Sequence[int]
+            if name in _CASTS or _changes_nothing(eqn):
+                outputs = op.inputs
+            elif name in _CALLS or (name in _CUSTOM_CALLS and not is_opaque(op)):
+                outputs = inline(next(_inner_jaxprs(eqn.params)), op.inputs)
+            else:
+                outputs = tuple(new_slot(var.aval) for var in eqn.outvars)
+                program.ops.append(op._replace(outputs=outputs))
+            slots.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(var, slots) for var in jaxpr.outvars]
+
+    program.arguments = [new_slot(var.aval) for var in closed.jaxpr.invars]
+    program.results = inline(closed, program.arguments)
+
+    # XLA has much faster code for x ** 2.0 than for a general power, so those exponents stay.
+    exponents = {op.inputs[1] for op in program.ops if op.name == "pow"}
+    for slot, value in list(program.literals.items()):
+        is_number = value.ndim == 0 and value.dtype.kind == "f" and np.isfinite(value)
+        if is_number and not (slot in exponents and float(value) in (-1, 0.5, 2, 3)):
+            program.numbers.append(slot)
+            numbers.append(program.literals.pop(slot))
+    return _shared(program), constants, numbers, jax.tree.structure(result)
+
+
+@functools.lru_cache(maxsize=1024)
+def _shared(program: Program) -> Program:
+    """One object for equal programs, so that `jit`'s cache compares them by identity."""
+    return program
+
+
+def _changes_nothing(eqn: Any) -> bool:
+    """Whether the equation only changes a weak type."""
+    return bool(
+        eqn.primitive.name == "convert_element_type"
+        and eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
+    )
+
+
+def _open(closed: Any) -> tuple[Any, Sequence[Any]]:
+    return (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
+
+
+def _inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
+    for value in params.values():
+        for item in value if isinstance(value, tuple | list) else (value,):
+            if isinstance(item, Jaxpr | ClosedJaxpr):
+                yield item
+
+
+def _largest(closed: Any) -> int:
+    eqns = _open(closed)[0].eqns
+    sizes = [math.prod(getattr(var.aval, "shape", ())) for eqn in eqns for var in eqn.outvars]
+    return max([1, *sizes, *(_largest(j) for eqn in eqns for j in _inner_jaxprs(eqn.params))])
+
+
+def _params_key(params: dict[str, Any]) -> Hashable:
+    # Derivative rules are new objects at every trace. They are compared by where they are
+    # defined, unless the function closes over arrays, which an earlier rule would keep stale.
+    rules = () if params.get("num_consts") else ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd")
+    return tuple(
+        (name, value.debug_info.func_src_info if name in rules else _value_key(value))
+        for name, value in params.items()
+        if name != "out_trees"
+    )
+
+
+def _value_key(value: Any) -> Hashable:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return _jaxpr_key(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_value_key, value))
+    if isinstance(value, np.ndarray):
+        return (value.shape, value.dtype, value.tobytes())
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)  # the program keeps the value alive
+    return (type(value), value)
+
+
+def _jaxpr_key(closed: Any) -> Hashable:
+    jaxpr, consts = _open(closed)
+    numbering: dict[Any, int] = {}
+
+    def atoms(variables: Sequence[Any]) -> Hashable:
+        return tuple(
+            (var.aval, _value_key(np.asarray(var.val)))
+            if isinstance(var, Literal)
+            else (var.aval, numbering.setdefault(var, len(numbering)))
+            for var in variables
+        )
+
+    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
+    eqns = tuple(
+        (eqn.primitive, _params_key(eqn.params), atoms(eqn.invars), atoms(eqn.outvars))
+        for eqn in jaxpr.eqns
+    )
+    arrays = [c if isinstance(c, jax.Array) else np.asarray(c) for c in consts]
+    return (inputs, eqns, atoms(jaxpr.outvars), _value_key(arrays))

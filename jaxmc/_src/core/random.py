@@ -1,0 +1,165 @@
+"""Fast random bits, from the counter-based Philox4x32-10 generator (Salmon et al. 2011).
+
+The user's key is the Philox key. The counter says which element, which round of a loop and which
+part of an algorithm the bits are for, so splitting a stream costs nothing and any one element
+can be drawn again later. The rounds are written out because `jax.random` returns only one of the
+four words that each counter yields.
+"""
+
+import hashlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxmc._src.core.arguments import require_drawable
+from jaxmc._src.core.struct import Shape, Struct, brief, static
+
+_MULTIPLIERS = np.uint32([0xD2511F53, 0xCD9E8D57])
+_KEY_STEPS = np.uint32([0x9E3779B9, 0xBB67AE85])
+
+
+@jax.jit
+def philox(key: tuple[Array, Array], counter: tuple[Any, ...]) -> tuple[Array, ...]:
+    """Four random words for every counter."""
+    (k0, k1), (a, b, c, d) = key, jnp.broadcast_arrays(*counter)
+    for _ in range(10):
+        a, b, c, d = (
+            lax.mulhi(_MULTIPLIERS[1], c) ^ b ^ k0,
+            _MULTIPLIERS[1] * c,
+            lax.mulhi(_MULTIPLIERS[0], a) ^ d ^ k1,
+            _MULTIPLIERS[0] * a,
+        )
+        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    return a, b, c, d
+
+
+class Bits(NamedTuple):
+    """Two random words for each element, which make one variate."""
+
+    high: Array
+    low: Array
+
+    def uniform(self, dtype: Any) -> Array:
+        """Uniform on the open interval (0, 1), with full precision near 0."""
+        return jnp.minimum(_fraction(*self, dtype), 1 - jnp.finfo(dtype).epsneg)
+
+    def tail(self, dtype: Any) -> tuple[Array, Array]:
+        """A uniform as its distance in (0, 1/2] from the nearer end, and whether that end is 1.
+
+        Both tails then reach probability 2^-65.
+        """
+        return _fraction(self.high & np.uint32(2**31 - 1), self.low, dtype), self.high >> 31 == 1
+
+    def normal(self, dtype: Any) -> Array:
+        """Standard normal."""
+        p, is_upper = self.tail(dtype)
+        return ndtri(p) * jnp.where(is_upper, -1, 1).astype(dtype)
+
+    def index(self, size: int) -> Array:
+        """Uniform on 0, ..., size - 1, with a relative bias below size / 2^64."""
+        n = np.uint32(size)
+        fraction = self.high * n
+        carry = fraction + lax.mulhi(self.low, n) < fraction
+        return (lax.mulhi(self.high, n) + carry.astype(jnp.uint32)).astype(jnp.int32)
+
+
+def _fraction(high: Array, low: Array, dtype: Any) -> Array:
+    return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def as_key(key: Any) -> Array:
+    """Checks that `key` is one typed or legacy PRNG key."""
+    dtype = getattr(key, "dtype", None)
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not is_typed and not (dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))):
+        raise TypeError(
+            f"key must be a JAX PRNG key, not {brief(key)}. Make one from a seed with "
+            "jax.random.key(seed), and check the order of the arguments."
+        )
+    if key.ndim != (0 if is_typed else 1):
+        raise ValueError(f"key must be one key, not a batch of shape {key.shape}. Use jax.vmap.")
+    return key
+
+
+def default_key() -> jax.ShapeDtypeStruct:
+    """The type of the keys that users' functions are traced with, and given.
+
+    A builder sees no key, and the default kind is the one that all of `jax.random` accepts.
+    """
+    return jax.eval_shape(lambda: jax.random.key(0))
+
+
+class Stream(Struct):
+    """An indexable source of independent random bits."""
+
+    key: tuple[Array, Array]
+    round: Array | None
+    path: int = static()
+
+    @staticmethod
+    def of(key: Array) -> "Stream":
+        """The stream of a user's key."""
+        is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        data = jax.random.key_data(key) if is_typed else key
+        stream = Stream((data[0], data[-1]), None, 0).branch("root")
+        for word in list(data)[1:-1]:
+            stream = stream.at_round(word)
+        return stream
+
+    @staticmethod
+    def fixed() -> "Stream":
+        """The stream behind the scans that builders make, so that they need no key."""
+        return Stream.of(jnp.array([1, 2], jnp.uint32))
+
+    def branch(self, name: str | int) -> "Stream":
+        """An independent stream for the part of an algorithm called `name`."""
+        digest = hashlib.sha256(f"{self.path}/{name}".encode()).digest()
+        return self._replace(path=int.from_bytes(digest[:8]))
+
+    def at_round(self, number: Array) -> "Stream":
+        """An independent stream for each round of a loop. Rounds may differ between elements."""
+        stream = self.branch("round")
+        if self.round is not None:
+            stream = stream._replace(key=stream._words(np.uint32(0))[:2])
+        return stream._replace(round=jnp.asarray(number).astype(jnp.uint32))
+
+    def lanes(self, size: int) -> "Stream":
+        """A batch of independent streams, for `vmap`."""
+        return self._replace(key=self.branch("lanes")._words(indices((size,)))[:2], round=None)
+
+    def bits(self, index: Array, count: int, dtype: Any = np.float64) -> list[Bits]:
+        """`count` variates' worth of bits for every index.
+
+        In float32, three variates share one counter: the last two get one word each.
+        """
+        if count == 3 and dtype == np.float32:
+            a, b, c, d = self._words(index)
+            middle = jnp.asarray(np.uint32(2**31))
+            return [Bits(a, b), Bits(c, middle), Bits(d, middle)]
+        words = [w for i in range(0, count, 2) for w in self.branch(i)._words(index)]
+        return [Bits(*words[2 * i : 2 * i + 2]) for i in range(count)]
+
+    def draw(self, shape: Shape) -> Bits:
+        """Bits for one variate at every element of `shape`."""
+        return Bits(*self._words(indices(shape))[:2])
+
+    def keys(self, size: int) -> Array:
+        """PRNG keys of JAX's default kind, for the user's functions."""
+        num_words = jax.eval_shape(jax.random.key_data, default_key()).size
+        words = self._words(indices((size,)))[:num_words]
+        return jax.random.wrap_key_data(jnp.stack(words, axis=-1))
+
+    def _words(self, index: Any) -> tuple[Any, ...]:
+        high, low = np.uint32(divmod(self.path, 2**32))
+        number = np.uint32(0) if self.round is None else self.round
+        return philox(self.key, (jnp.asarray(index).astype(jnp.uint32), high, number, low))
+
+
+def indices(shape: Shape) -> Array:
+    """The flat index of every element of `shape`."""
+    return jnp.arange(math.prod(require_drawable(shape)), dtype=jnp.int32).reshape(shape)

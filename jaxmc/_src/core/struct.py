@@ -1,0 +1,78 @@
+"""Frozen dataclasses that are JAX pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, TypeAlias, dataclass_transform
+
+import jax
+import numpy as np
+
+PyTree: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+
+
+def static(**kwargs: Any) -> Any:
+    """Marks a field as part of the pytree's structure, not one of its leaves."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Struct:
+    """Base class whose subclasses are frozen dataclasses registered as pytrees.
+
+    A subclass may write its own `__init__`, which stores fields with `_set`. Unflattening skips
+    it, so validation never sees JAX's placeholder leaves.
+    """
+
+    def __init_subclass__(cls) -> None:
+        needs_init = "__init__" not in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=needs_init)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [f.name for f in fields if f.metadata.get("static")]
+        dynamic = [f.name for f in fields if f.name not in fixed]
+        paths = [jax.tree_util.GetAttrKey(name) for name in dynamic]
+
+        def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(self)
+            return [values[name] for name in dynamic], tuple([values[name] for name in fixed])
+
+        def flatten_with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            children, metadata = flatten(self)
+            return list(zip(paths, children, strict=True)), metadata
+
+        def unflatten(metadata: tuple[Any, ...], children: Iterable[Any]) -> Struct:
+            self = object.__new__(cls)
+            vars(self).update(zip(fixed + dynamic, (*metadata, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        copy = object.__new__(type(self))
+        copy._set(**(vars(self) | fields))
+        return copy
+
+    def _shown(self) -> dict[str, Any]:
+        """The fields that the repr prints."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={brief(value)}" for name, value in self._shown().items())
+        return f"{type(self).__name__}({fields})"
+
+
+def brief(value: Any) -> str:
+    """A short description: the numbers of a small array, the type and shape of any other."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{k!r}: {brief(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, tuple | list):
+        return "(" + ", ".join(map(brief, value)) + ")"
+    if not isinstance(value, jax.Array | np.ndarray | np.generic):
+        return value if isinstance(value, str) else repr(value)
+    if isinstance(value, jax.core.Tracer) or value.size > 4 or value.ndim > 1:
+        return f"{value.dtype}{list(value.shape)}"
+    numbers = ", ".join(f"{v:.6g}" for v in np.ravel(value).tolist())
+    return f"[{numbers}]" if value.ndim else numbers

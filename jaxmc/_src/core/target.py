@@ -1,0 +1,159 @@
+"""A user's log-density together with its support."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.core.arguments import as_array, as_tree, float_dtype, is_number_list
+from jaxmc._src.core.capture import Function, capture_scalar, float_type_of, scalar
+from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.sampler import BuiltSampler
+from jaxmc._src.core.status import Outcome, Status, fail_if
+from jaxmc._src.core.struct import PyTree, Struct, brief, static
+
+
+class Target(Struct):
+    """An unnormalised log-density that is -inf outside the open box from `low` to `high`."""
+
+    fn: Function
+    low: PyTree
+    high: PyTree
+    has_support: bool = static()
+
+    @staticmethod
+    def capture(logdensity_fn: Callable[[Any], Any], point: PyTree, support: Any) -> "Target":
+        """Captures a log-density of points shaped like `point`."""
+        fn = capture_scalar("logdensity_fn", logdensity_fn, point)
+        return Target(fn, *support_ends(support, point), support is not None)
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._masked(x, self.fn(x))
+
+    def with_rounding(self, x: PyTree) -> tuple[Array, Array]:
+        """The log-density, and about how far rounding may have moved it."""
+        value, error = self.fn.with_rounding(x)
+        return self._masked(x, value), error
+
+    def map(self, x: PyTree) -> Array:
+        """The log-density at points with any leading axes."""
+        return self.fn.map(x, self)
+
+    def score(self, x: PyTree) -> Array:
+        """`map`, for score-function gradients, which need a support that stays put."""
+        return refuse_moving_support(self.map(x), (self.low, self.high, self.fn.cutoffs))
+
+    def as_points(self, x: Any) -> PyTree:
+        """A user's points, in the types of the target's."""
+        (point,) = self.fn.arguments
+        return jax.tree.map(lambda a, one: a.astype(one.dtype), as_tree("x", x), point)
+
+    def contains(self, x: PyTree) -> Array:
+        """Whether a point is in the support. Integers may lie on its ends."""
+
+        def is_inside(leaf: Array, low: Array, high: Array) -> Array:
+            if jnp.issubdtype(leaf.dtype, jnp.floating):
+                return jnp.all((low < leaf) & (leaf < high))
+            return jnp.all((low <= leaf) & (leaf <= high))
+
+        leaves = jax.tree.leaves(jax.tree.map(is_inside, x, self.low, self.high))
+        return functools.reduce(jnp.logical_and, leaves)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The float type of the log-density."""
+        return self.fn.result.dtype
+
+    @property
+    def outcome(self) -> Outcome:
+        """Whether the support is a box with some volume."""
+        if not self.has_support:
+            return Outcome.ok()
+        pairs = zip(jax.tree.leaves(self.low), jax.tree.leaves(self.high), strict=True)
+        return fail_if(
+            jnp.stack([jnp.any(~(low < high)) for low, high in pairs]),
+            Status.INVALID_PARAMETER,
+            "support must be (low, high) with low < high. Check the order of its ends.",
+        )
+
+    def _masked(self, x: PyTree, value: Array) -> Array:
+        return jnp.where(self.contains(x), value, -jnp.inf) if self.has_support else value
+
+
+class TargetSampler(BuiltSampler):
+    """A sampler of a user's log-density. Unless it says otherwise, it has no pathwise gradient."""
+
+    target: Target
+
+    @property
+    def support(self) -> tuple[PyTree, PyTree]:
+        """The ends `(low, high)` of the support."""
+        return self.target.low, self.target.high
+
+    @property
+    def _event(self) -> PyTree:
+        return self.target.fn.arguments[0]
+
+    @property
+    def _is_pathwise(self) -> bool:
+        return False
+
+    def _unnormalized_log_prob(self, x: PyTree) -> Array:
+        return self.target.map(self.target.as_points(x))
+
+    def _score(self, x: PyTree) -> Array:
+        return self.target.score(x)
+
+
+def scalar_target(logdensity_fn: Callable[[Any], Any], support: Any, dtype: Any) -> Target:
+    """Captures a log-density on the line."""
+    ends = support if isinstance(support, tuple | list) else ()
+    return Target.capture(logdensity_fn, scalar(float_dtype(dtype, *ends)), support)
+
+
+def support_ends(support: Any, point: PyTree) -> tuple[PyTree, PyTree]:
+    """The two corners of a support, each with the structure and shapes of `point`.
+
+    A support is `(low, high)`, each a number, `None` or a pytree like the point. For a point that
+    is a dict it may also be a dict of such pairs.
+    """
+    if isinstance(support, dict) and isinstance(point, dict):
+        if unknown := [name for name in support if name not in point]:
+            raise ValueError(f"support names {unknown}, but the entries are {list(point)}.")
+        pairs = {name: support_ends(support.get(name), entry) for name, entry in point.items()}
+        return {k: v[0] for k, v in pairs.items()}, {k: v[1] for k, v in pairs.items()}
+    if support is None:
+        support = (None, None)
+    if not isinstance(support, tuple | list | np.ndarray | jax.Array) or not (
+        getattr(support, "ndim", 1) and len(support) == 2
+    ):
+        raise TypeError(f"support must be a pair (low, high), not {brief(support)}.")
+    return _corner(support[0], point, -np.inf), _corner(support[1], point, np.inf)
+
+
+def _corner(end: Any, point: PyTree, default: float) -> PyTree:
+    def fill(value: Any, leaf: Any) -> Array:
+        if isinstance(value, tuple | list):
+            value = [default if item is None else item for item in value]
+        value = as_array("support", default if value is None else value, float_type_of(leaf))
+        return value if value.shape == leaf.shape else jnp.broadcast_to(value, leaf.shape)
+
+    def fill_subtree(value: Any, subtree: PyTree) -> PyTree:
+        return jax.tree.map(functools.partial(fill, value), subtree)
+
+    try:
+        if hasattr(point, "shape"):
+            return fill(end, point)
+        return jax.tree.map(
+            fill_subtree, end, point, is_leaf=lambda x: x is None or is_number_list(x)
+        )
+    except ValueError:
+        shape = jax.tree.map(lambda leaf: leaf.shape, point)
+        raise ValueError(
+            f"each end of support must be a number or match one point, of shape {shape}, but got "
+            f"{brief(end)}."
+        ) from None

@@ -1,0 +1,143 @@
+"""What the named distributions share."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.core.arguments import as_floats
+from jaxmc._src.core.control import compiled
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Outcome, Status, check, fail_if, is_eager
+from jaxmc._src.core.struct import PyTree, Shape
+
+
+class Distribution(Sampler):
+    """A family with array parameters. Draws have shape `shape + batch_shape + event_shape`."""
+
+    _requirement: ClassVar[str]  # completes "<Name> needs ..."
+
+    def _initialize(self, dtype: Any, **parameters: Any) -> None:
+        self._set(**as_floats(dtype, **parameters))
+        self._validate()
+
+    def _validate(self) -> None:
+        try:
+            _ = self.batch_shape
+        except ValueError:
+            shapes = {name: value.shape for name, value in self._shown().items()}
+            raise ValueError(
+                f"The parameters of {type(self).__name__} do not broadcast together: {shapes}."
+            ) from None
+        if is_eager():
+            check(self)
+
+    def _is_valid(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The broadcast shape of the parameters."""
+        return jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
+
+    @property
+    def event_shape(self) -> Shape:
+        """The shape of one draw from one member of the batch."""
+        return ()
+
+    @property
+    def log_normalizer(self) -> Array:
+        """Zero: `log_prob` is normalised."""
+        return jnp.zeros(self.batch_shape, self._dtype)
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The ends `(low, high)` of the range of the draws."""
+        low, high = (jnp.full(self._event.shape, end, self._dtype) for end in self._ends())
+        return low, high
+
+    def _ends(self) -> tuple[Any, Any]:
+        return -jnp.inf, jnp.inf
+
+    @property
+    def _event(self) -> PyTree:
+        dtype = jax.tree.leaves(self)[0].dtype
+        return jax.ShapeDtypeStruct(self.batch_shape + self.event_shape, dtype)
+
+    @property
+    def _outcome(self) -> Outcome:
+        return _validity(self)
+
+    @property
+    def _is_normalized(self) -> bool:
+        return True
+
+
+@compiled()
+def _validity(distribution: Distribution) -> Outcome:
+    message = f"{type(distribution).__name__} needs {distribution._requirement}."
+    return fail_if(~distribution._is_valid(), Status.INVALID_PARAMETER, message)
+
+
+class ScalarDistribution(Distribution):
+    """A family on the line, by default drawn by inversion.
+
+    Subclasses write the formulas `_log_density`, `_probability` and `_point` for parameters and
+    arguments of one rank; this class does the broadcasting.
+    """
+
+    def _log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _probability(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _point(self, p: Array, is_upper: Array) -> Array:
+        raise NotImplementedError
+
+    def _aligned(self, *xs: Array) -> tuple[Self, *tuple[Array, ...]]:
+        """The parameters raised to the rank of the arguments, and those at their common shape."""
+        shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in xs))
+        return (self._at_rank(len(shape)), *(jnp.broadcast_to(x, shape) for x in xs))
+
+    def _at_rank(self, rank: int) -> Self:
+        return jax.tree.map(lambda leaf: at_rank(leaf, rank), self)
+
+    def _log_prob(self, x: Array) -> Array:
+        aligned, x = self._aligned(x.astype(self._dtype))
+        return aligned._log_density(x)
+
+    def _cdf(self, x: Array) -> Array:
+        aligned, x = self._aligned(x.astype(self._dtype))
+        return jnp.where(jnp.isnan(x), jnp.nan, aligned._probability(x))
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        aligned, p, is_upper = self._aligned(p, is_upper)
+        return aligned._point(p, is_upper)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        tail = stream.draw(shape + self.batch_shape).tail(self._dtype)
+        return self._quantile(*tail), self._report(shape)
+
+
+def at_rank(x: Array, rank: int) -> Array:
+    """`x` with leading axes of length one, as strict rank promotion asks."""
+    return x.reshape((1,) * (rank - x.ndim) + x.shape)
+
+
+def is_positive(*values: Array) -> Array:
+    """Whether all the values are positive and finite."""
+    return jnp.stack([jnp.all((value > 0) & (value < jnp.inf)) for value in values]).all()
+
+
+def is_finite(value: Array) -> Array:
+    """Whether all the values are finite."""
+    return jnp.isfinite(value).all()
+
+
+def mirror(x: Array, is_mirrored: Array) -> Array:
+    """`-x` where the flag is set, and `x` elsewhere."""
+    return jnp.where(is_mirrored, -x, x)

@@ -1,0 +1,89 @@
+"""Samplers made from a user's own functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.core.capture import Function, capture, capture_scalar
+from jaxmc._src.core.control import unflatten_leading
+from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream, default_key
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Status, fail_if
+from jaxmc._src.core.struct import PyTree, Shape
+
+
+def nan_report(x: PyTree, shape: Shape, name: str) -> Info:
+    """The report of draws that the user's function `name` made, which fail if any is NaN."""
+    has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(x)])
+    message = f"{name} returned NaN. Check its parameters and the range of its argument."
+    return Info._of(fail_if(has_nan, Status.NAN_DENSITY, message), math.prod(shape))
+
+
+def capture_log_prob(log_prob_fn: Callable[[Any], Any] | None, event: PyTree) -> Function | None:
+    """Captures the optional argument `log_prob_fn`."""
+    return None if log_prob_fn is None else capture_scalar("log_prob_fn", log_prob_fn, event)
+
+
+class UserSampler(Sampler):
+    """A sampler whose draws, and perhaps density, are functions of the user's."""
+
+    sample_fn: Function
+    log_prob_fn: Function | None
+
+    @property
+    def _event(self) -> PyTree:
+        return self.sample_fn.result
+
+    @property
+    def _is_pathwise(self) -> bool:
+        is_float = [jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(self._event)]
+        return all(is_float) and not self.sample_fn.thresholds
+
+    def _log_prob(self, x: PyTree) -> Array:
+        if self.log_prob_fn is None:
+            raise self._lacks("log_prob")
+        return self.log_prob_fn.map(x)
+
+    def _score(self, x: PyTree) -> Array:
+        cutoffs = self.log_prob_fn.cutoffs if self.log_prob_fn else ()
+        return refuse_moving_support(self._log_prob(x), cutoffs)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"has_log_prob": self.log_prob_fn is not None}
+
+
+class Custom(UserSampler):
+    """A sampler written by the user.
+
+    Args:
+        sample_fn: maps a PRNG key to one draw, which may be any pytree of arrays.
+        log_prob_fn: maps one draw to its log-density. For a proposal in `rejection` it may lack
+            its constant. Evidence estimates, `mixture` and `tune_proposal` need the constant.
+
+    Example:
+        >>> rayleigh = jaxmc.Custom(
+        ...     lambda key: jax.random.rayleigh(key, 1.0), lambda x: jnp.log(x) - x**2 / 2
+        ... )
+        >>> rayleigh.sample(key, (2, 3)).shape
+        (2, 3)
+    """
+
+    def __init__(
+        self,
+        sample_fn: Callable[[Array], PyTree],
+        log_prob_fn: Callable[[Any], Any] | None = None,
+    ) -> None:
+        fn = capture("sample_fn", sample_fn, default_key())
+        if not jax.tree.leaves(fn.result):
+            raise TypeError("sample_fn must return a draw, but it returned nothing.")
+        self._set(sample_fn=fn, log_prob_fn=capture_log_prob(log_prob_fn, fn.result))
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        x = unflatten_leading(self.sample_fn.map(stream.keys(math.prod(shape))), shape)
+        return x, nan_report(x, shape, "sample_fn")

@@ -1,0 +1,212 @@
+"""Distributions whose quantile functions have closed forms."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.struct import PyTree, Shape
+from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
+from jaxmc._src.numerics.floats import keep_inside
+from jaxmc._src.numerics.special import LOG_SQRT_2PI
+
+
+class Uniform(ScalarDistribution):
+    """The uniform distribution on the open interval from `low` to `high`.
+
+    Example:
+        >>> print(jaxmc.Uniform(0, 4).cdf(1.0))
+        0.25
+    """
+
+    low: Array
+    high: Array
+    _requirement = "finite ends with low < high"
+
+    def __init__(self, low: ArrayLike = 0, high: ArrayLike = 1, *, dtype: Any = None) -> None:
+        self._initialize(dtype, low=low, high=high)
+
+    def _is_valid(self) -> Array:
+        low, high = jnp.broadcast_arrays(self.low, self.high)
+        return is_positive(high - low)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    @property
+    def _moving_ends(self) -> PyTree:
+        return self._ends()
+
+    def _log_density(self, x: Array) -> Array:
+        is_inside = (self.low <= x) & (x <= self.high)
+        return jnp.where(is_inside, -jnp.log(self.high - self.low), -jnp.inf)
+
+    def _probability(self, x: Array) -> Array:
+        return jnp.clip((x - self.low) / (self.high - self.low), 0, 1)
+
+    def _point(self, p: Array, is_upper: Array) -> Array:
+        offset = p * (self.high - self.low)
+        return jnp.where(is_upper, self.high - offset, self.low + offset)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        x, info = super()._draw(stream, shape)
+        return keep_inside(x, *self._at_rank(x.ndim)._ends()), info
+
+
+class Exponential(ScalarDistribution):
+    """The exponential distribution, with density `rate * exp(-rate * x)` on x > 0.
+
+    Example:
+        >>> print(f"{jaxmc.Exponential(rate=2).icdf(0.5):.4f}")
+        0.3466
+    """
+
+    rate: Array
+    _requirement = "a positive, finite rate"
+
+    def __init__(self, rate: ArrayLike = 1, *, dtype: Any = None) -> None:
+        self._initialize(dtype, rate=rate)
+
+    def _is_valid(self) -> Array:
+        return is_positive(self.rate)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
+
+    def _probability(self, x: Array) -> Array:
+        return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
+
+    def _point(self, p: Array, is_upper: Array) -> Array:
+        return -jnp.where(is_upper, jnp.log(jnp.where(is_upper, p, 1)), jnp.log1p(-p)) / self.rate
+
+
+class Symmetric(ScalarDistribution):
+    """`loc + scale * z` for a standard variable z that is symmetric about zero."""
+
+    loc: Array
+    scale: Array
+    _requirement = "a finite loc and a positive, finite scale"
+
+    def _is_valid(self) -> Array:
+        return is_finite(self.loc) & is_positive(self.scale)
+
+    def _log_density(self, x: Array) -> Array:
+        return self._standard_log_density((x - self.loc) / self.scale) - jnp.log(self.scale)
+
+    def _probability(self, x: Array) -> Array:
+        return self._standard_probability((x - self.loc) / self.scale)
+
+    def _point(self, p: Array, is_upper: Array) -> Array:
+        return self.loc + self.scale * mirror(self._standard_point(p), is_upper)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _standard_probability(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _standard_point(self, p: Array) -> Array:
+        """The quantile for p <= 1/2."""
+        raise NotImplementedError
+
+
+class Normal(Symmetric):
+    """The normal distribution with mean `loc` and standard deviation `scale`.
+
+    Example:
+        >>> print(f"{jaxmc.Normal().icdf(0.975):.3f}")
+        1.960
+    """
+
+    def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
+        self._initialize(dtype, loc=loc, scale=scale)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -0.5 * z**2 - LOG_SQRT_2PI
+
+    def _standard_probability(self, z: Array) -> Array:
+        return ndtr(z)
+
+    def _standard_point(self, p: Array) -> Array:
+        return ndtri(p)
+
+
+class Laplace(Symmetric):
+    """The Laplace distribution, with density proportional to `exp(-|x - loc| / scale)`.
+
+    Example:
+        >>> print(f"{jaxmc.Laplace().cdf(1.0):.4f}")
+        0.8161
+    """
+
+    def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
+        self._initialize(dtype, loc=loc, scale=scale)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -jnp.abs(z) - math.log(2)
+
+    def _standard_probability(self, z: Array) -> Array:
+        tail = 0.5 * jnp.exp(mirror(z, z > 0))
+        return jnp.where(z > 0, 1 - tail, tail)
+
+    def _standard_point(self, p: Array) -> Array:
+        return jnp.log(2 * p)
+
+
+class Cauchy(Symmetric):
+    """The Cauchy distribution, with median `loc` and quartiles at `loc ± scale`.
+
+    Example:
+        >>> print(f"{jaxmc.Cauchy().icdf(0.75):.3f}")
+        1.000
+    """
+
+    def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
+        self._initialize(dtype, loc=loc, scale=scale)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -log1p_square(z) - math.log(math.pi)
+
+    def _standard_probability(self, z: Array) -> Array:
+        return jnp.arctan2(jnp.ones_like(z), -z) / math.pi
+
+    def _standard_point(self, p: Array) -> Array:
+        is_central = p > 0.25
+        tangent = jnp.tan(math.pi * jnp.where(is_central, p - 0.5, p))
+        return jnp.where(is_central, tangent, -1 / jnp.where(is_central, 1, tangent))
+
+
+class Logistic(Symmetric):
+    """The logistic distribution, whose CDF is `sigmoid((x - loc) / scale)`.
+
+    Example:
+        >>> print(jaxmc.Logistic(loc=2).cdf(2.0))
+        0.5
+    """
+
+    def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
+        self._initialize(dtype, loc=loc, scale=scale)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return -jax.nn.softplus(z) - jax.nn.softplus(-z)
+
+    def _standard_probability(self, z: Array) -> Array:
+        return jax.nn.sigmoid(z)
+
+    def _standard_point(self, p: Array) -> Array:
+        return jnp.log(p / (1 - p))
+
+
+def log1p_square(z: Array) -> Array:
+    """log(1 + z^2), also where the square would overflow."""
+    size = jnp.abs(z)
+    return jnp.log1p(jnp.minimum(size, 1e9) ** 2) + 2 * jnp.log(jnp.maximum(size / 1e9, 1))

@@ -1,0 +1,249 @@
+"""The gamma family on the line: gamma, chi-squared, beta and Student t."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlog1py, xlogy
+from jax.typing import ArrayLike
+
+from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.struct import Shape
+from jaxmc._src.distributions.base import ScalarDistribution, at_rank, is_finite, is_positive
+from jaxmc._src.distributions.elementary import Symmetric, log1p_square
+from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
+from jaxmc._src.numerics.floats import keep_inside, with_gradient_of
+from jaxmc._src.numerics.special import (
+    LOG_SQRT_2PI,
+    log_gamma_density,
+    log_gamma_peak,
+    log_ratio,
+    logit_beta_density,
+)
+from jaxmc._src.numerics.tails import LogDensity, tail_probabilities, tail_quantile
+
+
+class _GammaLaw(ScalarDistribution):
+    """The formulas of a gamma distribution, in terms of y = log(x / mean)."""
+
+    def _shape_and_rate(self) -> tuple[Array, Any]:
+        raise NotImplementedError
+
+    def _is_valid(self) -> Array:
+        return is_positive(*jax.tree.leaves(self))
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _log_density(self, x: Array) -> Array:
+        a, rate = self._shape_and_rate()
+        is_inside = ~((x <= 0) | (x == jnp.inf))
+        inner = jnp.where(is_inside, x, 1)
+        inside = log_gamma_density(log_ratio(inner, a / rate), a) - jnp.log(inner)
+        at_zero = jax.lax.stop_gradient(xlogy(a - 1, 0.0) + jnp.log(rate))
+        return jnp.where(is_inside, inside, jnp.where(x == 0, at_zero, -jnp.inf))
+
+    def _probability(self, x: Array) -> Array:
+        a, rate = self._shape_and_rate()
+        y = jnp.where(x > 0, log_ratio(jnp.where(x > 0, x, 1), a / rate), -jnp.inf)
+        return tail_probabilities(functools.partial(log_gamma_density, a=a), y)[0]
+
+    def _point(self, p: Array, is_upper: Array) -> Array:
+        a, rate = self._shape_and_rate()
+        y = tail_quantile(functools.partial(log_gamma_density, a=a), p, is_upper)
+        return a / rate * jnp.exp(y)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.batch_shape
+        a, rate = self._at_rank(len(shape))._shape_and_rate()
+        y, info = log_gamma_over_mean(stream, a, shape)
+        x = a / rate * jnp.exp(y)
+        return with_gradient_of(x, jnp.maximum(x, jnp.finfo(x.dtype).tiny)), info
+
+
+class Gamma(_GammaLaw):
+    """The gamma distribution, with density proportional to `x^(concentration - 1) exp(-rate x)`.
+
+    A draw too small for the float type becomes the smallest positive float. `sample_log` keeps
+    its true size.
+
+    Example:
+        >>> print(f"{jaxmc.Gamma(2.5, rate=2).icdf(0.9):.4f}")
+        2.3091
+    """
+
+    concentration: Array
+    rate: Array
+    _requirement = "a positive, finite concentration and rate"
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1, *, dtype: Any = None) -> None:
+        self._initialize(dtype, concentration=concentration, rate=rate)
+
+    def sample_log(self, key: Array, shape: int | Shape = ()) -> Array:
+        """The logarithms of the draws of `sample`, which cannot underflow for tiny shapes."""
+        return _LogGamma(self.concentration, self.rate).sample(key, shape)
+
+    def _shape_and_rate(self) -> tuple[Array, Any]:
+        return self.concentration, self.rate
+
+
+class _LogGamma(ScalarDistribution):
+    concentration: Array
+    rate: Array
+    _requirement = Gamma._requirement
+
+    def _is_valid(self) -> Array:
+        return is_positive(self.concentration, self.rate)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.batch_shape
+        a, rate = (at_rank(leaf, len(shape)) for leaf in (self.concentration, self.rate))
+        y, info = log_gamma_over_mean(stream, a, shape)
+        return y + log_ratio(a, rate), info
+
+
+class ChiSquared(_GammaLaw):
+    """The chi-squared distribution with `df` degrees of freedom, which need not be whole.
+
+    Example:
+        >>> print(f"{jaxmc.ChiSquared(1).icdf(0.95):.3f}")
+        3.841
+    """
+
+    df: Array
+    _requirement = "a positive, finite df"
+
+    def __init__(self, df: ArrayLike, *, dtype: Any = None) -> None:
+        self._initialize(dtype, df=df)
+
+    def _shape_and_rate(self) -> tuple[Array, Any]:
+        return self.df / 2, 0.5
+
+
+class Beta(ScalarDistribution):
+    """The beta distribution, with density proportional to `x^(a - 1) (1 - x)^(b - 1)` on (0, 1).
+
+    Example:
+        >>> print(f"{jaxmc.Beta(9, 5).icdf(0.5):.4f}")
+        0.6498
+    """
+
+    a: Array
+    b: Array
+    _requirement = "positive, finite a and b"
+
+    def __init__(self, a: ArrayLike, b: ArrayLike, *, dtype: Any = None) -> None:
+        self._initialize(dtype, a=a, b=b)
+
+    def _is_valid(self) -> Array:
+        return is_positive(self.a, self.b)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, 1
+
+    @property
+    def _centered(self) -> LogDensity:
+        return functools.partial(logit_beta_density, a=self.a, b=self.b)
+
+    def _center(self, x: Array) -> Array:
+        return log_ratio(x / (1 - x), self.a / self.b)
+
+    def _log_density(self, x: Array) -> Array:
+        is_inside = ~((x <= 0) | (x >= 1))
+        inner = jnp.where(is_inside, x, 0.5)
+        inside = self._centered(self._center(inner)) - jnp.log(inner) - jnp.log1p(-inner)
+        a, b = jax.lax.stop_gradient((self.a, self.b))
+        at_zero, at_one = xlogy(a - 1, 0.0) + jnp.log(b), xlog1py(b - 1, -1.0) + jnp.log(a)
+        outside = jnp.where(x == 0, at_zero, jnp.where(x == 1, at_one, -jnp.inf))
+        return jnp.where(is_inside, inside, outside)
+
+    def _probability(self, x: Array) -> Array:
+        is_inside = (x > 0) & (x < 1)
+        y = self._center(jnp.where(is_inside, x, 0.5))
+        return jnp.where(is_inside, tail_probabilities(self._centered, y)[0], x >= 1)
+
+    def _uncenter(self, y: Array) -> Array:
+        return jax.nn.sigmoid(y + log_ratio(self.a, self.b))
+
+    def _point(self, p: Array, is_upper: Array) -> Array:
+        return self._uncenter(tail_quantile(self._centered, p, is_upper))
+
+    def _draw_logit(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.batch_shape
+        a, b = (at_rank(leaf, len(shape)) for leaf in (self.a, self.b))
+        first, first_info = log_gamma_over_mean(stream.branch("a"), a, shape)
+        second, second_info = log_gamma_over_mean(stream.branch("b"), b, shape)
+        return first - second + jnp.log(a / b), total(first_info, second_info)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        logit, info = self._draw_logit(stream, shape)
+        zero = jnp.zeros((), logit.dtype)
+        return keep_inside(jax.nn.sigmoid(logit), zero, zero + 1), info
+
+
+class StudentT(Symmetric):
+    """Student's t distribution with `df` degrees of freedom, shifted by `loc` and scaled.
+
+    Example:
+        >>> print(f"{jaxmc.StudentT(10).icdf(0.975):.3f}")
+        2.228
+    """
+
+    df: Array
+    _requirement = "a finite loc and a positive, finite df and scale"
+
+    def __init__(
+        self, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None
+    ) -> None:
+        self._initialize(dtype, df=df, loc=loc, scale=scale)
+
+    def _is_valid(self) -> Array:
+        return is_finite(self.loc) & is_positive(self.df, self.scale)
+
+    @property
+    def _log_square(self) -> LogDensity:
+        """The density of log z^2: z^2 / (df + z^2) is Beta(1/2, df/2)."""
+        return functools.partial(logit_beta_density, a=jnp.full_like(self.df, 0.5), b=self.df / 2)
+
+    def _standard_log_density(self, z: Array) -> Array:
+        return student_log_density(log1p_square(z / jnp.sqrt(self.df)), self.df, 1)
+
+    def _standard_probability(self, z: Array) -> Array:
+        is_central = jnp.abs(z) < 1e-9
+        y = 2 * jnp.log(jnp.abs(jnp.where(is_central, 1, z)))
+        tail = tail_probabilities(self._log_square, y)[1] / 2
+        central = 0.5 + jnp.where(is_central, z, 0) * self._peak()
+        return jnp.where(is_central, central, jnp.where(z > 0, 1 - tail, tail))
+
+    def _standard_point(self, p: Array) -> Array:
+        is_central, is_inner = p == 0.5, p > 0.25
+        mass = jnp.where(is_central, 0.5, jnp.where(is_inner, 1 - 2 * p, 2 * p))
+        z = -jnp.exp(tail_quantile(self._log_square, mass, ~is_inner) / 2)
+        return jnp.where(is_central, (p - 0.5) / self._peak(), z)
+
+    def _peak(self) -> Array:
+        return jnp.exp(self._standard_log_density(jnp.zeros_like(self.df)))
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.batch_shape
+        aligned = self._at_rank(len(shape))
+        stretch, info = student_stretch(stream, aligned.df, shape)
+        z = stream.branch("normal").draw(shape).normal(self._dtype)
+        return aligned.loc + aligned.scale * z * stretch, info
+
+
+def student_stretch(stream: Stream, df: Array, shape: Shape) -> tuple[Array, Info]:
+    """Draws sqrt(df / chi^2), the factor that turns a normal into a Student t."""
+    y, info = log_gamma_over_mean(stream.branch("stretch"), df / 2, shape)
+    return jnp.exp(-y / 2), info
+
+
+def student_log_density(log_spread: Array, df: Array, dimension: int) -> Array:
+    """The log-density of a standard Student t, given log(1 + |z|^2 / df)."""
+    half, more = df / 2, (df + dimension) / 2
+    # lgamma(more) - lgamma(half) - (dimension / 2) log(df pi), arranged not to cancel.
+    constant = more * jnp.log1p(dimension / df) + log_gamma_peak(half) - log_gamma_peak(more)
+    return constant - dimension * (0.5 + LOG_SQRT_2PI) - more * log_spread

@@ -1,0 +1,207 @@
+"""Distributions of vectors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln, xlogy
+from jax.typing import ArrayLike
+
+from jaxmc._src.core.arguments import as_floats
+from jaxmc._src.core.control import compiled
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.struct import Shape
+from jaxmc._src.distributions.base import Distribution, at_rank, is_finite, is_positive
+from jaxmc._src.distributions.gamma import student_log_density, student_stretch
+from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
+from jaxmc._src.numerics.floats import with_gradient_of
+from jaxmc._src.numerics.linear import apply_matrix
+from jaxmc._src.numerics.special import LOG_SQRT_2PI
+
+
+class _VectorDistribution(Distribution):
+    def _aligned(self, x: Array) -> Array:
+        """Points at the rank of the draws, or above it."""
+        if x.shape[-1:] != self.event_shape:
+            raise ValueError(f"x must end in an axis of {self.event_shape}, not {x.shape}.")
+        return at_rank(x.astype(self._dtype), len(self._event.shape))
+
+
+class Dirichlet(_VectorDistribution):
+    """The Dirichlet distribution on the simplex. The last axis of `concentration` is the event.
+
+    Example:
+        >>> x = jaxmc.Dirichlet([1.0, 2.0, 3.0]).sample(key, 5)
+        >>> x.shape, bool(jnp.allclose(x.sum(-1), 1))
+        ((5, 3), True)
+    """
+
+    concentration: Array
+    _requirement = "positive, finite concentrations"
+
+    def __init__(self, concentration: ArrayLike, *, dtype: Any = None) -> None:
+        self._set(**as_floats(dtype, concentration=concentration))
+        if self.event_shape in ((), (0,)):
+            raise ValueError("concentration must be a vector, or a batch of vectors.")
+        self._validate()
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The leading axes of the concentration."""
+        return self.concentration.shape[:-1]
+
+    @property
+    def event_shape(self) -> Shape:
+        """The last axis of the concentration."""
+        return self.concentration.shape[-1:]
+
+    def _is_valid(self) -> Array:
+        return is_positive(self.concentration)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, 1
+
+    def _log_prob(self, x: Array) -> Array:
+        x = self._aligned(x)
+        a = at_rank(self.concentration, x.ndim)
+        slack = 4 * x.shape[-1] * jnp.finfo(x.dtype).eps ** 0.75
+        is_outside = jnp.any(x < 0, axis=-1) | (jnp.abs(x.sum(-1) - 1) > slack)
+        value = (xlogy(a - 1, jnp.abs(x)) - gammaln(a)).sum(-1) + gammaln(a.sum(-1))
+        return jnp.where(is_outside, -jnp.inf, value)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.concentration.shape
+        a = at_rank(self.concentration, len(shape))
+        y, info = log_gamma_over_mean(stream, a, shape)
+        x = jax.nn.softmax(y + jnp.log(a), axis=-1)
+        return with_gradient_of(x, jnp.maximum(x, jnp.finfo(x.dtype).tiny)), info
+
+
+class _Elliptical(_VectorDistribution):
+    """`loc + scale_tril @ z` for a spherical z."""
+
+    loc: Array
+    scale_tril: Array
+
+    def _factorize(self, name: str, loc: Array, matrix: Array) -> None:
+        if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+            raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
+        if loc.ndim == 0:
+            loc = jnp.full(matrix.shape[-1], loc)
+        if loc.shape[-1] != matrix.shape[-1]:
+            raise ValueError(f"loc has shape {loc.shape}, but {name} has shape {matrix.shape}.")
+        self._set(loc=loc, scale_tril=_cholesky(matrix))
+        self._validate()
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The broadcast leading axes of the parameters."""
+        return jnp.broadcast_shapes(self.loc.shape[:-1], self.scale_tril.shape[:-2])
+
+    @property
+    def event_shape(self) -> Shape:
+        """The last axis of `loc`."""
+        return self.loc.shape[-1:]
+
+    def _is_valid(self) -> Array:
+        return is_finite(self.loc) & is_finite(self.scale_tril) & is_positive(self._diagonal)
+
+    @property
+    def _diagonal(self) -> Array:
+        return jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
+
+    def _whiten(self, x: Array) -> tuple[Array, Array]:
+        """The squared Mahalanobis distance, and the log-determinant of the factor."""
+        x = self._aligned(x)
+        identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), self.scale_tril.shape)
+        inverse = solve_triangular(self.scale_tril, identity, lower=True)
+        z = apply_matrix(inverse, x - at_rank(self.loc, x.ndim))
+        return (z**2).sum(-1), at_rank(jnp.log(self._diagonal).sum(-1), x.ndim - 1)
+
+    def _centered_normal(self, stream: Stream, shape: Shape) -> Array:
+        z = stream.draw(shape + self._event.shape).normal(self._dtype)
+        return apply_matrix(self.scale_tril, z)
+
+
+@compiled()
+def _cholesky(matrix: Array) -> Array:
+    """The Cholesky factor, or zeros for a matrix that is not symmetric and positive definite."""
+    scales = jnp.sqrt(jnp.diagonal(matrix, axis1=-2, axis2=-1))
+    slack = jnp.finfo(matrix.dtype).eps ** 0.4 * scales[..., None] * scales[..., None, :]
+    factor = jnp.linalg.cholesky(matrix)
+    is_valid = (jnp.abs(matrix - matrix.mT) <= slack) & jnp.isfinite(factor)
+    return jnp.where(is_valid.all((-2, -1), keepdims=True), factor, 0)
+
+
+class MultivariateNormal(_Elliptical):
+    """The multivariate normal distribution.
+
+    Attributes:
+        loc: the mean.
+        scale_tril: the Cholesky factor of the covariance.
+
+    Example:
+        >>> normal = jaxmc.MultivariateNormal([-1, 1], [[1.44, 0.3], [0.3, 0.25]])
+        >>> normal.sample(key, 4).shape
+        (4, 2)
+    """
+
+    _requirement = "a finite loc and a symmetric, positive definite covariance"
+
+    def __init__(self, loc: ArrayLike, covariance: ArrayLike, *, dtype: Any = None) -> None:
+        self._factorize("covariance", *as_floats(dtype, loc=loc, covariance=covariance).values())
+
+    def _log_prob(self, x: Array) -> Array:
+        square, log_determinant = self._whiten(x)
+        return -0.5 * square - log_determinant - self.event_shape[0] * LOG_SQRT_2PI
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        x = self._centered_normal(stream, shape)
+        return at_rank(self.loc, x.ndim) + x, self._report(shape)
+
+
+class MultivariateStudentT(_Elliptical):
+    """The multivariate Student t. For df > 2 its covariance is `scale_matrix * df / (df - 2)`.
+
+    Attributes:
+        df: the degrees of freedom.
+        loc: the centre.
+        scale_tril: the Cholesky factor of the scale matrix.
+
+    Example:
+        >>> jaxmc.MultivariateStudentT(4, jnp.zeros(3), jnp.eye(3)).sample(key, 2).shape
+        (2, 3)
+    """
+
+    df: Array
+    _requirement = (
+        "a positive, finite df, a finite loc and a symmetric, positive definite scale_matrix"
+    )
+
+    def __init__(
+        self, df: ArrayLike, loc: ArrayLike, scale_matrix: ArrayLike, *, dtype: Any = None
+    ) -> None:
+        values = as_floats(dtype, df=df, loc=loc, scale_matrix=scale_matrix)
+        self._set(df=values["df"])
+        self._factorize("scale_matrix", values["loc"], values["scale_matrix"])
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The broadcast leading axes of the parameters."""
+        return jnp.broadcast_shapes(super().batch_shape, self.df.shape)
+
+    def _is_valid(self) -> Array:
+        return super()._is_valid() & is_positive(self.df)
+
+    def _log_prob(self, x: Array) -> Array:
+        square, log_determinant = self._whiten(x)
+        df = at_rank(self.df, square.ndim)
+        return student_log_density(jnp.log1p(square / df), df, *self.event_shape) - log_determinant
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        x = self._centered_normal(stream, shape)
+        stretch, info = student_stretch(stream, self.df, x.shape[:-1])
+        return at_rank(self.loc, x.ndim) + x * stretch[..., None], info

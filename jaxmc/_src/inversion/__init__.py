@@ -1,0 +1,1 @@
+"""Samplers that invert a distribution function."""

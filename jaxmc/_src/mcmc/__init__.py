@@ -1,0 +1,1 @@
+"""Markov chain kernels, their runner and their diagnostics."""

@@ -1,0 +1,1 @@
+"""Deterministic numerics: quadrature, optimisation, implicit gradients, interval arithmetic."""

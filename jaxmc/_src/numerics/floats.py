@@ -1,0 +1,54 @@
+"""The grid of floating-point numbers."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def spacing(x: Array) -> Array:
+    """About the gap between floats at `x`. XLA flushes subnormals, so it is never below `tiny`."""
+    info = jnp.finfo(x.dtype)
+    return jnp.maximum(info.eps * jnp.abs(x), info.tiny)
+
+
+def inner_ends(low: Array, high: Array, limit: float | None = None) -> tuple[Array, Array]:
+    """The first and last floats of an open interval. Infinite ends become `limit` in size."""
+    info = jnp.finfo(low.dtype)
+
+    def after(end: Array, other: Array) -> Array:
+        inner = lax.nextafter(end, jnp.full_like(end, jnp.inf))
+        inner = jnp.where(jnp.abs(inner) < info.tiny, info.tiny, inner)
+        if limit is None:
+            return inner
+        return jnp.where(jnp.isinf(end), jnp.minimum(-limit, 256 * jnp.minimum(other, 0)), inner)
+
+    low, high = lax.stop_gradient((low, high))
+    return after(low, high), -after(-high, -low)
+
+
+def keep_inside(x: Array, low: Array, high: Array) -> Array:
+    """Moves a value that rounding put on or past an end into the interval. Keeps its gradient."""
+    fixed = lax.stop_gradient(x)
+    return with_gradient_of(x, jnp.clip(fixed, *inner_ends(low, high)))
+
+
+def with_gradient_of(x: Array, value: Array) -> Array:
+    """`value`, with the derivatives of `x`."""
+    x = jnp.where(jnp.isinf(x), 0, x)
+    return lax.stop_gradient(value) + (x - lax.stop_gradient(x))
+
+
+def search_limit(dtype: Any) -> float:
+    """How far out searches go: squares of such numbers are still finite."""
+    return 2.0**500 if dtype == jnp.float64 else 2.0**60
+
+
+def split_point(a: Array, b: Array) -> Array:
+    """The middle of [a, b]: arithmetic if that is short, geometric if it spans many binades."""
+    tiny = jnp.finfo(a.dtype).tiny
+    near = jnp.maximum(jnp.minimum(jnp.abs(a), jnp.abs(b)), tiny)
+    far = jnp.maximum(jnp.abs(a), jnp.abs(b))
+    geometric = jnp.sqrt(near) * jnp.sqrt(far) * jnp.where(b > 0, 1, -1)
+    is_wide = (far > 4 * near) & ((a >= 0) | (b <= 0))
+    return jnp.where(is_wide, geometric, a + (b / 2 - a / 2))

@@ -1,0 +1,34 @@
+"""Searches in sorted tables."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.core import control
+
+
+def two_sided_sums(mass: Array, end_mass: Array) -> Array:
+    """Cumulative sums of probabilities from the left and from the right, as two rows.
+
+    Each tail is summed from its own end, so both keep their relative precision.
+    """
+    rows = jnp.concatenate([end_mass[:, None], jnp.stack([mass, mass[::-1]])], axis=1)
+    return lax.cummax(jnp.cumsum(rows, axis=1), axis=1)
+
+
+def locate_tail(sums: Array, p: Array, is_upper: Array) -> tuple[Array, Array]:
+    """The piece in which the tail probability `p` falls, and the share of that piece it uses up.
+
+    Pieces are numbered from the left, and the share is counted from the tail's own side.
+    """
+    size, flat = sums.shape[1] - 1, sums.ravel()
+    first = is_upper.astype(jnp.int32) * (size + 1)
+    num_steps = (size - 1).bit_length()
+
+    def halve(step: Array, index: Array) -> Array:
+        trial = jnp.minimum(index + (1 << (num_steps - 1 - step)), first + size - 1)
+        return jnp.where(control.take(flat, trial) <= p, trial, index)
+
+    index = control.repeat(num_steps, halve, jnp.broadcast_to(first, p.shape))
+    before, after = control.take(flat, index), control.take(flat, index + 1)
+    share = jnp.clip((p - before) / jnp.maximum(after - before, jnp.finfo(p.dtype).tiny), 0, 1)
+    return jnp.where(is_upper, size - 1 - (index - first), index), share

@@ -1,0 +1,1 @@
+"""Samplers that accept or reject proposals, and the bounds and proposals they need."""

@@ -1,0 +1,203 @@
+"""Adaptive rejection sampling (Gilks and Wild 1992).
+
+Draw from the envelope of tangents. A point under the squeeze of chords is accepted without
+evaluating the density. Any other point is evaluated, judged, and added to the hull, so the hull
+tightens where it is loosest. Every draw is exact, whatever the state of the hull.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._src.core import control
+from jaxmc._src.core.arguments import as_count
+from jaxmc._src.core.capture import scalar
+from jaxmc._src.core.control import compiled
+from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.loop import Proposals, block_size, collect_adapting, judge
+from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.status import Status, checked, fail_if
+from jaxmc._src.core.struct import Shape, static
+from jaxmc._src.core.target import Target, TargetSampler, scalar_target
+from jaxmc._src.numerics.floats import inner_ends
+from jaxmc._src.numerics.implicit import quantile_gradient
+from jaxmc._src.numerics.partition import Partition, as_hints, default_tolerance, partition
+from jaxmc._src.rejection.hull import Hull, Tangents
+from jaxmc._src.rejection.hull_start import default_start, first_hull
+from jaxmc._src.rejection.hull_stream import stream_draws
+
+_ADAPTING_DRAWS = 2**14  # a larger batch adapts for this many draws, then freezes the hull
+
+
+class Ars(TargetSampler):
+    """The sampler that `ars` builds."""
+
+    hull: Hull
+    max_points: int = static()
+
+    @property
+    def num_points(self) -> Array:
+        """The number of tangents in the hull."""
+        return self.hull.count
+
+    def log_envelope(self, x: ArrayLike) -> Array:
+        """The hull of tangents, which lies above the log-density."""
+        return _bounds(self.hull, self.target.as_points(x))[1]
+
+    def log_squeeze(self, x: ArrayLike) -> Array:
+        """The chords, which lie below the log-density."""
+        return _bounds(self.hull, self.target.as_points(x))[0]
+
+    def refine(self, key: Array, num_samples: int) -> "Ars":
+        """The sampler with the hull that `num_samples` adaptive draws leave behind."""
+        return checked(_refine(self, as_key(key), as_count("num_samples", num_samples, minimum=0)))
+
+    @property
+    def _is_pathwise(self) -> bool:
+        return True
+
+    def _adapt(self, stream: Stream, num_draws: int) -> tuple[Array, Hull, Info]:
+        target, hull = lax.stop_gradient((self.target, self.hull))
+        room = self.max_points if num_draws > 64 else min(6 + num_draws // 2, self.max_points)
+        size = min(block_size(num_draws, smallest=1), 512)
+        return collect_adapting(
+            stream,
+            functools.partial(_propose, target, size),
+            hull.with_capacity(room),
+            scalar(target.dtype),
+            num_draws,
+            size,
+            built=self.outcome,
+        )
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        size = math.prod(shape)
+        x, hull, info = self._adapt(stream.branch("adapt"), min(size, _ADAPTING_DRAWS))
+        if size > _ADAPTING_DRAWS:
+            target = lax.stop_gradient(self.target)
+            x, streamed = stream_draws(stream, target, hull, size, info._outcome)
+            info = total(info, streamed)
+        return quantile_gradient(x.reshape(shape), self.target, self.hull, _panels), info
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"num_points": self.num_points}
+
+
+def _propose(target: Target, size: int, stream: Stream, hull: Hull) -> tuple[Proposals, Hull]:
+    """Runs the algorithm up to and including the first candidate that needs an evaluation."""
+    lane, pieces = indices((size,)), hull.pieces()
+    position, which, coin = stream.bits(lane, 3, target.dtype)
+    sums = jnp.cumsum(pieces.mass)
+    goal = which.uniform(target.dtype) * sums[-1]
+    index = jnp.searchsorted(sums[:-1], goal, method="compare_all")
+    x = jnp.clip(
+        pieces.point(index, *position.tail(target.dtype)), *inner_ends(hull.low, hull.high)
+    )
+    squeeze, envelope, _ = hull.bounds(x)
+    height = envelope + jnp.log(coin.uniform(target.dtype))
+
+    first = jnp.where(height <= squeeze, size, lane).min()
+    chosen = jnp.minimum(first, size - 1) if size > 1 else 0
+    new = Tangents.at(target, x[chosen])
+    tighter = hull.insert(new, first < size)
+    is_convex = hull.is_outside(new.x, new.h) | tighter.points.is_convex(hull.slack).any()
+    verdict = judge(
+        (lane < first) | ((lane == first) & (height <= new.h)),
+        ((lane == chosen) & jnp.isnan(new.h), Status.NAN_DENSITY),
+        ((lane == chosen) & is_convex, Status.NOT_LOG_CONCAVE),
+    )
+    return Proposals(x, verdict, 1, num_proposals=chosen + 1), tighter
+
+
+def _panels(target: Target, hull: Hull) -> Partition:
+    """Quadrature panels for gradients, starting from the location and scale of the hull."""
+    x = hull.points.x
+    steps = (2.0 ** np.arange(-3, 7)).astype(x.dtype)
+    offsets = (x[-1] - x[0]) * np.concatenate([-steps, [0], steps]).astype(x.dtype)
+    edges = x[jnp.argmax(hull.points.h)] + offsets
+    capacity = 256 if x.dtype == np.float64 else 128
+    return partition(target, edges, 10 * default_tolerance(x.dtype), capacity, invert=False)
+
+
+@compiled()
+def _bounds(hull: Hull, x: Array) -> tuple[Array, ...]:
+    return hull.bounds(x)
+
+
+@compiled("num_samples")
+def _refine(sampler: Ars, key: Array, num_samples: int) -> Ars:
+    roomy = sampler._replace(hull=sampler.hull.with_capacity(sampler.max_points))
+    _, hull, info = roomy._adapt(Stream.of(key), num_samples)
+    return sampler._replace(hull=hull, outcome=info._outcome)
+
+
+def start_ars(live: Target, start: Array, max_points: int = 64) -> Ars:
+    """The sampler whose search begins at `start`, if that is inside the support."""
+    target, start = lax.stop_gradient((live, start))
+    hull, outcome = first_hull(
+        target, jnp.where(target.contains(start), start, default_start(target))
+    )
+    return Ars(outcome, live, hull, max_points)
+
+
+@compiled("max_points")
+def _build(live: Target, initial_points: Array, max_points: int) -> Ars:
+    target, points = lax.stop_gradient((live, initial_points))
+    if points.size == 0:
+        return start_ars(live, jnp.full((), jnp.nan, target.dtype), max_points)
+    sampler, given = start_ars(live, points.mean(), max_points), Tangents.at(target, points)
+
+    def add(hull: Hull, new: Tangents) -> tuple[Hull, Array]:
+        return hull.insert(new, jnp.asarray(True)), hull.is_outside(new.x, new.h)
+
+    hull, is_convex = control.scan(add, sampler.hull.with_capacity(3 + points.size), given)
+    is_outside = ~((target.low <= points) & (points <= target.high))
+    outcome = target.outcome.then(
+        fail_if(is_outside, Status.INVALID_PARAMETER, "initial_points must lie in the support."),
+        sampler.outcome,
+        fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=points[jnp.argmax(is_convex)]),
+    )
+    return sampler._replace(hull=hull, outcome=outcome)
+
+
+def ars(
+    logdensity_fn: Callable[[Array], Any],
+    support: Any = None,
+    *,
+    initial_points: ArrayLike | None = None,
+    max_points: int = 64,
+    dtype: Any = None,
+) -> Ars:
+    """Exact draws from a log-concave density on the line, by adaptive rejection sampling.
+
+    Tangents come from autodiff, and the starting points are found at any location and scale. The
+    build takes about twenty evaluations, so it suits one draw from each of many targets. Large
+    batches adapt the hull first and then stream from it. Concavity is checked wherever the
+    density is evaluated, and at eight wide probes. Draws are differentiable in whatever the
+    function closes over and in the ends of the support.
+
+    Args:
+        logdensity_fn: a concave log-density of one point, up to a constant.
+        support: `(low, high)`, outside which the density is zero.
+        initial_points: points to start from, which also join the hull.
+        max_points: the most tangents that adaptation may add up to.
+        dtype: the float type of the draws.
+
+    Returns:
+        A sampler with `log_envelope(x)`, `log_squeeze(x)` and `refine(key, num_samples)`.
+
+    Example:
+        >>> def draw(key, shape):
+        ...     return jaxmc.ars(lambda x: (shape - 1) * jnp.log(x) - x, (0, None)).sample(key)
+        >>> jax.vmap(draw)(jax.random.split(key, 100), jnp.linspace(1, 50, 100)).shape
+        (100,)
+    """
+    target = scalar_target(logdensity_fn, support, dtype)
+    points = as_hints("initial_points", () if initial_points is None else initial_points, target)
+    return checked(_build(target, points, as_count("max_points", max_points, 3, 4096)))

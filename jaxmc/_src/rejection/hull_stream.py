@@ -1,0 +1,92 @@
+"""Large batches from a frozen hull, most of them accepted without a logarithm.
+
+The hull is cut at its own quantiles into cells that a uniform's bits index. Because the hull is
+log-concave, it varies by at most the cells' relative width, 1 part in 256, across each one. A flat
+hat that much above the cell's mean height therefore covers it. A point under the hat is uniform in
+x, and is accepted at once if it is also under the cell's lowest squeeze. Far tails, and cells too
+narrow for the float grid, use the hull itself, raised by the same factor. Draws stay exact.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.core.capture import scalar
+from jaxmc._src.core.control import take
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import Proposals, judge, retry
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.status import Outcome, Status
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.dyadic import DyadicCells
+from jaxmc._src.numerics.floats import inner_ends, spacing
+from jaxmc._src.numerics.search import locate_tail, two_sided_sums
+from jaxmc._src.rejection.hull import Hull
+
+_CELLS = DyadicCells(bits=8, octaves=10)
+_LOG_RAISE = math.log1p(2.0**-_CELLS.bits)
+
+
+def stream_draws(
+    stream: Stream, target: Target, hull: Hull, size: int, built: Outcome
+) -> tuple[Array, Info]:
+    """`size` exact draws from the target, under a hull that no longer changes."""
+    dtype, (first, last) = target.dtype, inner_ends(hull.low, hull.high)
+    # Work relative to the top, so that cells keep their precision at any location and height.
+    origin, peak = take((hull.points.x, hull.points.h), jnp.argmax(hull.points.h))
+    points = hull.points._replace(x=hull.points.x - origin, h=hull.points.h - peak)
+    centered = hull._replace(points=points, low=hull.low - origin, high=hull.high - origin)
+    pieces = centered.pieces()
+    sums = two_sided_sums(pieces.mass / pieces.mass.sum(), jnp.zeros(2, dtype))
+
+    def quantile(p: Array, is_upper: Array) -> Array:
+        return pieces.point(*locate_tail(sums, p, is_upper), is_upper)
+
+    p, is_upper = _CELLS.points(np.array([0.0, 1.0]), dtype)
+    edges = quantile(p, is_upper)
+    starts, widths = edges.min(1), jnp.abs(edges[:, 1] - edges[:, 0])
+    squeeze, envelope, slope = centered.bounds(edges)
+    highest = (envelope + jnp.maximum(slope * (edges[:, ::-1] - edges), 0)).min(1)
+    log_hat = jnp.log((p[:, 1] - p[:, 0]) * pieces.mass.sum() / widths) + pieces.log_scale
+    log_hat += _LOG_RAISE
+    is_flat = (log_hat >= highest) & (widths > 1000 * spacing(starts))
+    sure = jnp.where(is_flat, jnp.exp(squeeze.min(1) - log_hat), 0)
+
+    def place(y: Array) -> Array:
+        return jnp.clip(origin + y, first, last)
+
+    def shortcut(stream: Stream, index: Array) -> Array:
+        which, position, coin = stream.bits(index, 3, dtype)
+        cell, _, is_covered = _CELLS.locate(*which.tail(dtype))
+        start, width, threshold = take((starts, widths, sure), cell)
+        is_accepted = is_covered & (coin.uniform(dtype) < threshold)
+        return jnp.where(is_accepted, place(start + width * position.uniform(dtype)), jnp.nan)
+
+    def attempt(stream: Stream, index: Array) -> Proposals:
+        which, position, coin = stream.bits(index, 3, dtype)
+        cell, _, is_covered = _CELLS.locate(*which.tail(dtype))
+        start, width, flat_hat, has_flat_hat = take((starts, widths, log_hat, is_flat), cell)
+        has_flat_hat &= is_covered
+        flat = start + width * position.uniform(dtype)
+        x = place(jnp.where(has_flat_hat, flat, quantile(*which.tail(dtype))))
+        h = target.map(x)
+        hat = jnp.where(has_flat_hat, flat_hat, hull.bounds(x)[1] - peak + _LOG_RAISE)
+        verdict = judge(
+            jnp.log(coin.uniform(dtype)) <= h - peak - hat,
+            (jnp.isnan(h), Status.NAN_DENSITY),
+            (hull.is_outside(x, h), Status.NOT_LOG_CONCAVE),
+        )
+        return Proposals(x, verdict, index.size)
+
+    return retry(
+        stream,
+        attempt,
+        scalar(dtype),
+        size,
+        built=built,
+        shortcut=shortcut,
+        words_per_lane=32,
+        width=target.fn.width,
+    )
