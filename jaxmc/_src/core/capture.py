@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxmc._src.core import dataflow
 from jaxmc._src.core.arguments import require_callable
 from jaxmc._src.core.control import map_in_chunks, unflatten_leading
+from jaxmc._src.core.kernels import apply_quickly
 from jaxmc._src.core.program import Program, trace
 from jaxmc._src.core.struct import PyTree, Shape, Struct, static
 
@@ -47,6 +48,11 @@ class Function(Struct):
         values = self.program.run(self.inputs(*args))
         results = [jnp.asarray(values[slot]) for slot in self.program.results]
         return jax.tree.unflatten(self.result_tree, results)
+
+    def quickly(self, x: PyTree) -> Array:
+        """A scalar function's value, for a hot loop that is never differentiated."""
+        values = self.program.run(self.inputs(x), apply_quickly)
+        return jnp.asarray(values[self.program.results[0]])
 
     def with_rounding(self, x: PyTree) -> tuple[Array, Array]:
         """A scalar function's value, and about how far rounding may have moved it."""

@@ -115,6 +115,53 @@ def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     )
 
 
+def materialize(compute: Callable[[], T]) -> T:
+    """Makes XLA compute these arrays once and keep them.
+
+    It would otherwise copy the cheap-looking code that makes them, random generator and all, into
+    every loop that reads them. On a CPU, JAX 0.10 drops `optimization_barrier` before it decides
+    that, but it never fuses across a conditional.
+    """
+    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+        return lax.optimization_barrier(compute())
+    traced = jax.jit(lambda: compute())
+    is_true = lax.optimization_barrier(jnp.asarray(True))
+    return cond(is_true, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))
+
+
+def materialize_pair(compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """`materialize` for two float arrays that share most of their work.
+
+    A CPU loop has one output, so they are made as the parts of one complex array.
+    """
+    both = materialize(lambda: lax.complex(*compute()))
+    return both.real, both.imag
+
+
+def keep_threads(count: Array) -> Array:
+    """Returns `count`, and keeps the loop around this call running on all of a CPU's threads.
+
+    JAX 0.12 compiles a loop into one single-threaded kernel unless it holds something like a sort.
+    """
+    if jax.default_backend() != "cpu":
+        return count
+    return lax.sort(jnp.stack([count, count + 1]))[0]
+
+
+@jax.custom_batching.custom_vmap
+def keep_threads_if_batched(count: Array) -> Array:
+    """`keep_threads` for a loop over scalars, which needs it only under a wide `vmap`."""
+    return count
+
+
+@keep_threads_if_batched.def_vmap
+def _keep_threads_of_batch(size: int, is_batched: list[bool], count: Array) -> tuple[Array, bool]:
+    if size >= 2**12 and is_batched[0]:
+        first = count.ravel()[0]
+        count += keep_threads(first) - first
+    return count, is_batched[0]
+
+
 def map_in_chunks(fn: Callable[[Any], T], xs: PyTree, width: int) -> T:
     """`vmap(fn)(xs)` in bounded memory, when one call of `fn` makes arrays of size `width`."""
     size = jax.tree.leaves(xs)[0].shape[0]
@@ -142,6 +189,11 @@ def take(tree: T, index: Any) -> T:
         )
 
     return jax.tree.map(gather, tree)
+
+
+def put(array: Array, index: Array, values: Array) -> Array:
+    """Sets rows of an array. The indices must be in range and not negative."""
+    return array.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def expand(x: Array, like: Array) -> Array:

@@ -72,23 +72,32 @@ def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:
     return 1 << (size.bit_length() - 1)
 
 
-def compact(flags: Array) -> Array:
-    """Distinct positions 0, 1, ... for the set flags, and `flags.size` for the others.
+def compact(flags: Array, start: Any, spare: int) -> Array:
+    """Consecutive positions from `start` for the set flags, in order, up to a limit of `spare`.
 
-    The size must be a power of two. Flags are ranked 32 at a time, by population count.
+    The other flags get `spare`: writing there is faster than a branch that drops them. The size
+    must be a power of two. Flags are ranked 32 at a time, by population count.
     """
-    rows = flags.reshape(min(flags.size, 32), -1)
-    words = _pack(rows)
+    rows = flags.reshape(-1, min(flags.size, 32))
+    words = _pack(rows, axis=1)
     counts = lax.population_count(words)
-    below = (np.uint32(1) << np.arange(len(rows), dtype=np.uint32)) - np.uint32(1)
-    ranks = (jnp.cumsum(counts) - counts)[None] + lax.population_count(words[None] & below[:, None])
-    return jnp.where(rows, ranks.astype(jnp.int32), flags.size).ravel()
+    before = jnp.cumsum(counts) - counts + jnp.asarray(start).astype(jnp.uint32)
+
+    def positions(before: Array) -> Array:
+        below = (np.uint32(1) << lax.broadcasted_iota(jnp.uint32, rows.shape, 1)) - 1
+        position = before[:, None] + lax.population_count(words[:, None] & below)
+        return jnp.where(rows, jnp.minimum(position, spare), spare).astype(jnp.int32)
+
+    if flags.size < 1024:
+        return positions(before).ravel()
+    kept = control.materialize(lambda: before)
+    return control.materialize(lambda: positions(kept)).ravel()
 
 
-def _pack(flags: Array) -> Array:
-    """Packs the leading axis, of at most 32 flags, into words."""
-    bits = control.expand(jnp.arange(len(flags), dtype=jnp.uint32), flags)
-    return (flags.astype(jnp.uint32) << bits).sum(0, dtype=jnp.uint32)
+def _pack(flags: Array, axis: int) -> Array:
+    """Packs an axis of at most 32 flags into words."""
+    bits = lax.broadcasted_iota(jnp.uint32, flags.shape, axis)
+    return (flags.astype(jnp.uint32) << bits).sum(axis, dtype=jnp.uint32)
 
 
 class _Loop(NamedTuple):
@@ -107,7 +116,7 @@ def _accept_reject(
     max_trials: int = DEFAULT_MAX_TRIALS,
     explain: Callable[[Proposals], Outcome] = first_offender,
     counts: tuple[Any, Any, Any] = (0, 0, 0),
-) -> tuple[Any, Info]:
+) -> tuple[Any, Proposals, Info]:
     """Runs `step(state, remaining) -> (state, block, num_proposed)` until the draws are made."""
 
     def is_hopeless(loop: _Loop) -> Array:
@@ -125,6 +134,8 @@ def _accept_reject(
     def advance(loop: _Loop) -> _Loop:
         state, block, num_proposed = step(loop.state, loop.remaining)
         accepted = (block.verdict == _ACCEPT).sum(dtype=jnp.int32)
+        is_wide = block.verdict.size >= 2**14
+        accepted = (control.keep_threads if is_wide else control.keep_threads_if_batched)(accepted)
         added = loop.lost + jnp.array([num_proposed, block.num_evaluations, accepted], float)
         counts = loop.counts + added
         lost = added - (counts - loop.counts)
@@ -138,7 +149,7 @@ def _accept_reject(
     outcome = (loop.last.outcome or Outcome.ok()).then(
         explain(loop.last), fail_if(loop.remaining > 0, Status.BUDGET_EXHAUSTED)
     )
-    return loop.state, Info._of(outcome, *loop.counts)
+    return loop.state, loop.last, Info._of(outcome, *loop.counts)
 
 
 def _zeros(event: PyTree, size: int) -> PyTree:
@@ -198,33 +209,41 @@ def collect_adapting(
     """`collect`, where each block of `size` candidates may improve the envelope for the next."""
     if num_draws == 0:
         return _zeros(event, 0), envelope, Info._of(built, 0)
-    window = min(size, num_draws)
-
-    def place(out: Array, x: Array, position: Array, filled: Array) -> Array:
-        if size == 1 == num_draws:
-            return x
-        # Rejected candidates land in a spare slot, which is faster than a branch that drops them.
-        spare = jnp.zeros_like(x, shape=(window + size + 1, *x.shape[1:]))
-        start = jnp.minimum(filled, num_draws - window)
-        packed = spare.at[position + (filled - start)].set(
-            x, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        is_new = indices((window,)) >= filled - start
-        merged = select(is_new, packed[:window], lax.dynamic_slice_in_dim(out, start, window))
-        return lax.dynamic_update_slice_in_dim(out, merged, start, axis=0)
+    last = num_draws - 1
 
     def step(state: Any, remaining: Array) -> tuple[Any, Proposals, Any]:
-        out, envelope, number = state
+        out, envelope, number, _ = state
         block, envelope = propose(stream.at_round(number), envelope)
-        position, filled = compact(block.verdict == _ACCEPT), num_draws - remaining
-        out = jax.tree.map(lambda a, b: place(a, b, position, filled), out, block.x)
+        if last:
+            position = compact(block.verdict == _ACCEPT, num_draws - remaining, spare=last)
+            out = jax.tree.map(lambda old, new: control.put(old, position, new), out, block.x)
+        state = (out, envelope, number + 1, remaining)
         proposed = size if block.num_proposals is None else block.num_proposals
-        return (out, envelope, number + 1), block._replace(outcome=block.outcome or built), proposed
+        return state, block._replace(outcome=block.outcome or built), proposed
 
-    state = (_zeros(event, num_draws), envelope, jnp.zeros((), jnp.uint32))
+    state = (_zeros(event, num_draws), envelope, jnp.zeros((), jnp.uint32), jnp.int32(0))
     blank = Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
-    (out, envelope, _), info = _accept_reject(step, state, num_draws, blank, max_trials, explain)
-    return out, envelope, info
+    state, block, info = _accept_reject(step, state, num_draws, blank, max_trials, explain)
+    # The last slot served as the spare, so it is filled now.
+    out, envelope, _, num_wanted = state
+    index = jnp.argmax(jnp.cumsum(block.verdict == _ACCEPT) == num_wanted) if size > 1 else 0
+    final = take(block.x, index)
+    return jax.tree.map(lambda old, new: old.at[last].set(new), out, final), envelope, info
+
+
+def in_blocks(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+    """`fn(arange(size))` for an elementwise `fn`, with its temporaries kept in the cache."""
+    num_blocks = -(-size // block_size(2 * size))
+    block = -(-size // num_blocks)
+    if num_blocks <= 2:
+        return fn(indices((size,)))
+
+    def fill(number: Array, out: Array) -> Array:
+        start = control.keep_threads(jnp.minimum(number * block, size - block))  # may overlap
+        values = control.materialize(lambda: fn(start + indices((block,))))
+        return lax.dynamic_update_slice_in_dim(out, values, start, axis=0)
+
+    return control.repeat(num_blocks, fill, jnp.zeros(size, dtype))
 
 
 def retry(
@@ -249,7 +268,8 @@ def retry(
         num_draws: how many to make.
         built: the outcome of the build. After a failure nothing is retried.
         shortcut: a cheap first pass. From the same bits it returns what `attempt` would accept,
-            or NaN to leave the decision to `attempt`. Required if `attempt` can reveal failures.
+            or NaN to leave the decision to `attempt`. In a large batch, an `attempt` that can
+            reveal failures needs one.
         words_per_lane: each lane of the repair looks after 32 times this many elements. Larger
             values suit fewer failures.
         width: the size of the largest array made for one candidate.
@@ -275,19 +295,23 @@ def retry(
 
     if shortcut is None and num_draws < MANY_DRAWS // 8:
         state = (_zeros(event, num_draws), jnp.ones(num_draws, bool), zero)
-        (out, _, _), info = _accept_reject(retry_all, state, num_draws, blank(num_draws))
+        (out, _, _), _, info = _accept_reject(retry_all, state, num_draws, blank(num_draws))
         return out, info
 
     if shortcut is None:
-        first = attempt(stream.at_round(zero), everything)
-        out = select(first.verdict == _ACCEPT, first.x, jnp.full_like(first.x, jnp.nan))
+
+        def first_try(index: Array) -> Array:
+            block = attempt(stream.at_round(zero), index)
+            return select(block.verdict == _ACCEPT, block.x, jnp.full_like(block.x, jnp.nan))
+
+        out = in_blocks(first_try, num_draws, event.dtype)
     else:
         out = shortcut(stream.at_round(zero), everything)
     words_per_lane = max(words_per_lane, -(-num_draws * width // (32 * control.BLOCK_ELEMENTS)))
     num_lanes = -(-num_draws // (32 * words_per_lane))
     is_hole = jnp.isnan(out.reshape(num_draws, -1)[:, 0])
     is_hole = jnp.pad(is_hole, (0, 32 * words_per_lane * num_lanes - num_draws))
-    holes = _pack(is_hole.reshape(32, words_per_lane, num_lanes))
+    holes = _pack(is_hole.reshape(32, words_per_lane, num_lanes), axis=0)
     num_holes = lax.population_count(holes).sum(dtype=jnp.int32)
     first_trial = zero + (shortcut is None)
     rows = indices((words_per_lane, 1))
@@ -311,5 +335,5 @@ def retry(
     state = (out, holes, jnp.full(num_lanes, first_trial))
     settled = num_draws - num_holes
     counts = (num_draws if shortcut is None else settled, 0, settled)
-    (out, _, _), info = _accept_reject(repair, state, num_holes, blank(num_lanes), counts=counts)
+    (out, _, _), _, info = _accept_reject(repair, state, num_holes, blank(num_lanes), counts=counts)
     return out, info

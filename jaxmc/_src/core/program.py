@@ -193,7 +193,7 @@ def _params_key(params: dict[str, Any]) -> Hashable:
     return tuple(
         (name, value.debug_info.func_src_info if name in rules else _value_key(value))
         for name, value in params.items()
-        if name != "out_trees"
+        if name not in ("out_trees", "rule")
     )
 
 

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxmc._src.core.arguments import require_drawable
+from jaxmc._src.core.kernels import normal_quantile
 from jaxmc._src.core.struct import Shape, Struct, brief, static
 
 _MULTIPLIERS = np.uint32([0xD2511F53, 0xCD9E8D57])
@@ -58,7 +58,7 @@ class Bits(NamedTuple):
     def normal(self, dtype: Any) -> Array:
         """Standard normal."""
         p, is_upper = self.tail(dtype)
-        return ndtri(p) * jnp.where(is_upper, -1, 1).astype(dtype)
+        return normal_quantile(p) * jnp.where(is_upper, -1, 1).astype(dtype)
 
     def index(self, size: int) -> Array:
         """Uniform on 0, ..., size - 1, with a relative bias below size / 2^64."""
@@ -121,7 +121,7 @@ class Stream(Struct):
         digest = hashlib.sha256(f"{self.path}/{name}".encode()).digest()
         return self._replace(path=int.from_bytes(digest[:8]))
 
-    def at_round(self, number: Array) -> "Stream":
+    def at_round(self, number: Array | int) -> "Stream":
         """An independent stream for each round of a loop. Rounds may differ between elements."""
         stream = self.branch("round")
         if self.round is not None:
@@ -138,7 +138,7 @@ class Stream(Struct):
         In float32, three variates share one counter: the last two get one word each.
         """
         if count == 3 and dtype == np.float32:
-            a, b, c, d = self._words(index)
+            a, b, c, d = self.branch(0)._words(index)
             middle = jnp.asarray(np.uint32(2**31))
             return [Bits(a, b), Bits(c, middle), Bits(d, middle)]
         words = [w for i in range(0, count, 2) for w in self.branch(i)._words(index)]
@@ -151,7 +151,7 @@ class Stream(Struct):
     def keys(self, size: int) -> Array:
         """PRNG keys of JAX's default kind, for the user's functions."""
         num_words = jax.eval_shape(jax.random.key_data, default_key()).size
-        words = self._words(indices((size,)))[:num_words]
+        words = self.branch("keys")._words(indices((size,)))[:num_words]
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1))
 
     def _words(self, index: Any) -> tuple[Any, ...]:

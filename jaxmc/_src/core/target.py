@@ -43,6 +43,10 @@ class Target(Struct):
         """The log-density at points with any leading axes."""
         return self.fn.map(x, self)
 
+    def map_quickly(self, x: PyTree) -> Array:
+        """`map`, for a hot loop that is never differentiated."""
+        return self.fn.map(x, lambda point: self._masked(point, self.fn.quickly(point)))
+
     def score(self, x: PyTree) -> Array:
         """`map`, for score-function gradients, which need a support that stays put."""
         return refuse_moving_support(self.map(x), (self.low, self.high, self.fn.cutoffs))

@@ -89,6 +89,8 @@ class ScalarDistribution(Distribution):
     arguments of one rank; this class does the broadcasting.
     """
 
+    _is_drawn_by_inversion: ClassVar[bool] = True
+
     def _log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
@@ -97,6 +99,10 @@ class ScalarDistribution(Distribution):
 
     def _point(self, p: Array, is_upper: Array) -> Array:
         raise NotImplementedError
+
+    def _interior_point(self, p: Array, is_upper: Array) -> Array:
+        """`_point` for a draw, which rounding must not put on an end of the support."""
+        return self._point(p, is_upper)
 
     def _aligned(self, *xs: Array) -> tuple[Self, *tuple[Array, ...]]:
         """The parameters raised to the rank of the arguments, and those at their common shape."""
@@ -119,8 +125,8 @@ class ScalarDistribution(Distribution):
         return aligned._point(p, is_upper)
 
     def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        tail = stream.draw(shape + self.batch_shape).tail(self._dtype)
-        return self._quantile(*tail), self._report(shape)
+        p, is_upper = stream.draw(shape + self.batch_shape).tail(self._dtype)
+        return self._at_rank(p.ndim)._interior_point(p, is_upper), self._report(shape)
 
 
 def at_rank(x: Array, rank: int) -> Array:

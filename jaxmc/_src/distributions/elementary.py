@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from jaxmc._src.core.info import Info
-from jaxmc._src.core.random import Stream
-from jaxmc._src.core.struct import PyTree, Shape
+from jaxmc._src.core.kernels import normal_quantile
+from jaxmc._src.core.struct import PyTree
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
@@ -54,9 +53,8 @@ class Uniform(ScalarDistribution):
         offset = p * (self.high - self.low)
         return jnp.where(is_upper, self.high - offset, self.low + offset)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        x, info = super()._draw(stream, shape)
-        return keep_inside(x, *self._at_rank(x.ndim)._ends()), info
+    def _interior_point(self, p: Array, is_upper: Array) -> Array:
+        return keep_inside(self._point(p, is_upper), self.low, self.high)
 
 
 class Exponential(ScalarDistribution):
@@ -137,7 +135,7 @@ class Normal(Symmetric):
         return ndtr(z)
 
     def _standard_point(self, p: Array) -> Array:
-        return ndtri(p)
+        return normal_quantile(p)
 
 
 class Laplace(Symmetric):

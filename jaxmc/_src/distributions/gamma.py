@@ -29,6 +29,8 @@ from jaxmc._src.numerics.tails import LogDensity, tail_probabilities, tail_quant
 class _GammaLaw(ScalarDistribution):
     """The formulas of a gamma distribution, in terms of y = log(x / mean)."""
 
+    _is_drawn_by_inversion = False
+
     def _shape_and_rate(self) -> tuple[Array, Any]:
         raise NotImplementedError
 
@@ -94,6 +96,7 @@ class _LogGamma(ScalarDistribution):
     concentration: Array
     rate: Array
     _requirement = Gamma._requirement
+    _is_drawn_by_inversion = False
 
     def _is_valid(self) -> Array:
         return is_positive(self.concentration, self.rate)
@@ -134,6 +137,7 @@ class Beta(ScalarDistribution):
     a: Array
     b: Array
     _requirement = "positive, finite a and b"
+    _is_drawn_by_inversion = False
 
     def __init__(self, a: ArrayLike, b: ArrayLike, *, dtype: Any = None) -> None:
         self._initialize(dtype, a=a, b=b)
@@ -194,6 +198,7 @@ class StudentT(Symmetric):
 
     df: Array
     _requirement = "a finite loc and a positive, finite df and scale"
+    _is_drawn_by_inversion = False
 
     def __init__(
         self, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None

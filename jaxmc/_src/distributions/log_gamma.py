@@ -14,10 +14,26 @@ from jax.scipy.special import digamma
 
 from jaxmc._src.core.control import take
 from jaxmc._src.core.info import Info
+from jaxmc._src.core.kernels import quickly
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.status import Outcome
 from jaxmc._src.core.struct import Shape
+
+
+def _candidate(a: Array, z: Array, coin: Array, boost: Array) -> tuple[Array, Array]:
+    """One try, from a normal and two uniforms: log(X / a) and whether it is accepted."""
+    is_small = a < 1
+    d = a + jnp.where(is_small, 2 / 3, -1 / 3).astype(a.dtype)
+    t = z * lax.rsqrt(9 * d)
+    log_v = 3 * jnp.log1p(t)
+    # The paper's z^2/2 + d (1 - v + log v) for v = (1 + t)^3. Its terms cancel for small t.
+    series = -0.75 * t**4 * (1 - t * (4 / 5 - t * (4 / 6 - t * (4 / 7 - t * 4 / 8))))
+    direct = log_v - t * (3 - t * (1.5 - t))
+    log_ratio = d * jnp.where(jnp.abs(t) < jnp.finfo(a.dtype).eps ** (1 / 6), series, direct)
+    is_accepted = coin < jnp.exp(log_ratio)
+    shrink = jnp.where(is_small, jnp.log(boost) / a, 0)
+    return log_v + jnp.log(d / a) + shrink, is_accepted
 
 
 def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, Info]:
@@ -31,20 +47,12 @@ def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, 
     shapes = lax.stop_gradient(a.reshape(()) if is_shared else jnp.broadcast_to(a, shape).ravel())
 
     def attempt(stream: Stream, index: Array) -> Proposals:
-        a = shapes if is_shared or index.size == size else take(shapes, index)
+        a = shapes if is_shared else take(shapes, index)
         normal, coin, boost = stream.bits(index, 3, dtype)
-        is_small = a < 1
-        d = a + jnp.where(is_small, 2 / 3, -1 / 3).astype(dtype)
-        z = normal.normal(dtype)
-        t = z * lax.rsqrt(9 * d)
-        log_v = 3 * jnp.log1p(t)
-        # The paper's z^2/2 + d (1 - v + log v) for v = (1 + t)^3. Its terms cancel for small t.
-        series = -0.75 * t**4 * (1 - t * (4 / 5 - t * (4 / 6 - t * (4 / 7 - t * 4 / 8))))
-        direct = log_v - t * (3 - t * (1.5 - t))
-        log_ratio = d * jnp.where(jnp.abs(t) < jnp.finfo(dtype).eps ** (1 / 6), series, direct)
-        is_accepted = coin.uniform(dtype) < jnp.exp(log_ratio)
-        shrink = jnp.where(is_small, jnp.log(boost.uniform(dtype)) / a, 0)
-        return Proposals(log_v + jnp.log(d / a) + shrink, judge(is_accepted))
+        y, is_accepted = quickly(
+            _candidate, a, normal.normal(dtype), coin.uniform(dtype), boost.uniform(dtype)
+        )
+        return Proposals(y, judge(is_accepted))
 
     y, info = retry(stream, attempt, jax.ShapeDtypeStruct((), dtype), size, built=Outcome.ok())
     return _reparameterize(y.reshape(shape), jnp.broadcast_to(a, shape)), info

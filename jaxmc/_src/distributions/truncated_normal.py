@@ -1,15 +1,22 @@
 """The truncated normal, by inversion that holds however far out or narrow the interval is."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxmc._src.core import control
+from jaxmc._src.core.capture import scalar
+from jaxmc._src.core.control import take
+from jaxmc._src.core.gradients import differentiate_as
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.kernels import normal_quantile
+from jaxmc._src.core.loop import MANY_DRAWS, Proposals, in_blocks, judge, retry
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.status import Outcome
 from jaxmc._src.core.struct import PyTree, Shape
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
@@ -63,7 +70,7 @@ class _Standard(NamedTuple):
         above = above_b + mass * jnp.where(is_upper, p, 1 - p)
         below = beyond_a + mass * jnp.where(is_upper, 1 - p, p)
         is_left = (a < 0) & (below < above)
-        return mirror(ndtri(jnp.where(is_left, below, above)), ~is_left)
+        return mirror(normal_quantile(jnp.where(is_left, below, above)), ~is_left)
 
     def hazard_distance(self, p: Array, is_upper: Array) -> Array:
         total = self.hazard(jnp.where(self.is_central, 0, self.width))[0]
@@ -174,17 +181,16 @@ class TruncatedNormal(ScalarDistribution):
         remote = jnp.where(standard.is_mirrored, beyond, jnp.expm1(-value)) / jnp.expm1(-total)
         return jnp.clip(jnp.where(standard.is_central, part / _mass_between(a, b), remote), 0, 1)
 
+    def _central_point(self, standard: _Standard, p: Array, is_upper: Array) -> Array:
+        z = standard.central_point(p, is_upper ^ standard.is_mirrored)
+        return self.loc + self.scale * mirror(z, standard.is_mirrored)
+
     def _interior_point(self, p: Array, is_upper: Array) -> Array:
         standard, near = self._standardize()
-        is_upper = is_upper ^ standard.is_mirrored
-        z = standard.central_point(p, is_upper)
-        central = self.loc + self.scale * mirror(z, standard.is_mirrored)
-
-        def mixed() -> Array:
-            d = mirror(standard.hazard_distance(p, is_upper), standard.is_mirrored)
-            return jnp.where(standard.is_central, central, near + self.scale * d)
-
-        x = control.cond(standard.is_central.all(), lambda: central, mixed)
+        central = self._central_point(standard, p, is_upper)
+        d = standard.hazard_distance(p, is_upper ^ standard.is_mirrored)
+        d = mirror(d, standard.is_mirrored)
+        x = jnp.where(standard.is_central, central, near + self.scale * d)
         return keep_inside(x, self.low, self.high)
 
     def _point(self, p: Array, is_upper: Array) -> Array:
@@ -192,5 +198,45 @@ class TruncatedNormal(ScalarDistribution):
         return jnp.where(p == 0, jnp.where(is_upper, self.high, self.low), x)
 
     def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        p, is_upper = stream.draw(shape + self.batch_shape).tail(self._dtype)
-        return self._at_rank(p.ndim)._interior_point(p, is_upper), self._report(shape)
+        full = shape + self.batch_shape
+        if math.prod(full) < MANY_DRAWS:
+            return super()._draw(stream, shape)
+
+        def flatten(leaf: Array) -> Array:
+            return leaf.reshape(()) if leaf.size == 1 else jnp.broadcast_to(leaf, full).ravel()
+
+        size = math.prod(full)
+        x = differentiate_as(
+            lambda inputs: inputs[0]._draw_many(inputs[1], size),
+            lambda live, *_: live[0]._draw_at(live[1].at_round(0), indices((size,))),
+            (jax.tree.map(flatten, self), stream),
+        )
+        return x.reshape(full), self._report(shape)
+
+    def _elements(self, stream: Stream, index: Array) -> tuple["TruncatedNormal", Array, Array]:
+        """The parameters, if they are flat or scalar, and the uniforms of some elements."""
+        chosen = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, self)
+        return chosen, *stream.bits(index, 1)[0].tail(self._dtype)
+
+    def _draw_at(self, stream: Stream, index: Array) -> Array:
+        chosen, p, is_upper = self._elements(stream, index)
+        return chosen._interior_point(p, is_upper)
+
+    def _draw_many(self, stream: Stream, size: int) -> Array:
+        """`_draw_at` for every element, with a cheap first pass for the central intervals."""
+
+        def central(stream: Stream, index: Array) -> Array:
+            chosen, p, is_upper = self._elements(stream, index)
+            standard, _ = chosen._standardize()
+            x = chosen._central_point(standard, p, is_upper)
+            is_done = standard.is_central & (chosen.low < x) & (x < chosen.high)
+            return jnp.where(is_done, x, jnp.nan)
+
+        def shortcut(stream: Stream, index: Array) -> Array:
+            return in_blocks(functools.partial(central, stream), size, self._dtype)
+
+        def attempt(stream: Stream, index: Array) -> Proposals:
+            return Proposals(self._draw_at(stream, index), judge(jnp.ones(index.shape, bool)))
+
+        event = scalar(self._dtype)
+        return retry(stream, attempt, event, size, built=Outcome.ok(), shortcut=shortcut)[0]

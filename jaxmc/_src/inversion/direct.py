@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.core.capture import scalar
-from jaxmc._src.core.control import take
+from jaxmc._src.core.control import materialize, take
+from jaxmc._src.core.kernels import horner
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.status import Outcome
@@ -42,16 +43,14 @@ def _tabulate(quantile: Quantile, tolerance: Array) -> tuple[list[Array], Array,
 
 def draw_directly(stream: Stream, quantile: Quantile, tolerance: Array, size: int) -> Array:
     """`size` draws of `quantile(p, is_upper)`, each within a u-error of `tolerance / 2` of it."""
-    table, lowest, highest = _tabulate(quantile, tolerance)
+    table, lowest, highest = materialize(lambda: _tabulate(quantile, tolerance))
 
     def tail(stream: Stream, index: Array) -> tuple[Array, Array]:
         return stream.bits(index, 1)[0].tail(tolerance.dtype)
 
     def shortcut(stream: Stream, index: Array) -> Array:
         cell, offset, is_covered = _CELLS.locate(*tail(stream, index))
-        *coefficients, x = take(table, cell)
-        for coefficient in reversed(coefficients):
-            x = x * offset + coefficient
+        x = horner(take(table, cell), offset)
         return jnp.where(is_covered & (lowest <= x) & (x <= highest), x, jnp.nan)
 
     def attempt(stream: Stream, index: Array) -> Proposals:

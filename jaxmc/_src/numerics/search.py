@@ -1,9 +1,35 @@
 """Searches in sorted tables."""
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.core import control
+
+T = TypeVar("T")
+
+
+def rank(table: Array, x: Array) -> Array:
+    """How many entries of a sorted table are below each `x`."""
+    if table.size > 16:
+        return jnp.searchsorted(table, x).astype(jnp.int32)
+    return sum((entry < x).astype(jnp.int32) for entry in table)  # type: ignore[return-value]
+
+
+def pick(tables: T, index: Array) -> T:
+    """`take`, by comparisons if the tables are tiny. Under `vmap` that beats a gather."""
+
+    def choose(table: Array) -> Array:
+        if table.size > 4:
+            return control.take(table, index)
+        value = table[0]
+        for i in range(1, table.size):
+            value = jnp.where(index == i, table[i], value)
+        return value
+
+    return jax.tree.map(choose, tables)
 
 
 def two_sided_sums(mass: Array, end_mass: Array) -> Array:

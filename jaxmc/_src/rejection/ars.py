@@ -20,7 +20,7 @@ from jaxmc._src.core.arguments import as_count
 from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import compiled
 from jaxmc._src.core.info import Info, total
-from jaxmc._src.core.loop import Proposals, block_size, collect_adapting, judge
+from jaxmc._src.core.loop import Proposals, block_size, collect_adapting, judge, retry
 from jaxmc._src.core.random import Stream, as_key, indices
 from jaxmc._src.core.status import Status, checked, fail_if
 from jaxmc._src.core.struct import Shape, static
@@ -28,7 +28,8 @@ from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.implicit import quantile_gradient
 from jaxmc._src.numerics.partition import Partition, as_hints, default_tolerance, partition
-from jaxmc._src.rejection.hull import Hull, Tangents
+from jaxmc._src.numerics.search import rank
+from jaxmc._src.rejection.hull import Hull, Pieces, Tangents
 from jaxmc._src.rejection.hull_start import default_start, first_hull
 from jaxmc._src.rejection.hull_stream import stream_draws
 
@@ -64,21 +65,31 @@ class Ars(TargetSampler):
 
     def _adapt(self, stream: Stream, num_draws: int) -> tuple[Array, Hull, Info]:
         target, hull = lax.stop_gradient((self.target, self.hull))
-        room = self.max_points if num_draws > 64 else min(6 + num_draws // 2, self.max_points)
         size = min(block_size(num_draws, smallest=1), 512)
-        return collect_adapting(
-            stream,
-            functools.partial(_propose, target, size),
-            hull.with_capacity(room),
-            scalar(target.dtype),
-            num_draws,
-            size,
-            built=self.outcome,
-        )
+        hull = hull.with_capacity(min(6 + num_draws, self.max_points))
+        propose = functools.partial(_propose_and_insert, target, size)
+        event = scalar(target.dtype)
+        return collect_adapting(stream, propose, hull, event, num_draws, size, built=self.outcome)
+
+    def _draw_one(self, stream: Stream) -> tuple[Array, Info]:
+        """One draw, which would be over before a tighter hull paid for itself."""
+        target, hull = lax.stop_gradient((self.target, self.hull))
+        pieces = hull.pieces()
+
+        def attempt(stream: Stream, index: Array) -> Proposals:
+            x, height, _ = _candidates(hull, pieces, stream, index[0])
+            h = target(x)
+            verdict = _judge(height <= h, jnp.isnan(h), hull.is_outside(x, h))
+            return Proposals(x[None], verdict[None], 1)
+
+        return retry(stream, attempt, scalar(target.dtype), 1, built=self.outcome)
 
     def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         size = math.prod(shape)
-        x, hull, info = self._adapt(stream.branch("adapt"), min(size, _ADAPTING_DRAWS))
+        if size == 1:
+            x, info = self._draw_one(stream)
+        else:
+            x, hull, info = self._adapt(stream.branch("adapt"), min(size, _ADAPTING_DRAWS))
         if size > _ADAPTING_DRAWS:
             target = lax.stop_gradient(self.target)
             x, streamed = stream_draws(stream, target, hull, size, info._outcome)
@@ -89,28 +100,38 @@ class Ars(TargetSampler):
         return {"num_points": self.num_points}
 
 
-def _propose(target: Target, size: int, stream: Stream, hull: Hull) -> tuple[Proposals, Hull]:
-    """Runs the algorithm up to and including the first candidate that needs an evaluation."""
-    lane, pieces = indices((size,)), hull.pieces()
-    position, which, coin = stream.bits(lane, 3, target.dtype)
-    sums = jnp.cumsum(pieces.mass)
-    goal = which.uniform(target.dtype) * sums[-1]
-    index = jnp.searchsorted(sums[:-1], goal, method="compare_all")
-    x = jnp.clip(
-        pieces.point(index, *position.tail(target.dtype)), *inner_ends(hull.low, hull.high)
-    )
+def _candidates(
+    hull: Hull, pieces: Pieces, stream: Stream, index: Array
+) -> tuple[Array, Array, Array]:
+    """Uniform points under the envelope: their x, their log-height, and the squeeze there."""
+    dtype = pieces.mass.dtype
+    position, which, coin = control.materialize(lambda: stream.bits(index, 3, dtype))
+    piece = rank(pieces.cumulative[:-1], which.uniform(dtype))
+    x = jnp.clip(pieces.point(piece, *position.tail(dtype)), *inner_ends(hull.low, hull.high))
+    x = control.materialize(lambda: x)
     squeeze, envelope, _ = hull.bounds(x)
-    height = envelope + jnp.log(coin.uniform(target.dtype))
+    return x, envelope + jnp.log(coin.uniform(dtype)), squeeze
 
+
+def _judge(is_accepted: Array, is_nan: Array, is_convex: Array) -> Array:
+    return judge(is_accepted, (is_nan, Status.NAN_DENSITY), (is_convex, Status.NOT_LOG_CONCAVE))
+
+
+def _propose_and_insert(
+    target: Target, size: int, stream: Stream, hull: Hull
+) -> tuple[Proposals, Hull]:
+    """Runs the algorithm up to and including the first candidate that needs an evaluation."""
+    lane = indices((size,))
+    x, height, squeeze = _candidates(hull, hull.pieces(), stream, lane)
     first = jnp.where(height <= squeeze, size, lane).min()
-    chosen = jnp.minimum(first, size - 1) if size > 1 else 0
+    chosen = jnp.minimum(first, size - 1)
     new = Tangents.at(target, x[chosen])
     tighter = hull.insert(new, first < size)
-    is_convex = hull.is_outside(new.x, new.h) | tighter.points.is_convex(hull.slack).any()
-    verdict = judge(
+    is_convex = Tangents.contradicts(*tighter.neighbours(), hull.slack).any()
+    verdict = _judge(
         (lane < first) | ((lane == first) & (height <= new.h)),
-        ((lane == chosen) & jnp.isnan(new.h), Status.NAN_DENSITY),
-        ((lane == chosen) & is_convex, Status.NOT_LOG_CONCAVE),
+        (lane == chosen) & jnp.isnan(new.h),
+        (lane == chosen) & (is_convex | hull.is_outside(new.x, new.h)),
     )
     return Proposals(x, verdict, 1, num_proposals=chosen + 1), tighter
 

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxmc._src.core.control import take
 from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.search import pick, rank
 
-_NEGLIGIBLE = 100.0  # a fall in log-density beyond which a concave one has no mass to draw
+NEGLIGIBLE_DROP = 100.0  # a fall in log-density beyond which a concave one has no mass to draw
 
 
 class Tangents(NamedTuple):
@@ -43,17 +44,16 @@ class Tangents(NamedTuple):
         offset = (right.h - self.h - right.slope * gap) / (self.slope - right.slope)
         return self.x + jnp.where(self.slope > right.slope, jnp.clip(offset, 0, gap), gap / 2)
 
-    def is_convex(self, slack: Array) -> Array:
-        """Whether either of each two neighbours lies above the other's tangent."""
-        left, right = take(self, slice(None, -1)), take(self, slice(1, None))
+    def contradicts(self, other: "Tangents", slack: Array) -> Array:
+        """Whether either of two points lies above the other's tangent, as concavity forbids."""
         eps = jnp.finfo(self.x.dtype).eps
 
-        def is_above(point: Tangents, other: Tangents) -> Array:
-            line = other.line(point.x)
-            rounding = eps**0.5 * jnp.abs(line - other.h) + 8 * eps * jnp.abs(point.h)
-            return other.is_usable & (point.h - line > slack + rounding)
+        def is_above(point: Tangents, base: Tangents) -> Array:
+            line = base.line(point.x)
+            rounding = eps**0.5 * jnp.abs(line - base.h) + 8 * eps * jnp.abs(point.h)
+            return base.is_usable & (point.h - line > slack + rounding)
 
-        return is_above(left, right) | is_above(right, left)
+        return is_above(self, other) | is_above(other, self)
 
 
 class Pieces(NamedTuple):
@@ -63,11 +63,12 @@ class Pieces(NamedTuple):
     right: Array
     slope: Array
     mass: Array
+    cumulative: Array  # shares of the total
     log_scale: Array
 
     def point(self, index: Array, share: Array, is_from_right: Array) -> Array:
         """The point with `share` of a piece's mass on one side of it."""
-        left, right, slope = take((self.left, self.right, self.slope), index)
+        left, right, slope = pick((self.left, self.right, self.slope), index)
         rate, is_rising = jnp.abs(slope), slope > 0
         fall = rate * (right - left)
         is_from_top, change = is_from_right == is_rising, jnp.expm1(-fall)
@@ -100,25 +101,28 @@ class Hull(NamedTuple):
         extra = (0, max(capacity - self.points.x.size, 0))
         return self._replace(points=Tangents(*(jnp.pad(a, extra, "edge") for a in self.points)))
 
-    def _crossings(self) -> Array:
-        return take(self.points, slice(None, -1)).crossing(take(self.points, slice(1, None)))
+    def neighbours(self) -> tuple[Tangents, Tangents]:
+        """Every point but the last, and the point to its right."""
+        return take(self.points, slice(None, -1)), take(self.points, slice(1, None))
 
     def pieces(self) -> Pieces:
         """The envelope, ready to be sampled."""
-        crossings, slope = self._crossings(), self.points.slope
+        crossings, slope = Tangents.crossing(*self.neighbours()), self.points.slope
         left, right = jnp.append(self.low, crossings), jnp.append(crossings, self.high)
         top = self.points.line(jnp.where(slope > 0, right, left))
         fall = jnp.abs(slope) * (right - left)
         is_flat = ~(fall >= jnp.finfo(fall.dtype).eps)
         length = jnp.where(is_flat, right - left, -jnp.expm1(-fall) / jnp.abs(slope))
-        return Pieces(left, right, slope, jnp.exp(top - top.max()) * length, top.max())
+        mass = jnp.exp(top - top.max()) * length
+        sums = jnp.cumsum(mass)
+        return Pieces(left, right, slope, mass, sums / sums[-1], top.max())
 
     def bounds(self, x: Array) -> tuple[Array, Array, Array]:
         """The squeeze, the envelope and the envelope's slope at `x`."""
         size = self.points.x.size
-        after = jnp.searchsorted(self.points.x, x, method="compare_all" if size <= 16 else "scan")
-        left = take(self.points, jnp.maximum(after - 1, 0))
-        right = take(self.points, jnp.minimum(after, size - 1))
+        after = rank(self.points.x, x)
+        left = pick(self.points, jnp.maximum(after - 1, 0))
+        right = pick(self.points, jnp.minimum(after, size - 1))
         is_left = (x < left.crossing(right)) | (after == size)
         envelope = jnp.where(is_left, left.line(x), right.line(x))
         chord = left.h + (right.h - left.h) * ((x - left.x) / (right.x - left.x))
@@ -131,13 +135,13 @@ class Hull(NamedTuple):
         squeeze, envelope, _ = self.bounds(x)
         peak, eps = self.points.h.max(), jnp.finfo(x.dtype).eps
         size = jnp.where(h > -jnp.inf, eps**0.5 * jnp.abs(h - peak) + 8 * eps * jnp.abs(h), 0)
-        is_above = (h > envelope + self.slack + size) & (h > peak - _NEGLIGIBLE)
+        is_above = (h > envelope + self.slack + size) & (h > peak - NEGLIGIBLE_DROP)
         return is_above | (h < squeeze - self.slack - size)
 
     def insert(self, new: Tangents, is_wanted: Array) -> "Hull":
         """Adds a tangent if there is room. A point with no density narrows the range instead."""
         points = self.points
-        is_wall = is_wanted & (new.h < points.h.max() - _NEGLIGIBLE)
+        is_wall = is_wanted & (new.h < points.h.max() - NEGLIGIBLE_DROP)
         is_added = is_wanted & new.is_usable & ~is_wall & (self.count < points.x.size)
         slot = jnp.arange(points.x.size, dtype=jnp.int32)
         place = jnp.minimum(jnp.sum(points.x < new.x, dtype=jnp.int32), self.count)

@@ -4,18 +4,19 @@ One search brackets the mode by the sign of the slope. A second finds, on each s
 one unit of log-density lower. Those three tangents accept about 85% of proposals.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc._src.core import control
-from jaxmc._src.core.control import select, take
+from jaxmc._src.core.control import select
 from jaxmc._src.core.status import Outcome, Status, fail_if
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import search_limit, spacing, split_point
-from jaxmc._src.rejection.hull import Hull, Tangents
+from jaxmc._src.rejection.hull import NEGLIGIBLE_DROP, Hull, Tangents
 
 _MAX_STEPS = 300
 _PROBES = np.array([2.5, 6.0, 17.0, 130.0])  # in multiples of the distance to a flank
@@ -77,7 +78,7 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
         is_stuck = ~((left.x < x) & (x < right.x) & (jnp.abs(x) < limit))
         is_done = (has_any & (is_close | is_stuck)) | (new.h == jnp.inf) | (count >= _MAX_STEPS)
         stride = jnp.where(has_both, 0, stride * jnp.where(has_any, _growth(count), 1))
-        return x, left, right, stride, count + 1, is_done, new
+        return x, left, right, stride, control.keep_threads_if_batched(count + 1), is_done, new
 
     stride = jnp.maximum(1, jnp.abs(start) / 64)
     state = (
@@ -99,96 +100,107 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
     return top, scale, last._replace(h=jnp.where(jnp.abs(x) < limit, last.h, jnp.inf))
 
 
-def _find_flanks(target: Target, top: Tangents, scale: Array) -> tuple[Tangents, Tangents, Array]:
-    """On each side: a point some way down, the nearest wall, and whether the search ended well."""
-    side = np.array([-1, 1], top.x.dtype)
-    walls, limit = _wall(jnp.stack([target.low, target.high])), search_limit(top.x.dtype)
-    room = jnp.abs(walls.x - top.x)
+def _find_flank(
+    target: Target, top: Tangents, scale: Array, side: Array
+) -> tuple[Tangents, Tangents, Array]:
+    """On one side: a point some way down, the nearest wall, and whether the search ended well."""
+    wall = _wall(jnp.where(side > 0, target.high, target.low))
 
     def step(state: Any) -> Any:
-        distance, near, far, flanks, walls, count, is_done, was_found = state
+        distance, near, far, flank, wall, count, _, _ = state
         new = Tangents.at(target, top.x + side * distance)
         drop = top.h - new.h
-        is_wall = ~(new.h > -jnp.inf) & ~is_done & (side * new.x < side * walls.x)
-        is_short = new.is_usable & (drop < 0.4)
-        is_good = new.is_usable & (drop <= 2.5)
-        flanks, walls = select(is_good & ~is_done, new, flanks), select(is_wall, new, walls)
+        is_short, is_good = new.is_usable & (drop < 0.4), new.is_usable & (drop <= 2.5)
+        flank = select(is_good, new, flank)
+        wall = select(~(new.h > -jnp.inf) & (side * new.x < side * wall.x), new, wall)
         near, far = jnp.where(is_short, distance, near), jnp.where(is_short, far, distance)
+        room = jnp.abs(wall.x - top.x)
+        is_found = (is_good & ~is_short) | (near >= 0.7 * room) | (room <= 4 * spacing(top.x))
 
-        room = jnp.abs(walls.x - top.x)
-        is_at_wall = (near >= 0.7 * room) | (room <= 4 * spacing(top.x))
-        is_found = jnp.where(is_done, was_found, (is_good & ~is_short) | is_at_wall)
         # The drop is locally a power of the distance, so aim for a drop of 1.1 along that power.
         power = -side * new.slope * distance / drop
-        aimed = distance * (1.1 / drop) ** (1 / power)
+        aimed = distance * jnp.minimum(jnp.exp(jnp.log(1.1 / drop) / power), 1e4)
         longer = distance * _growth(count)
-        guess = jnp.where((drop > 0) & (power > 0), jnp.minimum(aimed, 1e4 * distance), longer)
+        guess = jnp.where((drop > 0) & (power > 0), aimed, longer)
         guess = jnp.minimum(jnp.where(new.is_usable, guess, distance / 4), 0.75 * room)
         is_safe = (near < guess) & (guess < far) & ((count % 4 < 3) | (far == jnp.inf))
-        floor = jnp.maximum(near, far / 1e4)
-        distance = jnp.where(
-            is_safe, guess, jnp.where(far < jnp.inf, split_point(floor, far), longer)
-        )
-        is_done |= (
-            is_found
-            | (distance > limit)
-            | (count >= _MAX_STEPS)
-            | ~(far - near > spacing(new.x) / 4)
-        )
-        return distance, near, far, flanks, walls, count + 1, is_done, is_found
+        safe = jnp.where(far < jnp.inf, split_point(jnp.maximum(near, far / 1e4), far), longer)
+        distance = jnp.where(is_safe, guess, safe)
+        is_stuck = (distance > search_limit(distance.dtype)) | ~(far - near > spacing(new.x) / 4)
+        is_done = is_found | is_stuck | (count >= _MAX_STEPS)
+        count = control.keep_threads_if_batched(count + 1)
+        return distance, near, far, flank, wall, count, is_done, is_found
 
-    flanks = Tangents(*(jnp.stack([value, value]) for value in top))
+    room, has_no_top = jnp.abs(wall.x - top.x), ~top.is_usable
     first = jnp.minimum(jnp.maximum(scale, 2 * spacing(top.x)), 0.75 * room)
-    is_done = jnp.full(2, ~top.is_usable)
-    state = (first, jnp.zeros_like(room), room, flanks, walls, jnp.int32(0), is_done, is_done)
-    *_, flanks, walls, _, _, is_found = control.while_loop(lambda s: ~s[6].all(), step, state)
-    return flanks, walls, is_found
+    state = (first, jnp.zeros_like(room), room, top, wall, jnp.int32(0), has_no_top, has_no_top)
+    *_, flank, wall, _, _, is_found = control.while_loop(lambda s: ~s[6], step, state)
+    return flank, wall, is_found
+
+
+class _Fault(NamedTuple):
+    """The first thing found wrong, and where."""
+
+    status: Array
+    x: Array
+
+    def then(self, has_failed: Array, status: Status, x: Array) -> "_Fault":
+        return select(has_failed & (self.status == 0), _Fault(jnp.int32(status), x), self)
+
+
+def _survey_side(
+    target: Target, top: Tangents, scale: Array, slack: Array, fault: _Fault, side: Array
+) -> tuple[_Fault, tuple[Tangents, Array]]:
+    """Finds one flank, then probes beyond it: outward, or closing in on the support's end."""
+    flank, wall, is_found = _find_flank(target, top, scale, side)
+    end = jnp.where(side > 0, target.high, target.low)
+    reach = jnp.where(flank.x == top.x, side * scale, flank.x - top.x)
+
+    def is_stray_nan(point: Tangents) -> Array:
+        # A NaN matters unless the tangent shows that no mass lies so far out.
+        return jnp.isnan(point.h) & (flank.line(point.x) > top.h - 25)
+
+    def probe(state: tuple[_Fault, Tangents], factor: Array) -> tuple[Any, None]:
+        fault, previous = state
+        outward, inward = top.x + reach * factor, end + (flank.x - end) / factor
+        is_outward = jnp.isinf(end) | (side * outward < side * inward)
+        new = Tangents.at(target, jnp.where(is_outward, outward, inward))
+        is_island = (side * new.x > side * wall.x) & (new.h > top.h - NEGLIGIBLE_DROP)
+        fault = fault.then(is_stray_nan(new), Status.NAN_DENSITY, new.x)
+        is_convex = new.contradicts(previous, slack) | is_island
+        return (fault.then(is_convex, Status.NOT_LOG_CONCAVE, new.x), new), None
+
+    fault = fault.then(is_stray_nan(wall), Status.NAN_DENSITY, wall.x)
+    fault = fault.then(flank.contradicts(top, slack), Status.NOT_LOG_CONCAVE, flank.x)
+    (fault, _), _ = control.scan(probe, (fault, flank), _PROBES.astype(reach.dtype))
+    is_endless = jnp.isinf(wall.x) & (side * flank.slope >= 0)
+    is_endless |= jnp.abs(reach) > search_limit(reach.dtype) / 1e5
+    fault = fault.then(is_endless & ~is_found, Status.NOT_INTEGRABLE, flank.x)
+    is_unresolved = ~is_found & (jnp.abs(flank.x - top.x) <= 4 * spacing(top.x))
+    fault = fault.then(is_unresolved, Status.TOLERANCE_NOT_MET, top.x)
+    return fault.then(is_endless | ~is_found, Status.NOT_LOG_CONCAVE, flank.x), (flank, wall.x)
 
 
 def first_hull(target: Target, start: Array) -> tuple[Hull, Outcome]:
-    """Three tangents around the mode, checked for concavity there and at wide probes."""
+    """Three tangents around the mode, checked for concavity there and at wide probes.
+
+    Everything works on scalars, so that under `vmap` it runs along the batch of targets.
+    """
     top, scale, last = _find_top(target, start)
-    flanks, walls, is_found = _find_flanks(target, top, scale)
+    slack = 4 * target.fn.with_rounding(top.x)[1] + jnp.finfo(start.dtype).eps ** 0.5 / 4
+    fault = _Fault(jnp.int32(0), start).then(last.h == jnp.inf, Status.NOT_INTEGRABLE, last.x)
+    fault = fault.then(~top.is_usable & (last.h != -jnp.inf), Status.NAN_DENSITY, last.x)
+    fault = fault.then(~top.is_usable, Status.NO_MASS, start)
+    survey = functools.partial(_survey_side, target, top, scale, slack)
+    fault, (flanks, walls) = control.scan(survey, fault, np.array([-1, 1], start.dtype))
     points = Tangents(*(jnp.stack([f[0], t, f[1]]) for f, t in zip(flanks, top, strict=True)))
-    eps = jnp.finfo(start.dtype).eps
-    slack = 4 * target.fn.with_rounding(top.x)[1] + eps**0.5 / 4
-    hull = Hull(points, jnp.int32(3), *walls.x, slack)
-
-    # Probes run outward, or close in on an end of the support.
-    factors, ends = _PROBES.astype(start.dtype)[None], jnp.stack([target.low, target.high])[:, None]
-    reach = flanks.x - top.x
-    reach = jnp.where(reach == 0, np.array([-1, 1], start.dtype) * scale, reach)
-    outward = top.x + reach[:, None] * factors
-    inward = ends + (flanks.x[:, None] - ends) / factors
-    is_outward = jnp.isinf(ends) | (jnp.abs(outward - top.x) < jnp.abs(inward - top.x))
-    probes = Tangents.at(target, jnp.where(is_outward, outward, inward))
-    line = Tangents(
-        *(jnp.concatenate([p[0, ::-1], c, p[1]]) for p, c in zip(probes, points, strict=True))
-    )
-    is_convex = jnp.append(line.is_convex(slack), False) | hull.is_outside(line.x, line.h)
-    # A NaN matters unless the tangents show that no mass lies so far out.
-    suspects = Tangents(*map(jnp.append, probes, walls))
-    ceiling = jnp.minimum(*(take(flanks, side).line(suspects.x) for side in (0, 1)))
-    is_nan = jnp.isnan(suspects.h) & (ceiling > top.h - 25)
-
-    return hull, target.outcome.then(
-        fail_if(last.h == jnp.inf, Status.NOT_INTEGRABLE, point=last.x),
+    return Hull(points, jnp.int32(3), walls[0], walls[1], slack), target.outcome.then(
         fail_if(
-            ~top.is_usable,
-            jnp.where(jnp.isnan(last.h) | jnp.isfinite(last.h), Status.NAN_DENSITY, Status.NO_MASS),
-            "the log-density or its slope was -inf or NaN at every point tried. Check the "
-            "function, and say where the mass is with support= or initial_points=.",
+            fault.status == Status.TOLERANCE_NOT_MET,
+            Status.TOLERANCE_NOT_MET,
+            "the density is too narrow{at} for this float type. Use float64, or shift and "
+            "rescale the variable.",
+            point=fault.x,
         ),
-        fail_if(is_nan, Status.NAN_DENSITY, point=suspects.x[jnp.argmax(is_nan)]),
-        fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=line.x[jnp.argmax(is_convex)]),
-        fail_if(
-            ~is_found & (jnp.abs(reach) > search_limit(start.dtype) / 1e5), Status.NOT_INTEGRABLE
-        ),
-        fail_if(
-            ~is_found | ~jnp.isfinite(hull.pieces().mass.sum()),
-            Status.NOT_LOG_CONCAVE,
-            "the log-density jumps near its mode{at}, or is too narrow there for this float type. "
-            "Use jaxmc.inversion, or float64.",
-            point=top.x,
-        ),
+        fail_if(fault.status != 0, fault.status, point=fault.x),
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.core.capture import scalar
-from jaxmc._src.core.control import take
+from jaxmc._src.core.control import materialize, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
@@ -53,6 +53,7 @@ def stream_draws(
     log_hat += _LOG_RAISE
     is_flat = (log_hat >= highest) & (widths > 1000 * spacing(starts))
     sure = jnp.where(is_flat, jnp.exp(squeeze.min(1) - log_hat), 0)
+    table = materialize(lambda: (starts, widths, sure))
 
     def place(y: Array) -> Array:
         return jnp.clip(origin + y, first, last)
@@ -60,7 +61,7 @@ def stream_draws(
     def shortcut(stream: Stream, index: Array) -> Array:
         which, position, coin = stream.bits(index, 3, dtype)
         cell, _, is_covered = _CELLS.locate(*which.tail(dtype))
-        start, width, threshold = take((starts, widths, sure), cell)
+        start, width, threshold = take(table, cell)
         is_accepted = is_covered & (coin.uniform(dtype) < threshold)
         return jnp.where(is_accepted, place(start + width * position.uniform(dtype)), jnp.nan)
 

@@ -51,7 +51,7 @@ class RatioOfUniforms(TargetSampler):
     def _propose(self, stream: Stream, size: int) -> Proposals:
         u, w = (bits.uniform(self._dtype) for bits in stream.bits(indices((size,)), 2))
         x = self.mode + (self.v_low + w * (self.v_high - self.v_low)) / u
-        root = jnp.exp((self.target.map(x) - self.log_peak) / 2)
+        root = jnp.exp((self.target.map_quickly(x) - self.log_peak) / 2)
         reach = (x - self.mode) * root
         verdict = judge(
             u <= root,

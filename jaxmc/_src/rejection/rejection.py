@@ -19,6 +19,7 @@ from jaxmc._src.core.arguments import as_array, as_count
 from jaxmc._src.core.capture import Function, capture_scalar
 from jaxmc._src.core.control import take, unflatten_leading
 from jaxmc._src.core.info import Info
+from jaxmc._src.core.kernels import quickly
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, collect, compact, judge
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.sampler import Sampler
@@ -26,6 +27,7 @@ from jaxmc._src.core.status import Outcome, Status, checked, fail_if
 from jaxmc._src.core.struct import PyTree, Shape, static
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.base import ScalarDistribution, mirror
 from jaxmc._src.rejection.accept_reject import as_max_trials
 from jaxmc._src.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
 
@@ -64,12 +66,27 @@ class Rejection(TargetSampler):
         return unflatten_leading(x, shape), info
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
-        x, info = self.proposal._run(stream.branch("proposal"), (size,))
-        log_u = jnp.log(stream.branch("coin").draw((size,)).uniform(self.target.dtype))
-        envelope = self.log_envelope(x)
+        proposal, dtype = self.proposal, self.target.dtype
+        if (
+            isinstance(proposal, ScalarDistribution)
+            and proposal._is_drawn_by_inversion
+            and proposal.batch_shape == ()
+        ):
+            # One counter has enough bits for both the candidate and its coin.
+            def uniforms() -> tuple[Array, Array]:
+                position, coin = stream.bits(indices((size,)), 2)
+                return mirror(*position.tail(dtype)), coin.uniform(dtype)
+
+            p, u = control.materialize_pair(uniforms)
+            x = control.materialize(lambda: proposal._interior_point(jnp.abs(p), p < 0))
+            return self._decide(x, u)
+        x, info = control.materialize(lambda: proposal._run(stream.branch("proposal"), (size,)))
+        return self._decide(x, stream.draw((size,)).uniform(dtype))._replace(outcome=info._outcome)
+
+    def _decide(self, x: PyTree, u: Array) -> Proposals:
+        envelope, log_u, size = self.log_envelope(x), quickly(jnp.log, u), u.size
         if self.log_squeeze_fn is None:
-            verdict = self._judge(self.target.map(x), envelope, log_u)
-            return Proposals(x, verdict, size, info._outcome)
+            return Proposals(x, self._judge(self.target.map_quickly(x), envelope, log_u), size)
 
         squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
         # One accepted candidate in 64 is evaluated anyway, to catch a squeeze that is too high.
@@ -79,7 +96,7 @@ class Rejection(TargetSampler):
         log_p, num_evaluations = _evaluate_where(self.target, x, is_open, squeeze)
         is_too_high = squeeze > log_p + self._slack(log_p, envelope)
         verdict = self._judge(log_p, envelope, log_u, (is_too_high, Status.SQUEEZE_VIOLATED))
-        return Proposals(x, verdict, num_evaluations, info._outcome)
+        return Proposals(x, verdict, num_evaluations)
 
     def _judge(self, log_p: Array, envelope: Array, log_u: Array, *failures: Any) -> Array:
         return judge(
@@ -125,7 +142,9 @@ def _evaluate_where(
     """The target at the flagged points, a few at a time, and how many evaluations that took."""
     size = is_needed.size
     chunk = max(size // 32, 1)
-    queue = jnp.zeros(size + 1, jnp.int32).at[compact(is_needed)].set(indices((size,)))
+    queue = (
+        jnp.zeros(size + 1, jnp.int32).at[compact(is_needed, 0, spare=size)].set(indices((size,)))
+    )
     num_needed = is_needed.sum(dtype=jnp.int32)
 
     def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
