@@ -1,9 +1,12 @@
 """Monte Carlo samplers and estimators for log-densities written in JAX."""
 
+from jaxmc import classic
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import SamplingError, SamplingWarning, Status, check
 from jaxmc._src.distributions.adapters import as_sampler
+from jaxmc._src.distributions.categorical import categorical
+from jaxmc._src.distributions.compose import compose
 from jaxmc._src.distributions.custom import Custom
 from jaxmc._src.distributions.elementary import (
     Cauchy,
@@ -14,18 +17,24 @@ from jaxmc._src.distributions.elementary import (
     Uniform,
 )
 from jaxmc._src.distributions.gamma import Beta, ChiSquared, Gamma, StudentT
+from jaxmc._src.distributions.mixture import mixture
 from jaxmc._src.distributions.multivariate import (
     Dirichlet,
     MultivariateNormal,
     MultivariateStudentT,
 )
+from jaxmc._src.distributions.order_statistic import order_statistic
+from jaxmc._src.distributions.sharded import sharded
+from jaxmc._src.distributions.transform import transform
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
+from jaxmc._src.inversion.discrete import discrete
 from jaxmc._src.inversion.inverse_cdf import inverse_cdf
 from jaxmc._src.inversion.numerical import inversion
 from jaxmc._src.rejection.accept_reject import accept_reject, uniform_in
 from jaxmc._src.rejection.ars import ars
 from jaxmc._src.rejection.bound import Bound
 from jaxmc._src.rejection.fit import find_mode, fit_proposal
+from jaxmc._src.rejection.monahan import monahan
 from jaxmc._src.rejection.ratio_of_uniforms import ratio_of_uniforms
 from jaxmc._src.rejection.rejection import find_bound, rejection
 from jaxmc._src.rejection.tune import tune_proposal
@@ -58,15 +67,24 @@ __all__ = [
     "accept_reject",
     "ars",
     "as_sampler",
+    "categorical",
     "check",
+    "classic",
+    "compose",
+    "discrete",
     "find_bound",
     "find_mode",
     "fit_proposal",
     "inverse_cdf",
     "inversion",
+    "mixture",
+    "monahan",
+    "order_statistic",
     "ratio_of_uniforms",
     "rejection",
     "sample",
+    "sharded",
+    "transform",
     "tune_proposal",
     "uniform_in",
 ]

@@ -176,6 +176,20 @@ def capture_scalar(name: str, fn: Callable[..., Any], *args: PyTree, dtype: Any 
     return capture(name, one_number, *args)
 
 
+def capture_on_integers(name: str, fn: Callable[[Array], Any], dtype: Any) -> Function:
+    """Captures a real function of a whole number.
+
+    It gets the number as a float, whose arithmetic cannot wrap around, unless it needs an integer
+    to index with.
+    """
+    require_callable(name, fn)
+    whole = scalar(jax.dtypes.canonicalize_dtype(int))
+    try:
+        return capture_scalar(name, lambda k: fn(k.astype(dtype)), whole, dtype=dtype)
+    except (TypeError, ValueError, IndexError):
+        return capture_scalar(name, fn, whole, dtype=dtype)
+
+
 def as_scalar(name: str, value: Any) -> Array:
     """Checks that the function `name` returned one real number."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):

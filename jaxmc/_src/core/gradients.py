@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxmc._src.core.struct import PyTree
 
@@ -25,7 +26,7 @@ def refuse_gradient(value: T, inputs: PyTree, message: str = NO_PATHWISE_GRADIEN
     traced = [
         leaf
         for leaf in jax.tree.leaves(inputs)
-        if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if isinstance(leaf, jax.core.Tracer) and _is_float(leaf)
     ]
     if not traced:
         return value
@@ -62,6 +63,41 @@ def differentiate_as(
         return result, jax.jvp(along, ({i: leaves[i] for i in moving},), (moving,))[1]
 
     return function(*leaves)
+
+
+def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:
+    """`fn(inputs)`, differentiable in reverse mode too although `fn` has a `while_loop`.
+
+    Its Jacobian is formed in forward mode, so few numbers should be differentiated.
+    """
+
+    def surrogate(live: T, fixed: T, result: Any) -> Any:
+        leaves, structure = jax.tree.flatten(fixed)
+        moving = {i: x for i, x in enumerate(jax.tree.leaves(live)) if x is not leaves[i]}
+        start, unravel = ravel_pytree({i: leaves[i] for i in moving})
+
+        def floats(vector: Any) -> list[Any]:
+            values = unravel(vector)
+            outputs = fn(structure.unflatten([values.get(i, x) for i, x in enumerate(leaves)]))
+            return [x if _is_float(x) else None for x in jax.tree.leaves(outputs)]
+
+        vector = ravel_pytree(moving)[0]
+        linear = [
+            x if slope is None else jnp.dot(slope, vector, precision="highest").astype(x.dtype)
+            for x, slope in zip(jax.tree.leaves(result), jax.jacfwd(floats)(start), strict=True)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(result), linear)
+
+    return differentiate_as(fn, surrogate, inputs)
+
+
+def gradient_only(x: Any) -> Any:
+    """Zeros with the derivatives of `x`. Unless they are asked for, `x` is never computed."""
+    return differentiate_as(jnp.zeros_like, lambda live, *_: live, x)
+
+
+def _is_float(x: Any) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
 def refuse_moving_support(value: T, ends: PyTree) -> T:

@@ -263,12 +263,12 @@ def retry(
 
     Args:
         stream: the random bits.
-        attempt: makes one float candidate for each index.
+        attempt: makes one candidate for each index.
         event: the shape and type of one candidate.
         num_draws: how many to make.
         built: the outcome of the build. After a failure nothing is retried.
         shortcut: a cheap first pass. From the same bits it returns what `attempt` would accept,
-            or NaN to leave the decision to `attempt`. In a large batch, an `attempt` that can
+            or NaN (-1) to leave the decision to `attempt`. In a large batch, an `attempt` that can
             reveal failures needs one.
         words_per_lane: each lane of the repair looks after 32 times this many elements. Larger
             values suit fewer failures.
@@ -309,7 +309,8 @@ def retry(
         out = shortcut(stream.at_round(zero), everything)
     words_per_lane = max(words_per_lane, -(-num_draws * width // (32 * control.BLOCK_ELEMENTS)))
     num_lanes = -(-num_draws // (32 * words_per_lane))
-    is_hole = jnp.isnan(out.reshape(num_draws, -1)[:, 0])
+    leading = out.reshape(num_draws, -1)[:, 0]
+    is_hole = jnp.isnan(leading) if jnp.issubdtype(out.dtype, jnp.floating) else leading < 0
     is_hole = jnp.pad(is_hole, (0, 32 * words_per_lane * num_lanes - num_draws))
     holes = _pack(is_hole.reshape(32, words_per_lane, num_lanes), axis=0)
     num_holes = lax.population_count(holes).sum(dtype=jnp.int32)

@@ -182,7 +182,10 @@ class Sampler(Struct):
 
     def _joint_log_prob(self, x: PyTree) -> Array:
         """The unnormalised log-density of whole draws: summed over any batch of parameters."""
-        values = self._unnormalized_log_prob(x)
+        return self._per_draw(self._unnormalized_log_prob(x), x)
+
+    def _per_draw(self, values: Array, x: PyTree) -> Array:
+        """Sums log-densities over the axes that belong to one draw."""
         return values.sum(tuple(range(len(leading_shape(x, self._event)), values.ndim)))
 
     def _icdf(self, u: Array) -> Array:

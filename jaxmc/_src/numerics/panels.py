@@ -68,7 +68,7 @@ def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
         coefficients, inverse_error = _fit_inverse(integrals / area[:, None], p / area[:, None])
 
     noise = jnp.where(logs == peak[:, None], noise, 0).max(1)
-    hidden = _hidden_peak(logs) - peak
+    hidden = hidden_peak(logs, _NODES) - peak
     log_width = jnp.log(width)
     log_error = jnp.log(sum_error + area * inverse_error)
     log_error = jnp.where(hidden > 1 + 8 * noise, hidden, log_error)
@@ -120,9 +120,9 @@ def _fit_inverse(s: Array, density: Array) -> tuple[Array, Array]:
     return coefficients, jnp.where(is_increasing[:, None], 1.2 * miss * density, miss).max(1)
 
 
-def _hidden_peak(logs: Array) -> Array:
+def hidden_peak(logs: Array, nodes: np.ndarray) -> Array:
     """The highest that a concave function with these values could rise between the nodes."""
-    gaps = np.diff(_NODES).astype(logs.dtype)[None]
+    gaps = np.diff(nodes).astype(logs.dtype)[None]
     slopes = jnp.diff(logs, axis=1) / gaps
     from_left = logs[:, 1:-1] + slopes[:, :-1] * gaps[:, 1:]
     from_right = logs[:, 1:-1] - slopes[:, 1:] * gaps[:, :-1]

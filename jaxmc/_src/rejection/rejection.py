@@ -109,7 +109,8 @@ class Rejection(TargetSampler):
     def _slack(self, log_p: Array, envelope: Array) -> Array:
         """How far rounding alone can put one side of a comparison past the other."""
         size = 1 + jnp.abs(self.log_bound) + jnp.where(jnp.isinf(envelope), 0, jnp.abs(envelope))
-        return 4 * self.noise + 8 * jnp.finfo(log_p.dtype).eps * size
+        eps = jnp.finfo(log_p.dtype).eps
+        return 4 * self.noise + 8 * eps * size + eps**0.5 / 8
 
     def _explain(self, block: Proposals) -> Outcome:
         def worst_offender() -> Outcome:

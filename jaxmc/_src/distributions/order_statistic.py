@@ -1,0 +1,121 @@
+"""Order statistics, without drawing the sample that they summarise.
+
+The k-th smallest of n uniforms is Beta(k, n - k + 1), and a quantile function preserves order.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._src.core.arguments import as_array, as_floats
+from jaxmc._src.core.control import compiled
+from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Outcome, Status, checked, fail_if
+from jaxmc._src.core.struct import PyTree, Shape
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.gamma import Beta
+from jaxmc._src.numerics.special import log_ratio
+from jaxmc._src.numerics.tails import tail_quantile
+
+
+class OrderStatistic(Sampler):
+    """The sampler that `order_statistic` builds."""
+
+    base: Sampler
+    k: Array
+    num_above: Array
+
+    @property
+    def support(self) -> tuple[PyTree, PyTree]:
+        """The support of the base."""
+        return self.base.support
+
+    @property
+    def _event(self) -> PyTree:
+        return self.base._event
+
+    @property
+    def _dtype(self) -> Any:
+        return self.base._dtype
+
+    @property
+    def _outcome(self) -> Outcome:
+        return _outcome(self)
+
+    @property
+    def _is_pathwise(self) -> bool:
+        return self.base._is_pathwise
+
+    @property
+    def _uniform(self) -> Beta:
+        """The law of the same order statistic of uniforms."""
+        shapes = (self.k, self.num_above + 1)
+        return Beta(*refuse_gradient(shapes, shapes, "k and n are whole numbers: no gradient."))
+
+    def _from_logit(self, logit: Array) -> Array:
+        return self.base._quantile(jax.nn.sigmoid(jnp.where(logit > 0, -logit, logit)), logit > 0)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        logit, info = self._uniform._draw_logit(stream, shape + self._event.shape)
+        return self._from_logit(logit), self._report(shape)._after(info._outcome)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        beta = self._uniform
+        return self._from_logit(
+            tail_quantile(beta._centered, p, is_upper) + log_ratio(beta.a, beta.b)
+        )
+
+    def _cdf(self, x: Array) -> Array:
+        return self._uniform._cdf(self.base._cdf(x))
+
+    def _log_prob(self, x: Array) -> Array:
+        if not jnp.issubdtype(self._event.dtype, jnp.floating):
+            step = jnp.log(self._cdf(x) - self._cdf(x - 1))
+            return jnp.where(self.base._log_prob(x) > -jnp.inf, step, -jnp.inf)
+        return self.base._log_prob(x) + self._uniform._log_prob(self.base._cdf(x))
+
+    def _score(self, x: Array) -> Array:
+        base = self.base._score(x)  # refuses what the base refuses
+        return self._joint_log_prob(x) + 0 * (base - lax.stop_gradient(base))
+
+
+@compiled()
+def _outcome(sampler: OrderStatistic) -> Outcome:
+    k, above = sampler.k, sampler.num_above
+    is_valid = (k >= 1) & (above >= 0) & (k % 1 == 0) & (above % 1 == 0)
+    message = "order_statistic needs whole numbers with 1 <= k <= n."
+    return sampler.base._outcome.then(fail_if(~is_valid, Status.INVALID_PARAMETER, message))
+
+
+def require_icdf(base: Sampler) -> None:
+    """Raises at once if `base` has no quantile function."""
+    jax.eval_shape(lambda sampler: sampler._icdf(jnp.asarray(0.5)), base)
+
+
+def order_statistic(base: Sampler, k: ArrayLike, n: ArrayLike) -> Sampler:
+    """The k-th smallest of n independent draws from `base`, at a cost that does not grow with n.
+
+    Args:
+        base: a scalar sampler with `icdf`.
+        k: the rank, from 1 for the minimum to n for the maximum.
+        n: the size of the sample.
+
+    Example:
+        >>> maximum = jaxmc.order_statistic(jaxmc.Normal(), 10, 10)
+        >>> print(f"{maximum.sample(key, 400_000).mean():.2f}")
+        1.54
+    """
+    base = sampler_argument("base", base)
+    require_icdf(base)
+    counts = as_floats(base._dtype, k=k, n=n)
+    if any(count.ndim for count in counts.values()):
+        raise ValueError("k and n must be single numbers. For a batch, use jax.vmap.")
+    # Subtract before rounding: a float32 cannot tell a billion from a billion less one.
+    num_above = as_array("n", n - k, base._dtype)  # type: ignore[operator]
+    return checked(OrderStatistic(base, counts["k"], num_above))

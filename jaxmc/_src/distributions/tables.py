@@ -1,0 +1,116 @@
+"""Two tables that draw an index in constant time, each built without a sequential sweep."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.core.control import materialize, select, take
+from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
+from jaxmc._src.core.random import Bits, Stream, indices
+from jaxmc._src.core.status import Outcome
+from jaxmc._src.numerics.fixed_point import Fixed, apportion
+
+_GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities resolve to 2^-62
+
+
+class AliasTable(NamedTuple):
+    """Walker's (1977) table: pick a slot, then keep it with probability `keep` or take its alias."""
+
+    keep: Array
+    alias: Array
+
+    @staticmethod
+    def build(weights: Array) -> "AliasTable":
+        """Builds the table by prefix sums, as in Hübschle-Schneider and Sanders (2022).
+
+        Scale the weights to a mean of 1. Lay the shortfalls of the light slots end to end, and
+        beside them the surpluses of the heavy ones. A light slot is topped up by the heavy one
+        that lies opposite its start. If that overdraws the heavy one, the next tops it up in turn.
+        """
+        size, dtype = weights.size, weights.dtype
+        mass = materialize(lambda: apportion(weights, size))
+        zero = Fixed(*jnp.zeros((2, size), jnp.uint32))
+        one = zero._replace(whole=zero.whole + 1)
+        is_light, is_heavy = mass.whole == 0, mass.exceeds(one)
+        shortfall = select(is_light, one.minus(mass), zero)
+        needed = shortfall.cumsum()
+        offered = select(is_heavy, mass.minus(one), zero).cumsum()
+
+        start = needed.minus(shortfall)
+        window = select(is_light, offered.bracket(start), offered.bracket(offered))
+        donor = offered.rank(select(is_light, start, offered), *window)
+        # A heavy slot's last customer is the first light one that needs all it has offered.
+        almost = select(offered.exceeds(zero), offered.minus(Fixed(zero.whole, one.whole)), zero)
+        customer = needed.rank(almost, *needed.bracket(almost))
+        overdraft = take(needed, jnp.minimum(customer, size - 1)).minus(offered).to_float(dtype)
+        # Floats keep the relative precision of weights far below the fixed point's grid.
+        light = jnp.where(mass.fraction < 2**28, weights / weights.mean(), mass.to_float(dtype))
+        keep = jnp.where(is_light, light, jnp.where(is_heavy & (customer < size), 1 - overdraft, 1))
+        # Only rounding leaves a slot without a donor.
+        slots = indices((size,))
+        spare = jnp.where(
+            keep > 0.5, slots, jnp.where(mass.whole + (mass.fraction >> 31) > 0, slots, 0).max()
+        )
+        return AliasTable(keep, jnp.where(donor < size, donor, spare))
+
+    def pick(self, slot_bits: Bits, coin: Bits) -> Array:
+        """The index that two variates' bits select."""
+        slot = slot_bits.index(self.keep.size)
+        keep, alias = take(self, slot)
+        return jnp.where(coin.uniform(keep.dtype) < keep, slot, alias)
+
+    def draw(self, stream: Stream, size: int) -> Array:
+        """`size` independent indices."""
+        return self.pick(*stream.bits(indices((size,)), 2))
+
+
+class GuideTable(NamedTuple):
+    """Cumulative sums, and where each of many equal steps falls among them (Chen and Asau 1974)."""
+
+    sums: Fixed
+    guide: Array
+    last: Array  # the last index with any weight
+
+    @staticmethod
+    def build(weights: Array) -> "GuideTable":
+        """Builds the table, with at least two guides for each weight."""
+        sums = materialize(lambda: apportion(weights, 2**_GUIDE_TOTAL_BITS)).cumsum()
+        bits = min(max((2 * weights.size - 1).bit_length(), 8), _GUIDE_TOTAL_BITS)
+        steps = jnp.arange(2**bits, dtype=jnp.uint32) << (_GUIDE_TOTAL_BITS - bits)
+        last = jnp.where(weights > 0, indices(weights.shape), 0).max()
+        starts = Fixed(steps, 0 * steps)
+        return GuideTable(sums, jnp.minimum(sums.rank(starts, *sums.bracket(starts)), last), last)
+
+    def cumulative(self, dtype: np.dtype) -> Array:
+        """The CDF at every index."""
+        sums = self.sums.to_float(dtype)
+        return jnp.where(sums == sums[-1], 1, jnp.minimum(sums / sums[-1], 1))
+
+    def draw(self, stream: Stream, size: int) -> Array:
+        """`size` independent indices."""
+
+        def position(stream: Stream, index: Array) -> Fixed:
+            high, low = stream.bits(index, 1)[0]
+            return Fixed(high >> (32 - _GUIDE_TOTAL_BITS), low)
+
+        def search(stream: Stream, index: Array) -> Array:
+            return jnp.minimum(self.sums.rank(position(stream, index)), self.last)
+
+        def shortcut(stream: Stream, index: Array) -> Array:
+            x = position(stream, index)
+            shift = _GUIDE_TOTAL_BITS + 1 - self.guide.size.bit_length()
+            first = take(self.guide, (x.whole >> shift).astype(jnp.int32))
+            second = jnp.minimum(first + 1, self.last)
+            is_first, is_second = (take(self.sums, i).exceeds(x) for i in (first, second))
+            return jnp.where(is_first, first, jnp.where(is_second, second, -1))
+
+        def attempt(stream: Stream, index: Array) -> Proposals:
+            return Proposals(search(stream, index), judge(jnp.ones(index.shape, bool)))
+
+        if size < MANY_DRAWS:
+            return search(stream, indices((size,)))
+        event = jax.ShapeDtypeStruct((), jnp.int32)
+        return retry(stream, attempt, event, size, built=Outcome.ok(), shortcut=shortcut)[0]

@@ -1,0 +1,144 @@
+"""A function of another sampler's draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.core.capture import Function, capture
+from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Outcome
+from jaxmc._src.core.struct import PyTree, Shape
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.composed import Composed, Runner, Scored
+from jaxmc._src.distributions.custom import nan_report
+from jaxmc._src.numerics.flat import Layout
+from jaxmc._src.numerics.linear import matmul
+
+
+class Transformed(Composed):
+    """The sampler that `transform` builds."""
+
+    base: Sampler
+    forward_fn: Function
+    inverse_fn: Function | None
+
+    @property
+    def _event(self) -> PyTree:
+        return self.forward_fn.result
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self.base._outcome
+
+    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        fn = self.forward_fn
+        x, score, info = run.before_a_jump(fn.may_jump)(self.base, stream, shape)
+        y = fn.map(x)
+        if run.pathwise is not None:
+            y = refuse_moving_support(y, fn.thresholds if run.pathwise else fn.constants)
+        outcome = info._outcome.then(nan_report(y, shape, "forward_fn")._outcome)
+        return y, score, info._after(outcome)
+
+    def _pull_back(self, y: PyTree, member: str) -> tuple[PyTree, Array]:
+        """The preimages of `y` and the log-Jacobians, which are -inf where there is no preimage."""
+        inverse_fn, source, image = (
+            self.inverse_fn,
+            Layout.of(self.base._event),
+            Layout.of(self._event),
+        )
+        if inverse_fn is None:
+            raise self._lacks(member)
+
+        def inverse(vector: Array) -> Array:
+            return source.ravel(inverse_fn(image.unravel(vector)))
+
+        def pull_back(point: PyTree) -> tuple[PyTree, Array]:
+            x, y = inverse_fn(point), image.ravel(point)
+            miss = image.ravel(self.forward_fn(x)) - y
+            if not source.is_continuous:
+                return x, jnp.where(jnp.all(jnp.abs(miss) <= 1e-5 * jnp.abs(y)), 0, -jnp.inf)
+            jacobian = jax.jacfwd(inverse)(y)
+            size = jnp.abs(source.ravel(x)) + matmul(jnp.abs(jacobian), jnp.abs(y)) + 1e-3
+            has_preimage = jnp.all(jnp.abs(matmul(jacobian, miss)) <= 0.01 * size)
+            is_scalar = source.size == 1
+            value = (
+                jnp.log(jnp.abs(jacobian[0, 0])) if is_scalar else jnp.linalg.slogdet(jacobian)[1]
+            )
+            return x, jnp.where(has_preimage, value, -jnp.inf)
+
+        return inverse_fn.map(y, pull_back)
+
+    def _density(self, y: PyTree, base_density: Callable[[PyTree], Array]) -> Array:
+        x, log_jacobian = self._pull_back(y, "log_prob")
+        value = self.base._per_draw(base_density(x), x) + log_jacobian
+        return jnp.where(log_jacobian > -jnp.inf, value, -jnp.inf)
+
+    def _log_prob(self, x: PyTree) -> Array:
+        return self._density(x, self.base._log_prob)
+
+    def _unnormalized_log_prob(self, x: PyTree) -> Array:
+        return self._density(x, self.base._unnormalized_log_prob)
+
+    def _is_decreasing(self, member: str) -> Array:
+        """The direction of a map of the line, which is monotone if it has an inverse."""
+        events = jax.tree.leaves((self._event, self.base._event))
+        is_real = [x.shape == () and jnp.issubdtype(x.dtype, jnp.floating) for x in events]
+        if self.inverse_fn is None or is_real != [True, True]:
+            raise self._lacks(member)
+        quartiles = self.base._quantile(
+            jnp.full(2, 0.25, self.base._dtype), jnp.array([False, True])
+        )
+        first, third = self.forward_fn.map(quartiles)
+        return first > third
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        return self.forward_fn.map(self.base._quantile(p, is_upper ^ self._is_decreasing("icdf")))
+
+    def _cdf(self, x: Array) -> Array:
+        is_decreasing = self._is_decreasing("cdf")
+        preimage, log_jacobian = self._pull_back(x, "cdf")
+        below = self.base._cdf(preimage)
+        median = self._quantile(jnp.asarray(0.5, self._dtype), jnp.asarray(False))
+        inside = jnp.where(is_decreasing, 1 - below, below)
+        return jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, x > median)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"base": self.base, "has_inverse": self.inverse_fn is not None}
+
+
+def transform(
+    base: Sampler,
+    forward_fn: Callable[[Any], PyTree],
+    inverse_fn: Callable[[Any], PyTree] | None = None,
+) -> Sampler:
+    """The sampler of `forward_fn(x)` for x drawn from `base`.
+
+    Args:
+        base: any sampler.
+        forward_fn: maps one draw to any pytree of arrays.
+        inverse_fn: its inverse. Given that, the result has `log_prob`, through the autodiff
+            Jacobian. On the line it also has `cdf` and `icdf` if `base` does.
+
+    Example:
+        >>> lognormal = jaxmc.transform(jaxmc.Normal(), jnp.exp, jnp.log)
+        >>> print(f"{lognormal.log_prob(1.0):.4f}", lognormal.log_prob(-1.0))
+        -0.9189 -inf
+    """
+    base = sampler_argument("base", base)
+    forward = capture("forward_fn", forward_fn, base._event)
+    if inverse_fn is None:
+        return Transformed(base, forward, None)
+    inverse = capture("inverse_fn", inverse_fn, forward.result)
+    source, image, back = (Layout.of(x) for x in (base._event, forward.result, inverse.result))
+    shapes = [[leaf.shape for leaf in layout.leaves] for layout in (source, back)]
+    if source.size != image.size or source.structure != back.structure or shapes[0] != shapes[1]:
+        raise ValueError(
+            "inverse_fn must map a result of forward_fn back to a draw of base, and both must "
+            f"hold equally many numbers. Got {source.point} -> {image.point} -> {back.point}."
+        )
+    return Transformed(base, forward, inverse)

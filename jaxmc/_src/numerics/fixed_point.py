@@ -1,0 +1,122 @@
+"""Exact sums of weights, in 64-bit fixed point made of two 32-bit words.
+
+A float32 running sum stops growing after about 2^24 equal terms, and misplaces small terms long
+before that. These sums are exact on any back end, with or without x64.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.core import control
+
+T = TypeVar("T")
+
+_LONG = 2**15
+
+
+class Fixed(NamedTuple):
+    """Numbers `whole + fraction / 2^32` in [0, 2^32)."""
+
+    whole: Array
+    fraction: Array
+
+    @staticmethod
+    def of(x: Array) -> "Fixed":
+        """Rounds floats down to the grid."""
+        whole = jnp.floor(x)
+        return Fixed(whole.astype(jnp.uint32), ((x - whole) * 2.0**32).astype(jnp.uint32))
+
+    def plus(self, other: "Fixed") -> "Fixed":
+        """The sum."""
+        fraction = self.fraction + other.fraction
+        return Fixed(self.whole + other.whole + _as_word(fraction < self.fraction), fraction)
+
+    def minus(self, other: "Fixed") -> "Fixed":
+        """The difference, which must not be negative."""
+        borrow = _as_word(self.fraction < other.fraction)
+        return Fixed(self.whole - other.whole - borrow, self.fraction - other.fraction)
+
+    def exceeds(self, other: "Fixed") -> Array:
+        """Whether this is the larger."""
+        is_tied = self.whole == other.whole
+        return jnp.where(is_tied, self.fraction > other.fraction, self.whole > other.whole)
+
+    def cumsum(self) -> "Fixed":
+        """Running sums."""
+
+        def in_parallel(terms: Fixed) -> Fixed:
+            # The fractions' sum wraps around exactly when it has to carry.
+            fraction = jnp.cumsum(terms.fraction, dtype=jnp.uint32)
+            whole = terms.whole + _as_word(fraction < terms.fraction)
+            return Fixed(jnp.cumsum(whole, dtype=jnp.uint32), fraction)
+
+        return _running(Fixed.plus, in_parallel, self)
+
+    def to_float(self, dtype: Any) -> Array:
+        """The nearest floats."""
+        return self.whole.astype(dtype) + self.fraction.astype(dtype) * 2.0**-32
+
+    def rank(self, x: "Fixed", low: Any = 0, high: Any = None) -> Array:
+        """How many of these sorted numbers are at most each `x`, if that is from `low` to `high`."""
+        size = self.whole.size
+        span = jnp.max((size if high is None else high) - low, initial=1).astype(jnp.int32)
+
+        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            stride, count = state
+            trial = jnp.minimum(count + stride, size)
+            count = jnp.where(control.take(self, trial - 1).exceeds(x), count, trial)
+            return (control.keep_threads(stride) if count.size >= _LONG else stride) >> 1, count
+
+        start = (1 << (31 - lax.clz(span)), jnp.zeros(x.whole.shape, jnp.int32) + low)
+        return control.while_loop(lambda state: state[0] > 0, halve, start)[1]
+
+    def bracket(self, x: "Fixed") -> tuple[Array, Array]:
+        """Bounds on `rank(x)` for a sorted vector `x`, from the ranks of one in 64."""
+        size = x.whole.size
+        if size < _LONG:
+            return jnp.zeros(size, jnp.int32), jnp.full(size, self.whole.size, jnp.int32)
+        marks = jnp.minimum(64 * jnp.arange(size // 64 + 2, dtype=jnp.int32), size - 1)
+        ranks, group = self.rank(control.take(x, marks)), jnp.arange(size, dtype=jnp.int32) >> 6
+        return control.take(ranks, group), control.take(ranks, group + 1)
+
+
+def _as_word(flag: Array) -> Array:
+    return flag.astype(jnp.uint32)
+
+
+def _running(add: Callable[[T, T], T], in_parallel: Callable[[T], T], terms: T) -> T:
+    """Running sums. On a CPU one sequential pass beats XLA's parallel scan several times over."""
+    if jax.tree.leaves(terms)[0].size < _LONG:
+        return in_parallel(terms)
+
+    def in_sequence(terms: T) -> T:
+        zero = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), terms)
+        return control.scan(lambda total, term: (add(total, term),) * 2, zero, terms)[1]
+
+    return lax.platform_dependent(terms, cpu=in_sequence, default=in_parallel)
+
+
+def running_sum(x: Array) -> Array:
+    """The cumulative sum of an integer vector."""
+    return _running(jnp.add, lambda terms: jnp.cumsum(terms, dtype=terms.dtype), x)
+
+
+def apportion(weights: Array, total: int) -> Fixed:
+    """Weights of at most 1, scaled so that their exact sum is `total` to within about 2^-32 each.
+
+    A zero weight stays exactly zero.
+    """
+    shares = weights / weights.sum()
+    rough = Fixed.of(shares * float(total))
+    # The error in that sum is small, so words that wrap around can measure it.
+    coarse = ((rough.whole << 16) | (rough.fraction >> 16)).sum(dtype=jnp.uint32)
+    coarse -= np.uint32((total << 16) % 2**32)
+    fine = (rough.fraction & 0xFFFF).astype(weights.dtype).sum()
+    excess = coarse.astype(jnp.int32).astype(weights.dtype) * 2.0**-16 + fine * 2.0**-32
+    change = Fixed.of(shares * jnp.abs(excess))
+    return control.select(excess > 0, rough.minus(change), rough.plus(change))
