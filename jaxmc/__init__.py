@@ -27,9 +27,22 @@ from jaxmc._src.distributions.order_statistic import order_statistic
 from jaxmc._src.distributions.sharded import sharded
 from jaxmc._src.distributions.transform import transform
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
+from jaxmc._src.estimators.conditional import conditional_mc, random_sum_cdf
+from jaxmc._src.estimators.estimate import Estimate
+from jaxmc._src.estimators.expectation import expectation
+from jaxmc._src.estimators.importance import importance, sir
+from jaxmc._src.estimators.resampling import resample
+from jaxmc._src.estimators.strata import Strata, grid_strata, quantile_strata
+from jaxmc._src.estimators.stratified import stratified, systematic
+from jaxmc._src.estimators.summary import summary
+from jaxmc._src.estimators.weighted import WeightedSamples
 from jaxmc._src.inversion.discrete import discrete
 from jaxmc._src.inversion.inverse_cdf import inverse_cdf
 from jaxmc._src.inversion.numerical import inversion
+from jaxmc._src.mcmc.chains import Chains
+from jaxmc._src.mcmc.gibbs import gibbs
+from jaxmc._src.mcmc.metropolis import metropolis
+from jaxmc._src.mcmc.run import run_chains
 from jaxmc._src.rejection.accept_reject import accept_reject, uniform_in
 from jaxmc._src.rejection.ars import ars
 from jaxmc._src.rejection.bound import Bound
@@ -46,9 +59,11 @@ __all__ = [
     "Beta",
     "Bound",
     "Cauchy",
+    "Chains",
     "ChiSquared",
     "Custom",
     "Dirichlet",
+    "Estimate",
     "Exponential",
     "Gamma",
     "Info",
@@ -61,9 +76,11 @@ __all__ = [
     "SamplingError",
     "SamplingWarning",
     "Status",
+    "Strata",
     "StudentT",
     "TruncatedNormal",
     "Uniform",
+    "WeightedSamples",
     "accept_reject",
     "ars",
     "as_sampler",
@@ -71,19 +88,33 @@ __all__ = [
     "check",
     "classic",
     "compose",
+    "conditional_mc",
     "discrete",
+    "expectation",
     "find_bound",
     "find_mode",
     "fit_proposal",
+    "gibbs",
+    "grid_strata",
+    "importance",
     "inverse_cdf",
     "inversion",
+    "metropolis",
     "mixture",
     "monahan",
     "order_statistic",
+    "quantile_strata",
+    "random_sum_cdf",
     "ratio_of_uniforms",
     "rejection",
+    "resample",
+    "run_chains",
     "sample",
     "sharded",
+    "sir",
+    "stratified",
+    "summary",
+    "systematic",
     "transform",
     "tune_proposal",
     "uniform_in",

@@ -123,13 +123,22 @@ _GENERAL = {
 
 _MESSAGES: dict[int, str] = {}  # by checksum, which is what an Outcome carries
 _SHOWN = 4  # coordinates of an offending point that are kept
+_DETAIL = 4 + _SHOWN
+
+
+def _register(text: str | None) -> int:
+    if text is None:
+        return 0
+    checksum = zlib.crc32(text.encode()) % (2**24 - 1) + 1  # exact in a float32
+    _MESSAGES[checksum] = text
+    return checksum
 
 
 class Outcome(NamedTuple):
     """A status with what its message needs.
 
-    `detail` holds the message's checksum, a value, the size of the offending point and its first
-    coordinates.
+    `detail` holds the checksums of a context and a message, a value, the size of the offending
+    point and its first coordinates.
     """
 
     status: Array
@@ -144,7 +153,7 @@ class Outcome(NamedTuple):
     def of(status: Any) -> "Outcome":
         """A bare status, reported with its general message."""
         status = jnp.asarray(status, jnp.int32)
-        return Outcome(status, jnp.asarray(np.zeros((*status.shape, 3 + _SHOWN), np.float32)))
+        return Outcome(status, jnp.asarray(np.zeros((*status.shape, _DETAIL), np.float32)))
 
     @property
     def is_ok(self) -> Array:
@@ -161,6 +170,10 @@ class Outcome(NamedTuple):
             )
 
         return functools.reduce(earlier, later, self)
+
+    def within(self, context: str) -> "Outcome":
+        """The same outcome, with `context` put before its message."""
+        return self._replace(detail=self.detail.at[0].set(_register(context)))
 
     def first(self) -> "Outcome":
         """The first failure in a batch of outcomes."""
@@ -184,20 +197,16 @@ def fail_if(
     In `message`, `{at}` stands for " at x = <point>", `{value}` for the value and `{exp_value}`
     for its exponential.
     """
-    checksum = 0
-    if message is not None:
-        checksum = zlib.crc32(message.encode()) % (2**24 - 1) + 1  # exact in a float32
-        _MESSAGES[checksum] = message
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(point))]
     size = sum(leaf.size for leaf in leaves)
     parts = [
-        np.float32([checksum]),
+        np.float32([0, _register(message)]),
         jnp.ravel(jax.lax.stop_gradient(value)),
         np.float32([size]),
         *(leaf[:_SHOWN] for leaf in leaves),
         np.zeros(_SHOWN, np.float32),
     ]
-    detail = jnp.concatenate([part.astype(np.float32) for part in parts])[: 3 + _SHOWN]
+    detail = jnp.concatenate([part.astype(np.float32) for part in parts])[:_DETAIL]
     has_failed = jnp.any(condition)
     code = jnp.where(has_failed, jnp.asarray(status, jnp.int32), np.int32(0))
     return Outcome(code, jnp.where(has_failed, detail, np.float32(0)))
@@ -218,7 +227,7 @@ def check(x: Any) -> None:
         >>> x, info = draw(2.0)
         >>> jaxmc.check(info)
     """
-    outcome = getattr(x, "_outcome", None)
+    outcome = x if isinstance(x, Outcome) else getattr(x, "_outcome", None)
     status = getattr(x, "status", x) if outcome is None else outcome.status
     if isinstance(status, jax.core.Tracer):
         raise TypeError("check needs concrete values: call it outside jit, vmap and grad.")
@@ -229,11 +238,11 @@ def check(x: Any) -> None:
         return
     lane = tuple(np.argwhere(codes != 0)[0].tolist())
     failure = Status(int(codes[lane]))
-    detail = np.zeros(3) if outcome is None else np.asarray(outcome.detail)[lane]
-    checksum, value, size, *point = detail.tolist()
+    detail = np.zeros(_DETAIL) if outcome is None else np.asarray(outcome.detail)[lane]
+    context, checksum, value, size, *point = detail.tolist()
     at = ", ".join(f"{v:.7g}" for v in point[: int(size)]) + ", ..." * (size > _SHOWN)
     at = f" at x = ({at})" if size > 1 else f" at x = {at}" if size else ""
-    message = _MESSAGES.get(int(checksum), _GENERAL[failure])
+    message = _MESSAGES.get(int(context), "") + _MESSAGES.get(int(checksum), _GENERAL[failure])
     message = message.replace("{at}", at).replace("{value}", f"{value:.7g}")
     message = message.replace("{exp_value}", f"{math.exp(min(value, 700)):.7g}")
     if lane:

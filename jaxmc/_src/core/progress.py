@@ -1,0 +1,17 @@
+"""A progress bar for long eager runs, which are cut into stages on the host."""
+
+from collections.abc import Iterator
+
+NUM_STAGES = 50
+
+
+def in_stages(num_steps: int, total: int, unit: str) -> Iterator[int]:
+    """Yields rising step counts that end at `num_steps`, showing them as a share of `total`."""
+    from tqdm.auto import tqdm
+
+    stage = -(-num_steps // NUM_STAGES)
+    with tqdm(total=total, unit=f" {unit}", unit_scale=True) as bar:
+        for start in range(0, num_steps, max(stage, 1)):
+            stop = min(start + stage, num_steps)
+            yield stop
+            bar.update(total * stop // num_steps - bar.n)

@@ -1,0 +1,101 @@
+"""The result of every estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxmc._src.core.arguments import as_tolerance, require_callable
+from jaxmc._src.core.capture import Function, capture, float_type_of
+from jaxmc._src.core.info import Result
+from jaxmc._src.core.status import Outcome, Status, fail_if, mask_failed
+from jaxmc._src.core.struct import PyTree
+
+
+class Estimate(Result):
+    """A Monte Carlo estimate with its standard error.
+
+    Attributes:
+        value: the estimate, with the structure of the function's result.
+        stderr: its standard error, likewise.
+        ess: the effective sample size: the number of draws, unless they are weighted or
+            correlated.
+        status: a `Status`. If it is not `OK`, the value is NaN.
+        variance_saved: from `conditional_mc`, the variance per draw that conditioning removed.
+        counts: from `stratified` and `systematic`, the number of draws in each stratum.
+
+    Example:
+        >>> estimate = jaxmc.expectation(key, jnp.exp, jaxmc.Normal(), 100_000)
+        >>> low, high = estimate.interval(0.999)
+        >>> bool(low < jnp.exp(0.5) < high)
+        True
+    """
+
+    value: PyTree
+    stderr: PyTree
+    ess: PyTree
+    status: Array
+    variance_saved: PyTree = None
+    counts: Array | None = None
+    _detail: Array | None = None
+
+    @staticmethod
+    def _of(value: PyTree, stderr: PyTree, ess: PyTree, outcome: Outcome) -> "Estimate":
+        value, stderr = mask_failed((value, stderr), outcome.is_ok)
+        return Estimate(value, stderr, ess, outcome.status, _detail=outcome.detail)
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """The ends of a confidence interval, by the normal approximation."""
+        z = -ndtri((1 - as_tolerance("level", level)) / 2)
+
+        def end(side: int) -> PyTree:
+            return jax.tree.map(
+                lambda v, e: v + side * z.astype(e.dtype) * e, self.value, self.stderr
+            )
+
+        return end(-1), end(1)
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._shown().items() if value is not None}
+
+
+def capture_integrand(name: str, fn: Callable[[Any], PyTree], event: PyTree) -> Function:
+    """Captures a function to be averaged. Booleans and integers that it returns become floats."""
+    require_callable(name, fn)
+
+    def as_float(value: Any) -> Array:
+        array = jnp.asarray(value)
+        if jnp.iscomplexobj(array):
+            raise TypeError(f"{name} must be real. Return the real and imaginary parts as a pair.")
+        is_wide = array.dtype in (jnp.float32, jnp.float64) and not array.weak_type
+        return array if is_wide else array.astype(float_type_of(event))
+
+    function = capture(name, lambda x: jax.tree.map(as_float, fn(x)), event)
+    if not jax.tree.leaves(function.result):
+        raise TypeError(f"{name} must return a number, an array or a pytree of them, not None.")
+    return function
+
+
+def fail_unless_finite(values: PyTree) -> Outcome:
+    """Fails if sums of the user's function are NaN or infinite."""
+    return fail_if(
+        jnp.stack([~jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values)]),
+        Status.NAN_DENSITY,
+        "the function returned NaN or infinity for a draw, so it has no mean. Check its domain "
+        "against the range of the draws, and guard it with jnp.where.",
+    )
+
+
+def root(variance: Array) -> Array:
+    """A square root whose gradient at zero is zero, not NaN."""
+    return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+
+
+def spread_of(deviations: Array) -> Array:
+    """A unit for each column in which its squares neither overflow nor underflow."""
+    largest = jnp.abs(jax.lax.stop_gradient(deviations)).max(0)
+    info = jnp.finfo(deviations.dtype)
+    return jnp.clip(largest, 4 * info.tiny, info.max / 8)

@@ -1,0 +1,287 @@
+"""Plain Monte Carlo, streamed in blocks in constant memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxmc._src.core import control
+from jaxmc._src.core.arguments import as_array, as_count, require_choice
+from jaxmc._src.core.capture import Function, float_type_of, size_of
+from jaxmc._src.core.control import compiled, take
+from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
+from jaxmc._src.core.loop import block_size
+from jaxmc._src.core.progress import in_stages
+from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Outcome, Status, checked, fail_if, is_eager, warn
+from jaxmc._src.core.struct import PyTree, Struct, static
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.composed import Runner
+from jaxmc._src.distributions.sharded import as_mesh, on_each_device
+from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
+from jaxmc._src.estimators.moments import Moments
+from jaxmc._src.numerics.flat import Layout
+
+MAX_SAMPLES = 2**40
+
+
+class _Tally(NamedTuple):
+    """One device's progress."""
+
+    num_blocks: Array
+    moments: Moments
+    outcome: Outcome
+
+
+class Job(Struct):
+    """An expectation to estimate: `num_blocks` blocks of `block` draws on each device."""
+
+    key: Array
+    fn: Function
+    sampler: Sampler
+    tolerances: Array | None  # (rtol, atol)
+    num_samples: int = static()
+    gradient: str = static()
+    mesh: Mesh | None = static()
+
+    @property
+    def num_devices(self) -> int:
+        """How many devices share the work."""
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def num_blocks(self) -> int:
+        """The most blocks that one device draws."""
+        share = -(-self.num_samples // self.num_devices)
+        width = max(size_of(self.sampler._event), size_of(self.fn.result))
+        largest = block_size(2**40, width)
+        if self.tolerances is not None:  # look often, but not so early that the variance is noise
+            largest = min(largest, max(share // 64, 1024), 2**14)
+        return -(-share // largest)
+
+    @property
+    def layout(self) -> Layout:
+        """How the function's result maps to a vector."""
+        return Layout.of(self.fn.result)
+
+    def on_devices(self, fn: Callable[["Job", Stream, Array, Any], Any], own: PyTree) -> PyTree:
+        """Runs `fn(job, stream, device, own)` on each device. Results gain a device axis."""
+
+        def local(stream: Stream, job: Job, own: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: leaf[None], fn(job, stream, *take(own, 0)))
+
+        own = (indices((self.num_devices,)), own)
+        if self.mesh is None:
+            return local(Stream.of(self.key), self, own)
+        return on_each_device(self.mesh, local, Stream.of(self.key), self._replace(key=None), own)
+
+    def block(self, stream: Stream, device: Array, number: Array, pathwise: bool | None) -> Any:
+        """The function's values at a block of draws, which of them count, scores and an outcome."""
+        size, extra = divmod(self.num_samples, self.num_blocks * self.num_devices)
+        shape, stream = (size + (extra > 0),), stream.at_round(number)
+        if pathwise is None:
+            x, score, info = Runner()(self.sampler, stream, shape)
+        else:
+            x, score, info = self.sampler._draw_scored(
+                stream, shape, pathwise=pathwise, normalized=False
+            )
+        is_counted = indices(shape) < size + (number * self.num_devices + device < extra)
+        return self.layout.ravel(self.fn.map(x)), is_counted, score, info._outcome
+
+    def is_precise(self, moments: Moments, num_parts: int = 1) -> Array:
+        """Whether `num_parts` such summaries together meet the tolerances."""
+        if self.tolerances is None:
+            return jnp.asarray(False)
+        goal = jnp.maximum(self.tolerances[0] * jnp.abs(moments.mean), self.tolerances[1])
+        has_seen_any = (moments.mean != 0) | (moments.squares > 0)  # or a rare event looks exact
+        return jnp.all((moments.stderr <= goal * math.sqrt(num_parts)) & has_seen_any)
+
+
+def _start(job: Job) -> _Tally:
+    outcome = job.sampler._outcome
+    if job.tolerances is not None:
+        message = "rtol and atol must not be negative, and one must be positive."
+        is_valid = jnp.all(job.tolerances >= 0) & jnp.any(job.tolerances > 0)
+        outcome = outcome.then(fail_if(~is_valid, Status.INVALID_PARAMETER, message))
+    tally = _Tally(
+        jnp.int32(0), Moments.empty(job.layout.size, float_type_of(job.fn.result)), outcome
+    )
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (job.num_devices, *x.shape)), tally)
+
+
+@compiled()
+def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
+    """Draws blocks up to number `stop`, or until the tolerance is met or something fails."""
+
+    def run(job: Job, stream: Stream, device: Array, own: tuple[_Tally, Array]) -> _Tally:
+        def is_running(tally: _Tally) -> Array:
+            is_done = job.is_precise(tally.moments, job.num_devices) | (tally.num_blocks >= own[1])
+            return tally.outcome.is_ok & ~is_done
+
+        def add_block(tally: _Tally) -> _Tally:
+            values, is_counted, _, outcome = control.materialize(
+                lambda: job.block(stream, device, tally.num_blocks, None)
+            )
+            moments = tally.moments.merge(Moments.of(values, is_counted))
+            outcome = outcome.then(fail_unless_finite((moments.mean, moments.squares)))
+            return _Tally(tally.num_blocks + 1, moments, outcome)
+
+        return control.while_loop(is_running, add_block, own[0])
+
+    tallies = _start(job) if tallies is None else tallies
+    return job.on_devices(run, (tallies, jnp.full(job.num_devices, stop)))
+
+
+def _merged(tallies: _Tally) -> Moments:
+    first, rest = take(tallies.moments, 0), take(tallies.moments, slice(1, None))
+    if rest.count.size == 0:
+        return first
+    return control.scan(lambda total, part: (total.merge(part), None), first, rest)[0]
+
+
+def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The mean and its standard error, from the same draws, in a form that autodiff can follow.
+
+    Weighting each draw by exp(score - its present value) and normalising makes the derivative of
+    the mean E[grad f] + Cov(f, grad score).
+    """
+    job, tallies = live[0], fixed[1]
+    mean, stderr = lax.stop_gradient(result)
+    moments = _merged(tallies)
+    unit = jnp.where(moments.squares > 0, moments.unit, 1)
+    pathwise = {"auto": not job.fn.may_jump, "score": False, "pathwise": None, "smooth": True}
+
+    def run(job: Job, stream: Stream, device: Array, own: Any) -> Array:
+        num_blocks, mean, unit = own
+
+        def sums(number: Array) -> Array:
+            values, is_counted, score, _ = job.block(stream, device, number, pathwise[job.gradient])
+            d = (values - mean[None]) / unit[None]
+            weight = jnp.exp(score - lax.stop_gradient(score)).astype(d.dtype)[:, None]
+            terms = (d, weight + 0 * d, weight * d, weight * d * d)
+            return jnp.stack([jnp.where(is_counted[:, None], term, 0).sum(0) for term in terms])
+
+        zeros = jnp.zeros((4, mean.size), mean.dtype)
+
+        @jax.checkpoint
+        def add(total: Array, number: Array) -> tuple[Array, None]:
+            return total + control.cond(
+                number < num_blocks, lambda: sums(number), lambda: zeros
+            ), None
+
+        return control.scan(add, zeros, indices((job.num_blocks,)))[0]
+
+    copies = (jnp.broadcast_to(x, (job.num_devices, x.size)) for x in (mean, unit))
+    plain, weights, first, second = job.on_devices(run, (tallies.num_blocks, *copies)).sum(0)
+    n = moments.count
+    plain, first, second = plain / n, first / weights, second / weights
+    value = unit * (plain + (first - plain) * (n / (n - 1)))
+    is_ok = jnp.where(tallies.outcome.first().is_ok, 1, jnp.nan).astype(value.dtype)
+    return is_ok * value, unit * root((second - first**2) / (n - 1))
+
+
+def guard_thresholds(value: PyTree, fn: Function) -> PyTree:
+    """Refuses a gradient in a parameter that may move a jump of the function."""
+    message = (
+        "fn compares its argument with a parameter that is being differentiated, and autodiff "
+        "misses the motion of a jump. Move the parameter into the sampler. If fn is continuous "
+        "there, write it with jnp.maximum or jnp.abs, or use expectation(..., gradient='pathwise')."
+    )
+    return refuse_gradient(value, fn.thresholds, message)
+
+
+@compiled()
+def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
+    if tallies is None:
+        tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)
+    moments = _merged(tallies)
+    result = differentiate_as(
+        lambda inputs: inputs[2], _surrogate, (job, tallies, (moments.mean, moments.stderr))
+    )
+    if job.gradient in ("auto", "score"):
+        result = guard_thresholds(result, job.fn)
+    value, stderr = map(job.layout.unravel, result)
+    return Estimate._of(value, stderr, moments.count, tallies.outcome.first()), job.is_precise(
+        moments
+    )
+
+
+def estimate_mean(job: Job, progress: bool = False) -> Estimate:
+    """Runs a job, raising its failure if the call is eager."""
+    tallies = None
+    if progress and is_eager():
+        for stop in in_stages(job.num_blocks, job.num_samples, "draws"):
+            tallies = jax.block_until_ready(_advance(job, tallies, np.int32(stop)))
+    estimate, is_precise = _finish(job, tallies)
+    checked(estimate)
+    if (
+        job.tolerances is not None
+        and is_eager()
+        and estimate.ess >= job.num_samples
+        and not is_precise
+    ):
+        warn(
+            f"All {job.num_samples} draws were used without reaching rtol or atol. The standard "
+            "error reported is the one reached. Raise num_samples, or reduce the variance."
+        )
+    return estimate
+
+
+def as_num_samples(num_samples: Any, maximum: int = MAX_SAMPLES) -> int:
+    """Checks the argument `num_samples`. A standard error needs at least two draws."""
+    return as_count("num_samples", num_samples, minimum=2, maximum=maximum)
+
+
+def expectation(
+    key: Array,
+    fn: Callable[[Any], PyTree],
+    sampler: Sampler,
+    num_samples: int,
+    *,
+    gradient: str = "auto",
+    rtol: float | None = None,
+    atol: float | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """The mean of `fn` over draws from `sampler`, with its standard error, in constant memory.
+
+    The estimate is differentiable in whatever `fn` and the sampler depend on.
+
+    Args:
+        key: a PRNG key.
+        fn: maps one draw to a number, a boolean, an array or a pytree of them.
+        sampler: any sampler.
+        num_samples: the number of draws, or with a tolerance the most to use.
+        gradient: "pathwise" differentiates the draws. "score" holds them still and adds
+            Cov(fn, grad log p), which needs no normaliser. "auto" is pathwise where the sampler
+            allows it and `fn` makes no comparison or rounding, and score otherwise.
+        rtol: stop once every standard error is at most this fraction of its mean.
+        atol: stop once every standard error is at most this. If the budget runs out first, an
+            eager call warns.
+        mesh: a `jax.sharding.Mesh` whose devices share the draws.
+        progress: show a progress bar, if the call is eager.
+
+    Example:
+        >>> estimate = jaxmc.expectation(key, lambda x: x > 1, jaxmc.Normal(), 10**8, rtol=0.002)
+        >>> print(f"{estimate.value:.2f}", estimate.ess < 10**7)
+        0.16 True
+    """
+    require_choice("gradient", gradient, "auto", "pathwise", "score")
+    key, sampler = as_key(key), sampler_argument("sampler", sampler)
+    integrand = capture_integrand("fn", fn, sampler._event)
+    tolerances = None
+    if rtol is not None or atol is not None:
+        tolerances = as_array("rtol and atol", [0 if t is None else t for t in (rtol, atol)], float)
+    mesh = None if mesh is None else as_mesh(mesh)
+    fewest = 2 * (1 if mesh is None else mesh.size)
+    num_samples = as_count("num_samples", num_samples, minimum=fewest, maximum=MAX_SAMPLES)
+    return estimate_mean(
+        Job(key, integrand, sampler, tolerances, num_samples, gradient, mesh), progress
+    )

@@ -1,0 +1,110 @@
+"""Importance sampling: draw from a proposal, and weight by target over proposal."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.core.arguments import as_count
+from jaxmc._src.core.control import compiled, take
+from jaxmc._src.core.gradients import gradient_only
+from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Status, fail_if
+from jaxmc._src.core.struct import PyTree
+from jaxmc._src.core.target import Target
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.estimators.expectation import as_num_samples
+from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
+from jaxmc._src.rejection.bound import vet_bound
+
+
+@compiled("num_samples", "must_cover")
+def _weigh(
+    key: Array, target: Target, proposal: Sampler, num_samples: int, must_cover: bool
+) -> WeightedSamples:
+    proposal = lax.stop_gradient(proposal)
+    x, info = proposal._run(Stream.of(key), (num_samples,))
+    log_q = proposal._per_draw(proposal._log_prob(x), x)
+    log_p = lax.stop_gradient(target).map(x)
+    # The gradient is taken only where there is mass, so that no NaN reaches it.
+    has_mass = jnp.isfinite(log_p)
+    log_p += gradient_only(target.score(replace_weightless(x, has_mass)))
+    is_nan = jnp.isnan(log_p)
+    outcome = target.outcome.then(
+        info._outcome, fail_if(is_nan, Status.NAN_DENSITY, point=take(x, jnp.argmax(is_nan)))
+    )
+    if must_cover:
+        outcome = outcome.then(vet_bound(target, proposal, jnp.zeros((), target.dtype))._outcome)
+    log_weights = jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q)
+    return WeightedSamples(x, log_weights)._replace(_earlier=outcome)
+
+
+def importance(
+    key: Array,
+    logdensity_fn: Callable[[Any], Any],
+    proposal: Sampler,
+    num_samples: int,
+    *,
+    support: Any = None,
+) -> WeightedSamples:
+    """Draws from `proposal`, weighted to stand for the target. Unreliable weights warn.
+
+    The weights see the target only where the proposal draws: that suits a rare event, but a
+    posterior needs a proposal that covers it. They are differentiable in whatever the target
+    closes over. The proposal does not change what is estimated, and is treated as a constant.
+
+    Args:
+        key: a PRNG key.
+        logdensity_fn: the log-density of one point, up to a constant.
+        proposal: a sampler with `log_prob`.
+        num_samples: the number of draws.
+        support: `(low, high)`, outside which the target is zero.
+
+    Example:
+        >>> weighted = jaxmc.importance(key, lambda x: -(x**2) / 2, jaxmc.StudentT(5), 100_000)
+        >>> print(f"{jnp.exp(weighted.log_normalizer.value):.1f}")
+        2.5
+    """
+    key, proposal = as_key(key), sampler_argument("proposal", proposal)
+    target = Target.capture(logdensity_fn, proposal._event, support)
+    return _weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False)._vet()
+
+
+def sir(
+    key: Array,
+    logdensity_fn: Callable[[Any], Any],
+    proposal: Sampler,
+    num_samples: int,
+    *,
+    oversample: int = 20,
+    replace: bool = True,
+    support: Any = None,
+) -> PyTree:
+    """Approximate draws by sampling-importance-resampling (Rubin 1987).
+
+    The draws are approximate: their law reaches the target only as the pool grows, with an error
+    of order 1 / (oversample * num_samples), and they may repeat. Without replacement they lean
+    towards the proposal unless `oversample` is large. `rejection` gives exact draws.
+
+    Args:
+        key: a PRNG key.
+        logdensity_fn: the log-density of one point, up to a constant.
+        proposal: a sampler with `log_prob`, which covers the target.
+        num_samples: the number of draws to return.
+        oversample: the size of the pool, as a multiple of `num_samples`.
+        replace: whether a member of the pool may be returned twice.
+        support: `(low, high)`, outside which the target is zero.
+
+    Example:
+        >>> x = jaxmc.sir(key, lambda x: -((x - 3) ** 2) / 2, jaxmc.Cauchy(), 10_000)
+        >>> print(f"{x.mean():.0f}")
+        3
+    """
+    key, proposal = as_key(key), sampler_argument("proposal", proposal)
+    target = Target.capture(logdensity_fn, proposal._event, support)
+    size = as_count("num_samples", num_samples)
+    pool = as_count("oversample * num_samples", as_count("oversample", oversample) * size, 1, 2**29)
+    weighted = _weigh(key, target, proposal, pool, True)._vet()
+    return weighted.resample(key, size, method="multinomial", replace=replace)

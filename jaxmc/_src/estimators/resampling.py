@@ -1,0 +1,135 @@
+"""Resampling: indices whose expected counts are proportional to the weights.
+
+Lay the weights end to end on a line of length n. Systematic resampling takes the points
+u, u + 1, ..., stratified resampling one uniform point in each unit, and multinomial resampling n
+independent points. Residual resampling keeps the whole units and draws the rest multinomially.
+The line is measured in exact fixed point, so float32 weights give unbiased counts.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._src.core.arguments import as_count, require_choice
+from jaxmc._src.core.control import compiled, materialize
+from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.distributions.categorical import as_weights
+from jaxmc._src.distributions.tables import GuideTable
+from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sum
+
+
+def vet_log_weights(log_weights: Array) -> Outcome:
+    """Fails unless the log-weights describe a distribution."""
+    return fail_if(
+        ~(log_weights < jnp.inf),
+        Status.NAN_DENSITY,
+        "a log-weight is NaN or +inf. Use -inf for a zero weight, and pass support= if the "
+        "log-density is undefined where the proposal draws.",
+    ).then(
+        fail_if(
+            jnp.all(log_weights == -jnp.inf),
+            Status.NO_MASS,
+            "every weight is zero. Move the proposal over the target's mass, or draw more.",
+        )
+    )
+
+
+def owners(ends: Array, size: int) -> Array:
+    """For each of `size` slots, the item that owns it, given where each item's slots end."""
+    marks = jnp.zeros(size + 1, jnp.int32).at[jnp.minimum(ends, size).astype(jnp.int32)].add(1)
+    return running_sum(marks[:size])
+
+
+def _with_replacement(stream: Stream, weights: Array, size: int, method: str) -> Array:
+    if method == "multinomial":
+        return GuideTable.build(weights).draw(stream, size)
+    mass = materialize(lambda: apportion(weights, size))
+    if method == "residual":
+        # A count that rounding left a hair short of a whole number is that whole number.
+        hair = Fixed.of(jnp.minimum(mass.to_float(weights.dtype) * 2.0**-22, 2.0**-10))
+        whole = mass.plus(hair).whole
+        rest = jnp.where(whole > mass.whole, 0, mass.fraction.astype(weights.dtype) * 2.0**-32)
+        ends = running_sum(whole)
+        drawn = GuideTable.build(jnp.where(jnp.any(rest > 0), rest, weights)).draw(stream, size)
+        return jnp.where(indices((size,)) < ends[-1].astype(jnp.int32), owners(ends, size), drawn)
+    sums = mass.cumsum()
+    unit = sums.whole if method == "stratified" else jnp.zeros((), jnp.uint32)
+    has_point = stream.bits(unit, 1)[0].high < sums.fraction
+    last = jnp.where(weights > 0, indices(weights.shape), 0).max()
+    return jnp.minimum(owners(sums.whole + has_point.astype(jnp.uint32), size), last)
+
+
+def draw_indices(
+    stream: Stream, live: Array, size: int, method: str, replace: bool
+) -> tuple[Array, Outcome]:
+    """Resampled indices, which are in range even on failure, and the outcome."""
+    log_weights = lax.stop_gradient(live)
+    outcome = vet_log_weights(log_weights)
+    shifted = jnp.where(outcome.is_ok, log_weights - log_weights.max(), 0)
+    if size == 0:
+        return jnp.zeros(0, jnp.int32), outcome
+    if replace:
+        index = _with_replacement(stream, jnp.exp(shifted), size, method)
+    else:  # the first arrivals of exponential clocks, each running at its weight
+        wait = -jnp.log1p(-stream.draw(shifted.shape).uniform(shifted.dtype))
+        index = lax.top_k(shifted - jnp.log(wait), size)[1]
+        message = "without replacement, only the {value} items of positive weight can be drawn."
+        num_positive = jnp.sum(log_weights > -jnp.inf)
+        outcome = outcome.then(
+            fail_if(num_positive < size, Status.INVALID_PARAMETER, message, value=num_positive)
+        )
+    message = (
+        "Resampled indices have no gradient in the weights. Differentiate a weighted estimate "
+        "instead, or resample with jax.lax.stop_gradient(log_weights)."
+    )
+    return refuse_gradient(index, live, message), outcome
+
+
+def as_resample_size(num_samples: int, num_items: int, method: str, replace: bool) -> int:
+    """Checks the arguments that every resampler takes."""
+    require_choice("method", method, "systematic", "multinomial", "stratified", "residual")
+    size = as_count("num_samples", num_samples, minimum=0, maximum=2**30)
+    if not replace and size > num_items:
+        raise ValueError(f"num_samples is {size}, but replace=False allows at most {num_items}.")
+    return size
+
+
+@compiled("size", "method", "replace")
+def _resample(
+    key: Array, log_weights: Array, size: int, method: str, replace: bool
+) -> tuple[Array, Info]:
+    index, outcome = draw_indices(Stream.of(key), log_weights, size, method, replace)
+    return mask_failed(index, outcome.is_ok), Info._of(outcome, size)
+
+
+def resample(
+    key: Array,
+    log_weights: ArrayLike,
+    num_samples: int,
+    *,
+    method: str = "systematic",
+    replace: bool = True,
+) -> Array:
+    """Indices drawn in proportion to `exp(log_weights)`. Under a trace, a failure gives -1.
+
+    Args:
+        key: a PRNG key.
+        log_weights: a vector of log-weights, up to a constant.
+        num_samples: how many indices to return.
+        method: "systematic", "stratified" and "residual" have less variance than "multinomial",
+            but their indices are neither independent nor in random order.
+        replace: if false, each index is drawn in turn from those not yet drawn, whatever the
+            method. The counts are then not proportional to the weights.
+
+    Example:
+        >>> print(jaxmc.resample(key, jnp.log(jnp.array([0.5, 0.25, 0.25])), 4))
+        [0 0 1 2]
+    """
+    key, values = as_key(key), as_weights("log_weights", log_weights)
+    size = as_resample_size(num_samples, values.size, method, replace)
+    index, info = _resample(key, values, size, method, replace)
+    checked(info)
+    return index

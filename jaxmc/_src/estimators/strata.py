@@ -1,0 +1,183 @@
+"""Ways to cut a distribution into strata."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc._src.core.arguments import as_count, require_callable
+from jaxmc._src.core.control import compiled
+from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Outcome, Status, checked, fail_if
+from jaxmc._src.core.struct import PyTree, Shape, Struct, static
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.categorical import as_weights
+from jaxmc._src.distributions.components import Components, Group
+from jaxmc._src.distributions.compose import capture_sampler
+from jaxmc._src.distributions.composed import Runner, Scored
+from jaxmc._src.distributions.custom import nan_report
+from jaxmc._src.distributions.elementary import Uniform
+from jaxmc._src.distributions.order_statistic import require_icdf
+
+MAX_STRATA = 2**26
+
+
+class Strata(Struct):
+    """A distribution as a mixture of strata with known probabilities.
+
+    Args:
+        probabilities: of the strata. They must sum to 1.
+        conditional_fn: maps a stratum's number to the sampler within it. The number is traced,
+            unless the function needs a Python int, say to index a list of samplers.
+
+    Example:
+        >>> halves = jaxmc.Strata([0.5, 0.5], lambda i: jaxmc.Uniform(i / 2, (i + 1) / 2))
+        >>> print(jaxmc.stratified(key, lambda x: x > 0.5, halves, 100).value)
+        0.5
+    """
+
+    probabilities: Array
+    _parts: Any
+
+    def __init__(self, probabilities: ArrayLike, conditional_fn: Callable[[Any], Sampler]) -> None:
+        require_callable("conditional_fn", conditional_fn)
+        values = as_weights("probabilities", probabilities)
+        try:
+            fn = capture_sampler(
+                "conditional_fn", conditional_fn, jax.ShapeDtypeStruct((), np.int32)
+            )
+            parts = _build_all(fn, values.size)
+        except TypeError:
+            name = "the result of conditional_fn"
+            parts = Components.of(
+                [sampler_argument(name, conditional_fn(i)) for i in range(values.size)]
+            )
+        self._set(probabilities=values, _parts=parts)
+        checked(self)
+
+    @staticmethod
+    def _equal(parts: Any, size: int, dtype: Any) -> "Strata":
+        strata = object.__new__(Strata)
+        strata._set(probabilities=jnp.asarray(np.full(size, 1 / size, dtype)), _parts=parts)
+        return checked(strata)
+
+    @property
+    def status(self) -> Array:
+        """The outcome of building the strata."""
+        return self._outcome.status
+
+    @property
+    def _outcome(self) -> Outcome:
+        return _outcome(self)
+
+
+@compiled("size")
+def _build_all(fn: Any, size: int) -> Components:
+    numbers = indices((size,))
+    return Components((Group(jax.vmap(fn)(numbers), numbers),))
+
+
+@compiled()
+def _outcome(strata: Strata) -> Outcome:
+    p = strata.probabilities
+    return fail_if(
+        ~(jnp.all(p >= 0) & (jnp.abs(p.sum() - 1) < 1e-4)),
+        Status.INVALID_PARAMETER,
+        "the probabilities of the strata must be non-negative and sum to 1, not to {value}.",
+        value=p.sum(),
+    ).then(strata._parts.outcome)
+
+
+class _Cut(Struct):
+    """Strata cut from one sampler by a formula, with the interface of `Components`."""
+
+    base: Any
+
+    @property
+    def event(self) -> PyTree:
+        return self.base._event
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.base._outcome
+
+    def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:
+        x = self._place(stream, numbers)
+        if not (run.pathwise and self.base._is_pathwise):
+            message = (
+                "These strata move with the parameter, so only a continuous fn of continuous "
+                "draws can be differentiated. Use jaxmc.expectation."
+            )
+            x = refuse_gradient(x, self.base, message)
+        return x, jnp.zeros(numbers.shape, self.base._dtype), nan_report(x, numbers.shape, "icdf")
+
+    def _place(self, stream: Stream, numbers: Array) -> Array:
+        raise NotImplementedError
+
+
+class _Quantiles(_Cut):
+    size: int = static()
+
+    def _place(self, stream: Stream, numbers: Array) -> Array:
+        is_upper = 2 * numbers >= self.size
+        from_end = jnp.where(is_upper, self.size - 1 - numbers, numbers)
+        p = (from_end + stream.draw(numbers.shape).uniform(self.base._dtype)) / self.size
+        return self.base._quantile(jnp.minimum(p, 1 - p), is_upper ^ (p > 0.5))
+
+
+class _Grid(_Cut):
+    counts: Shape = static()
+
+    def _place(self, stream: Stream, numbers: Array) -> Array:
+        shape, dtype = numbers.shape + self.event.shape, self.base._dtype
+        cell = jnp.stack(jnp.unravel_index(numbers, self.counts), axis=-1).reshape(shape)
+        counts = np.reshape(self.counts, (1, *self.event.shape)).astype(dtype)
+        u = (cell + stream.draw(shape).uniform(dtype)) / counts
+        return self.base._at_rank(u.ndim)._interior_point(jnp.minimum(u, 1 - u), u > 0.5)
+
+
+def quantile_strata(base: Sampler, num_strata: int) -> Strata:
+    """Strata of equal probability, cut at the quantiles of a scalar sampler with `icdf`.
+
+    Example:
+        >>> strata = jaxmc.quantile_strata(jaxmc.Normal(), 10)
+        >>> print(f"{jaxmc.stratified(key, jnp.exp, strata, 100_000).value:.1f}")
+        1.6
+    """
+    base, size = sampler_argument("base", base), as_count("num_strata", num_strata, 1, MAX_STRATA)
+    require_icdf(base)
+    if base._event.shape != ():
+        raise ValueError(f"base must draw scalars, not {base._event}. For a box, use grid_strata.")
+    return Strata._equal(_Quantiles(base, size), size, base._dtype)
+
+
+def grid_strata(low: ArrayLike, high: ArrayLike, num_per_axis: int | Shape) -> Strata:
+    """The uniform distribution on a box, cut into equal cells.
+
+    Args:
+        low: the box's lower corner.
+        high: its upper corner.
+        num_per_axis: the cells along every axis, or a count for each.
+
+    Example:
+        >>> cells = jaxmc.grid_strata([0, 0], [1, 1], 30)
+        >>> print(f"{4 * jaxmc.stratified(key, lambda x: x @ x < 1, cells, 90_000).value:.2f}")
+        3.14
+    """
+    box = Uniform(low, high)
+    dimension = math.prod(box.batch_shape)
+    given = [num_per_axis] * dimension if np.ndim(num_per_axis) == 0 else num_per_axis
+    counts = tuple(as_count("num_per_axis", count) for count in given)  # type: ignore[union-attr]
+    if len(counts) != dimension:
+        raise ValueError(
+            f"num_per_axis has {len(counts)} counts, but the box has {dimension} axes."
+        )
+    size = as_count("the number of cells", math.prod(counts), maximum=MAX_STRATA)
+    return Strata._equal(_Grid(box, counts), size, box._dtype)

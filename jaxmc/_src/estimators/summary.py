@@ -1,0 +1,118 @@
+"""A table of means, spreads and intervals."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._src.core.arguments import as_tolerance, as_tree
+from jaxmc._src.core.status import check
+from jaxmc._src.core.struct import PyTree
+from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
+
+_MAX_ROWS = 60
+
+
+class Summary(str):
+    """The text of a table. `rows` holds its numbers, as `{row: {column: value}}`."""
+
+    rows: dict[str, dict[str, float]]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summary(x: Any, *, level: float = 0.95) -> Summary:
+    """The mean, standard deviation, median and central interval of every coordinate.
+
+    Args:
+        x: draws along a leading axis (an array or a pytree), `WeightedSamples` or `Chains`. The
+            table of chains adds the effective sample size and R-hat.
+        level: the probability of the interval.
+
+    Returns:
+        A string that prints as a table. Its attribute `rows` holds the numbers.
+
+    Example:
+        >>> print(jaxmc.summary({"a": jnp.arange(101.0)}))
+           mean    sd  median  2.5%  97.5%
+        a    50  29.3      50   2.5   97.5
+    """
+    tail = (1 - as_tolerance("level", level)) / 2
+    levels = {"median": 0.5, f"{100 * tail:g}%": tail, f"{100 * (1 - tail):g}%": 1 - tail}
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x)):
+        raise TypeError("summary needs concrete values: call it outside jit, vmap and grad.")
+    if isinstance(x, WeightedSamples):
+        columns = _weighted_columns(x, levels)
+    elif hasattr(x, "_pooled"):
+        check(x)
+        columns = _plain_columns(x._pooled, levels) | {"ess": x.ess, "rhat": x.rhat}
+    else:
+        columns = _plain_columns(as_tree("x", x), levels)
+
+    rows: dict[str, dict[str, float]] = {}
+    for column, tree in columns.items():
+        for path, leaf in jax.tree_util.tree_leaves_with_path(tree):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+            for index, value in np.ndenumerate(np.asarray(leaf)):
+                rows.setdefault(name + (str(list(index)) if index else ""), {})[column] = float(
+                    value
+                )
+    table = Summary(_format(rows))
+    table.rows = rows
+    return table
+
+
+def _plain_columns(draws: PyTree, levels: dict[str, float]) -> dict[str, PyTree]:
+    leaves = jax.tree.leaves(draws)
+    if not leaves or any(leaf.ndim == 0 or len(leaf) < 2 for leaf in leaves):
+        raise ValueError("x must hold at least two draws along its leading axis.")
+    values = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), draws)
+    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(values)):
+        raise ValueError("x holds NaN. If a sampler failed under jit, jaxmc.check(info) says why.")
+    return {
+        "mean": jax.tree.map(lambda leaf: leaf.mean(0), values),
+        "sd": jax.tree.map(lambda leaf: leaf.std(0, ddof=1), values),
+    } | {
+        name: jax.tree.map(lambda leaf, q=q: np.quantile(leaf, q, 0), values)
+        for name, q in levels.items()
+    }
+
+
+def _weighted_columns(weighted: WeightedSamples, levels: dict[str, float]) -> dict[str, PyTree]:
+    check(weighted)
+    weights = np.asarray(weighted.weights, np.float64)
+    samples = replace_weightless(weighted.samples, weighted.log_weights > -jnp.inf)
+    values = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), samples)
+
+    def average(leaf: np.ndarray) -> np.ndarray:
+        return np.average(leaf, 0, weights)
+
+    quantiles = weighted.quantile(np.array(list(levels.values())))
+    return {
+        "mean": jax.tree.map(average, values),
+        "sd": jax.tree.map(lambda leaf: np.sqrt(average((leaf - average(leaf)) ** 2)), values),
+    } | {name: jax.tree.map(lambda leaf, i=i: leaf[i], quantiles) for i, name in enumerate(levels)}
+
+
+def _format(rows: dict[str, dict[str, float]]) -> str:
+    def cell(row: dict[str, float], column: str) -> str:
+        if column in ("ess", "rhat"):
+            return f"{row[column]:.{0 if column == 'ess' else 3}f}"
+        # Show enough digits to see the spread, however far from zero the values are.
+        has_spread = column != "sd" and 0 < row["sd"] < abs(row[column]) < np.inf
+        extra = int(np.log10(abs(row[column]) / row["sd"])) if has_spread else 0
+        return f"{row[column]:.{min(4 + extra, 12)}g}"
+
+    columns = list(next(iter(rows.values()), {}))
+    shown = list(rows.items())[:_MAX_ROWS]
+    lines = [["", *columns], *([name, *(cell(row, c) for c in columns)] for name, row in shown)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    text = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in lines
+    ]
+    return "\n".join(
+        text + [f"... and {len(rows) - _MAX_ROWS} more in .rows"] * (len(rows) > _MAX_ROWS)
+    )

@@ -1,0 +1,237 @@
+"""Draws with weights, and the estimates that they give."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._src.core.arguments import as_array, as_tree
+from jaxmc._src.core.capture import Function
+from jaxmc._src.core.control import compiled, select, take
+from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.core.status import Outcome, check, checked, is_eager, mask_failed, warn
+from jaxmc._src.core.struct import PyTree, Struct
+from jaxmc._src.distributions.categorical import as_weights
+from jaxmc._src.estimators.estimate import (
+    Estimate,
+    capture_integrand,
+    fail_unless_finite,
+    root,
+    spread_of,
+)
+from jaxmc._src.estimators.expectation import guard_thresholds
+from jaxmc._src.estimators.pareto import smooth_tail
+from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, vet_log_weights
+from jaxmc._src.numerics.flat import Layout
+
+_WORST_K = 0.7  # above this, errors fall too slowly to be estimated (Vehtari et al. 2024)
+
+
+class WeightedSamples(Struct):
+    """Draws along a leading axis, with a log-weight for each. `importance` returns one.
+
+    Made eagerly, it raises on NaN weights or none positive, and warns if they are unreliable.
+
+    Args:
+        samples: an array or a pytree of arrays.
+        log_weights: log target less log proposal. Only `log_normalizer` and estimates that are
+            not self-normalised depend on their constant.
+
+    Example:
+        >>> weighted = jaxmc.WeightedSamples(jnp.array([1.0, 3.0]), jnp.log(jnp.array([3.0, 1.0])))
+        >>> print(f"{weighted.expectation(lambda x: x).value:.2f} {weighted.ess:.2f}")
+        1.50 1.60
+    """
+
+    samples: PyTree
+    log_weights: Array
+    _earlier: Outcome | None  # of whatever made the draws
+
+    def __init__(self, samples: PyTree, log_weights: ArrayLike) -> None:
+        samples, log_weights = as_tree("samples", samples), as_weights("log_weights", log_weights)
+        if {leaf.shape[:1] for leaf in jax.tree.leaves(samples)} != {log_weights.shape}:
+            raise ValueError(
+                f"samples must have a leading axis of {log_weights.size}, like log_weights, but "
+                f"their shape is {jax.tree.map(jnp.shape, samples)}."
+            )
+        self._set(samples=samples, log_weights=log_weights, _earlier=None)
+        self._vet()
+
+    @property
+    def status(self) -> Array:
+        """A `Status`. If it is not `OK`, every result is NaN."""
+        return self._outcome.status
+
+    @property
+    def weights(self) -> Array:
+        """The weights, normalised to sum to 1."""
+        return _each(_weights, self)
+
+    @property
+    def ess(self) -> Array:
+        """Kish's effective sample size, 1 / sum of the squared normalised weights."""
+        return 1 / jnp.sum(self.weights**2, axis=-1)
+
+    @property
+    def pareto_k(self) -> Array:
+        """The shape of the weights' tail. Above 0.7, estimates and their errors are unreliable.
+
+        It is 0 for equal weights, and infinite if there are too few weights to fit a tail.
+        """
+        return _each(_smooth, self)[1]
+
+    @property
+    def log_normalizer(self) -> Estimate:
+        """The log of the mean weight, which estimates the log of the target's integral."""
+        return _each(_log_normalizer, self)
+
+    def smooth(self) -> "WeightedSamples":
+        """The same draws with Pareto-smoothed weights: a little bias for much less variance."""
+        return self._replace(log_weights=_each(_smooth, self)[0])
+
+    def expectation(self, fn: Callable[[Any], PyTree], self_normalize: bool = True) -> Estimate:
+        """The weighted mean of `fn`, which is not evaluated where the weight is zero.
+
+        Self-normalising needs no constants, but the proposal must cover the target. Without it,
+        the result is the unbiased estimate of the integral of `fn(x) exp(logdensity_fn(x))` over
+        the proposal's support.
+        """
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.samples)
+        return checked(_expectation(self, capture_integrand("fn", fn, one), bool(self_normalize)))
+
+    def quantile(self, q: ArrayLike) -> PyTree:
+        """For each coordinate, the smallest draw with weight `q` or more at or below it."""
+        q = as_array("q", q, self.log_weights.dtype)
+        if is_eager() and not jnp.all((q >= 0) & (q <= 1)):
+            raise ValueError(f"q must be from 0 to 1, not {q}.")
+        return _quantile(self, q)
+
+    def resample(
+        self, key: Array, n: int, *, method: str = "systematic", replace: bool = True
+    ) -> PyTree:
+        """`n` of the draws, chosen by `jaxmc.resample` and put in random order."""
+        size = as_resample_size(n, self.log_weights.size, method, replace)
+        x, info = _resample(self, as_key(key), size, method, replace)
+        checked(info)
+        return x
+
+    @property
+    def _outcome(self) -> Outcome:
+        return _each(_outcome, self)
+
+    def _vet(self) -> "WeightedSamples":
+        """Raises or warns, if the call is eager."""
+        if is_eager():
+            check(self)
+            size, k, ess = self.log_weights.size, float(self.pareto_k), float(self.ess)
+            # A tail fitted to few or to nearly equal weights is noise.
+            if k > _WORST_K and size >= 100 and ess < 0.9 * size:
+                warn(
+                    f"The importance weights are unreliable: Pareto k is {k:.2f} (above "
+                    f"{_WORST_K}), and the effective sample size is {ess:.1f} of {size}. Standard "
+                    "errors may be far too small. Use a wider proposal with heavier tails, such as "
+                    "jaxmc.fit_proposal gives."
+                )
+        return self
+
+    def _shown(self) -> dict[str, Any]:
+        return {"size": self.log_weights.shape[-1], "ess": self.ess, "pareto_k": self.pareto_k}
+
+
+def _each(fn: Callable[[WeightedSamples], Any], weighted: WeightedSamples) -> Any:
+    """`fn` of weighted samples that may have come out of `vmap` with leading axes."""
+    for _ in range(weighted.log_weights.ndim - 1):
+        fn = jax.vmap(fn)
+    return fn(weighted)
+
+
+@compiled()
+def _outcome(weighted: WeightedSamples) -> Outcome:
+    return (weighted._earlier or Outcome.ok()).then(vet_log_weights(weighted.log_weights))
+
+
+@compiled()
+def _weights(weighted: WeightedSamples) -> Array:
+    return mask_failed(jax.nn.softmax(weighted.log_weights), weighted._outcome.is_ok)
+
+
+@compiled()
+def _smooth(weighted: WeightedSamples) -> tuple[Array, Array]:
+    return mask_failed(smooth_tail(weighted.log_weights), weighted._outcome.is_ok)
+
+
+def _log_mean_weight(weighted: WeightedSamples) -> Array:
+    return jax.nn.logsumexp(weighted.log_weights) - math.log(weighted.log_weights.size)
+
+
+@compiled()
+def _log_normalizer(weighted: WeightedSamples) -> Estimate:
+    n = float(weighted.log_weights.size)
+    stderr = root(jnp.sum((weighted.weights - 1 / n) ** 2) * n / jnp.asarray(n - 1))
+    return Estimate._of(_log_mean_weight(weighted), stderr, weighted.ess, weighted._outcome)
+
+
+def replace_weightless(samples: PyTree, has_weight: Array) -> PyTree:
+    """Swaps each draw without weight for one that has some, so that no function sees it."""
+    stand_in = take(samples, jnp.argmax(has_weight))
+    return select(has_weight, samples, jax.tree.map(lambda leaf: leaf[None], stand_in))
+
+
+@compiled("self_normalize")
+def _expectation(weighted: WeightedSamples, fn: Function, self_normalize: bool) -> Estimate:
+    layout, n = Layout.of(fn.result), float(weighted.log_weights.size)
+    samples = replace_weightless(weighted.samples, weighted.log_weights > -jnp.inf)
+    values, weights = layout.ravel(fn.map(samples)), weighted.weights[:, None]
+    if self_normalize:
+        center = lax.stop_gradient(take(values, jnp.argmax(weighted.log_weights)))
+        mean = center + (weights * (values - center[None])).sum(0)
+        terms = weights * (values - mean[None])
+    else:
+        mean = (weights * values).sum(0)
+        terms = weights * values - mean[None] / n
+    unit = spread_of(terms)
+    stderr = unit * root(((terms / unit[None]) ** 2).sum(0) * n / jnp.asarray(n - 1))
+    outcome = weighted._outcome.then(fail_unless_finite(mean))
+    if not self_normalize:
+        half = jnp.exp(_log_mean_weight(weighted) / 2)  # the whole may overflow on its own
+        mean, stderr = mean * half * half, stderr * half * half
+    mean, stderr = map(layout.unravel, guard_thresholds((mean, stderr), fn))
+    return Estimate._of(mean, stderr, weighted.ess, outcome)
+
+
+@compiled()
+def _quantile(weighted: WeightedSamples, q: Array) -> PyTree:
+    weights = lax.stop_gradient(weighted.weights)
+
+    def of_column(column: Array) -> Array:
+        ordered, sorted_weights = lax.sort_key_val(column, weights)
+        sums = jnp.cumsum(sorted_weights)
+        goal = q * sums[-1] * (1 - 2 * jnp.finfo(q.dtype).eps)
+        reached = lax.cummax(jnp.where(sorted_weights > 0, sums, -1))  # never stop at a zero weight
+        return ordered[jnp.minimum(jnp.searchsorted(reached, goal), jnp.argmax(reached))]
+
+    def of_leaf(leaf: Array) -> Array:
+        columns = jax.vmap(of_column, 1, -1)(leaf.reshape(len(leaf), -1))
+        is_ok = weighted._outcome.is_ok & (q >= 0) & (q <= 1)
+        return mask_failed(columns, is_ok[..., None]).reshape(q.shape + leaf.shape[1:])
+
+    message = "A weighted quantile is a step function of the weights, so it has no gradient."
+    return refuse_gradient(jax.tree.map(of_leaf, weighted.samples), weighted.log_weights, message)
+
+
+@compiled("size", "method", "replace")
+def _resample(
+    weighted: WeightedSamples, key: Array, size: int, method: str, replace: bool
+) -> tuple[PyTree, Info]:
+    stream = Stream.of(key).branch("resample")
+    index, outcome = draw_indices(stream, weighted.log_weights, size, method, replace)
+    if replace and method != "multinomial":
+        index = lax.sort((*stream.branch("order").draw((size,)), index), num_keys=2)[2]
+    outcome = weighted._outcome.then(outcome)
+    return mask_failed(take(weighted.samples, index), outcome.is_ok), Info._of(outcome, size)

@@ -1,0 +1,155 @@
+"""The draws of several Markov chains, and what can be said about them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.core.capture import Function, float_type_of
+from jaxmc._src.core.control import compiled, map_in_chunks
+from jaxmc._src.core.extras import import_extra
+from jaxmc._src.core.info import Result
+from jaxmc._src.core.status import checked, mask_failed, warn
+from jaxmc._src.core.struct import PyTree
+from jaxmc._src.estimators.estimate import (
+    Estimate,
+    capture_integrand,
+    fail_unless_finite,
+    root,
+    spread_of,
+)
+from jaxmc._src.estimators.expectation import guard_thresholds
+from jaxmc._src.estimators.summary import Summary, summary
+from jaxmc._src.mcmc.diagnostics import (
+    FEWEST_DRAWS,
+    bulk_ess,
+    mean_ess,
+    plain_rhat,
+    rank_rhat,
+    split,
+)
+
+_WORST_RHAT = 1.05
+
+
+class Chains(Result):
+    """What `run_chains` returns.
+
+    Attributes:
+        samples: positions, with leading axes (chain, draw).
+        acceptance_rate: the mean acceptance probability after warm-up.
+        status: a `Status`. If it is not `OK`, the samples are NaN.
+
+    Example:
+        >>> chains = jaxmc.run_chains(key, jaxmc.metropolis(lambda x: -(x**2) / 2), 0.0, 2000)
+        >>> chains.samples.shape, bool(chains.rhat < 1.05)
+        ((4, 2000), True)
+    """
+
+    samples: PyTree
+    acceptance_rate: Array
+    status: Array
+    _detail: Array
+
+    @property
+    def rhat(self) -> PyTree:
+        """The rank-normalised split R-hat of every coordinate. It should be below 1.01."""
+        return _diagnose(self, rank_rhat)
+
+    @property
+    def ess(self) -> PyTree:
+        """The bulk effective sample size of every coordinate."""
+        return _diagnose(self, bulk_ess)
+
+    def expectation(self, fn: Callable[[Any], PyTree]) -> Estimate:
+        """The mean of `fn` over all draws, with standard errors that allow for autocorrelation."""
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), self.samples)
+        return checked(_expectation(self, capture_integrand("fn", fn, one)))
+
+    def summary(self, *, level: float = 0.95) -> Summary:
+        """The table that `jaxmc.summary` makes."""
+        return summary(self, level=level)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's posterior group. A position that is one array is named `x`."""
+        arviz = import_extra("arviz", "arviz")
+        posterior = {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)
+            for path, leaf in jax.tree_util.tree_leaves_with_path(self.samples)
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
+
+    @property
+    def _pooled(self) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self.samples)
+
+    def _warn_if_doubtful(self) -> None:
+        def worst(tree: PyTree) -> float:
+            return max(float(np.max(leaf, initial=1)) for leaf in jax.tree.leaves(tree))
+
+        if jax.tree.leaves(self.samples)[0].shape[1] < FEWEST_DRAWS:
+            return
+        if self.acceptance_rate < 1e-3:
+            warn(
+                "The chains have barely moved: almost every proposal was rejected. Use smaller "
+                "steps, or a longer warm-up."
+            )
+        # Ranking costs more than a fast kernel's whole run, so a cheap screen comes first.
+        elif worst(_diagnose(self, _screen)) > 1.02 and (rhat := worst(self.rhat)) > _WORST_RHAT:
+            warn(
+                f"The chains disagree: R-hat is {rhat:.2f} (above {_WORST_RHAT}), so their draws "
+                "do not represent the target yet. Run them for longer, warm-up included, or "
+                "reparameterise. chains.summary() shows which coordinates."
+            )
+
+
+def _screen(x: Array) -> Array:
+    """Split R-hats of location and spread, made robust by squashing in place of ranking."""
+    typical = jnp.sort(x.ravel()[:: max(x.size // 256, 1)])
+    center, scale = (
+        typical[typical.size // 2],
+        typical[typical.size * 3 // 4] - typical[typical.size // 4],
+    )
+    z = (split(x) - center) / jnp.where(scale > 0, scale, 1)
+    z /= 1 + jnp.abs(z)
+    return jnp.maximum(plain_rhat(z), plain_rhat(jnp.abs(z)))
+
+
+def _per_coordinate(statistic: Callable[[Array], Array], leaf: Array) -> Array:
+    num_chains, num_draws = leaf.shape[:2]
+    if num_draws < FEWEST_DRAWS:
+        raise ValueError(f"Diagnostics need at least {FEWEST_DRAWS} draws in each chain.")
+    columns = jnp.moveaxis(leaf.reshape(num_chains, num_draws, -1), -1, 0).astype(
+        float_type_of(leaf)
+    )
+    return map_in_chunks(statistic, columns, 4 * num_chains * num_draws).reshape(leaf.shape[2:])
+
+
+@compiled("statistic")
+def _diagnose(chains: Chains, statistic: Callable[[Array], Array]) -> PyTree:
+    values = jax.tree.map(lambda leaf: _per_coordinate(statistic, leaf), chains.samples)
+    return mask_failed(values, chains._outcome.is_ok)
+
+
+@compiled()
+def _expectation(chains: Chains, fn: Function) -> Estimate:
+    def mean(x: Array) -> Array:
+        center = lax.stop_gradient(x[0, 0])
+        return center + (x - center).mean()
+
+    def deviation(x: Array) -> Array:
+        unit = spread_of((x - x[0, 0]).ravel())
+        return unit * root(((x - x[0, 0]) / unit).var(ddof=1))
+
+    values = guard_thresholds(fn.map(chains.samples), fn)
+    value, sd, ess = (
+        jax.tree.map(lambda leaf, f=f: _per_coordinate(f, leaf), values)
+        for f in (mean, deviation, mean_ess)
+    )
+    stderr = jax.tree.map(lambda s, n: s / jnp.sqrt(n), sd, ess)
+    return Estimate._of(value, stderr, ess, chains._outcome.then(fail_unless_finite(value)))

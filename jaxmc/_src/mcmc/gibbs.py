@@ -1,0 +1,140 @@
+"""Gibbs sampling straight from a joint log-density (Gilks and Wild 1992).
+
+Each scalar coordinate in turn is drawn exactly from its full conditional, which is the joint
+density as a function of that coordinate alone.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.core import control
+from jaxmc._src.core.arguments import as_point, as_tree, require_callable
+from jaxmc._src.core.capture import Function, scalar
+from jaxmc._src.core.control import compiled
+from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Outcome, checked, mask_failed
+from jaxmc._src.core.struct import PyTree, brief
+from jaxmc._src.core.target import Target
+from jaxmc._src.distributions.compose import capture_sampler
+from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, vet_start
+from jaxmc._src.mcmc.metropolis import conform
+from jaxmc._src.rejection.ars import start_ars
+
+Position = dict[str, Any]
+
+
+def _by_ars(stream: Stream, joint: Target, position: Position, name: str) -> tuple[Array, Outcome]:
+    """Updates the coordinates of one entry, in a loop whose code does not grow with their number."""
+    entry = position[name]
+    low, high = jnp.ravel(joint.low[name]), jnp.ravel(joint.high[name])
+
+    def update(i: Array, state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        values, outcome = state
+
+        def conditional(x: Array) -> Array:
+            moved = jnp.where(jnp.arange(values.size) == i, x, values).reshape(entry.shape)
+            return joint.fn(position | {name: moved})
+
+        target = Target.capture(conditional, scalar(entry.dtype), (low[i], high[i]))
+        x, info = start_ars(target, values[i])._run(stream.at_round(i), ())
+        outcome = outcome.then(info._outcome)
+        return values.at[i].set(jnp.where(outcome.is_ok, x, values[i])), outcome
+
+    values, outcome = control.repeat(entry.size, update, (entry.ravel(), Outcome.ok()))
+    remedy = f"To draw it another way, pass conditionals={{{name!r}: ...}}. "
+    return values.reshape(entry.shape), outcome.within(
+        f"ARS failed on entry {name!r}. {remedy}Cause: "
+    )
+
+
+@compiled()
+def _sweep(
+    key: Array, joint: Target | None, conditionals: dict[str, Function], state: State
+) -> tuple[State, StepInfo]:
+    position, outcome = dict(state.position), state._outcome
+    for name in position:
+        stream = Stream.of(key).branch(name)
+        if name in conditionals:
+            value, info = conditionals[name](position)._run(stream, ())
+            found = info._outcome.within(f"the conditional of entry {name!r} failed: ")
+        else:
+            assert joint is not None
+            value, found = _by_ars(stream, joint, position, name)
+        outcome = outcome.then(found)
+        # A failed chain keeps usable values until the end of the sweep, so later searches are short.
+        position[name] = control.select(found.is_ok, value, position[name])
+    info = StepInfo(jnp.ones(()), jnp.asarray(True), outcome.status)
+    return State(mask_failed(position, outcome.is_ok), *outcome), info
+
+
+@compiled()
+def _start(joint: Target | None, position: Position) -> State:
+    outcome = Outcome.ok() if joint is None else vet_start(joint, position, joint(position))
+    return State(mask_failed(position, outcome.is_ok), *outcome)
+
+
+def gibbs(
+    logdensity_fn: Callable[[Position], Any] | None = None,
+    *,
+    support: Mapping[str, Any] | None = None,
+    conditionals: Mapping[str, Callable[[Position], Sampler]] | None = None,
+) -> Kernel:
+    """A Gibbs kernel on a dict of arrays. Each step updates the entries in alphabetical order.
+
+    Every scalar coordinate is drawn exactly by `ars`, started from its current value, so its full
+    conditional must be log-concave. A failure names the entry.
+
+    Args:
+        logdensity_fn: the joint log-density of a position, up to a constant. It may be left out
+            if every entry has a conditional.
+        support: `{name: (low, high)}` for the entries that are bounded.
+        conditionals: for any entries, a function from the position to the sampler of that whole
+            entry: a conjugate update, or `inversion` where the conditional is not log-concave.
+
+    Returns:
+        A kernel `(init, step)` for `run_chains` or for BlackJAX's inference loop.
+
+    Example:
+        >>> joint = lambda p: -(p["x"] ** 2) - (p["y"] - p["x"] - 5) ** 2
+        >>> chains = jaxmc.run_chains(key, jaxmc.gibbs(joint), {"x": 0.0, "y": 0.0}, 1000)
+        >>> print(f"{chains.samples['y'].mean():.0f}")
+        5
+    """
+    given = dict(conditionals or {})
+    if logdensity_fn is not None or not given:
+        require_callable("logdensity_fn", logdensity_fn)
+    box = dict(support) if isinstance(support, Mapping) else support
+
+    def conditional(name: str, position: Position) -> Function:
+        return capture_sampler(f"conditionals[{name!r}]", given[name], position)
+
+    def joint(position: Position) -> Target | None:
+        return None if logdensity_fn is None else Target.capture(logdensity_fn, position, box)
+
+    def init(position: PyTree, rng_key: Array | None = None) -> State:
+        if not isinstance(position, Mapping):
+            raise TypeError(f"A Gibbs position must be a dict of arrays, not {brief(position)}.")
+        if unknown := [name for name in given if name not in position]:
+            raise ValueError(f"conditionals names {unknown}, but the entries are {list(position)}.")
+        rest = {name: value for name, value in position.items() if name not in given}
+        if rest and logdensity_fn is None:
+            raise ValueError(f"{list(rest)} have no conditional, so pass logdensity_fn.")
+        values = as_point("position", rest) if rest else {}
+        if nested := [name for name, value in values.items() if not hasattr(value, "shape")]:
+            raise TypeError(f"Entries drawn by ARS must be arrays, but {nested} are not.")
+        values |= {name: as_tree("position", position[name]) for name in given}
+        for name in given:
+            sampler = conditional(name, values).result
+            values[name] = conform(f"conditionals[{name!r}]", values[name], sampler)
+        return checked(_start(joint(values), values))
+
+    def step(key: Array, state: State) -> tuple[State, StepInfo]:
+        captured = {name: conditional(name, state.position) for name in given}
+        state, info = _sweep(as_key(key), joint(state.position), captured, state)
+        return checked(state), info
+
+    return Kernel(init, step)

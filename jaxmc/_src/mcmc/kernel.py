@@ -1,0 +1,53 @@
+"""What the Markov kernels share. They follow BlackJAX's conventions, so either can run the other's."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.core.info import Result
+from jaxmc._src.core.status import Outcome, Status, fail_if
+from jaxmc._src.core.struct import PyTree
+from jaxmc._src.core.target import Target
+
+
+class Kernel(NamedTuple):
+    """`init(position) -> state` and `step(key, state) -> (state, info)`."""
+
+    init: Callable[..., Any]
+    step: Callable[[Array, Any], tuple[Any, Any]]
+
+    def __repr__(self) -> str:
+        return f"Kernel({self.step.__qualname__.partition('.')[0]})"
+
+
+class State(Result):
+    """A chain's position. After a failure it is NaN (-1 for integers), and `status` says why."""
+
+    position: PyTree
+    status: Array
+    _detail: Array
+
+
+class StepInfo(NamedTuple):
+    """What one step did."""
+
+    acceptance_rate: Array
+    is_accepted: Array
+    status: Array
+
+
+def vet_start(target: Target, position: PyTree, logdensity: Array) -> Outcome:
+    """Fails unless a chain can start at `position`."""
+    return target.outcome.then(
+        fail_if(jnp.isnan(logdensity), Status.NAN_DENSITY, point=position),
+        fail_if(
+            jnp.isinf(logdensity),
+            Status.INVALID_PARAMETER,
+            "the chain cannot start{at}, where the log-density is {value}. Choose an initial "
+            "position strictly inside the support, where the density is positive and finite.",
+            point=position,
+            value=logdensity,
+        ),
+    )

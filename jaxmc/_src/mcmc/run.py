@@ -1,0 +1,209 @@
+"""Runs a Markov kernel on several chains at once."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.core import control
+from jaxmc._src.core.arguments import as_count, as_tree
+from jaxmc._src.core.capture import Function, capture
+from jaxmc._src.core.control import compiled, take
+from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.progress import NUM_STAGES, in_stages
+from jaxmc._src.core.random import Stream, as_key, default_key
+from jaxmc._src.core.status import Status, check, fail_if, is_eager, mask_failed
+from jaxmc._src.core.struct import PyTree, brief
+from jaxmc._src.mcmc.chains import Chains
+from jaxmc._src.mcmc.kernel import State
+from jaxmc._src.mcmc.metropolis import MetropolisState
+from jaxmc._src.mcmc.warmup import Tuner, tune_step
+
+
+def _step_all(stream: Stream, step: Function, states: Any) -> tuple[Any, Array]:
+    return jax.vmap(step)(stream.keys(len(jax.tree.leaves(states)[0])), states)
+
+
+@compiled("num_chains")
+def _initialize(init: Function, initial: PyTree, num_chains: int | None) -> Any:
+    if num_chains is None:
+        return jax.vmap(init)(initial)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (num_chains, *x.shape)), init(initial))
+
+
+@compiled()
+def _start_tuning(states: MetropolisState) -> tuple[MetropolisState, Tuner]:
+    tuner = Tuner.start(states)
+    return tuner.applied(states), tuner
+
+
+@compiled("num_warmup")
+def _tune(
+    key: Array, step: Function, states: Any, tuner: Tuner, steps: tuple[Any, Any], num_warmup: int
+) -> tuple[Any, Tuner]:
+    stream = Stream.of(key).branch("tune")
+
+    def advance(carry: Any) -> Any:
+        number, *rest = carry
+        move = functools.partial(_step_all, stream.at_round(number), step)
+        return number + 1, *tune_step(move, number, num_warmup, *rest)
+
+    start = (jnp.int32(steps[0]), states, tuner)
+    return control.while_loop(lambda carry: carry[0] < steps[1], advance, start)[1:]
+
+
+@compiled("num_draws", "thin")
+def _draw(
+    key: Array, step: Function, states: Any, first: Any, num_skipped: Any, num_draws: int, thin: int
+) -> tuple[Any, PyTree, Array]:
+    """From step number `first`, skips some steps and then keeps every `thin`-th position.
+
+    One loop does both, so that the kernel is compiled once.
+    """
+    stream = Stream.of(key).branch("draw")
+
+    def advance(carry: Any) -> Any:
+        number, states, positions, rates = carry
+        states, rate = _step_all(stream.at_round(first + number), step, states)
+        slot = jnp.maximum(number - num_skipped, 0) // thin  # later steps overwrite earlier ones
+        positions, rates = jax.tree.map(
+            lambda out, new: lax.dynamic_update_index_in_dim(out, new, slot, 0),
+            (positions, rates),
+            (states.position, rate.mean().astype(rates.dtype)),
+        )
+        return number + 1, states, positions, rates
+
+    positions = jax.tree.map(
+        lambda x: jnp.zeros((max(num_draws, 1), *x.shape), x.dtype), states.position
+    )
+    start = (jnp.int32(0), states, positions, jnp.zeros(max(num_draws, 1)))
+    num_steps = num_skipped + num_draws * thin
+    return control.while_loop(lambda carry: carry[0] < num_steps, advance, start)[1:]
+
+
+@compiled("num_samples")
+def _collect(
+    states: Any, pieces: list[tuple[PyTree, Array]], num_samples: int, inputs: Any
+) -> Chains:
+    positions, rates = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:num_samples], *pieces)
+    samples = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), positions)
+    if isinstance(states, State):
+        outcome = states._outcome.first()
+    else:
+        values = (samples, getattr(states, "logdensity", 0.0))
+        outcome = fail_if(
+            jnp.stack([~jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values)]),
+            Status.NAN_DENSITY,
+            "a chain's position or log-density is not finite. Check the initial position, the "
+            "function and the step size.",
+        )
+    message = (
+        "The draws of a Markov chain have no gradient. Run it on "
+        "jax.lax.stop_gradient(parameters), and differentiate chains.expectation(fn) in fn alone."
+    )
+    samples = refuse_gradient(mask_failed(samples, outcome.is_ok), inputs, message)
+    return Chains(samples, rates.mean(), *outcome)
+
+
+def _capture_step(kernel: Any, states: Any) -> Function:
+    def step(key: Array, state: Any) -> tuple[Any, Array]:
+        new, info = kernel[1](key, state)
+        rate = getattr(info, "acceptance_rate", getattr(info, "is_accepted", 1.0))
+        new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
+        return new, jnp.mean(jnp.asarray(rate, float))
+
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
+    return capture("the kernel's step", step, default_key(), one)
+
+
+def run_chains(
+    key: Array,
+    kernel: Any,
+    initial: PyTree,
+    num_samples: int,
+    *,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    thin: int = 1,
+    progress: bool = False,
+    per_chain: bool = False,
+) -> Chains:
+    """Runs vmapped chains of a kernel from `metropolis`, `gibbs` or BlackJAX.
+
+    Called eagerly, it raises on a failure in any chain and warns if the chains disagree. Chains
+    that share a start can all miss the same mode, so spread them out with `per_chain`.
+
+    Args:
+        key: a PRNG key.
+        kernel: a pair `(init, step)`, whose states have a `position`.
+        initial: the position that every chain starts from.
+        num_samples: the draws to keep from each chain.
+        num_chains: the number of chains.
+        num_warmup: the steps to discard first. The default random walk is tuned in them.
+        thin: keep one position in this many. The others are never stored.
+        progress: show a progress bar, if the call is eager.
+        per_chain: `initial` has a leading axis with one position for each chain.
+
+    Example:
+        >>> kernel = jaxmc.metropolis(lambda p: -jnp.sum((p["x"] - 3) ** 2))
+        >>> chains = jaxmc.run_chains(key, kernel, {"x": jnp.zeros(2)}, 2000, thin=2)
+        >>> print(jnp.round(chains.expectation(lambda p: p["x"]).value))
+        [3. 3.]
+    """
+    key, initial = as_key(key), as_tree("initial", initial)
+    if hasattr(kernel, "init") and hasattr(kernel, "step"):
+        kernel = (kernel.init, kernel.step)
+    if not (isinstance(kernel, tuple) and len(kernel) == 2 and all(map(callable, kernel))):
+        raise TypeError(
+            f"kernel must be a pair (init, step), as from jaxmc.metropolis, not {brief(kernel)}."
+        )
+    num_samples, num_chains = (
+        as_count("num_samples", num_samples),
+        as_count("num_chains", num_chains),
+    )
+    num_warmup, thin = as_count("num_warmup", num_warmup, minimum=0), as_count("thin", thin)
+    total = as_count(
+        "num_warmup + num_samples * thin", num_warmup + num_samples * thin, maximum=2**30
+    )
+    if per_chain and {x.shape[:1] for x in jax.tree.leaves(initial)} != {(num_chains,)}:
+        raise ValueError(f"With per_chain, initial needs a leading axis of {num_chains} chains.")
+
+    init = capture("the kernel's init", kernel[0], take(initial, 0) if per_chain else initial)
+    states = _initialize(*lax.stop_gradient((init, initial)), None if per_chain else num_chains)
+    if is_eager() and isinstance(states, State):
+        check(states._outcome.first())
+    tuner = None
+    if isinstance(states, MetropolisState) and states.is_tunable and num_warmup:
+        states, tuner = _start_tuning(states)
+    live = _capture_step(kernel, states)
+    step, pieces = lax.stop_gradient(live), []
+
+    def warm_up(states: Any, tuner: Tuner | None, start: int, stop: int) -> Any:
+        if tuner is not None:
+            return _tune(key, step, states, tuner, (start, stop), num_warmup)
+        return _draw(key, step, states, start, stop - start, 0, thin)[0], None
+
+    if progress and is_eager():
+        done, piece = 0, -(-num_samples // NUM_STAGES)
+        for goal in in_stages(total, total, "steps"):
+            if done < num_warmup:
+                states, tuner = warm_up(states, tuner, done, min(goal, num_warmup))
+                done = min(goal, num_warmup)
+            while done < goal:
+                states, *kept = _draw(key, step, states, done, 0, piece, thin)
+                pieces.append(kept)
+                done += piece * thin
+            jax.block_until_ready(states)
+    else:
+        done = 0 if tuner is None else num_warmup
+        states = states if tuner is None else warm_up(states, tuner, 0, num_warmup)[0]
+        states, *kept = _draw(key, step, states, done, num_warmup - done, num_samples, thin)
+        pieces.append(kept)
+
+    chains = _collect(states, pieces, num_samples, (live, initial))
+    if is_eager():
+        check(chains)
+        chains._warn_if_doubtful()
+    return chains

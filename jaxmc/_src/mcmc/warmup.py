@@ -1,0 +1,105 @@
+"""Learns a random walk's scale and covariance from all chains together.
+
+First each coordinate is moved alone and its step doubled or halved, which finds scales of any
+size quickly. Then, in growing windows, the covariance within chains is estimated (Haario, Saksman
+and Tamminen 2001) while an overall factor is steered to the best acceptance rate (Roberts, Gelman
+and Gilks 1997). Nothing changes after warm-up, so the draws come from one fixed kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.core import control
+from jaxmc._src.mcmc.metropolis import MetropolisState
+from jaxmc._src.numerics.flat import Layout
+from jaxmc._src.numerics.linear import matmul
+
+_MAX_DENSE = 128  # above this many coordinates, only their scales are learned
+_WINDOW_ENDS = (0.25, 0.3, 0.37, 0.47, 0.62, 0.85)  # as shares of the warm-up
+_SINGLY = 0.2
+
+
+class Tuner(NamedTuple):
+    """The walk's scale is `exp(log_step) * shape`. The rest summarises the current window."""
+
+    shape: Array
+    log_step: Array
+    count: Array
+    means: Array
+    products: Array
+
+    @staticmethod
+    def start(states: MetropolisState) -> "Tuner":
+        """The tuner of a batch of chains."""
+        assert states.scale is not None
+        ones = jnp.ones_like(states.scale[0])
+        shape = jnp.diag(ones) if ones.size <= _MAX_DENSE else ones
+        zero = jnp.zeros((), ones.dtype)
+        return Tuner(shape, zero, zero, 0 * states.scale, 0 * shape)
+
+    def applied(self, states: MetropolisState, mask: Any = 1) -> MetropolisState:
+        """The states with the current scale."""
+        scale = jnp.exp(self.log_step) * self.shape * mask
+        return states._replace(scale=jnp.broadcast_to(scale, (len(self.means), *scale.shape)))
+
+
+def tune_step(
+    step: Callable[[MetropolisState], tuple[MetropolisState, Array]],
+    number: Array,
+    num_warmup: int,
+    states: MetropolisState,
+    tuner: Tuner,
+) -> tuple[MetropolisState, Tuner]:
+    """Takes step `number` of the warm-up, and learns from it."""
+    num_chains, size = tuner.means.shape
+    num_single = int(_SINGLY * num_warmup)
+    is_single, is_dense = number < num_single, tuner.shape.ndim == 2
+    is_moved = jnp.arange(size) == number % size
+    is_moved = is_moved[None] if is_dense else is_moved
+    states, acceptance = step(tuner.applied(states, is_moved | ~is_single))
+    rate = jnp.nan_to_num(acceptance).mean().astype(tuner.log_step.dtype)
+
+    def singly() -> Tuner:
+        sweeps_left = (num_single - number) // size
+        gain = jnp.where((rate < 0.02) | (rate > 0.95), 4, jnp.where(sweeps_left < 4, 1, 2))
+        return tuner._replace(shape=tuner.shape * jnp.exp(gain * (rate - 0.44) * is_moved))
+
+    def together() -> Tuner:
+        one = Layout.of(control.take(states.position, 0))
+        x, count = one.ravel(states.position), tuner.count + 1
+        before = x - tuner.means
+        means = tuner.means + before / count
+        outer = matmul(before.T, x - means) if is_dense else (before * (x - means)).sum(0)
+        goal = 0.234 + 0.206 / size
+        log_step = tuner.log_step + (rate - goal) * 2 / (count + 2) ** 0.6
+        return Tuner(tuner.shape, log_step, count, means, tuner.products + outer)
+
+    tuner = control.cond(is_single, singly, together)
+    log_step = jnp.where(number + 1 == num_single, -0.5 * np.log(size), tuner.log_step)
+    tuner = tuner._replace(log_step=log_step.astype(tuner.log_step.dtype))
+    ends = np.array([int(share * num_warmup) for share in _WINDOW_ENDS])
+    is_window_end = jnp.any(number + 1 == ends) & (tuner.count >= 4)
+    tuner = control.cond(is_window_end, lambda: _close_window(tuner, num_chains), lambda: tuner)
+    return tuner.applied(states), tuner
+
+
+def _close_window(tuner: Tuner, num_chains: int) -> Tuner:
+    """Blends the window's covariance with the one that the current steps suggest."""
+    size = tuner.means.shape[1]
+    best_step = 2.38 / size**0.5
+    covariance = tuner.products / (num_chains * (tuner.count - 1))
+    current = tuner.shape * jnp.exp(tuner.log_step) / best_step
+    # A walk needs about 3 d steps for each independent draw, and a matrix about d draws.
+    evidence = num_chains * tuner.count / (3 * size)
+    trust = evidence / (evidence + (size if tuner.shape.ndim == 2 else 4))
+    if tuner.shape.ndim == 2:
+        shape = jnp.linalg.cholesky(trust * covariance + (1 - trust) * matmul(current, current.T))
+    else:
+        shape = jnp.sqrt(trust * covariance + (1 - trust) * current**2)
+    shape = jnp.where(jnp.isfinite(shape).all(), shape, current)
+    log_step = jnp.full_like(tuner.log_step, np.log(best_step))
+    return Tuner(shape, log_step, 0 * tuner.count, 0 * tuner.means, 0 * tuner.products)

@@ -1,0 +1,52 @@
+"""Settings for every test: four simulated devices, strict rank promotion, and both precisions."""
+
+import gc
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Runs a test in each precision, as JAX's default."""
+    with jax.enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def lenient_ranks():
+    """For other libraries, which broadcast across ranks."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _bound_the_compiled_code():
+    """A process may map only so many pieces of compiled code."""
+    yield
+    try:
+        with open("/proc/self/maps") as maps:
+            is_crowded = sum(1 for _ in maps) > 30_000
+    except OSError:
+        return
+    if is_crowded:
+        jax.clear_caches()
+        gc.collect()
