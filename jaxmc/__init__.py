@@ -1,6 +1,6 @@
 """Monte Carlo samplers and estimators for log-densities written in JAX."""
 
-from jaxmc import classic
+from jaxmc import classic, interop, plot
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import SamplingError, SamplingWarning, Status, check
@@ -46,6 +46,7 @@ from jaxmc._src.mcmc.run import run_chains
 from jaxmc._src.rejection.accept_reject import accept_reject, uniform_in
 from jaxmc._src.rejection.ars import ars
 from jaxmc._src.rejection.bound import Bound
+from jaxmc._src.rejection.certified import certified
 from jaxmc._src.rejection.fit import find_mode, fit_proposal
 from jaxmc._src.rejection.monahan import monahan
 from jaxmc._src.rejection.ratio_of_uniforms import ratio_of_uniforms
@@ -85,6 +86,7 @@ __all__ = [
     "ars",
     "as_sampler",
     "categorical",
+    "certified",
     "check",
     "classic",
     "compose",
@@ -97,12 +99,14 @@ __all__ = [
     "gibbs",
     "grid_strata",
     "importance",
+    "interop",
     "inverse_cdf",
     "inversion",
     "metropolis",
     "mixture",
     "monahan",
     "order_statistic",
+    "plot",
     "quantile_strata",
     "random_sum_cdf",
     "ratio_of_uniforms",

@@ -14,7 +14,9 @@ from docs.build_api import public_objects
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = public_objects()
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.stem != "api"]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.stem != "api"
+]
 pytestmark = pytest.mark.usefixtures("lenient_ranks")
 
 

@@ -46,17 +46,17 @@ def _is_sharded() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _vary(x: Any, axes: frozenset[Any]) -> Any:
-    missing = axes - jax.typeof(x).mat.varying
-    return lax.pcast(x, tuple(missing), to="varying") if missing else x
-
-
-def vary_together(values: Sequence[Any]) -> Sequence[Any]:
-    """Casts the values to vary over every mesh axis that any of them varies over."""
+def varying_axes(values: Sequence[Any]) -> frozenset[Any]:
+    """The mesh axes over which any of the values varies."""
     if not _is_sharded():
-        return values
-    axes = frozenset().union(*(jax.typeof(value).mat.varying for value in values))
-    return [_vary(value, axes) for value in values]
+        return frozenset()
+    return frozenset().union(*(jax.typeof(value).mat.varying for value in values))
+
+
+def vary(x: Any, axes: frozenset[Any]) -> Any:
+    """Casts a value to vary over the given mesh axes."""
+    missing = axes and axes - jax.typeof(x).mat.varying
+    return lax.pcast(x, tuple(missing), to="varying") if missing else x
 
 
 def _result_axes(fn: Callable[[], PyTree]) -> list[frozenset[Any]]:
@@ -65,7 +65,7 @@ def _result_axes(fn: Callable[[], PyTree]) -> list[frozenset[Any]]:
 
 def _vary_tree(tree: T, axes: Sequence[frozenset[Any]]) -> T:
     leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, list(map(_vary, leaves, axes)))
+    return jax.tree.unflatten(structure, list(map(vary, leaves, axes)))
 
 
 def _settle(step: Callable[[T], T], carry: T) -> tuple[T, Callable[[T], T]]:

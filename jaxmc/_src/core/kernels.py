@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxmc._src.core.program import Op, trace
+from jaxmc._src.core.multiply import high_word
+from jaxmc._src.core.program import Op, evaluate
 
 # 1 / (2 pi) in binary, 32 bits a word, after one word for the whole part.
 _TURNS = np.uint32(
@@ -63,8 +64,8 @@ def _quarter_turns(size: Array) -> tuple[Array, Array]:
 
     words = [word_at(offset) for offset in range(4)]
     a, b, c = ((words[k] << shift) | (words[k + 1] >> 1 >> (31 - shift)) for k in range(3))
-    low = mantissa * b + lax.mulhi(mantissa, c)
-    high = mantissa * a + lax.mulhi(mantissa, b) + (low < mantissa * b).astype(jnp.uint32)
+    low = mantissa * b + high_word(mantissa, c)
+    high = mantissa * a + high_word(mantissa, b) + (low < mantissa * b).astype(jnp.uint32)
     quarters = (high + 2**29) >> 30
     whole = lax.bitcast_convert_type(high - (quarters << 30) + (low >> 31), jnp.int32)
     fraction = lax.bitcast_convert_type(low, jnp.int32).astype(size.dtype) * 2.0**-32
@@ -125,9 +126,7 @@ def apply_quickly(op: Op, *args: Any) -> list[Any]:
 
 def quickly(fn: Callable[..., Any], *args: Array) -> Any:
     """`fn(*args)` through `apply_quickly`."""
-    program, constants, numbers, tree = trace(fn, *args)
-    values = program.run([*constants, *numbers, *args], apply_quickly)
-    return jax.tree.unflatten(tree, [values[slot] for slot in program.results])
+    return evaluate(fn, *args, apply=apply_quickly)
 
 
 @jax.custom_jvp

@@ -100,6 +100,26 @@ def _pack(flags: Array, axis: int) -> Array:
     return (flags.astype(jnp.uint32) << bits).sum(axis, dtype=jnp.uint32)
 
 
+def evaluate_where(
+    fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
+) -> tuple[Array, Array]:
+    """A batched function at the flagged points, a few at a time, and how many evaluations that took."""
+    size = is_needed.size
+    chunk = max(size // 32, 1)
+    queue = (
+        jnp.zeros(size + 1, jnp.int32).at[compact(is_needed, 0, spare=size)].set(indices((size,)))
+    )
+    num_needed = is_needed.sum(dtype=jnp.int32)
+
+    def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, done = state
+        index = lax.dynamic_slice_in_dim(queue, done, chunk)
+        return values.at[index].set(fn(take(x, index))), done + chunk
+
+    start = (default, jnp.zeros((), jnp.int32))
+    return control.while_loop(lambda state: state[1] < num_needed, evaluate, start)
+
+
 class _Loop(NamedTuple):
     state: Any
     remaining: Array  # draws still to make

@@ -2,17 +2,21 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
-from jaxmc._src.core.control import vary_together
+from jaxmc._src.core.control import vary, varying_axes
+from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2")
+_TRUSTED = (jax.__path__[0], Path(__file__).parents[1])
 _CASTS = ("pvary", "pcast")  # shard_map's bookkeeping, which `Op.bind` redoes as needed
 
 
@@ -26,16 +30,23 @@ class Op(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The primitive's name, or `custom:<name>` for a function that JAX itself defines."""
+        """The primitive's name, or `custom:<name>` for a function of JAX's or of ours."""
         source = getattr(self.params.get("jvp_jaxpr_fun"), "debug_info", None)
-        if source is not None and f" at {jax.__path__[0]}" in source.func_src_info:
-            return "custom:" + self.params["call_jaxpr"].jaxpr.debug_info.func_name
+        if source is not None:
+            function = _open(self.params["call_jaxpr"])[0].debug_info
+            if any(f" at {folder}{os.sep}" in function.func_src_info for folder in _TRUSTED):
+                return "custom:" + function.func_name
         return self.primitive.name
 
     def bind(self, *args: Any) -> list[Any]:
         """Applies the primitive."""
-        params = self.primitive.get_bind_params(self.params)
-        result = self.primitive.bind(*vary_together(args), **params)
+        axes = varying_axes(args)
+        if axes and any(True for _ in _inner_jaxprs(self.params)):
+            return _bind_on_devices(self, args, axes)
+        return self._bind_as_traced(*(vary(x, axes) for x in args))
+
+    def _bind_as_traced(self, *args: Any) -> list[Any]:
+        result = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
         return list(result) if self.primitive.multiple_results else [result]
 
 
@@ -153,6 +164,59 @@ def trace(
             program.numbers.append(slot)
             numbers.append(program.literals.pop(slot))
     return _shared(program), constants, numbers, jax.tree.structure(result)
+
+
+def evaluate(
+    fn: Callable[..., Any], *args: Any, apply: Callable[..., list[Any]] = Op.bind, **options: Any
+) -> Any:
+    """`fn(*args)` by way of its program, which is traced at the bare shapes and types."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+    program, constants, numbers, tree = trace(fn, *shapes, **options)
+    values = program.run([*constants, *numbers, *jax.tree.leaves(args)], apply)
+    return jax.tree.unflatten(tree, [values[slot] for slot in program.results])
+
+
+def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[Any]:
+    """Applies an operation with inner code to values that vary over a `shard_map`'s devices.
+
+    The inner code was typed for other values. A call is therefore unpacked and retyped, along with
+    its derivative. A loop or branch runs as it is, but its transpose would mix the devices.
+    """
+    if op.primitive.name not in _CUSTOM_CALLS:
+        results = op._bind_as_traced(*(vary(x, axes) for x in args))
+        if all(varying_axes([x]) >= axes for x in results):
+            return results
+        message = (
+            f"Inside shard_map, a function that uses `{op.name}` cannot be differentiated through "
+            "jaxmc. Pass check_vma=False to shard_map."
+        )
+        return refuse_gradient([vary(x, axes) for x in results], args, message)
+    traced = [var.aval.mat.varying for var in _open(next(_inner_jaxprs(op.params)))[0].invars]
+
+    def call(*xs: Any) -> list[Any]:
+        return op._bind_as_traced(*map(vary, xs, traced))
+
+    def unpacked(fn: Callable[..., list[Any]], *xs: Any) -> list[Any]:
+        return [vary(x, axes) for x in evaluate(fn, *xs, is_opaque=lambda op: False)]
+
+    def surrogate(live: Any, fixed: Any, results: list[Any]) -> list[Any]:
+        moving = {i: x for i, x in enumerate(live) if x is not fixed[i]}
+
+        def derivative(primals: Any, tangents: dict[int, Any]) -> list[Any]:
+            def along(values: dict[int, Any]) -> list[Any]:
+                return call(*(values.get(i, x) for i, x in enumerate(primals)))
+
+            values, slopes = jax.jvp(along, ({i: primals[i] for i in tangents},), (tangents,))
+            return [
+                v if s.dtype == jax.dtypes.float0 else s
+                for v, s in zip(values, slopes, strict=True)
+            ]
+
+        return unpacked(derivative, fixed, moving)
+
+    return differentiate_as(
+        lambda xs: unpacked(call, *xs), surrogate, [vary(x, axes) for x in args]
+    )
 
 
 @functools.lru_cache(maxsize=1024)

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._src.core.arguments import require_drawable
 from jaxmc._src.core.kernels import normal_quantile
+from jaxmc._src.core.multiply import high_word
 from jaxmc._src.core.struct import Shape, Struct, brief, static
 
 _MULTIPLIERS = np.uint32([0xD2511F53, 0xCD9E8D57])
@@ -29,9 +30,9 @@ def philox(key: tuple[Array, Array], counter: tuple[Any, ...]) -> tuple[Array, .
     (k0, k1), (a, b, c, d) = key, jnp.broadcast_arrays(*counter)
     for _ in range(10):
         a, b, c, d = (
-            lax.mulhi(_MULTIPLIERS[1], c) ^ b ^ k0,
+            high_word(_MULTIPLIERS[1], c) ^ b ^ k0,
             _MULTIPLIERS[1] * c,
-            lax.mulhi(_MULTIPLIERS[0], a) ^ d ^ k1,
+            high_word(_MULTIPLIERS[0], a) ^ d ^ k1,
             _MULTIPLIERS[0] * a,
         )
         k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
@@ -64,8 +65,8 @@ class Bits(NamedTuple):
         """Uniform on 0, ..., size - 1, with a relative bias below size / 2^64."""
         n = np.uint32(size)
         fraction = self.high * n
-        carry = fraction + lax.mulhi(self.low, n) < fraction
-        return (lax.mulhi(self.high, n) + carry.astype(jnp.uint32)).astype(jnp.int32)
+        carry = fraction + high_word(self.low, n) < fraction
+        return (high_word(self.high, n) + carry.astype(jnp.uint32)).astype(jnp.int32)
 
 
 def _fraction(high: Array, low: Array, dtype: Any) -> Array:

@@ -1,12 +1,12 @@
 """The result of every estimator."""
 
+import statistics
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxmc._src.core.arguments import as_tolerance, require_callable
 from jaxmc._src.core.capture import Function, capture, float_type_of
@@ -49,17 +49,20 @@ class Estimate(Result):
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of a confidence interval, by the normal approximation."""
-        z = -ndtri((1 - as_tolerance("level", level)) / 2)
+        z = normal_multiplier(level)
 
         def end(side: int) -> PyTree:
-            return jax.tree.map(
-                lambda v, e: v + side * z.astype(e.dtype) * e, self.value, self.stderr
-            )
+            return jax.tree.map(lambda v, e: v + side * z * e, self.value, self.stderr)
 
         return end(-1), end(1)
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in super()._shown().items() if value is not None}
+
+
+def normal_multiplier(level: float) -> float:
+    """How many standard errors a confidence interval reaches to each side."""
+    return -statistics.NormalDist().inv_cdf((1 - as_tolerance("level", level)) / 2)
 
 
 def capture_integrand(name: str, fn: Callable[[Any], PyTree], event: PyTree) -> Function:

@@ -22,6 +22,7 @@ from jaxmc._src.core.status import Status, checked, fail_if, mask_failed
 from jaxmc._src.core.struct import Shape
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.inversion.direct import draw_directly
+from jaxmc._src.inversion.survey import certified_edges
 from jaxmc._src.numerics import implicit
 from jaxmc._src.numerics.panels import inverse_polynomial
 from jaxmc._src.numerics.partition import (
@@ -200,6 +201,8 @@ def inversion(
         if tolerance is None
         else as_tolerance("tolerance", tolerance)
     )
+    if certify:
+        hints = jnp.append(hints, certified_edges(logdensity_fn, target, goal))
     if max_intervals is None:
         max_intervals = (4096 if target.dtype == jnp.float64 else 1024) + 4 * hints.size
     fewest = 2 * (NUM_LADDER_EDGES + hints.size + 1)

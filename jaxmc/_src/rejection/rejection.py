@@ -5,13 +5,14 @@ everywhere, the accepted points are exact, independent draws from p. A squeeze s
 points without evaluating p.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc._src.core import control
@@ -20,7 +21,7 @@ from jaxmc._src.core.capture import Function, capture_scalar
 from jaxmc._src.core.control import take, unflatten_leading
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.kernels import quickly
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, collect, compact, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, collect, evaluate_where, judge
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if
@@ -30,6 +31,7 @@ from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
 from jaxmc._src.rejection.accept_reject import as_max_trials
 from jaxmc._src.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
+from jaxmc._src.rejection.proof import prove_bound
 
 
 class Rejection(TargetSampler):
@@ -93,7 +95,7 @@ class Rejection(TargetSampler):
         is_open = (
             ~(log_u <= squeeze - envelope) | (squeeze > envelope) | (indices((size,)) % 64 == 0)
         )
-        log_p, num_evaluations = _evaluate_where(self.target, x, is_open, squeeze)
+        log_p, num_evaluations = evaluate_where(self.target.map, x, is_open, squeeze)
         is_too_high = squeeze > log_p + self._slack(log_p, envelope)
         verdict = self._judge(log_p, envelope, log_u, (is_too_high, Status.SQUEEZE_VIOLATED))
         return Proposals(x, verdict, num_evaluations)
@@ -137,30 +139,16 @@ class Rejection(TargetSampler):
         return {"proposal": self.proposal, "log_bound": self.log_bound}
 
 
-def _evaluate_where(
-    target: Target, x: PyTree, is_needed: Array, default: Array
-) -> tuple[Array, Array]:
-    """The target at the flagged points, a few at a time, and how many evaluations that took."""
-    size = is_needed.size
-    chunk = max(size // 32, 1)
-    queue = (
-        jnp.zeros(size + 1, jnp.int32).at[compact(is_needed, 0, spare=size)].set(indices((size,)))
-    )
-    num_needed = is_needed.sum(dtype=jnp.int32)
-
-    def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, done = state
-        index = lax.dynamic_slice_in_dim(queue, done, chunk)
-        return values.at[index].set(target.map(take(x, index))), done + chunk
-
-    start = (default, jnp.zeros((), jnp.int32))
-    return control.while_loop(lambda state: state[1] < num_needed, evaluate, start)
-
-
-def _bound_of(target: Target, proposal: Sampler, certify: bool, scan: Any, starts: Any) -> Bound:
-    num_starts = as_count("num_starts", starts, maximum=2**12)
-    num_scan = as_count("num_scan", scan, minimum=max(num_starts, 16), maximum=2**24)
-    return search_bound(target, proposal, num_scan, num_starts)
+def _bound_of(
+    logdensity_fn: Callable[[Any], Any],
+    target: Target,
+    proposal: Sampler,
+    certify: bool,
+    num_scan: int = NUM_SCAN,
+    num_starts: int = NUM_STARTS,
+) -> Bound:
+    search = functools.partial(search_bound, target, proposal, num_scan, num_starts)
+    return prove_bound(logdensity_fn, target, proposal, search) if certify else search()
 
 
 def find_bound(
@@ -184,7 +172,7 @@ def find_bound(
         support: `(low, high)`, outside which the target is zero.
         certify: prove the bound by interval arithmetic, or refuse. This needs an eager call and
             at most 4 dimensions. The proof leaves out only regions that together are proved to
-            hold less than 1e-20 of the target's mass.
+            hold less than 1e-12 of the target's mass.
         num_scan: how many draws to scan.
         num_starts: how many points to climb from.
 
@@ -199,7 +187,9 @@ def find_bound(
     """
     proposal = sampler_argument("proposal", proposal)
     target = Target.capture(logdensity_fn, proposal._event, support)
-    return checked(_bound_of(target, proposal, certify, num_scan, num_starts))
+    num_starts = as_count("num_starts", num_starts, maximum=2**12)
+    num_scan = as_count("num_scan", num_scan, minimum=max(num_starts, 16), maximum=2**24)
+    return checked(_bound_of(logdensity_fn, target, proposal, certify, num_scan, num_starts))
 
 
 def rejection(
@@ -244,7 +234,7 @@ def rejection(
     if log_squeeze_fn is not None:
         squeeze = capture_scalar("log_squeeze_fn", log_squeeze_fn, proposal._event)
     if log_bound is None:
-        bound = _bound_of(target, proposal, certify, NUM_SCAN, NUM_STARTS)
+        bound = _bound_of(logdensity_fn, target, proposal, certify)
     elif certify:
         raise ValueError("certify=True finds its own bound, so leave log_bound out.")
     elif isinstance(log_bound, Bound):

@@ -1,0 +1,123 @@
+"""A sampler as a NumPyro distribution. Importing this module imports NumPyro."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints, transforms
+
+from jaxmc._src.core.sampler import MissingMemberError, Sampler
+from jaxmc._src.core.struct import Shape
+from jaxmc._src.distributions.multivariate import Dirichlet
+
+
+class Between(constraints.Constraint):
+    """An interval whose ends may be traced, so that which are finite is not known in advance."""
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.low, self.high = low, high
+
+    def __call__(self, x: Array) -> Array:
+        return (self.low <= x) & (x <= self.high)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return ToBetween(self.low, self.high)(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> Any:
+        return (self.low, self.high), (("low", "high"), {})
+
+
+class ToBetween(transforms.Transform):
+    """Maps the line onto an interval: by a sigmoid, an exponential or the identity."""
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.low, self.high = low, high
+
+    @property
+    def codomain(self) -> Between:
+        return Between(self.low, self.high)
+
+    def _ends(self) -> tuple[Array, Array, Array, Array]:
+        """Which ends are finite, and the ends with infinities replaced, for finite gradients."""
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        return has_low, has_high, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+
+    def __call__(self, z: Array) -> Array:
+        has_low, has_high, low, high = self._ends()
+        distance = jnp.exp(jnp.where(has_low == has_high, 0, jnp.where(has_low, z, -z)))
+        return jnp.select(
+            [has_low & has_high, has_low, has_high],
+            [low + (high - low) * jax.nn.sigmoid(z), low + distance, high - distance],
+            z,
+        )
+
+    def _inverse(self, x: Array) -> Array:
+        has_low, has_high, low, high = self._ends()
+        log_odds = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(
+            jnp.where(has_high, high - x, 1)
+        )
+        return jnp.where(has_low | has_high, log_odds, x)
+
+    def log_abs_det_jacobian(self, z: Array, x: Array, intermediates: Any = None) -> Array:
+        has_low, has_high, low, high = self._ends()
+        is_bounded = has_low & has_high
+        sigmoid = jnp.log(jnp.where(is_bounded, high - low, 1)) + z - 2 * jax.nn.softplus(z)
+        return jnp.select([is_bounded, has_low, has_high], [sigmoid, z, -z], 0)
+
+    def tree_flatten(self) -> Any:
+        return (self.low, self.high), (("low", "high"), {})
+
+
+transforms.biject_to.register(Between)(lambda ends: ToBetween(ends.low, ends.high))
+
+
+def _constraint(sampler: Sampler, event_rank: int) -> Any:
+    if isinstance(sampler, Dirichlet):
+        return constraints.simplex
+    try:
+        low, high = (jnp.asarray(end, float) for end in sampler.support)
+    except MissingMemberError:
+        low, high = jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf)
+    is_real = jnp.issubdtype(sampler._event.dtype, jnp.floating)
+    base = Between(low, high) if is_real else constraints.integer_interval(low, high)
+    return constraints.independent(base, event_rank) if event_rank else base
+
+
+class SamplerDistribution(Distribution):
+    """What `jaxmc.interop.to_numpyro` returns."""
+
+    pytree_data_fields = ("sampler", "_support")
+
+    def __init__(self, sampler: Sampler, support: Any) -> None:
+        shape = sampler._event.shape
+        batch = getattr(sampler, "batch_shape", ())
+        self.sampler = sampler
+        self._support = (
+            _constraint(sampler, len(shape) - len(batch)) if support is None else support
+        )
+        super().__init__(batch_shape=batch, event_shape=shape[len(batch) :])
+
+    @property
+    def support(self) -> Any:
+        return self._support
+
+    @property
+    def has_rsample(self) -> bool:
+        is_real = jnp.issubdtype(self.sampler._event.dtype, jnp.floating)
+        return bool(is_real and self.sampler._is_pathwise)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        # NumPyro differentiates around the draws of a site that is not reparameterised.
+        sampler = self.sampler if self.has_rsample else jax.lax.stop_gradient(self.sampler)
+        return sampler.sample(key, sample_shape)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        values = self.sampler.log_prob(value)
+        return values if self.batch_shape else self.sampler._per_draw(values, value)
+
+    def cdf(self, value: Array) -> Array:
+        return self.sampler.cdf(value)
+
+    def icdf(self, q: Array) -> Array:
+        return self.sampler.icdf(q)

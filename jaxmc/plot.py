@@ -1,0 +1,243 @@
+"""Pictures of draws, envelopes, weights and convergence. Matplotlib is imported on first use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.core.arguments import as_array, as_count, as_tree
+from jaxmc._src.core.capture import capture_scalar
+from jaxmc._src.core.extras import import_extra
+from jaxmc._src.core.random import as_key
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import check
+from jaxmc._src.core.struct import brief
+from jaxmc._src.estimators.estimate import normal_multiplier
+from jaxmc._src.estimators.weighted import WeightedSamples
+
+__all__ = ["convergence", "draws", "envelope", "weights"]
+
+_BLUE, _ORANGE, _GREEN = "#0072B2", "#D55E00", "#009E73"  # distinct under colour blindness
+
+
+def draws(
+    x: Any, density: Sampler | Callable[[Any], Any] | None = None, *, bins: int = 80, ax: Any = None
+) -> Any:
+    """Draws against their density: a histogram on the line, or a scatter plot in the plane.
+
+    Args:
+        x: draws of shape (n,) or (n, 2). The far tails of heavy-tailed ones are left out.
+        density: a sampler with a density, or a log-density up to a constant.
+        bins: the number of bins on the line.
+        ax: the Matplotlib Axes to draw on, by default new ones.
+
+    Example:
+        >>> sampler = jaxmc.Gamma(2.5)
+        >>> jaxmc.plot.draws(sampler.sample(key, 5000), sampler).get_ylabel()
+        'density'
+    """
+    points = _finite("x", x)
+    if points.shape[1:] not in ((), (1,), (2,)) or points.ndim == 0 or len(points) < 2:
+        raise ValueError(f"x must have shape (n,) or (n, 2), not {points.shape}. Pick coordinates.")
+    one = jax.ShapeDtypeStruct(points.shape[1:], points.dtype)
+    logdensity: Any = density._joint_log_prob if isinstance(density, Sampler) else density
+    fn = None if density is None else capture_scalar("density", logdensity, one)
+
+    def heights(grid: np.ndarray) -> np.ndarray:
+        assert fn is not None
+        logs = np.asarray(jax.jit(type(fn).map)(fn, grid.reshape(-1, *one.shape)), float)
+        logs = np.where(logs < np.inf, logs, -np.inf)
+        return np.exp(logs - logs.max())
+
+    ax = _axes(ax)
+    if points.shape[1:] == (2,):
+        ranges = [_view(column) for column in points.T]
+        ax.scatter(*points[:4000].T, s=4, alpha=0.35, color=_BLUE, linewidths=0, label="draws")
+        if fn is not None:
+            grid = np.meshgrid(*(np.linspace(*ends, 200) for ends in ranges))
+            surface = heights(np.stack(grid, -1)).reshape(200, 200)
+            ax.contour(*grid, surface, [0.01, 0.1, 0.3, 0.6, 0.9], colors="black", linewidths=0.8)
+            ax.plot([], [], color="black", linewidth=0.8, label="density")
+        ax.set(xlim=ranges[0], ylim=ranges[1], xlabel="x[0]", ylabel="x[1]")
+    else:
+        (low, high), is_whole = _view(points), points.dtype.kind in "iu"
+        edges = np.linspace(low, high, as_count("bins", bins) + 1)
+        grid = np.linspace(low, high, 2001)[1::2]
+        if is_whole:
+            grid = np.arange(np.ceil(low), np.floor(high) + 1)
+            edges = np.append(grid, grid[-1] + 1)[:: max(grid.size // bins, 1)] - 0.5
+        counts = np.histogram(points, edges)[0]
+        bars = counts / len(points) / np.diff(edges)
+        ax.stairs(bars, edges, fill=True, color=_BLUE, alpha=0.5, label="draws")
+        if fn is not None:
+            curve = heights(grid.astype(points.dtype))
+            curve *= counts.sum() / len(points) / (curve.mean() * (edges[-1] - edges[0]))
+            ax.plot(grid, curve, "." if is_whole else "-", color="black", label="density")
+        ax.set(xlabel="x", ylabel="density", ylim=(0, 1.25 * bars.max()))
+    ax.legend()
+    return ax
+
+
+def envelope(
+    sampler: Any, key: Array | None = None, *, num_points: int = 300, ax: Any = None
+) -> Any:
+    """The envelope, density and squeeze of a scalar `rejection`, `ars` or `certified` sampler.
+
+    Points spread uniformly under the envelope show which proposals are accepted and rejected.
+
+    Args:
+        sampler: the sampler.
+        key: a PRNG key for the points, by default a fixed one.
+        num_points: how many points to show.
+        ax: the Matplotlib Axes to draw on, by default new ones.
+
+    Example:
+        >>> jaxmc.plot.envelope(jaxmc.ars(lambda x: -(x**2) / 2)).get_xlabel()
+        'x'
+    """
+    if not hasattr(sampler, "log_envelope") or getattr(sampler._event, "shape", None) != ():
+        raise TypeError(
+            f"sampler must be a scalar rejection, ars or certified sampler, not {brief(sampler)}."
+        )
+    first, second = jax.random.split(jax.random.key(0) if key is None else as_key(key))
+    low, high = _view(np.asarray(sampler.sample(first, 2000)))
+    low, high = (
+        max(low - (high - low) / 8, sampler.support[0]),
+        min(high + (high - low) / 8, sampler.support[1]),
+    )
+    x = np.linspace(low, high, 4001)[1::2]
+    logs = np.nan_to_num(np.asarray(sampler.unnormalized_log_prob(x), float), nan=-np.inf)
+    density = np.exp(logs - logs.max())
+    upper, lower = (
+        np.exp(np.asarray(f(x), float) - logs.max())
+        for f in (sampler.log_envelope, sampler.log_squeeze)
+    )
+
+    u, v = np.asarray(jax.random.uniform(second, (2, as_count("num_points", num_points, 0))))
+    index = np.searchsorted(np.cumsum(upper)[:-1], u * upper.sum())
+    height = v * upper[index]
+    is_accepted = height <= density[index]
+
+    ax = _axes(ax)
+    ax.plot(x, upper, color=_ORANGE, label="envelope")
+    ax.plot(x, density, color="black", label="density")
+    if np.any(lower > 0):
+        ax.plot(x, lower, "--", color=_GREEN, label="squeeze")
+    ax.plot(
+        x[index[is_accepted]], height[is_accepted], ".", color=_BLUE, markersize=4, label="accepted"
+    )
+    ax.plot(
+        x[index[~is_accepted]],
+        height[~is_accepted],
+        "x",
+        color=_ORANGE,
+        markersize=4,
+        label="rejected",
+    )
+    ax.set(xlabel="x", ylabel="density, relative to its peak", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def weights(weighted: WeightedSamples, *, ax: Any = None) -> Any:
+    """Importance weights from largest to smallest. A steep start means that a few dominate.
+
+    Example:
+        >>> weighted = jaxmc.importance(key, lambda x: -(x**2), jaxmc.Normal(), 2000)
+        >>> jaxmc.plot.weights(weighted).get_xscale()
+        'log'
+    """
+    if not isinstance(weighted, WeightedSamples):
+        raise TypeError(f"weighted must be WeightedSamples, not {brief(weighted)}.")
+    check(weighted)
+    ordered = np.sort(np.asarray(weighted.weights))[::-1]
+    ranks = np.unique(np.geomspace(1, ordered.size, 1000).round().astype(int))
+    ax = _axes(ax)
+    ax.loglog(
+        ranks, ordered[ranks - 1] * ordered.size, ".-", color=_BLUE, markersize=3, label="weights"
+    )
+    ax.axhline(1, color="black", linestyle=":", label="equal weights")
+    title = f"ESS {weighted.ess:,.0f} of {ordered.size:,}, Pareto k {weighted.pareto_k:.2f}"
+    ax.set(xlabel="rank", ylabel="weight / mean weight", title=title)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-3), top=max(2 * ordered[0] * ordered.size, 3))
+    ax.legend()
+    return ax
+
+
+def convergence(
+    values: Any,
+    fn: Callable[[Any], Any] | None = None,
+    *,
+    truth: float | None = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """A running mean with its confidence interval, against the number of draws.
+
+    Args:
+        values: independent draws along a leading axis, or `WeightedSamples`.
+        fn: maps one draw to the number to average. By default that is the draw itself.
+        truth: a value to mark.
+        level: the confidence level of the band.
+        ax: the Matplotlib Axes to draw on, by default new ones.
+
+    Example:
+        >>> x = jaxmc.Normal().sample(key, 5000)
+        >>> jaxmc.plot.convergence(x, jnp.exp, truth=jnp.exp(0.5)).get_xlabel()
+        'number of draws'
+    """
+    is_weighted = isinstance(values, WeightedSamples)
+    points = as_tree("values", values.samples if is_weighted else values)
+    y = points if fn is None else jax.vmap(fn)(points)
+    if jnp.ndim(y) != 1 or len(y) < 2:
+        raise ValueError("There must be one number for each of two or more draws. Pass fn.")
+    w = _finite("the weights", values.weights).astype(float) if is_weighted else np.ones(len(y))
+    y = _finite("values", jnp.where(w > 0, y, 0)).astype(float)
+    center = np.average(y, weights=w)
+    n = np.unique(np.geomspace(min(10, len(y)), len(y), 400).round().astype(int))
+    total, first, *squares = (
+        np.cumsum(w**a * (y - center) ** b)[n - 1]
+        for a, b in ((1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
+    )
+    with np.errstate(invalid="ignore"):
+        mean = first / total
+        spread = np.maximum(squares[2] - 2 * mean * squares[1] + mean**2 * squares[0], 0)
+        margin = normal_multiplier(level) * np.sqrt(spread * n / (n - 1)) / total
+
+    ax, mean = _axes(ax), center + mean
+    ax.semilogx(n, mean, color=_BLUE, label="estimate")
+    label = f"{100 * level:g}% interval"
+    ax.fill_between(
+        n, mean - margin, mean + margin, color=_BLUE, alpha=0.2, linewidth=0, label=label
+    )
+    if truth is not None:
+        ax.axhline(truth, color="black", linestyle=":", label="truth")
+    ax.set(xlabel="number of draws", ylabel="estimate")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    return (
+        import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        if ax is None
+        else ax
+    )
+
+
+def _finite(name: str, values: Any) -> np.ndarray:
+    array = np.asarray(as_array(name, values))
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite. If a sampler failed, jaxmc.check(info) says why.")
+    return array
+
+
+def _view(x: np.ndarray) -> tuple[float, float]:
+    """The range of the draws, without the far tails of a heavy-tailed law."""
+    first, third = np.quantile(x, [0.05, 0.95])
+    reach = (third - first) / 2 or np.inf
+    low, high = max(x.min(), first - reach), min(x.max(), third + reach)
+    return (float(low), float(high)) if low < high else (low - 0.5, high + 0.5)

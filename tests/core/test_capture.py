@@ -1,0 +1,66 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmc._src.core.capture import capture, scalar
+
+X = scalar(np.float32)
+SETTINGS = {"factor": 1.0}
+call = jax.jit(lambda fn, x: fn(x))
+
+
+def closures(value):
+    data = np.full(3, value, np.float32)
+    scaled = jax.custom_jvp(lambda x: x * data.sum())
+    scaled.defjvps(lambda tangent, result, x: tangent * data.sum())
+    return {
+        "number": lambda x: 3 * value * x,
+        "array": lambda x: jnp.sum(data * x),
+        "nested jit": jax.jit(lambda x: jnp.sum(jnp.asarray(data) * x)),
+        "loop": lambda x: jax.lax.fori_loop(0, 3, lambda i, total: total + value * x, 0.0),
+        "jit in a loop": lambda x: jax.lax.map(jax.jit(lambda y: jnp.sum(data * y)), x[None])[0],
+        "custom derivative": scaled,
+    }
+
+
+@pytest.mark.parametrize("name", closures(0.0))
+def test_new_data_never_give_stale_values_or_gradients(name):
+    for value in (1.0, 2.0, 5.0):
+        fn = capture("fn", closures(value)[name], X)
+        assert jax.value_and_grad(call, 1)(fn, 1.0) == (3 * value, 3 * value)
+
+
+@pytest.mark.parametrize("name", ["number", "array", "nested jit"])
+def test_new_data_leave_the_code_equal(name):
+    first, second = (capture("fn", closures(value)[name], X) for value in (1.0, 2.0))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+
+
+def test_a_changed_global_or_array_affects_only_later_captures(monkeypatch):
+    data = np.ones(2, np.float32)
+
+    def fn(x):
+        return SETTINGS["factor"] * jnp.sum(data * x)
+
+    before = capture("fn", fn, X)
+    monkeypatch.setitem(SETTINGS, "factor", 10.0)
+    data += 1
+    assert (call(before, 1.0), call(capture("fn", fn, X), 1.0)) == (2, 40)
+
+
+def test_traced_integers_become_leaves():
+    build = jax.jit(lambda i: capture("fn", lambda x: jnp.arange(5.0)[i] * x, X))
+    assert call(build(3), 2.0) == 6
+
+
+def test_rounding_error_follows_terms_that_cancel():
+    fn = capture("fn", lambda x: (x + 1e4) - 1e4, X)
+    assert 1e-3 < fn.with_rounding(jnp.float32(1))[1] < 1e-2
+
+
+def test_jumps_and_the_constants_that_move_them():
+    smooth, edge, level = (jnp.full((), v) for v in (1.0, 2.0, 3.0))
+    fn = capture("fn", lambda x: jnp.where(x > edge, smooth * x + (x > level), -jnp.inf), X)
+    assert fn.may_jump and sorted(fn.thresholds) == [2, 3] and fn.cutoffs == [2]
+    assert not capture("fn", lambda x: jax.nn.logsumexp(jnp.stack([x, jnp.abs(x)])), X).may_jump
