@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_floats, as_shape
+from jaxmc._src.core.arguments import ArrayLike, as_floats, as_shape
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.status import Status, checked, fail_if

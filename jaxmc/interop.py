@@ -71,7 +71,8 @@ def numpyro_gibbs_fn(conditionals: Mapping[str, Callable[[dict[str, Any]], Sampl
     def gibbs_fn(rng_key: Array, gibbs_sites: Any, hmc_sites: Any) -> dict[str, Array]:
         if set(gibbs_sites) != set(conditionals):
             raise ValueError(
-                f"conditionals has {list(conditionals)}, but the Gibbs sites are {list(gibbs_sites)}."
+                f"conditionals has {list(conditionals)}, but the Gibbs sites are "
+                f"{list(gibbs_sites)}."
             )
         sites = {**hmc_sites, **gibbs_sites}
         for (name, fn), key in zip(

@@ -57,9 +57,9 @@ def draws(
         ranges = [_view(column) for column in points.T]
         ax.scatter(*points[:4000].T, s=4, alpha=0.35, color=_BLUE, linewidths=0, label="draws")
         if fn is not None:
-            grid = np.meshgrid(*(np.linspace(*ends, 200) for ends in ranges))
-            surface = heights(np.stack(grid, -1)).reshape(200, 200)
-            ax.contour(*grid, surface, [0.01, 0.1, 0.3, 0.6, 0.9], colors="black", linewidths=0.8)
+            axes = np.meshgrid(*(np.linspace(*ends, 200) for ends in ranges))
+            surface = heights(np.stack(axes, -1)).reshape(200, 200)
+            ax.contour(*axes, surface, [0.01, 0.1, 0.3, 0.6, 0.9], colors="black", linewidths=0.8)
             ax.plot([], [], color="black", linewidth=0.8, label="density")
         ax.set(xlim=ranges[0], ylim=ranges[1], xlabel="x[0]", ylabel="x[1]")
     else:

@@ -7,17 +7,19 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import pytest
 
 import jaxmc
-from docs.build_api import public_objects
+from docs import build_api
 
 ROOT = Path(__file__).parents[1]
-PUBLIC = public_objects()
+PUBLIC = build_api.public_objects()
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.stem != "api"
 ]
 pytestmark = pytest.mark.usefixtures("lenient_ranks")
+matplotlib.use("Agg")
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -26,3 +28,26 @@ def test_docstring_example(name):
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, 0)
     assert test.examples, f"{name} has no example"
     assert doctest.DocTestRunner().run(test).failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page):
+    text, names = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(compile(block, page.name, "exec"), names)
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_api_reference_is_current():
+    assert build_api.PAGE.read_text() == build_api.render(), "run `make docs`"
+
+
+def test_public_signatures_are_pinned():
+    lines = []
+    for name, item in PUBLIC.items():
+        lines.append(name + build_api.signature(item))
+        for member_name, member in build_api.members(item).items():
+            call = "" if isinstance(member, property) else build_api.signature(member)
+            lines.append(f"{name}.{member_name}{call}")
+    assert lines == (ROOT / "tests" / "signatures.txt").read_text().splitlines()

@@ -23,7 +23,7 @@ def test_extreme_bits_stay_inside_and_reach_far_into_both_tails(dtype):
     np.testing.assert_allclose(
         bits.normal(dtype)[:2], np.array([1, -1]) * st.norm.ppf(2.0**-65), rtol=1e-6
     )
-    np.testing.assert_array_equal(bits.index(10**7), [0, 5 * 10**6, 5 * 10**6 - 1, 10**7 - 1])
+    np.testing.assert_array_equal(bits.below(10**7), [0, 5 * 10**6, 5 * 10**6 - 1, 10**7 - 1])
 
 
 def test_branches_rounds_and_lanes_are_independent(key):

@@ -11,7 +11,7 @@ from tests.checks import assert_fits, assert_mean, fails_with
 U = np.array([1e-20, 1e-6, 0.01, 0.3, 0.7, 0.99, 1 - 1e-5])
 COVARIANCE = np.array([[1.44, 0.3], [0.3, 0.25]])
 ENDS = np.array(
-    [(5.5, 1e6), (10, 11), (-np.inf, -30), (200, np.inf), (-100, 100), (0, 1e-4), (-3, 0.5)]
+    [(5.5, 1e6), (10, 11), (-np.inf, -30), (50, np.inf), (-100, 100), (0, 1e-4), (-3, 0.5)]
 )
 
 

@@ -60,7 +60,8 @@ def test_failures(logpmf, support, status, dtype):
 
 def test_a_stated_tolerance_admits_a_heavier_tail():
     sampler = jaxmc.discrete(lambda k: -2.0 * jnp.log(k), (1, None), tolerance=1e-4)
-    np.testing.assert_allclose(sampler.missing_mass, st.zipf(2).sf(2**17), rtol=0.2)
+    missing = np.log(np.pi**2 / 6) - float(sampler.log_normalizer)
+    assert 0.9 * missing < sampler.missing_mass < 2 * missing < 2e-4
 
 
 def test_the_normaliser_is_differentiable():

@@ -57,7 +57,7 @@ def test_a_given_scale_is_kept_and_a_rejection_repeats_the_point(key):
         key, jaxmc.metropolis(lambda x: 0.0, support=(0, 1), scale=10), 0.5, 20_000
     )
     repeats = np.mean(np.diff(chains.samples) == 0)
-    assert 0 < chains.samples.min() and chains.samples.max() < 1
+    assert chains.samples.min() > 0 and chains.samples.max() < 1
     np.testing.assert_allclose([1 - repeats, chains.acceptance_rate], st.norm.pdf(0) / 10, rtol=0.1)
 
 

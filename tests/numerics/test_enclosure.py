@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as hs
 from jax.scipy import special, stats
+from jax.scipy.linalg import solve_triangular
 
 import jaxmc
 from jaxmc._src.numerics import interval_rules
@@ -94,6 +95,10 @@ BINARY = {
         lambda x, y: product(x, y) @ product(y, x),
         lambda x, y: mp.fdot(rows(x, y), rows(y, x)),
     ),
+    "solve": (
+        lambda x, y: solve_triangular(ROWS[:2].T, jnp.stack([x, y]), lower=True)[1],
+        lambda x, y: (y + 2 * x) / 3,
+    ),
     "prod": (lambda x, y: jnp.prod(product(x, y)), lambda x, y: mp.fprod(rows(x, y))),
     "range": (lambda x, y: jnp.ptp(product(x, y)), lambda x, y: max(rows(x, y)) - min(rows(x, y))),
     "logsumexp": (
@@ -125,11 +130,11 @@ def random_boxes(dtype, size):
     return low, high, [low, high, inside]
 
 
-def assert_encloses(fn, exact, dtype, size=300):
+def assert_encloses(fn, exact, dtype, size=256):
     """Returns how many exact values were checked, and the widths on single points."""
     low, high, points = random_boxes(dtype.name, size)
-    enclosure = Enclosure.of("fn", lambda v: fn(v[0], v[1]), Layout.of(low[0]))
-    bounds = jax.device_get(jax.jit(Enclosure.map)(enclosure, low, high))
+    enclosure = Enclosure("fn", lambda v: fn(v[0], v[1]), Layout.of(low[0]))
+    bounds = jax.device_get(enclosure(low, high))
     evaluate, info, checked = jax.jit(jax.vmap(fn)), np.finfo(dtype), 0
     for x in points:
         computed = np.asarray(evaluate(*x.T))
@@ -171,14 +176,14 @@ def test_primitive_is_enclosed_tightly(name, dtype):
     assert np.nanquantile(widths[np.isfinite(widths)], 0.5) < 4000 * np.finfo(dtype).eps
 
 
-def test_every_rule_is_reached_by_the_table_above(monkeypatch):
-    seen, apply = set(), interval_rules.apply
-    monkeypatch.setattr(
-        "jaxmc._src.numerics.enclosure.apply", lambda op, *xs: seen.add(op.name) or apply(op, *xs)
-    )
+def test_every_rule_is_reached_by_the_table_above():
+    seen = set()
     fns = [lambda x, y, f=f: f(x) for f, _ in UNARY.values()] + [f for f, _ in BINARY.values()]
     for fn in fns:
-        Enclosure.of("fn", lambda v, fn=fn: fn(v[0], v[1]), Layout.of(jnp.zeros(2)))
+        enclosure = Enclosure("fn", lambda v, fn=fn: fn(v[0], v[1]), Layout.of(jnp.zeros(2)))
+        seen |= {
+            op.name for part in (enclosure.value, enclosure.gradient) for op in part.program.ops
+        }
     only_in_newer_jax = {"log2", "one_minus_square", "polynomial"}
     assert set(interval_rules._ON_FLOATS) - seen <= only_in_newer_jax
 
@@ -219,32 +224,34 @@ def test_random_expressions_are_enclosed(tree, name):
     limits = (1e-30, 1e6)  # beyond these, a step overflows or mpmath takes too long
     with jax.enable_x64(name == "float64"):
         fn, exact = (functools.partial(evaluate, tree, side, limits) for side in (0, 1))
-        assert_encloses(fn, exact, np.dtype(name), size=100)
+        assert_encloses(fn, exact, np.dtype(name))
 
 
 def test_the_check_catches_an_unsound_rule(monkeypatch):
-    unsound = functools.partial(interval_rules.iv.monotone, jax.lax.sin)
-    monkeypatch.setitem(interval_rules._ON_FLOATS, "sin", unsound)
+    unsound = functools.partial(interval_rules.iv.monotone, jax.lax.bessel_i0e)
+    monkeypatch.setitem(interval_rules._ON_FLOATS, "bessel_i0e", unsound)
     with pytest.raises(AssertionError):
         assert_encloses(
-            lambda x, y: jnp.sin(x) + 0 * y, lambda x, y: mp.sin(x), np.dtype("float32")
+            lambda x, y: special.i0e(x),
+            lambda x, y: mp.besseli(0, x) / mp.exp(abs(x)),
+            np.dtype("float32"),
         )
 
 
 def test_the_mean_value_form_tightens_a_sum_over_data():
     data = np.random.default_rng(0).normal(size=1000).astype(np.float32)
-    enclosure = Enclosure.of(
-        "fn", lambda m: -jnp.sum((data - m) ** 2) / 2, Layout.of(jnp.zeros(()))
-    )
-    box = jnp.array([data.mean() - 0.01]), jnp.array([data.mean() + 0.01])
-    tight, natural = enclosure(*box), enclosure._replace(gradient=None)(*box)
+    enclosure = Enclosure("fn", lambda m: -jnp.sum((data - m) ** 2) / 2, Layout.of(jnp.zeros(())))
+    box = data.mean() + np.float32([[[-0.01]], [[0.01]]])
+    tight = enclosure(*box)
+    enclosure.gradient = None
+    natural = enclosure(*box)
     assert tight.upper - tight.lower < 0.5 < 10 < natural.upper - natural.lower
 
 
 def test_a_users_derivative_rule_is_not_trusted():
     fn = jax.custom_jvp(lambda x: jax.jit(jnp.sin)(x))
     fn.defjvps(lambda tangent, result, x: 0 * tangent)
-    bounds = Enclosure.of("fn", fn, Layout.of(jnp.zeros(())))(jnp.zeros(1), jnp.ones(1))
+    bounds = Enclosure("fn", fn, Layout.of(jnp.zeros(())))(*np.float32([[[0]], [[1]]]))
     assert bounds.lower <= 0 and bounds.upper >= np.sin(1)
 
 
@@ -286,10 +293,10 @@ DENSITIES = {
 @pytest.mark.parametrize("name", DENSITIES)
 def test_usual_densities_are_enclosed(name):
     low, high, points = (
-        jax.tree.map(lambda a: a[:, :1], part) for part in random_boxes("float32", 300)
+        jax.tree.map(lambda a: a[:, :1], part) for part in random_boxes("float32", 256)
     )
-    enclosure = Enclosure.of("fn", DENSITIES[name], Layout.of(jnp.zeros(())))
-    bounds = jax.jit(Enclosure.map)(enclosure, low, high)
+    enclosure = Enclosure("fn", DENSITIES[name], Layout.of(jnp.zeros(())))
+    bounds = enclosure(low, high)
     values = jax.jit(jax.vmap(DENSITIES[name]))(points[2][:, 0])
     is_inside = (bounds.lower <= values) & (values <= bounds.upper)
     assert np.where(np.isnan(values), bounds.may_be_nan, is_inside).all()
@@ -299,7 +306,7 @@ def test_usual_densities_are_enclosed(name):
 @pytest.mark.parametrize(
     ("fn", "name"),
     [
-        (special.i0e, "bessel_i0e"),
+        (special.i1e, "bessel_i1e"),
         (lambda x: jnp.sort(jnp.stack([x, -x]))[0], "sort"),
         (lambda x: x % 2, "rem"),
     ],

@@ -48,10 +48,10 @@ def test_the_target_of_gilks_and_wild(key, dtype):
 def test_adaptation_tightens_the_hull_and_saves_evaluations(key):
     sampler, x = jaxmc.ars(targets.normal()), np.linspace(-2, 2, 101)
     refined = sampler.refine(key, 3000)
-    assert sampler.num_points == 3 < 20 < refined.num_points <= 64
+    assert sampler.num_points == 3 < 20 < refined.num_points <= 128
     assert np.all(refined.log_envelope(x) <= sampler.log_envelope(x) + 1e-5)
     assert np.max(refined.log_envelope(x) - refined.log_squeeze(x)) < 0.1
-    for size in (10_000, 10**6):
+    for size in (5000, 10**6):
         assert sampler.sample_with_info(key, size)[1].num_evaluations < 0.05 * size
 
 

@@ -97,7 +97,7 @@ def test_ten_dimensions_work_and_a_hundred_fail_promptly(key, dtype):
         jaxmc.rejection(standard_normal, jaxmc.Normal(np.zeros(100), 1.2)).sample(key, 1000)
 
 
-def test_a_squeeze_really_saves_evaluations(key, dtype):
+def test_a_squeeze_really_saves_evaluations(key):
     evaluated = []
 
     def count(x):

@@ -2,7 +2,8 @@
 
 import math
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.core.struct import PyTree, Shape, brief
+
+ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
 
 MAX_COUNT = 2**31 - 1  # draws are indexed by int32
 

@@ -134,7 +134,7 @@ def size_of(tree: PyTree) -> int:
 
 def leading_shape(x: PyTree, point: PyTree) -> Shape:
     """The axes that `x` has in front of those of one point."""
-    if jax.tree.structure(x) == jax.tree.structure(point):
+    if len({jax.tree.structure(x), jax.tree.structure(point)}) == 1:
         first, one = jax.tree.leaves(x)[0], jax.tree.leaves(point)[0]
         shape = jnp.shape(first)[: max(jnp.ndim(first) - len(one.shape), 0)]
         fits = jax.tree.map(lambda a, p: jnp.shape(a) == shape + p.shape, x, point)
@@ -201,4 +201,4 @@ def as_scalar(name: str, value: Any) -> Array:
             f"{name} must return one number for one point, but it returned shape "
             f"{jnp.shape(value)}. Sum over data and coordinates with jnp.sum."
         )
-    return jnp.reshape(value, ())
+    return jnp.asarray(value).reshape(())

@@ -10,32 +10,47 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.core.status import is_eager
 from jaxmc._src.core.struct import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 BLOCK_ELEMENTS = 2**22  # the most elements that one array of working memory should hold
+_LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more than compiling
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _HASTY["xla_cpu_use_fusion_emitters"] = False
 
 
-def compiled(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def compiled(
+    *static_argnames: str, is_setup: bool = False
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` for the library's entry points.
 
     `jax_debug_nans` and `jax_debug_infs` are suspended inside: probes overflow on purpose, and a
     real failure has a status that says more than a `FloatingPointError` would.
+
+    Set-up code runs for milliseconds and compiles for seconds. With `is_setup`, an eager call on
+    small arrays on a CPU spends less effort on optimising it.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
         jitted = jax.jit(fn, static_argnames=static_argnames)
+        hasty = jax.jit(fn, static_argnames=static_argnames, compiler_options=_HASTY)
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            is_light = is_setup and is_eager() and jax.default_backend() == "cpu"
+            is_light = is_light and sum(map(np.size, jax.tree.leaves(args))) < _LIGHT_INPUTS
+            run = hasty if is_light else jitted
             if not (jax.debug_nans.value or jax.debug_infs.value):
-                return jitted(*args, **kwargs)
+                return run(*args, **kwargs)
             with jax.debug_nans(False), jax.debug_infs(False):
-                return jitted(*args, **kwargs)
+                return run(*args, **kwargs)
 
         return call
 

@@ -73,9 +73,9 @@ def jumps(program: Program) -> Jumps:
 
     def apply(op: Op, *values: Any) -> list[_Flow]:
         flows = [flow_of(value) for value in values]
-        sources, decided_by, cut_by = (
-            frozenset().union(*(flow[field] for flow in flows)) for field in range(3)
-        )
+        sources = frozenset().union(*(flow.sources for flow in flows))
+        decided_by = frozenset().union(*(flow.decided_by for flow in flows))
+        cut_by = frozenset().union(*(flow.cut_by for flow in flows))
         if op.name == "select_n" and any(flow.is_infinite for flow in flows):
             cut_by |= flows[0].decided_by
         is_infinite = op.name in ("neg", *_RESHAPES) and flows[0].is_infinite

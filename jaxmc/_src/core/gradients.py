@@ -78,7 +78,9 @@ def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:
 
         def floats(vector: Any) -> list[Any]:
             values = unravel(vector)
-            outputs = fn(structure.unflatten([values.get(i, x) for i, x in enumerate(leaves)]))
+            outputs = fn(
+                jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)])
+            )
             return [x if _is_float(x) else None for x in jax.tree.leaves(outputs)]
 
         vector = ravel_pytree(moving)[0]

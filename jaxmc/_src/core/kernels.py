@@ -19,8 +19,9 @@ from jaxmc._src.core.multiply import high_word
 from jaxmc._src.core.program import Op, evaluate
 
 # 1 / (2 pi) in binary, 32 bits a word, after one word for the whole part.
-_TURNS = np.uint32(
-    [0, 0x28BE60DB, 0x9391054A, 0x7F09D5F4, 0x7D4D3770, 0x36D8A566, 0x4F10E410, 0x7F9458EA]
+_TURNS = np.array(
+    [0, 0x28BE60DB, 0x9391054A, 0x7F09D5F4, 0x7D4D3770, 0x36D8A566, 0x4F10E410, 0x7F9458EA],
+    np.uint32,
 )
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 5)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 6)]

@@ -103,7 +103,7 @@ def _pack(flags: Array, axis: int) -> Array:
 def evaluate_where(
     fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
 ) -> tuple[Array, Array]:
-    """A batched function at the flagged points, a few at a time, and how many evaluations that took."""
+    """A batched function at the flagged points, a few at a time, and the evaluations made."""
     size = is_needed.size
     chunk = max(size // 32, 1)
     queue = (

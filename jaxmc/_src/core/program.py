@@ -50,6 +50,21 @@ class Op(NamedTuple):
         return list(result) if self.primitive.multiple_results else [result]
 
 
+class StaticOp:
+    """An operation as a static argument of `jit`, equal to any that does the same."""
+
+    def __init__(self, op: Op) -> None:
+        self.op = op
+        self._key = (op.primitive, _params_key(op.params), len(set(op.inputs)))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StaticOp) and self._key == other._key
+
+
 class Program:
     """Straight-line code over numbered slots, equal to any program of the same structure.
 
@@ -129,7 +144,7 @@ def trace(
         if not isinstance(atom, Literal):
             return slots[atom]
         slot = new_slot(atom.aval)
-        program.literals[slot] = np.asarray(atom.val, atom.aval.dtype)
+        program.literals[slot] = np.asarray(atom.val, program.types[slot].dtype)
         return slot
 
     def inline(closed: Any, inputs: Sequence[int]) -> list[int]:
@@ -261,7 +276,7 @@ def _params_key(params: dict[str, Any]) -> Hashable:
     )
 
 
-def _value_key(value: Any) -> Hashable:
+def _value_key(value: Any) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _jaxpr_key(value)
     if isinstance(value, tuple | list):

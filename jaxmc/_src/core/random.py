@@ -20,8 +20,8 @@ from jaxmc._src.core.kernels import normal_quantile
 from jaxmc._src.core.multiply import high_word
 from jaxmc._src.core.struct import Shape, Struct, brief, static
 
-_MULTIPLIERS = np.uint32([0xD2511F53, 0xCD9E8D57])
-_KEY_STEPS = np.uint32([0x9E3779B9, 0xBB67AE85])
+_MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
+_KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
 
 @jax.jit
@@ -61,7 +61,7 @@ class Bits(NamedTuple):
         p, is_upper = self.tail(dtype)
         return normal_quantile(p) * jnp.where(is_upper, -1, 1).astype(dtype)
 
-    def index(self, size: int) -> Array:
+    def below(self, size: int) -> Array:
         """Uniform on 0, ..., size - 1, with a relative bias below size / 2^64."""
         n = np.uint32(size)
         fraction = self.high * n
@@ -156,7 +156,7 @@ class Stream(Struct):
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1))
 
     def _words(self, index: Any) -> tuple[Any, ...]:
-        high, low = np.uint32(divmod(self.path, 2**32))
+        high, low = np.array(divmod(self.path, 2**32), np.uint32)
         number = np.uint32(0) if self.round is None else self.round
         return philox(self.key, (jnp.asarray(index).astype(jnp.uint32), high, number, low))
 

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_array, as_shape, as_tree
+from jaxmc._src.core.arguments import ArrayLike, as_array, as_shape, as_tree
 from jaxmc._src.core.capture import float_type_of, leading_shape
 from jaxmc._src.core.control import compiled
 from jaxmc._src.core.gradients import refuse_gradient, refuse_moving_support

@@ -199,10 +199,10 @@ def fail_if(
     """
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(point))]
     size = sum(leaf.size for leaf in leaves)
-    parts = [
-        np.float32([0, _register(message)]),
+    parts: list[Any] = [
+        np.array([0, _register(message)], np.float32),
         jnp.ravel(jax.lax.stop_gradient(value)),
-        np.float32([size]),
+        np.array([size], np.float32),
         *(leaf[:_SHOWN] for leaf in leaves),
         np.zeros(_SHOWN, np.float32),
     ]
@@ -248,6 +248,11 @@ def check(x: Any) -> None:
     if lane:
         message += f" ({np.count_nonzero(codes)} of {codes.size} lanes failed; this is {lane}.)"
     raise SamplingError(failure, message)
+
+
+def fail(status: Status, message: str | None = None, *, point: PyTree = None) -> None:
+    """Raises a failure that code on the host has found."""
+    check(fail_if(True, status, message, point=point))
 
 
 with jax.core.eval_context():

@@ -88,7 +88,7 @@ def _is_supported(distribution: Any, library: str, x: PyTree) -> Any:
     with contextlib.suppress(AttributeError, NotImplementedError):
         if library == "numpyro":
             return distribution.support(x)
-        if library == "tensorflow_probability" and not distribution.event_shape:
+        if library == "tensorflow_probability" and len(distribution.event_shape) == 0:
             preimage = distribution.experimental_default_event_space_bijector().inverse(x + 0)
             return ~jnp.isnan(preimage)
     return True

@@ -76,7 +76,7 @@ class Distribution(Sampler):
         return True
 
 
-@compiled()
+@compiled(is_setup=True)
 def _validity(distribution: Distribution) -> Outcome:
     message = f"{type(distribution).__name__} needs {distribution._requirement}."
     return fail_if(~distribution._is_valid(), Status.INVALID_PARAMETER, message)
@@ -104,7 +104,7 @@ class ScalarDistribution(Distribution):
         """`_point` for a draw, which rounding must not put on an end of the support."""
         return self._point(p, is_upper)
 
-    def _aligned(self, *xs: Array) -> tuple[Self, *tuple[Array, ...]]:
+    def _aligned(self, *xs: Array) -> tuple[Any, ...]:
         """The parameters raised to the rank of the arguments, and those at their common shape."""
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in xs))
         return (self._at_rank(len(shape)), *(jnp.broadcast_to(x, shape) for x in xs))

@@ -5,9 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_floats, require_choice
+from jaxmc._src.core.arguments import ArrayLike, as_floats, require_choice
 from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import compiled
 from jaxmc._src.core.gradients import gradient_only
@@ -109,7 +108,7 @@ def _scaled(values: Array, is_logits: bool) -> tuple[Array, Array]:
     return values * root * root, jnp.log(top)
 
 
-@compiled("is_logits", "method")
+@compiled("is_logits", "method", is_setup=True)
 def build_categorical(values: Array, is_logits: bool, method: str) -> Categorical:
     """The sampler, with any failure in its status."""
     fixed = lax.stop_gradient(values)

@@ -62,7 +62,8 @@ class Group(Struct):
         place = jnp.zeros(size, jnp.int32).at[order].set(indices((size,)))
         place += ((ends - num_batches) * batch - (jnp.cumsum(counts) - counts))[member].astype("i4")
         place = jnp.where(member < num_members, place, 0)
-        return *jax.tree.map(lambda a: a[place // batch, place % batch], (x, score)), total(info)
+        x, score = jax.tree.map(lambda a: a[place // batch, place % batch], (x, score))
+        return x, score, total(info)
 
 
 class Components(Struct):
@@ -87,7 +88,7 @@ class Components(Struct):
             tuple(
                 Group(
                     jax.tree.map(_stack, *(samplers[n] for n in numbers)),
-                    jnp.asarray(np.int32(numbers)),
+                    jnp.asarray(np.array(numbers, np.int32)),
                 )
                 for numbers in kinds.values()
             )

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
-from jax.typing import ArrayLike
 
+from jaxmc._src.core.arguments import ArrayLike
 from jaxmc._src.core.kernels import normal_quantile
 from jaxmc._src.core.struct import PyTree
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
-from jax.typing import ArrayLike
 
+from jaxmc._src.core.arguments import ArrayLike
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.struct import Shape

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxmc._src.core.arguments import ArrayLike
 from jaxmc._src.core.capture import leading_shape
 from jaxmc._src.core.control import compiled, unflatten_leading
 from jaxmc._src.core.random import Stream

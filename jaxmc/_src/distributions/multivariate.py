@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, xlogy
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_floats
+from jaxmc._src.core.arguments import ArrayLike, as_floats
 from jaxmc._src.core.control import compiled
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream

@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_array, as_floats
+from jaxmc._src.core.arguments import ArrayLike, as_array, as_floats
 from jaxmc._src.core.control import compiled
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.info import Info

@@ -27,20 +27,27 @@ def as_mesh(mesh: Any) -> Mesh:
 
 
 def on_each_device(
-    mesh: Mesh, fn: Callable[..., PyTree], stream: Stream, shared: PyTree, own: PyTree = None
-) -> PyTree:
-    """Runs `fn(stream, shared, own)` on every device, each with an independent stream.
+    mesh: Mesh, fn: Callable[[Stream, Array, Any], tuple[Any, Any]], stream: Stream, inputs: PyTree
+) -> tuple[Any, Any]:
+    """Runs `fn(stream, device, inputs)` on every device, each with an independent stream.
 
-    `own` and the result are split along their leading axes. Nothing is communicated.
+    Of its two results, the first stays split along its leading axis. The second, which should be
+    small, is gathered along a new one. Nothing else is communicated.
     """
-    split = PartitionSpec(mesh.axis_names)
+    names, context = mesh.axis_names, jax.sharding.get_abstract_mesh()
 
-    def local(stream: Stream, shared: PyTree, own: PyTree) -> PyTree:
-        return fn(stream.at_round(lax.axis_index(mesh.axis_names)), shared, own)
+    def local(stream: Stream, inputs: PyTree) -> tuple[Any, Any]:
+        device = lax.axis_index(names)
+        kept, shared = fn(stream.at_round(device), device, inputs)
+        return kept, lax.all_gather(shared, names)
 
-    specs = (PartitionSpec(), PartitionSpec(), split)
-    mapped = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return mapped(stream, shared, own)
+    return jax.shard_map(
+        local,
+        mesh=context if context.axis_names == names else mesh,
+        in_specs=PartitionSpec(),
+        out_specs=(PartitionSpec(names), PartitionSpec()),
+        check_vma=False,
+    )(stream, inputs)
 
 
 class Sharded(Composed):
@@ -76,12 +83,13 @@ class Sharded(Composed):
             return run(self.base, stream, shape)
         share = -(-shape[0] // self.mesh.size)
 
-        def draw(stream: Stream, base: Sampler, _: None) -> Scored:
-            x, score, info = run(base, stream, (share, *shape[1:]))
-            return x, score, jax.tree.map(lambda leaf: leaf[None], info)
+        def draw(stream: Stream, device: Array, base: Sampler) -> tuple[Any, Any]:
+            *drawn, info = run(base, stream, (share, *shape[1:]))
+            return drawn, info
 
-        x, score, info = on_each_device(self.mesh, draw, stream, self.base)
-        return *jax.tree.map(lambda leaf: leaf[: shape[0]], (x, score)), total(info)
+        drawn, info = on_each_device(self.mesh, draw, stream, self.base)
+        x, score = jax.tree.map(lambda leaf: leaf[: shape[0]], drawn)
+        return x, score, total(info)
 
     def _log_prob(self, x: PyTree) -> Array:
         return self.base._log_prob(x)

@@ -17,7 +17,7 @@ _GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities r
 
 
 class AliasTable(NamedTuple):
-    """Walker's (1977) table: pick a slot, then keep it with probability `keep` or take its alias."""
+    """Walker's (1977) table: pick a slot, keep it with probability `keep`, or take its alias."""
 
     keep: Array
     alias: Array
@@ -58,7 +58,7 @@ class AliasTable(NamedTuple):
 
     def pick(self, slot_bits: Bits, coin: Bits) -> Array:
         """The index that two variates' bits select."""
-        slot = slot_bits.index(self.keep.size)
+        slot = slot_bits.below(self.keep.size)
         keep, alias = take(self, slot)
         return jnp.where(coin.uniform(keep.dtype) < keep, slot, alias)
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
+from jaxmc._src.core.arguments import ArrayLike
 from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import take
 from jaxmc._src.core.gradients import differentiate_as

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmc._src.core import control
-from jaxmc._src.core.arguments import as_array, require_callable
+from jaxmc._src.core.arguments import ArrayLike, as_array, require_callable
 from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.gradients import gradient_only, in_forward_mode
 from jaxmc._src.core.info import Info

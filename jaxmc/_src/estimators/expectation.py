@@ -70,16 +70,17 @@ class Job(Struct):
         """How the function's result maps to a vector."""
         return Layout.of(self.fn.result)
 
-    def on_devices(self, fn: Callable[["Job", Stream, Array, Any], Any], own: PyTree) -> PyTree:
-        """Runs `fn(job, stream, device, own)` on each device. Results gain a device axis."""
-
-        def local(stream: Stream, job: Job, own: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: leaf[None], fn(job, stream, *take(own, 0)))
-
-        own = (indices((self.num_devices,)), own)
+    def on_devices(self, fn: Callable[["Job", Stream, Array, Any], Any], inputs: PyTree) -> PyTree:
+        """Runs `fn(job, stream, device, inputs)` on each device. Results gain a device axis."""
         if self.mesh is None:
-            return local(Stream.of(self.key), self, own)
-        return on_each_device(self.mesh, local, Stream.of(self.key), self._replace(key=None), own)
+            result = fn(self, Stream.of(self.key), jnp.int32(0), inputs)
+            return jax.tree.map(lambda leaf: leaf[None], result)
+
+        def local(stream: Stream, device: Array, both: Any) -> tuple[None, PyTree]:
+            return None, fn(both[0], stream, device, both[1])
+
+        both = (self._replace(key=None), inputs)
+        return on_each_device(self.mesh, local, Stream.of(self.key), both)[1]
 
     def block(self, stream: Stream, device: Array, number: Array, pathwise: bool | None) -> Any:
         """The function's values at a block of draws, which of them count, scores and an outcome."""
@@ -119,9 +120,11 @@ def _start(job: Job) -> _Tally:
 def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
     """Draws blocks up to number `stop`, or until the tolerance is met or something fails."""
 
-    def run(job: Job, stream: Stream, device: Array, own: tuple[_Tally, Array]) -> _Tally:
+    def run(job: Job, stream: Stream, device: Array, inputs: tuple[_Tally, Array]) -> _Tally:
+        tallies, stop = inputs
+
         def is_running(tally: _Tally) -> Array:
-            is_done = job.is_precise(tally.moments, job.num_devices) | (tally.num_blocks >= own[1])
+            is_done = job.is_precise(tally.moments, job.num_devices) | (tally.num_blocks >= stop)
             return tally.outcome.is_ok & ~is_done
 
         def add_block(tally: _Tally) -> _Tally:
@@ -132,15 +135,15 @@ def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
             outcome = outcome.then(fail_unless_finite((moments.mean, moments.squares)))
             return _Tally(tally.num_blocks + 1, moments, outcome)
 
-        return control.while_loop(is_running, add_block, own[0])
+        return control.while_loop(is_running, add_block, take(tallies, device))
 
     tallies = _start(job) if tallies is None else tallies
-    return job.on_devices(run, (tallies, jnp.full(job.num_devices, stop)))
+    return job.on_devices(run, (tallies, jnp.asarray(stop)))
 
 
 def _merged(tallies: _Tally) -> Moments:
     first, rest = take(tallies.moments, 0), take(tallies.moments, slice(1, None))
-    if rest.count.size == 0:
+    if len(rest.size) == 0:
         return first
     return control.scan(lambda total, part: (total.merge(part), None), first, rest)[0]
 
@@ -152,13 +155,13 @@ def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Arra
     the mean E[grad f] + Cov(f, grad score).
     """
     job, tallies = live[0], fixed[1]
-    mean, stderr = lax.stop_gradient(result)
+    mean = lax.stop_gradient(result[0])
     moments = _merged(tallies)
     unit = jnp.where(moments.squares > 0, moments.unit, 1)
     pathwise = {"auto": not job.fn.may_jump, "score": False, "pathwise": None, "smooth": True}
 
-    def run(job: Job, stream: Stream, device: Array, own: Any) -> Array:
-        num_blocks, mean, unit = own
+    def run(job: Job, stream: Stream, device: Array, inputs: Any) -> Array:
+        num_blocks, mean, unit = take(inputs[0], device), *inputs[1:]
 
         def sums(number: Array) -> Array:
             values, is_counted, score, _ = job.block(stream, device, number, pathwise[job.gradient])
@@ -177,9 +180,8 @@ def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Arra
 
         return control.scan(add, zeros, indices((job.num_blocks,)))[0]
 
-    copies = (jnp.broadcast_to(x, (job.num_devices, x.size)) for x in (mean, unit))
-    plain, weights, first, second = job.on_devices(run, (tallies.num_blocks, *copies)).sum(0)
-    n = moments.count
+    plain, weights, first, second = job.on_devices(run, (tallies.num_blocks, mean, unit)).sum(0)
+    n = moments.size
     plain, first, second = plain / n, first / weights, second / weights
     value = unit * (plain + (first - plain) * (n / (n - 1)))
     is_ok = jnp.where(tallies.outcome.first().is_ok, 1, jnp.nan).astype(value.dtype)
@@ -207,7 +209,7 @@ def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
     if job.gradient in ("auto", "score"):
         result = guard_thresholds(result, job.fn)
     value, stderr = map(job.layout.unravel, result)
-    return Estimate._of(value, stderr, moments.count, tallies.outcome.first()), job.is_precise(
+    return Estimate._of(value, stderr, moments.size, tallies.outcome.first()), job.is_precise(
         moments
     )
 
@@ -223,8 +225,8 @@ def estimate_mean(job: Job, progress: bool = False) -> Estimate:
     if (
         job.tolerances is not None
         and is_eager()
-        and estimate.ess >= job.num_samples
         and not is_precise
+        and estimate.ess >= 0.9999 * job.num_samples
     ):
         warn(
             f"All {job.num_samples} draws were used without reaching rtol or atol. The standard "

@@ -15,7 +15,7 @@ from jaxmc._src.estimators.estimate import root, spread_of
 class Moments(NamedTuple):
     """A summary of vectors: the mean is `mean + residue`, and `squares` is in units of `unit`."""
 
-    count: Array
+    size: Array
     mean: Array
     residue: Array
     unit: Array
@@ -40,18 +40,18 @@ class Moments(NamedTuple):
 
     def merge(self, other: "Moments") -> "Moments":
         """The summary of both sets."""
-        count = self.count + other.count
+        count = self.size + other.size
         gap = (other.mean - self.mean) + (other.residue - self.residue)
-        unit = spread_of(jnp.stack([self.unit, other.unit, jnp.where(self.count > 0, gap, 0)]))
-        weight = other.count / jnp.maximum(count, 1)
-        between = jnp.where(self.count > 0, (gap / unit) ** 2 * self.count * weight, 0)
+        unit = spread_of(jnp.stack([self.unit, other.unit, jnp.where(self.size > 0, gap, 0)]))
+        weight = other.size / jnp.maximum(count, 1)
+        between = jnp.where(self.size > 0, (gap / unit) ** 2 * self.size * weight, 0)
         squares = sum(part.squares * (part.unit / unit) ** 2 for part in (self, other)) + between
-        base = jnp.where(self.count > 0, self.mean, other.mean)
-        step = jnp.where(self.count > 0, self.residue + gap * weight, other.residue)
+        base = jnp.where(self.size > 0, self.mean, other.mean)
+        step = jnp.where(self.size > 0, self.residue + gap * weight, other.residue)
         mean = base + step
         return Moments(count, mean, step - (mean - base), unit, squares)
 
     @property
     def stderr(self) -> Array:
         """The standard error of the mean."""
-        return self.unit * root(self.squares / (self.count - 1) / self.count)
+        return self.unit * root(self.squares / (self.size - 1) / self.size)

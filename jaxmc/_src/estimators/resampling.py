@@ -8,9 +8,8 @@ The line is measured in exact fixed point, so float32 weights give unbiased coun
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_count, require_choice
+from jaxmc._src.core.arguments import ArrayLike, as_count, require_choice
 from jaxmc._src.core.control import compiled, materialize
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.info import Info

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_count, require_callable
+from jaxmc._src.core.arguments import ArrayLike, as_count, require_callable
 from jaxmc._src.core.control import compiled
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.random import Stream, indices

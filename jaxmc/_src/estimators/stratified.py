@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_array, as_count, require_choice
+from jaxmc._src.core.arguments import ArrayLike, as_array, as_count, require_choice
 from jaxmc._src.core.capture import Function
 from jaxmc._src.core.control import compiled, take
 from jaxmc._src.core.gradients import gradient_only

@@ -130,16 +130,16 @@ def find_blocks(
             fail_if(
                 is_nan,
                 Status.NAN_DENSITY,
-                "logpmf_fn returned NaN or +inf in a range of integers that starts{at}. Return -inf "
-                "where the probability is zero, or narrow support=.",
+                "logpmf_fn returned NaN or +inf in a range of integers that starts{at}. Return "
+                "-inf where the probability is zero, or narrow support=.",
                 point=ranges.start[jnp.argmax(is_nan)],
             ),
             fail_if(log_total == -jnp.inf, Status.NO_MASS),
             fail_if(
                 (rate > tolerance) & (power < 1e-3),
                 Status.NOT_INTEGRABLE,
-                "the probabilities are not falling fast enough to have a sum, as far out as this float "
-                "type counts. Check that the function returns their logarithm, or bound support=.",
+                "the probabilities fall too slowly to have a sum, as far out as this float type "
+                "counts. Check that the function returns their logarithm, or bound support=.",
             ),
             fail_if(
                 ~(missing <= tolerance),

@@ -51,7 +51,7 @@ class Inversion(TargetSampler):
     @property
     def num_intervals(self) -> Array:
         """The number of polynomial pieces."""
-        return self.panels.count
+        return self.panels.num_used
 
     @property
     def log_normalizer(self) -> Array:
@@ -69,9 +69,9 @@ class Inversion(TargetSampler):
         panels, sums, p = lax.stop_gradient((self.panels, self.sums, p))
         index, share = locate_tail(sums, p, is_upper)
         share = jnp.where(is_upper, 1 - share, share)
-        share = jnp.where(index < panels.count, share, 1)
+        share = jnp.where(index < panels.num_used, share, 1)
         a, b, coefficients = take(
-            (panels.a, panels.b, panels.coefficients), jnp.minimum(index, panels.count - 1)
+            (panels.a, panels.b, panels.coefficients), jnp.minimum(index, panels.num_used - 1)
         )
         t = (_monotone_polynomial if monotone else inverse_polynomial)(coefficients, share)
         return jnp.clip(a + (b - a) * t, a, b)
@@ -93,7 +93,9 @@ class Inversion(TargetSampler):
     def _cdf(self, x: Array) -> Array:
         x = x.astype(self._dtype)
         panels, sums, point = lax.stop_gradient((self.panels, self.sums, x))
-        index = jnp.clip(jnp.searchsorted(panels.a, point, side="right") - 1, 0, panels.count - 1)
+        index = jnp.clip(
+            jnp.searchsorted(panels.a, point, side="right") - 1, 0, panels.num_used - 1
+        )
         a, b, coefficients = take((panels.a, panels.b, panels.coefficients), index)
 
         def bisect(step: Array, share: Array) -> Array:
@@ -105,7 +107,7 @@ class Inversion(TargetSampler):
         before, after = take(sums[0], index), take(sums[0], index + 1)
         u = jnp.where(point >= b, after, jnp.minimum(before + share * (after - before), after))
         is_beyond = point >= jnp.where(
-            panels.end_mass[1] > 1e-9, self.target.high, panels.b[panels.count - 1]
+            panels.end_mass[1] > 1e-9, self.target.high, panels.b[panels.num_used - 1]
         )
         u = jnp.where(point < panels.a[0], 0, jnp.where(is_beyond, 1, jnp.minimum(u, 1)))
         return implicit.cdf_gradient(
@@ -130,7 +132,7 @@ def _log_normalizer(sampler: Inversion) -> Array:
     return mask_failed(value, sampler.outcome.is_ok)
 
 
-@compiled("capacity", "is_strict")
+@compiled("capacity", "is_strict", is_setup=True)
 def _build(
     target: Target, hints: Array, tolerance: Array, capacity: int, is_strict: bool
 ) -> Inversion:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc._src.core.status import Status, check, fail_if
+from jaxmc._src.core.status import Status, check, fail
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.cells import Cells, float_box, log_sum, require_certifiable
 from jaxmc._src.numerics.enclosure import Enclosure
@@ -23,7 +23,7 @@ def certified_edges(
     On each cell the log-density is proved to rise at most 0.1 above its value at the centre, or
     the cell is one float wide. All other cells together hold less than `tolerance` of the mass.
     """
-    enclosure = Enclosure.of("logdensity_fn", logdensity_fn, require_certifiable(target))
+    enclosure = Enclosure("logdensity_fn", logdensity_fn, require_certifiable(target))
     check(target.outcome)
     cells = Cells([enclosure], *(end.reshape(1, 1) for end in float_box(target.low, target.high)))
 
@@ -40,15 +40,13 @@ def certified_edges(
     cells.refine(urgency, _MAX_CELLS)
     leaves = cells.leaves
     is_open = (urgency(leaves) > -np.inf) & cells.divisible_axes(leaves)[:, 0]
-    check(
-        fail_if(
-            is_open,
+    if is_open.any():
+        fail(
             Status.BUDGET_EXHAUSTED,
             "interval arithmetic could not rule out hidden mass{at}. Bound the range with "
             "support=, or write the function so that large terms do not cancel.",
             point=cells.low[leaves[np.argmax(is_open)]],
         )
-    )
     kept = leaves[has_mass(leaves)]
     edges = np.unique(np.concatenate([cells.low[kept], cells.high[kept], cells.low[:1]]))
     # Few distinct sizes mean few compilations.

@@ -28,7 +28,7 @@ Position = dict[str, Any]
 
 
 def _by_ars(stream: Stream, joint: Target, position: Position, name: str) -> tuple[Array, Outcome]:
-    """Updates the coordinates of one entry, in a loop whose code does not grow with their number."""
+    """Updates the coordinates of one entry, in a loop that is compiled once."""
     entry = position[name]
     low, high = jnp.ravel(joint.low[name]), jnp.ravel(joint.high[name])
 
@@ -65,7 +65,7 @@ def _sweep(
             assert joint is not None
             value, found = _by_ars(stream, joint, position, name)
         outcome = outcome.then(found)
-        # A failed chain keeps usable values until the end of the sweep, so later searches are short.
+        # A failed chain keeps usable values to the end of the sweep, so later searches are short.
         position[name] = control.select(found.is_ok, value, position[name])
     info = StepInfo(jnp.ones(()), jnp.asarray(True), outcome.status)
     return State(mask_failed(position, outcome.is_ok), *outcome), info

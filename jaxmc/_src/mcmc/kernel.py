@@ -1,4 +1,4 @@
-"""What the Markov kernels share. They follow BlackJAX's conventions, so either can run the other's."""
+"""What the Markov kernels share. They follow BlackJAX's conventions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -84,9 +84,7 @@ def _draw(
 
 
 @compiled("num_samples")
-def _collect(
-    states: Any, pieces: list[tuple[PyTree, Array]], num_samples: int, inputs: Any
-) -> Chains:
+def _collect(states: Any, pieces: list[Any], num_samples: int, inputs: Any) -> Chains:
     positions, rates = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:num_samples], *pieces)
     samples = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), positions)
     if isinstance(states, State):

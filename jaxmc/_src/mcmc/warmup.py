@@ -28,7 +28,7 @@ class Tuner(NamedTuple):
 
     shape: Array
     log_step: Array
-    count: Array
+    num_steps: Array
     means: Array
     products: Array
 
@@ -70,7 +70,7 @@ def tune_step(
 
     def together() -> Tuner:
         one = Layout.of(control.take(states.position, 0))
-        x, count = one.ravel(states.position), tuner.count + 1
+        x, count = one.ravel(states.position), tuner.num_steps + 1
         before = x - tuner.means
         means = tuner.means + before / count
         outer = matmul(before.T, x - means) if is_dense else (before * (x - means)).sum(0)
@@ -82,7 +82,7 @@ def tune_step(
     log_step = jnp.where(number + 1 == num_single, -0.5 * np.log(size), tuner.log_step)
     tuner = tuner._replace(log_step=log_step.astype(tuner.log_step.dtype))
     ends = np.array([int(share * num_warmup) for share in _WINDOW_ENDS])
-    is_window_end = jnp.any(number + 1 == ends) & (tuner.count >= 4)
+    is_window_end = jnp.any(number + 1 == ends) & (tuner.num_steps >= 4)
     tuner = control.cond(is_window_end, lambda: _close_window(tuner, num_chains), lambda: tuner)
     return tuner.applied(states), tuner
 
@@ -91,10 +91,10 @@ def _close_window(tuner: Tuner, num_chains: int) -> Tuner:
     """Blends the window's covariance with the one that the current steps suggest."""
     size = tuner.means.shape[1]
     best_step = 2.38 / size**0.5
-    covariance = tuner.products / (num_chains * (tuner.count - 1))
+    covariance = tuner.products / (num_chains * (tuner.num_steps - 1))
     current = tuner.shape * jnp.exp(tuner.log_step) / best_step
     # A walk needs about 3 d steps for each independent draw, and a matrix about d draws.
-    evidence = num_chains * tuner.count / (3 * size)
+    evidence = num_chains * tuner.num_steps / (3 * size)
     trust = evidence / (evidence + (size if tuner.shape.ndim == 2 else 4))
     if tuner.shape.ndim == 2:
         shape = jnp.linalg.cholesky(trust * covariance + (1 - trust) * matmul(current, current.T))
@@ -102,4 +102,4 @@ def _close_window(tuner: Tuner, num_chains: int) -> Tuner:
         shape = jnp.sqrt(trust * covariance + (1 - trust) * current**2)
     shape = jnp.where(jnp.isfinite(shape).all(), shape, current)
     log_step = jnp.full_like(tuner.log_step, np.log(best_step))
-    return Tuner(shape, log_step, 0 * tuner.count, 0 * tuner.means, 0 * tuner.products)
+    return Tuner(shape, log_step, 0 * tuner.num_steps, 0 * tuner.means, 0 * tuner.products)

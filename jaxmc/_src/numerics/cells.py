@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._src.core.control import compiled
+from jaxmc._src.core.control import BLOCK_ELEMENTS, compiled
 from jaxmc._src.core.status import is_eager
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.enclosure import Bounds, Enclosure
@@ -46,11 +46,6 @@ def float_box(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
 _inner_ends = compiled()(inner_ends)
 
 
-@compiled()
-def _enclose(enclosure: Enclosure, low: jax.Array, high: jax.Array) -> Bounds:
-    return enclosure.map(low, high)
-
-
 def log_sum(logs: np.ndarray) -> float:
     """log(sum(exp(logs)))."""
     top = logs.max(initial=-np.inf)
@@ -58,7 +53,7 @@ def log_sum(logs: np.ndarray) -> float:
 
 
 def _split_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Where to cut each side: at zero, in the middle, or so as to cross many binades in few cuts."""
+    """Where to cut each side: at zero, in the middle, or so as to cross many binades quickly."""
     dtype, tiny = low.dtype, float(np.finfo(low.dtype).tiny)
     low, high = low.astype(np.float64), high.astype(np.float64)
     near = np.maximum(np.minimum(np.abs(low), np.abs(high)), tiny)
@@ -69,8 +64,7 @@ def _split_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     )
     uneven = np.where(far > 4, outward, inward) * np.where(high > 0, 1, -1)
     point = np.where(far / 4 > near, uneven, low / 2 + high / 2)
-    point = np.where((low < 0) & (high > 0) & (far > 4), 0, point)
-    return np.where(np.abs(point) < tiny, 0, point).astype(dtype)
+    return np.where((low < 0) & (high > 0), 0, point).astype(dtype)
 
 
 class Cells:
@@ -142,8 +136,10 @@ class Cells:
         def interleave(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             return np.stack([first, second], axis=1).reshape(-1, low.shape[1])
 
-        lows = interleave(low, np.where(is_cut, point, low))
-        highs = interleave(np.where(is_cut, point, high), high)
+        # Zero itself has no mass, and many formulas are bounded everywhere else.
+        gap = (point == 0) * np.finfo(low.dtype).tiny
+        lows = interleave(low, np.where(is_cut, point + gap, low))
+        highs = interleave(np.where(is_cut, point - gap, high), high)
         self.child[index], self.axis[index] = len(self.low) + 2 * np.arange(index.size), axis
         unset = np.full(len(lows), -1, np.int32)
         old = (self.low, self.high, self.child, self.axis, self._num_cuts, self.bounds)
@@ -152,13 +148,13 @@ class Cells:
         self.low, self.high, self.child, self.axis, self._num_cuts, self.bounds = grown
 
     def _assess(self, low: np.ndarray, high: np.ndarray) -> list[Bounds]:
-        width = max(enclosure.fn.width for enclosure in self.enclosures)
-        batch = max(1 << max(13 - math.ceil(math.log2(width)), 0), 16) if low.shape[1] > 1 else 128
+        affordable = BLOCK_ELEMENTS // 8 // max(enclosure.width for enclosure in self.enclosures)
+        batch = min(4 ** (3 + min(low.shape[1], 3)), 1 << max(affordable.bit_length() - 1, 0))
         padding = ((0, -len(low) % batch), (0, 0))
         boxes = [np.pad(x, padding, "edge").reshape(-1, batch, low.shape[1]) for x in (low, high)]
 
         def run(enclosure: Enclosure) -> Bounds:
-            parts = [_enclose(enclosure, *box) for box in zip(*boxes, strict=True)]
+            parts = [enclosure(*box) for box in zip(*boxes, strict=True)]
             return jax.tree.map(lambda *a: np.concatenate(a)[: len(low)], *parts)
 
         return [run(enclosure) for enclosure in self.enclosures]

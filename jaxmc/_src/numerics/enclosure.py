@@ -6,22 +6,28 @@ of the box's size, however many terms the function sums. The result is their int
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._src.core.capture import Function, as_scalar, capture
-from jaxmc._src.core.control import map_in_chunks
-from jaxmc._src.core.program import Op, Program
-from jaxmc._src.core.struct import Struct
+from jaxmc._src.core.control import compiled, take
+from jaxmc._src.core.program import Op, Program, StaticOp
 from jaxmc._src.numerics import interval as iv
 from jaxmc._src.numerics.flat import Layout
 from jaxmc._src.numerics.interval import Interval
-from jaxmc._src.numerics.interval_rules import ATOMIC_CALLS, UnsupportedPrimitiveError, apply
+from jaxmc._src.numerics.interval_rules import (
+    ATOMIC_CALLS,
+    INEXACT,
+    UnsupportedPrimitiveError,
+    apply,
+)
 
 _MAX_UNROLLED = 64  # steps of a scan
 
@@ -94,65 +100,125 @@ def _flatten(name: str, fn: Callable[[Array], Any], vector: Any) -> Function:
     return capture(name, fn, vector, is_opaque=lambda op: op.name in ATOMIC_CALLS)
 
 
-def _run(fn: Function, x: Interval) -> Interval:
-    inputs = [*fn.inputs(x.low)[:-1], x]
-    return Interval.of(fn.program.run(inputs, apply)[fn.program.results[0]])
+@compiled("op")
+def _apply_to_batch(op: StaticOp, *args: Any) -> list[Interval]:
+    """Intervals have a leading axis of boxes, which has length 1 if they are the same for all."""
+    size = max(len(x.low) for x in args if isinstance(x, Interval))
+    axes = [0 if isinstance(x, Interval) and len(x.low) == size else None for x in args]
+    shared = [isinstance(x, Interval) and len(x.low) < size for x in args]
+    args = tuple(take(x, 0) if is_shared else x for x, is_shared in zip(args, shared, strict=True))
+    return jax.vmap(functools.partial(apply, op.op), axes)(*args)
 
 
-class Enclosure(Struct):
-    """A function of a flat vector, with its gradient if that has interval rules too."""
+def _batch_of_one(x: Any) -> Interval:
+    return jax.tree.map(lambda part: np.asarray(part)[None], _exactly(x))
 
-    fn: Function
-    gradient: Function | None
 
-    @staticmethod
-    def of(name: str, fn: Callable[[Any], Any], layout: Layout) -> "Enclosure":
-        """Prepares a scalar function. Raises if it uses an unsupported primitive."""
+_exactly = compiled()(Interval.of)
+
+
+class _Constant(NamedTuple):
+    """A value that does not depend on the box, and its bounds if rounding may have moved it."""
+
+    value: Any
+    bounds: Interval | None = None
+
+
+class _Interpreter:
+    """Runs a function on a batch of boxes, one operation at a time.
+
+    Each rule is compiled alone and shared between functions. Compiling a whole program of them
+    would take XLA many seconds.
+    """
+
+    def __init__(self, fn: Function, vector: Any) -> None:
+        self.program = fn.program
+        self.constants = fn.inputs(vector)[:-1]
+        self.steps = {id(op): StaticOp(op) for op in fn.program.ops}
+        self.known: dict[int, list[_Constant]] = {}
+
+    def _apply(self, op: Op, *args: Any) -> list[Any]:
+        known = [x if isinstance(x, Interval | _Constant) else _Constant(x) for x in args]
+        operands = [x if isinstance(x, Interval) else x.bounds or x.value for x in known]
+        if any(isinstance(x, Interval) for x in known):
+            return _apply_to_batch(self.steps[id(op)], *operands)
+        if id(op) not in self.known:
+            self.known[id(op)] = self._fold(op, known, operands)
+        return self.known[id(op)]
+
+    def _fold(self, op: Op, known: list[Any], operands: list[Any]) -> list[_Constant]:
+        """Computes constants. Elementary functions of them round differently in each program."""
+        with jax.debug_nans(False), jax.debug_infs(False):
+            values = op.bind(*(x.value for x in known))
+        if op.name in INEXACT and not isinstance(operands[0], Interval):
+            operands[0] = _batch_of_one(operands[0])
+        is_real = all(jnp.issubdtype(value.dtype, jnp.floating) for value in values)
+        if is_real and any(isinstance(x, Interval) for x in operands):
+            with contextlib.suppress(UnsupportedPrimitiveError):
+                return list(map(_Constant, values, _apply_to_batch(self.steps[id(op)], *operands)))
+        return [_Constant(value) for value in values]
+
+    def __call__(self, boxes: Interval) -> Interval:
+        value = self.program.run([*self.constants, boxes], self._apply)[self.program.results[0]]
+        if isinstance(value, Interval):
+            return value
+        value = value if isinstance(value, _Constant) else _Constant(value)
+        bounds = value.bounds or _batch_of_one(value.value)
+        return jax.tree.map(lambda part: np.repeat(part, len(boxes.low), axis=0), bounds)
+
+
+class Enclosure:
+    """Bounds a scalar function on boxes. Using it raises if a primitive has no interval rule."""
+
+    def __init__(self, name: str, fn: Callable[[Any], Any], layout: Layout) -> None:
         vector = jax.eval_shape(layout.ravel, layout.point)
 
         def flat(x: Array) -> Array:
             return as_scalar(name, fn(layout.unravel(x))).astype(x.dtype)
-
-        def vetted(fn: Callable[[Array], Array]) -> Function:
-            function = _flatten(name, fn, vector)
-            jax.eval_shape(lambda x: _run(function, Interval.of(x)), vector)
-            return function
 
         given = _flatten(name, flat, vector)
         lengths = [op.params["length"] for op in given.program.ops if op.name == "scan"]
         if lengths and sum(lengths) <= _MAX_UNROLLED:
             with contextlib.suppress(TypeError), jax.disable_jit():
                 given = _flatten(name, flat, vector)
-        value, gradient = vetted(_rewritten(given, False)), None
-        with contextlib.suppress(UnsupportedPrimitiveError, NotImplementedError, ValueError):
-            gradient = vetted(jax.grad(_rewritten(given, True)))
-        return Enclosure(value, gradient)
+        self.width = given.width * layout.size
+        self.value = _Interpreter(_flatten(name, _rewritten(given, False), vector), vector)
+        self.gradient: _Interpreter | None = None
+        with contextlib.suppress(NotImplementedError, ValueError):
+            gradient = _flatten(name, jax.grad(_rewritten(given, True)), vector)
+            self.gradient = _Interpreter(gradient, vector)
 
-    def __call__(self, low: Array, high: Array) -> Bounds:
-        box = Interval(low, high, jnp.zeros(low.shape, bool))
-        middle = Interval.of(jnp.clip(low / 2 + high / 2, low, high))
-        both = jax.tree.map(lambda a, b: jnp.stack([a, b]), box[:3], middle[:3])
-        ranges = jax.vmap(lambda parts: _run(self.fn, Interval(*parts)))(both)
-        natural, center = (jax.tree.map(lambda a, i=i: a[i], ranges) for i in (0, 1))
-        at_center = jnp.where(center.is_empty, jnp.nan, center.high)
-        if self.gradient is None:
-            return Bounds(*natural[:3], at_center, jnp.full_like(low, jnp.nan))
+    def __call__(self, low: Any, high: Any) -> Bounds:
+        """The bounds on the boxes whose corners are the rows of `low` and `high`."""
+        flags: tuple[Any, Any] = np.zeros(low.shape, bool), np.zeros(len(low), bool)
+        middle = np.clip(low / 2 + high / 2, low, high)
+        box, point = Interval(low, high, *flags), Interval(middle, middle, *flags)
+        natural, slopes = self.value(box), None
+        try:
+            slopes = None if self.gradient is None else self.gradient(box)
+        except UnsupportedPrimitiveError:
+            self.gradient = None
+        return _intersect(box, point, natural, self.value(point), slopes)
 
-        slopes = _run(self.gradient, box)
-        changes = iv.multiply(slopes, iv.add(box, iv.negate(middle)))
-        form = iv.add(center, iv.total(jnp.sum, changes, low.size))
-        # The form bounds the exact function. Allow for the rounding of the computed one.
-        rounding = center.high - center.low
-        is_valid = ~(natural.may_jump | natural.may_be_nan | form.may_be_nan)
-        is_valid &= (form.size < math.inf) & (natural.size < math.inf)
-        return Bounds(
-            jnp.where(is_valid, jnp.maximum(natural.low, form.low - rounding), natural.low),
-            jnp.where(is_valid, jnp.minimum(natural.high, form.high + rounding), natural.high),
-            natural.may_be_nan,
-            at_center,
-            jnp.where(is_valid, changes.size, jnp.nan),
-        )
 
-    def map(self, low: Array, high: Array) -> Bounds:
-        """The bounds on boxes along a leading axis."""
-        return map_in_chunks(lambda box: self(*box), (low, high), 8 * self.fn.width * low.shape[1])
+@compiled()
+@jax.vmap
+def _intersect(
+    box: Interval, middle: Interval, natural: Interval, center: Interval, slopes: Interval | None
+) -> Bounds:
+    at_center = jnp.where(center.is_empty, jnp.nan, center.high)
+    if slopes is None:
+        return Bounds(*natural[:3], at_center, jnp.full_like(box.low, jnp.nan))
+    changes = iv.multiply(slopes, iv.add(box, iv.negate(middle)))
+    form = iv.add(center, iv.total(jnp.sum, changes, box.low.size))
+    # The form bounds the exact function. Allow for the rounding of the computed one.
+    rounding = center.high - center.low
+    is_valid = ~(natural.may_jump | natural.may_be_nan | form.may_be_nan)
+    is_valid &= (form.size < math.inf) & (natural.size < math.inf)
+    return Bounds(
+        jnp.where(is_valid, jnp.maximum(natural.low, form.low - rounding), natural.low),
+        jnp.where(is_valid, jnp.minimum(natural.high, form.high + rounding), natural.high),
+        natural.may_be_nan,
+        at_center,
+        jnp.where(is_valid, changes.size, jnp.nan),
+    )

@@ -38,7 +38,9 @@ class Approach(NamedTuple):
         mass = logs + jnp.log(self.distance)
         near, far = (mass[:, 1] - mass[:, 0]) / math.log(4), (mass[:, 2] - mass[:, 1]) / math.log(4)
         # A density that falls exponentially, on a coarse grid, is steeper further out.
-        is_power_law = jnp.isfinite(near) & (self.is_infinite | (near < far + 0.1))
+        is_power_law = jnp.isfinite(near) & (
+            self.is_infinite | (near < far + 0.1 * jnp.abs(1 - near))
+        )
         return jnp.where(mass[:, 0] < jnp.inf, mass[:, 0], -jnp.inf), jnp.where(
             is_power_law, near, 1
         )

@@ -62,7 +62,7 @@ class Fixed(NamedTuple):
         return self.whole.astype(dtype) + self.fraction.astype(dtype) * 2.0**-32
 
     def rank(self, x: "Fixed", low: Any = 0, high: Any = None) -> Array:
-        """How many of these sorted numbers are at most each `x`, if that is from `low` to `high`."""
+        """How many of these sorted numbers are at most each `x`, known to be `low` to `high`."""
         size = self.whole.size
         span = jnp.max((size if high is None else high) - low, initial=1).astype(jnp.int32)
 

@@ -28,7 +28,7 @@ class _Integral:
     def __init__(self, target: Target, panels: Partition) -> None:
         self.target, self.panels = target, panels
         self.fixed = fixed = lax.stop_gradient(target)
-        last = panels.count - 1
+        last = panels.num_used - 1
         middle = jnp.minimum(jnp.sum(jnp.cumsum(panels.mass) < 0.5), last)
         self.median = (panels.a[middle] + panels.b[middle]) / 2
 
@@ -99,7 +99,9 @@ class _Integral:
 
         def tail(x: Array) -> Array:
             fixed = lax.stop_gradient(x)
-            i = jnp.clip(jnp.searchsorted(panels.a, fixed, side="right") - 1, 0, panels.count - 1)
+            i = jnp.clip(
+                jnp.searchsorted(panels.a, fixed, side="right") - 1, 0, panels.num_used - 1
+            )
             a, b, below, above = take((panels.a, panels.b, self.below, self.above), i)
             is_inside, is_upper = (a <= fixed) & (fixed <= b), fixed > self.median
             shift, stretch = self._drag(jnp.clip(fixed, a, b))
@@ -139,7 +141,7 @@ def quantile_gradient(
 
     def surrogate(live: Any, fixed: Any, x: Array) -> Array:
         panels = get_partition(*lax.stop_gradient((fixed[1], fixed[2])))
-        log_density = fixed[1].fn.map(x) - _Integral(fixed[1], panels).log_normalizer
+        log_density = fixed[1].fn.map(x) - log_normalizer(fixed[1], panels)
         change = (0 if u is None else live[3]) - _Integral(live[1], panels).signed_tail(x)
         return change * jnp.where(panels.outcome.is_ok, jnp.exp(-log_density), jnp.nan)
 

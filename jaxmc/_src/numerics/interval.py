@@ -8,6 +8,7 @@ expression that is NaN on the whole box has the empty interval, from +inf to -in
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -80,7 +81,7 @@ def result(
         outward(low, -1, absolute[0]),
         outward(high, 1, absolute[1]),
         jnp.broadcast_to(flags, low.shape),
-        functools.reduce(jnp.logical_or, [x.may_jump for x in inputs], False),
+        functools.reduce(operator.or_, [x.may_jump for x in inputs], False),
     )
 
 
@@ -107,7 +108,7 @@ def add(x: Interval, y: Interval) -> Interval:
 
 
 def _corners(fn: Callable[[Array, Array], Array], x: Interval, y: Interval) -> tuple[Array, Array]:
-    """The range of a function that is monotone in each argument. An undefined corner counts as 0."""
+    """The range of a function monotone in each argument. An undefined corner counts as 0."""
     values = [fn(a, b) for a in (x.low, x.high) for b in (y.low, y.high)]
     values = [jnp.where(jnp.isnan(value), 0, value) for value in values]
     return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxmc._src.numerics import interval as iv
 from jaxmc._src.numerics.interval import Interval
 
 INF = math.inf
+_MAX_UNROLLED = 16  # rows or factors that a rule goes through one by one
+_POSITIVE, _UNIT = (0.0, INF), (-1.0, 1.0)
 
 
 class UnsupportedPrimitiveError(TypeError, NotImplementedError):
@@ -59,11 +62,15 @@ def _any_shift(x: Interval) -> Interval:
     return Interval.of(jnp.where(jnp.isfinite(x.high), x.high, 0))
 
 
+def _rsqrt(x: Interval) -> Interval:
+    found = iv.monotone(lambda x: lax.rsqrt(jnp.abs(x)), x, domain=_POSITIVE, is_rising=False)
+    return found._replace(low=jnp.where(x.holds(0), -INF, found.low))  # at minus zero
+
+
 def _is_finite(x: Interval) -> Interval:
     return iv.decision((x.size < INF) & ~x.may_be_nan, (x.low < INF) & (x.high > -INF))
 
 
-_POSITIVE, _UNIT = (0.0, INF), (-1.0, 1.0)
 _ON_FLOATS: dict[str, Callable[..., Interval]] = {
     "abs": iv.absolute,
     "acos": _monotone(lax.acos, domain=_UNIT, image=_POSITIVE, is_rising=False),
@@ -117,9 +124,7 @@ _ON_FLOATS: dict[str, Callable[..., Interval]] = {
         Interval.of(jnp.ones_like(x.low)), iv.negate(iv.integer_power(x, 2))
     ),
     "pow": iv.power,
-    "rsqrt": _monotone(
-        lambda x: lax.rsqrt(jnp.abs(x)), domain=_POSITIVE, image=_POSITIVE, is_rising=False
-    ),
+    "rsqrt": _rsqrt,
     "sign": functools.partial(_step, jnp.sign),
     "sin": functools.partial(iv.wave, lax.sin, math.pi / 2),
     "sinh": _monotone(lax.sinh, extra=_grows),
@@ -145,6 +150,10 @@ _MOVES |= dict.fromkeys(
     "tile transpose unstack".split(),
     1,
 )
+_CORRECTLY_ROUNDED = (
+    "abs add add_any ceil clamp div floor is_finite max min mul neg sign sqrt square sub"
+)
+INEXACT = {*_ON_FLOATS, "cumsum", "dot_general", "reduce_sum"} - {*_CORRECTLY_ROUNDED.split()}
 ATOMIC_CALLS = [name for name in _ON_FLOATS if name.startswith("custom:")]
 
 
@@ -208,11 +217,36 @@ def _product(op: Op, x: Interval) -> Interval:
     axes = op.params["axes"]
     rows = [jnp.moveaxis(a, axes, range(len(axes))) for a in x[:3]]
     rows = [a.reshape(-1, *a.shape[len(axes) :]) for a in rows]
-    if len(rows[0]) > 64:
-        raise _refuse(op, " over more than 64 factors (sum their logarithms)")
+    if len(rows[0]) > _MAX_UNROLLED:
+        raise _refuse(op, f" over more than {_MAX_UNROLLED} factors (sum their logarithms)")
     return functools.reduce(
         iv.multiply, [Interval(a, b, c, x.may_jump) for a, b, c in zip(*rows, strict=True)]
     )
+
+
+def _triangular_solve(op: Op, matrix: Interval, right: Interval) -> Interval:
+    """Substitution, one row at a time."""
+
+    def part(x: Interval, fn: Callable[[Array], Array]) -> Interval:
+        return Interval(fn(x.low), fn(x.high), fn(x.may_be_nan), x.may_jump)
+
+    is_left, size = op.params["left_side"], matrix.low.shape[-1]
+    if size > _MAX_UNROLLED:
+        raise _refuse(op, f" with more than {_MAX_UNROLLED} rows")
+    is_flipped = op.params["transpose_a"] == is_left
+    matrix = part(matrix, jnp.matrix_transpose) if is_flipped else matrix
+    right = right if is_left else part(right, jnp.matrix_transpose)
+    solved: dict[int, Interval] = {}
+    for i in range(size) if op.params["lower"] != is_flipped else reversed(range(size)):
+        row = part(right, operator.itemgetter((..., i, slice(None))))
+        entries = [part(matrix, operator.itemgetter((..., i, j, None))) for j in range(size)]
+        for j, known in solved.items():
+            row = iv.add(row, iv.negate(iv.multiply(entries[j], known)))
+        solved[i] = row if op.params["unit_diagonal"] else iv.divide(row, entries[i])
+    low, high, flags = (
+        jnp.stack([solved[i][k] for i in range(size)], axis=-2 if is_left else -1) for k in range(3)
+    )
+    return Interval(low, high, flags, matrix.may_jump | right.may_jump)
 
 
 def _scatter_add(op: Op, operand: Any, index: Any, updates: Any) -> Interval:
@@ -235,7 +269,8 @@ def apply(op: Op, *args: Any) -> list[Any]:
         return _move(op, args, [0, 2])
     if op.name == "scatter-add":
         return [_scatter_add(op, *args)]
-    return [_apply_rule(op, *map(Interval.of, args))]
+    found = _apply_rule(op, *map(Interval.of, args))
+    return [found._replace(may_jump=jnp.asarray(found.may_jump, bool))]
 
 
 def _apply_rule(op: Op, *args: Interval) -> Interval:
@@ -273,6 +308,8 @@ def _apply_rule(op: Op, *args: Interval) -> Interval:
         return _product(op, x)
     if name == "dot_general":
         return _dot(op, *args)
+    if name == "triangular_solve":
+        return _triangular_solve(op, *args)
     raise _refuse(op)
 
 

@@ -1,10 +1,11 @@
 """Linear algebra at full precision."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array, b: Array | np.ndarray) -> Array:
     """`a @ b`. By default GPUs round float32 factors to ten bits, which would bias a sampler."""
     return jnp.matmul(a, b, precision="highest")
 

@@ -66,6 +66,8 @@ class Curvature(NamedTuple):
         size = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
         size = jnp.where(is_free & (size > 0), size, jnp.maximum(size, jnp.abs(gradient)))
         units = jnp.where(size > 0, 1 / size, jnp.maximum(jnp.abs(x), 1))
+        is_straight = is_free & (jnp.diagonal(hessian) == 0)  # so let steps grow with x
+        units = jnp.where(is_straight, jnp.maximum(units, jnp.abs(x) / 1024), units)
         scaled = -hessian * units[:, None] * units[None, :]
         identity = jnp.eye(x.size, dtype=x.dtype)
         is_kept = is_free[:, None] & is_free[None, :] & jnp.isfinite(scaled)

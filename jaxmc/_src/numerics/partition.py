@@ -38,7 +38,7 @@ class Partition(NamedTuple):
         a, b: the ends of the panels.
         mass: their probabilities.
         coefficients: their inverse polynomials.
-        count: how many hold mass.
+        num_used: how many hold mass.
         end_mass: the probabilities between each end of the support and the float next to it.
         powers: how the mass falls towards the two ends and from both sides of the peak, as
             `Approach.extrapolate` gives it.
@@ -52,7 +52,7 @@ class Partition(NamedTuple):
     b: Array
     mass: Array
     coefficients: Array
-    count: Array
+    num_used: Array
     end_mass: Array
     powers: Array
     jumps: Array
@@ -229,7 +229,7 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
     return Partition(
         jnp.minimum(starts, high),
         *take((panels.b, mass, panels.coefficients), order),
-        count=(mass > 0).sum(dtype=jnp.int32),
+        num_used=(mass > 0).sum(dtype=jnp.int32),
         end_mass=beyond,
         powers=powers,
         jumps=jnp.stack(jumps),

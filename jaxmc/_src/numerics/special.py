@@ -47,10 +47,9 @@ def logit_beta_density(y: Array, a: Array, b: Array) -> Array:
 
 def log_ratio(x: Array, y: Array) -> Array:
     """log(x / y), also where the quotient would overflow or underflow."""
-    ratio = x / y
-    is_safe = (ratio > 1e-15) & (ratio < 1e15)
-    quotient = jnp.where(is_safe, x, 1) / jnp.where(is_safe, y, 1)
-    return jnp.where(is_safe, jnp.log(quotient), jnp.log(x) - jnp.log(y))
+    limit, difference = math.log(1e15), jnp.log(x) - jnp.log(y)
+    beyond = jnp.maximum(difference - limit, 0) + jnp.minimum(difference + limit, 0)
+    return jnp.log(jnp.clip(x, y * 1e-15, y * 1e15) / y) + beyond
 
 
 def normal_hazard_excess(z: Array) -> Array:

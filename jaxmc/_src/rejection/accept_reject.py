@@ -6,9 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxmc._src.core.arguments import as_count, require_callable
+from jaxmc._src.core.arguments import ArrayLike, as_count, require_callable
 from jaxmc._src.core.capture import Function, as_scalar, capture
 from jaxmc._src.core.control import unflatten_leading
 from jaxmc._src.core.gradients import refuse_moving_support

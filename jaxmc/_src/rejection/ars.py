@@ -13,13 +13,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmc._src.core import control
-from jaxmc._src.core.arguments import as_count
+from jaxmc._src.core.arguments import ArrayLike, as_count
 from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import compiled
-from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, block_size, collect_adapting, judge, retry
 from jaxmc._src.core.random import Stream, as_key, indices
 from jaxmc._src.core.status import Status, checked, fail_if
@@ -33,7 +32,7 @@ from jaxmc._src.rejection.hull import Hull, Pieces, Tangents
 from jaxmc._src.rejection.hull_start import default_start, first_hull
 from jaxmc._src.rejection.hull_stream import stream_draws
 
-_ADAPTING_DRAWS = 2**14  # a larger batch adapts for this many draws, then freezes the hull
+_STREAMED_DRAWS = 2**13  # a batch this large fills the hull at once, and then freezes it
 
 
 class Ars(TargetSampler):
@@ -45,7 +44,7 @@ class Ars(TargetSampler):
     @property
     def num_points(self) -> Array:
         """The number of tangents in the hull."""
-        return self.hull.count
+        return self.hull.num_points
 
     def log_envelope(self, x: ArrayLike) -> Array:
         """The hull of tangents, which lies above the log-density."""
@@ -88,12 +87,11 @@ class Ars(TargetSampler):
         size = math.prod(shape)
         if size == 1:
             x, info = self._draw_one(stream)
+        elif size < _STREAMED_DRAWS:
+            x, _, info = self._adapt(stream, size)
         else:
-            x, hull, info = self._adapt(stream.branch("adapt"), min(size, _ADAPTING_DRAWS))
-        if size > _ADAPTING_DRAWS:
-            target = lax.stop_gradient(self.target)
-            x, streamed = stream_draws(stream, target, hull, size, info._outcome)
-            info = total(info, streamed)
+            target, hull = lax.stop_gradient((self.target, self.hull))
+            x, info = stream_draws(stream, target, hull, self.max_points, size, self.outcome)
         return quantile_gradient(x.reshape(shape), self.target, self.hull, _panels), info
 
     def _highlights(self) -> dict[str, Any]:
@@ -139,9 +137,12 @@ def _propose_and_insert(
 def _panels(target: Target, hull: Hull) -> Partition:
     """Quadrature panels for gradients, starting from the location and scale of the hull."""
     x = hull.points.x
-    steps = (2.0 ** np.arange(-3, 7)).astype(x.dtype)
+    steps = (2.0 ** np.arange(-2, 8)).astype(x.dtype)
     offsets = (x[-1] - x[0]) * np.concatenate([-steps, [0], steps]).astype(x.dtype)
     edges = x[jnp.argmax(hull.points.h)] + offsets
+    # A log-concave density has no mass beyond these edges.
+    low, high = jnp.maximum(target.low, edges.min()), jnp.minimum(target.high, edges.max())
+    target = target._replace(low=low, high=high)
     capacity = 256 if x.dtype == np.float64 else 128
     return partition(target, edges, 10 * default_tolerance(x.dtype), capacity, invert=False)
 
@@ -158,7 +159,7 @@ def _refine(sampler: Ars, key: Array, num_samples: int) -> Ars:
     return sampler._replace(hull=hull, outcome=info._outcome)
 
 
-def start_ars(live: Target, start: Array, max_points: int = 64) -> Ars:
+def start_ars(live: Target, start: Array, max_points: int = 128) -> Ars:
     """The sampler whose search begins at `start`, if that is inside the support."""
     target, start = lax.stop_gradient((live, start))
     hull, outcome = first_hull(
@@ -167,17 +168,13 @@ def start_ars(live: Target, start: Array, max_points: int = 64) -> Ars:
     return Ars(outcome, live, hull, max_points)
 
 
-@compiled("max_points")
+@compiled("max_points", is_setup=True)
 def _build(live: Target, initial_points: Array, max_points: int) -> Ars:
     target, points = lax.stop_gradient((live, initial_points))
     if points.size == 0:
         return start_ars(live, jnp.full((), jnp.nan, target.dtype), max_points)
     sampler, given = start_ars(live, points.mean(), max_points), Tangents.at(target, points)
-
-    def add(hull: Hull, new: Tangents) -> tuple[Hull, Array]:
-        return hull.insert(new, jnp.asarray(True)), hull.is_outside(new.x, new.h)
-
-    hull, is_convex = control.scan(add, sampler.hull.with_capacity(3 + points.size), given)
+    hull, is_convex = sampler.hull.merge(given), sampler.hull.is_outside(given.x, given.h)
     is_outside = ~((target.low <= points) & (points <= target.high))
     outcome = target.outcome.then(
         fail_if(is_outside, Status.INVALID_PARAMETER, "initial_points must lie in the support."),
@@ -192,14 +189,14 @@ def ars(
     support: Any = None,
     *,
     initial_points: ArrayLike | None = None,
-    max_points: int = 64,
+    max_points: int = 128,
     dtype: Any = None,
 ) -> Ars:
     """Exact draws from a log-concave density on the line, by adaptive rejection sampling.
 
     Tangents come from autodiff, and the starting points are found at any location and scale. The
     build takes about twenty evaluations, so it suits one draw from each of many targets. Large
-    batches adapt the hull first and then stream from it. Concavity is checked wherever the
+    batches fill the hull first and then stream from it. Concavity is checked wherever the
     density is evaluated, and at eight wide probes. Draws are differentiable in whatever the
     function closes over and in the ends of the support.
 

@@ -57,7 +57,7 @@ def _scan(ratio: Ratio, size: int) -> tuple[PyTree, Values, Outcome]:
     return draws, ratio.map(draws), ratio.target.outcome.then(info._outcome)
 
 
-@compiled()
+@compiled(is_setup=True)
 def vet_bound(target: Target, proposal: Sampler, log_bound: Array) -> Bound:
     """Checks that the proposal covers the support. The draws will check the bound itself."""
     ratio = Ratio.of(*lax.stop_gradient((target, proposal)))
@@ -74,7 +74,7 @@ def vet_bound(target: Target, proposal: Sampler, log_bound: Array) -> Bound:
     return Bound(log_bound, take(draws, best), False, *outcome, values.noise[best])
 
 
-@compiled("num_scan", "num_starts")
+@compiled("num_scan", "num_starts", is_setup=True)
 def search_bound(target: Target, proposal: Sampler, num_scan: int, num_starts: int) -> Bound:
     """Finds the bound. Its gradient is that of the ratio at the maximiser (Danskin's theorem)."""
     live = Ratio.of(target, proposal)

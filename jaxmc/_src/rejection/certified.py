@@ -13,15 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmc._src.core import control
-from jaxmc._src.core.arguments import as_count, as_tolerance, float_dtype
+from jaxmc._src.core.arguments import ArrayLike, as_count, as_tolerance, float_dtype
 from jaxmc._src.core.control import compiled, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, evaluate_where, judge, retry
 from jaxmc._src.core.random import Stream, indices
-from jaxmc._src.core.status import Outcome, Status, check, fail_if
+from jaxmc._src.core.status import Outcome, Status, check, fail
 from jaxmc._src.core.struct import Shape, static
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.tables import AliasTable
@@ -101,7 +100,7 @@ class Certified(TargetSampler):
 
         def shortcut(stream: Stream, index: Array) -> Array:
             x, cell, coin = self._candidates(stream, index)
-            return control.select(self._is_squeezed(cell, coin), x, jnp.nan)
+            return control.select(self._is_squeezed(cell, coin), x, jnp.full_like(x, jnp.nan))
 
         def attempt(stream: Stream, index: Array) -> Proposals:
             x, cell, coin = self._candidates(stream, index)
@@ -149,7 +148,7 @@ _alias_table = compiled()(AliasTable.build)
 
 
 @compiled()
-def _end_powers(target: Target, point: Array, limits: Array, nearest: Array) -> Array:
+def _end_powers(target: Target, point: Any, limits: Any, nearest: Any) -> Array:
     """The power law with which mass falls towards a limit along each axis, from `point`."""
     approach = Approach.to(limits, nearest)
     x = jnp.where(
@@ -158,62 +157,76 @@ def _end_powers(target: Target, point: Array, limits: Array, nearest: Array) -> 
     return approach.extrapolate(target.map(x.reshape(*x.shape[:2], *target.low.shape)))[1]
 
 
-def _diagnose(cells: Cells, target: Target) -> Outcome:
-    """Why the cells make no sampler, if they do not."""
+def _find_pole(cells: Cells, target: Target) -> np.ndarray | None:
+    """A cell one float wide with no bound, or a power law that rises to an end or to zero."""
+    leaves = cells.leaves
+    upper = cells.bounds[0].upper[leaves]
+    endless = leaves[upper == np.inf]
+    if endless.size:
+        return next(iter(cells.low[endless[~cells.divisible_axes(endless).any(1)]]), None)
+    top, tiny = leaves[np.argmax(upper)], np.finfo(target.dtype).tiny
+    low, high = cells.low[top], cells.high[top]
+    is_at_low = (low == cells.low[0]) | (low == tiny)
+    is_at_high = (high == cells.high[0]) | (high == -tiny)
+    nearest = np.where(is_at_low, low, high)
+    limits = np.where(is_at_low, np.ravel(target.low), np.ravel(target.high))
+    limits = np.where(np.abs(nearest) == tiny, 0, limits)
+    powers = np.asarray(_end_powers(target, low / 2 + high / 2, limits, nearest))
+    return (
+        nearest
+        if np.any((is_at_low | is_at_high) & np.isfinite(limits) & (powers < 0.99))
+        else None
+    )
+
+
+def _find_nan(cells: Cells, target: Target) -> np.ndarray | None:
+    """A point near the mass at which the log-density is NaN, on a cell that could hold some."""
     leaves, bounds = cells.leaves, cells.bounds[0]
-    low, high, (lower, upper) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
-    below, above, ends = (
-        log_sum(lower),
-        log_sum(upper),
-        (np.ravel(target.low), np.ravel(target.high)),
-    )
-    is_remote = (np.minimum(np.abs(low), np.abs(high)) * (low * np.sign(high) > 0)).max(
-        1
-    ) > search_limit(low.dtype)
-
-    # The highest cell shows a pole: it has no bound, or the density rises to the end it touches.
-    top = (
-        np.argmax(np.where(cells.divisible_axes(leaves).any(1), 0, 1) * (upper == np.inf))
-        if above == np.inf
-        else np.argmax(bounds.upper[leaves])
-    )
-    is_at_low, is_at_high = low[top] == cells.low[0], high[top] == cells.high[0]
-    limits, nearest = np.where(is_at_low, *ends), np.where(is_at_low, low[top], high[top])
-    powers = np.asarray(_end_powers(target, low[top] / 2 + high[top] / 2, limits, nearest))
-    has_pole = np.any((is_at_low | is_at_high) & np.isfinite(limits) & (powers < 0.99))
-    has_pole |= upper[top] == np.inf and not cells.divisible_axes(leaves[top][None]).any()
-
-    is_bulk = lower > below - 25
-    first, last = low[is_bulk].min(0, initial=np.inf), high[is_bulk].max(0, initial=-np.inf)
-    with np.errstate(all="ignore"):
-        is_near = np.asarray(
-            near_the_mass(low, high, first[None], last[None], ends[0][None], ends[1][None])
-        ).all(1)
-        could_hold = (
-            bounds.lower[leaves][is_bulk].max(initial=-np.inf) + cells.log_volume(leaves) - below
+    low, high, (lower, _) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
+    is_nan, is_bulk = np.isnan(bounds.center[leaves]), lower > log_sum(lower) - 25
+    if is_nan.any() and is_bulk.any():
+        bulk = (
+            low[is_bulk].min(0),
+            high[is_bulk].max(0),
+            np.ravel(target.low),
+            np.ravel(target.high),
         )
-    is_nan = np.isnan(bounds.center[leaves]) & ((is_near & (could_hold > -14)) | (above == -np.inf))
-    return fail_if(is_nan, Status.NAN_DENSITY, point=(low / 2 + high / 2)[np.argmax(is_nan)]).then(
-        fail_if(
-            above == -np.inf, Status.NO_MASS, "the density is proved to be zero on the support."
-        ),
-        fail_if(below == np.inf or log_sum(lower[is_remote]) > below - 14, Status.NOT_INTEGRABLE),
-        fail_if(
-            has_pole,
+        could_hold = bounds.lower[leaves][is_bulk].max() + cells.log_volume(leaves) - log_sum(lower)
+        with np.errstate(over="ignore"):
+            is_near = np.asarray(near_the_mass(low, high, *(end[None] for end in bulk)))
+        is_nan &= is_near.all(1) & (could_hold > -14)
+    elif np.any(bounds.upper[leaves] > -np.inf):
+        return None
+    return next(iter((low / 2 + high / 2)[is_nan]), None)
+
+
+def _require_usable(cells: Cells, target: Target) -> None:
+    """Raises unless the cells make a sampler."""
+    leaves = cells.leaves
+    low, high, (lower, upper) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
+    below, above = log_sum(lower), log_sum(upper)
+    is_remote = np.maximum(low, -high).max(1) > search_limit(low.dtype)
+    if (point := _find_nan(cells, target)) is not None:
+        fail(Status.NAN_DENSITY, point=point)
+    if above == -np.inf:
+        fail(Status.NO_MASS, "the density is proved to be zero on the whole support.")
+    if below == np.inf or log_sum(lower[is_remote]) > below - 14:
+        fail(Status.NOT_INTEGRABLE)
+    if (point := _find_pole(cells, target)) is not None:
+        fail(
             Status.UNBOUNDED_RATIO,
             "the density has a pole{at}, so no flat envelope covers it. Use jaxmc.inversion, or "
             "change variables.",
-            point=nearest,
-        ),
-        fail_if(
-            not below - above > math.log(_LEAST_PROVED),
+            point=point,
+        )
+    if not below - above > math.log(_LEAST_PROVED):
+        fail(
             Status.BUDGET_EXHAUSTED,
             "the cells ran out while the bounds were still loose, most of all in the cell that "
             "starts{at}. Raise max_cells=, narrow support=, or write the function so that large "
             "terms do not cancel.",
             point=low[np.argmax(upper)],
-        ),
-    )
+        )
 
 
 def _freeze(cells: Cells, target: Target) -> Certified:
@@ -223,7 +236,7 @@ def _freeze(cells: Cells, target: Target) -> Certified:
     weights[leaves] = np.exp(upper - upper.max())
     padding = max(1 << (weights.size - 1).bit_length(), 2**12) - weights.size
 
-    def padded(array: np.ndarray, mode: Any = "edge") -> Array:
+    def padded(array: Any, mode: Any = "edge") -> Array:
         return jnp.asarray(np.pad(array, [(0, padding)] + [(0, 0)] * (array.ndim - 1), mode))
 
     squeeze = np.where(bounds.may_be_nan, -np.inf, bounds.lower)  # so that a NaN would be seen
@@ -288,7 +301,7 @@ def certified(
     budget, slack = as_count("max_cells", budget, maximum=2**24), as_tolerance("slack", slack)
     check(target.outcome)
     box = (end.reshape(1, -1) for end in float_box(target.low, target.high))
-    cells = Cells([Enclosure.of("logdensity_fn", logdensity_fn, layout)], *box)
+    cells = Cells([Enclosure("logdensity_fn", logdensity_fn, layout)], *box)
     cells.tighten(slack, budget)
-    check(_diagnose(cells, target))
+    _require_usable(cells, target)
     return _freeze(cells, target)

@@ -69,7 +69,7 @@ class _Mode(Struct):
     _outcome: Outcome
 
 
-@compiled()
+@compiled(is_setup=True)
 def _find_mode(target: Target, initial: PyTree) -> _Mode:
     fn = FlatTarget(target)
     mode, outcome = climb(fn, initial)
@@ -78,7 +78,7 @@ def _find_mode(target: Target, initial: PyTree) -> _Mode:
     )
 
 
-@compiled()
+@compiled(is_setup=True)
 def _fit(target: Target, initial: PyTree, df: Array) -> FittedProposal:
     fn = FlatTarget(lax.stop_gradient(target))
     mode, outcome = climb(fn, initial)

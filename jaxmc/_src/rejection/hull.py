@@ -4,7 +4,7 @@ A concave log-density lies below its tangents and above its chords. The lowest t
 envelope of exponential pieces, which can be sampled by inversion.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -91,7 +91,7 @@ class Hull(NamedTuple):
     """
 
     points: Tangents
-    count: Array
+    num_points: Array
     low: Array
     high: Array
     slack: Array
@@ -138,24 +138,37 @@ class Hull(NamedTuple):
         is_above = (h > envelope + self.slack + size) & (h > peak - NEGLIGIBLE_DROP)
         return is_above | (h < squeeze - self.slack - size)
 
-    def insert(self, new: Tangents, is_wanted: Array) -> "Hull":
-        """Adds a tangent if there is room. A point with no density narrows the range instead."""
-        points = self.points
-        is_wall = is_wanted & (new.h < points.h.max() - NEGLIGIBLE_DROP)
-        is_added = is_wanted & new.is_usable & ~is_wall & (self.count < points.x.size)
-        slot = jnp.arange(points.x.size, dtype=jnp.int32)
-        place = jnp.minimum(jnp.sum(points.x < new.x, dtype=jnp.int32), self.count)
-        is_new = (slot == place) | (place == self.count)
+    def _narrowed(self, new: Tangents, is_wanted: Any) -> tuple["Hull", Array]:
+        """Cuts the range at points with no density. Also returns which of the rest are tangents."""
+        is_wall = is_wanted & (new.h < self.points.h.max() - NEGLIGIBLE_DROP)
+        low = jnp.where(is_wall & (new.x < self.points.x[0]), new.x, self.low).max()
+        high = jnp.where(is_wall & (new.x > self.points.x[-1]), new.x, self.high).min()
+        narrowed = self._replace(low=jnp.maximum(low, self.low), high=jnp.minimum(high, self.high))
+        return narrowed, is_wanted & new.is_usable & ~is_wall
 
-        def merge(old: Array, value: Array) -> Array:
+    def insert(self, new: Tangents, is_wanted: Array) -> "Hull":
+        """Adds one tangent, if there is room."""
+        points, (hull, is_added) = self.points, self._narrowed(new, is_wanted)
+        is_added &= self.num_points < points.x.size
+        slot = jnp.arange(points.x.size, dtype=jnp.int32)
+        place = jnp.minimum(jnp.sum(points.x < new.x, dtype=jnp.int32), self.num_points)
+        is_new = (slot == place) | (place == self.num_points)
+
+        def shifted(old: Array, value: Array) -> Array:
             moved = jnp.where(is_new, value, jnp.append(old[0], old[:-1]))
             return jnp.where(is_added & (slot >= place), moved, old)
 
-        return self._replace(
-            points=Tangents(*map(merge, points, new)),
-            count=self.count + is_added,
-            low=jnp.where(is_wall & (new.x < points.x[0]), jnp.maximum(new.x, self.low), self.low),
-            high=jnp.where(
-                is_wall & (new.x > points.x[-1]), jnp.minimum(new.x, self.high), self.high
-            ),
+        points = Tangents(*map(shifted, points, new))
+        return hull._replace(points=points, num_points=self.num_points + is_added)
+
+    def merge(self, new: Tangents) -> "Hull":
+        """Adds a vector of tangents, and the room for them."""
+        hull, is_added = self._narrowed(new, True)
+        is_used = jnp.append(jnp.arange(self.points.x.size) < self.num_points, is_added)
+        both, num_points = (
+            Tangents(*map(jnp.append, self.points, new)),
+            is_used.sum(dtype=jnp.int32),
         )
+        order = jnp.argsort(jnp.where(is_used, both.x, jnp.inf))
+        order = order[jnp.minimum(jnp.arange(order.size), num_points - 1)]
+        return hull._replace(points=take(both, order), num_points=num_points)

@@ -8,6 +8,7 @@ narrow for the float grid, use the hull itself, raised by the same factor. Draws
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,31 +19,50 @@ from jaxmc._src.core.control import materialize, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.status import Outcome, Status
+from jaxmc._src.core.status import Outcome, Status, fail_if
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.dyadic import DyadicCells
 from jaxmc._src.numerics.floats import inner_ends, spacing
 from jaxmc._src.numerics.search import locate_tail, two_sided_sums
-from jaxmc._src.rejection.hull import Hull
+from jaxmc._src.rejection.hull import Hull, Pieces, Tangents
 
 _CELLS = DyadicCells(bits=8, octaves=10)
 _LOG_RAISE = math.log1p(2.0**-_CELLS.bits)
 
 
+def _filled(target: Target, hull: Hull, max_points: int) -> tuple[Hull, Outcome]:
+    """Adapts in one step, by adding tangents at the hull's own quantiles."""
+    scores = np.linspace(-4.2, 4.2, max(max_points - hull.points.x.size, 1))
+    p = np.array([math.erfc(abs(z) / math.sqrt(2)) / 2 for z in scores], target.dtype)
+    x = _quantile_function(hull.pieces())(jnp.asarray(p), jnp.asarray(scores > 0))
+    new = Tangents.at(target, jnp.clip(x, *inner_ends(hull.low, hull.high)))
+    filled, is_nan = hull.merge(new), jnp.isnan(new.h)
+    suspects = jnp.append(new.x, filled.points.x[1:])
+    is_convex = jnp.append(
+        hull.is_outside(new.x, new.h), Tangents.contradicts(*filled.neighbours(), hull.slack)
+    )
+    return filled, fail_if(is_nan, Status.NAN_DENSITY, point=new.x[jnp.argmax(is_nan)]).then(
+        fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=suspects[jnp.argmax(is_convex)])
+    )
+
+
+def _quantile_function(pieces: Pieces) -> Callable[[Array, Array], Array]:
+    sums = two_sided_sums(pieces.mass / pieces.mass.sum(), jnp.zeros(2, pieces.mass.dtype))
+    return lambda p, is_upper: pieces.point(*locate_tail(sums, p, is_upper), is_upper)
+
+
 def stream_draws(
-    stream: Stream, target: Target, hull: Hull, size: int, built: Outcome
+    stream: Stream, target: Target, hull: Hull, max_points: int, size: int, built: Outcome
 ) -> tuple[Array, Info]:
-    """`size` exact draws from the target, under a hull that no longer changes."""
+    """`size` exact draws from the target, under a hull that is filled and then frozen."""
+    hull, outcome = _filled(target, hull, max_points)
     dtype, (first, last) = target.dtype, inner_ends(hull.low, hull.high)
     # Work relative to the top, so that cells keep their precision at any location and height.
     origin, peak = take((hull.points.x, hull.points.h), jnp.argmax(hull.points.h))
     points = hull.points._replace(x=hull.points.x - origin, h=hull.points.h - peak)
     centered = hull._replace(points=points, low=hull.low - origin, high=hull.high - origin)
     pieces = centered.pieces()
-    sums = two_sided_sums(pieces.mass / pieces.mass.sum(), jnp.zeros(2, dtype))
-
-    def quantile(p: Array, is_upper: Array) -> Array:
-        return pieces.point(*locate_tail(sums, p, is_upper), is_upper)
+    quantile = _quantile_function(pieces)
 
     p, is_upper = _CELLS.points(np.array([0.0, 1.0]), dtype)
     edges = quantile(p, is_upper)
@@ -86,7 +106,7 @@ def stream_draws(
         attempt,
         scalar(dtype),
         size,
-        built=built,
+        built=built.then(outcome),
         shortcut=shortcut,
         words_per_lane=32,
         width=target.fn.width,

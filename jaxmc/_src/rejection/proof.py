@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Status, checked, fail_if
+from jaxmc._src.core.status import Status, checked, fail
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.cells import (
     Cells,
@@ -51,8 +51,8 @@ def prove_bound(
     """Proves a bound. The estimate that `search` makes catches hopeless ratios first."""
     layout = require_certifiable(target)
     enclosures = [
-        Enclosure.of("logdensity_fn", logdensity_fn, layout),
-        Enclosure.of(
+        Enclosure("logdensity_fn", logdensity_fn, layout),
+        Enclosure(
             "logdensity_fn", lambda x: logdensity_fn(x) - proposal._joint_log_prob(x), layout
         ),
     ]
@@ -77,23 +77,18 @@ def prove_bound(
     leaves = cells.leaves
     upper, center = survey(leaves)
     worst, best = leaves[np.argmax(upper)], leaves[np.argmax(center)]
-    is_loose = upper.max() > max(center.max(), float(found.log_bound)) + _LOOSEST
-    outcome = fail_if(
-        is_loose and not cells.divisible_axes(worst[None]).any(),
-        Status.UNBOUNDED_RATIO,
-        point=cells.low[worst],
-    ).then(
-        fail_if(
-            is_loose,
+    if upper.max() > max(center.max(), float(found.log_bound)) + _LOOSEST:
+        if not cells.divisible_axes(worst[None]).any():
+            fail(Status.UNBOUNDED_RATIO, point=cells.low[worst])
+        fail(
             Status.BUDGET_EXHAUSTED,
             "interval arithmetic could not bound the ratio near the cell that starts{at}. The "
             "proposal may have too little mass there. Otherwise bound the range with support=, or "
             "write the densities so that large terms do not cancel.",
             point=cells.low[worst],
         )
-    )
     argmax = found.argmax
     if center.max() > found.log_bound + _GOAL:
         argmax = layout.unravel(jnp.asarray(cells.low[best] / 2 + cells.high[best] / 2))
     log_bound = jnp.maximum(found.log_bound, upper.max())
-    return Bound(log_bound, argmax, True, *outcome, found._noise)
+    return found._replace(log_bound=log_bound, argmax=argmax, is_certified=True)

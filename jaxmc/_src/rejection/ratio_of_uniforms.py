@@ -85,11 +85,11 @@ def _maximize(fn: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
     return x[jnp.argmax(values)], values.max()
 
 
-@compiled("max_trials")
+@compiled("max_trials", is_setup=True)
 def _build(live: Target, hints: Array, max_trials: int) -> RatioOfUniforms:
     target = lax.stop_gradient(live)
     panels = partition(target, jnp.append(ladder(target), hints), 1e-6, 1024, invert=False)
-    first, last = panels.a[0], panels.b[panels.count - 1]
+    first, last = panels.a[0], panels.b[panels.num_used - 1]
     steps = np.linspace(0, 1, 5).astype(target.dtype)[None]
     grid = panels.a[:, None] + (panels.b - panels.a)[:, None] * steps
     grid = jnp.where(panels.mass[:, None] > 0, jnp.clip(grid, first, last), last).ravel()

@@ -13,10 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmc._src.core import control
-from jaxmc._src.core.arguments import as_array, as_count
+from jaxmc._src.core.arguments import ArrayLike, as_array, as_count
 from jaxmc._src.core.capture import Function, capture_scalar
 from jaxmc._src.core.control import take, unflatten_leading
 from jaxmc._src.core.info import Info
