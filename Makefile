@@ -2,12 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# The tests spend nearly all their time compiling, so `make test` turns LLVM's optimiser down.
-# `make test-slow` and `make test-all` run the code as users do.
+# The tests spend nearly all their time compiling, so they turn LLVM's optimiser down.
+# `make test-optimised` repeats those that depend on rounding, compiled as users' code is.
 QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 $$($(BIN)/python -c 'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')"
 PYTEST := $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-all lint bench soak docs check-install
+.PHONY: demo test test-slow test-optimised lint bench soak docs check-install
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/dose_response.py
@@ -16,10 +16,10 @@ test: $(VENV)/installed-dev
 	$(QUICK) $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) -m slow
+	$(QUICK) $(PYTEST) -m slow
 
-test-all: $(VENV)/installed-dev
-	$(PYTEST)
+test-optimised: $(VENV)/installed-dev
+	$(PYTEST) -k "follow_the_law or primitive_is_enclosed or test_kernels"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

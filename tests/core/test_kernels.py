@@ -41,5 +41,9 @@ def test_normal_quantile(dtype):
     )
     expected = scipy.special.ndtri(p.astype(float))
     np.testing.assert_allclose(kernels.normal_quantile(p), expected, rtol=8 * np.finfo(dtype).eps)
+    is_drawn = p >= 2.0**-65
+    np.testing.assert_allclose(
+        kernels.normal_draw(p[is_drawn]), expected[is_drawn], rtol=8 * np.finfo(dtype).eps
+    )
     slope = jax.grad(kernels.normal_quantile)(dtype.type(0.1))
     np.testing.assert_allclose(slope, 1 / scipy.stats.norm.pdf(scipy.special.ndtri(0.1)), rtol=1e-5)

@@ -86,6 +86,10 @@ BINARY = {
         lambda x, y: jnp.where((x < y) & ~(x >= 1) | (y > 2), x, -y),
         lambda x, y: x if (x < y and x < 1) or y > 2 else -y,
     ),
+    "select": (
+        lambda x, y: jnp.select([x > 1, y > x], [x, -y], 3.0),
+        lambda x, y: x if x > 1 else -y if y > x else mp.mpf(3),
+    ),
     "count": (
         lambda x, y: 1.5 * (x <= y) + jnp.any(product(x, y) > 1),
         lambda x, y: 1.5 * (x <= y) + (max(rows(x, y)) > 1),
@@ -184,8 +188,8 @@ def test_every_rule_is_reached_by_the_table_above():
         seen |= {
             op.name for part in (enclosure.value, enclosure.gradient) for op in part.program.ops
         }
-    only_in_newer_jax = {"log2", "one_minus_square", "polynomial"}
-    assert set(interval_rules._ON_FLOATS) - seen <= only_in_newer_jax
+    in_one_jax_only = {"custom:log_ndtr", "log2", "one_minus_square", "polynomial"}
+    assert set(interval_rules._ON_FLOATS) - seen <= in_one_jax_only
 
 
 class OutOfRangeError(OverflowError):

@@ -51,7 +51,7 @@ def gamma_log_prob(x):
     ("logdensity", "support", "log_integral"),
     [
         (targets.trigonometric, None, np.log(targets.TRIGONOMETRIC_INTEGRAL)),
-        (lambda x: x**2 - x**4, None, 1.0155720),
+        (lambda x: x**2 - x**4, None, 1.0157193),
         (targets.softplus_target, None, 5.505400),
         (stats.cauchy.logpdf, None, 0.0),
         (lambda x: stats.norm.logpdf(jnp.log(x)) - jnp.log(x), (0, None), 0.0),
@@ -63,6 +63,7 @@ def gamma_log_prob(x):
             np.log(3),
         ),
         (gamma_log_prob, None, 0.0),
+        (lambda x: stats.gamma.logpdf(x, 3, scale=0.2), None, 0.0),  # overflows at max / 5
         (lambda x: stats.norm.logpdf(x, 0, 1e-6), None, 0.0),
     ],
 )

@@ -38,6 +38,25 @@ _NORMAL_TAIL = [
     1.35756861, -0.280280118, 0.113983346, 0.799086029, -0.798945836, 8.71159751, 52.1504758,
     44.7096581, -1229.25503, -1556.26587, 12036.2076,
 ]
+# The same for float64 draws: in w - 3.125 below w = 6.25, and in sqrt(w) - 4.625 up to w = 45.
+_DRAW_BODY = [
+    2.338620710026593, 0.33963495870114085, -0.00853289917726757, -0.0010475115695030076,
+    0.00026408204954264024, -1.9632852817479085e-05, -1.9310650328765146e-06, 5.988894294256318e-07,
+    -4.111173507827262e-08, -5.8161415131622495e-09, 1.486649926123177e-09, -7.658591205111031e-11,
+    -1.835296386245696e-11, 3.724433936330848e-12, -1.1464455824953867e-13, -5.735221444041998e-14,
+    9.308290460578683e-15, 3.064593190079847e-17, -1.825328774880696e-16, 1.5734249840893945e-17,
+    1.5595624147452077e-18, -2.37408706321372e-19, -3.3408952670514297e-22,
+]
+_DRAW_TAIL = [
+    6.32300147676719, 1.4287737243590901, 0.0002534382340333337, -0.0005123373988272112,
+    0.00017632829622013155, -4.769460531799756e-05, 1.2070128223523058e-05, -3.3569795401660143e-06,
+    1.2688294231788304e-06, -6.507168908155649e-07, 3.578337232512689e-07, -1.7763467906681437e-07,
+    7.279738703209077e-08, -2.2180457199495136e-08, 3.3850168952882487e-09, 1.1097060827622582e-09,
+    -1.1012643668410767e-09, 4.6370056342366274e-10, -1.085593625125737e-10, -6.854148722292061e-14,
+    1.1883077943373277e-11, -5.047691298289185e-12, 9.500381349712208e-13, 2.3150892781508467e-14,
+    -7.656721059491351e-14, 2.977359165336554e-14, -5.152049608869061e-15, -5.82900135750061e-16,
+    4.0038923540077597e-16, -4.758968883144867e-17,
+]
 # fmt: on
 
 
@@ -94,22 +113,31 @@ def cos32(x: Array) -> Array:
     return _wave(x, 1)
 
 
+def _log1p_near_zero(f: Array) -> Array:
+    """2 atanh(f / (2 + f)), for 1 + f within a factor sqrt(2) of 1.
+
+    The quotient is a geometric series, since a division would split XLA's fused loop in two.
+    """
+    h = f / 2
+    s, power = h * (1 - h), h * h
+    for _ in range(4):
+        s, power = s + s * power, power * power
+    return f - s * (f - s * s * horner(_ATANH, s * s))
+
+
 def log64(x: Array) -> Array:
-    """The logarithm of a float64, from x = 2^e (1 + f) and log(1 + f) = 2 atanh(f / (2 + f))."""
+    """The logarithm of a float64, from x = 2^e (1 + f)."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     f = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    s = f / (2 + f)
-    value = exponent.astype(jnp.int32) * math.log(2) + (f - s * (f - s * s * horner(_ATANH, s * s)))
+    value = exponent.astype(jnp.int32) * math.log(2) + _log1p_near_zero(f)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))
     return jnp.where((x > 0) & (x < jnp.inf), value, edge)
 
 
 def log1p64(x: Array) -> Array:
     """log(1 + x) for a float64."""
-    s = x / (2 + x)
-    series = x - s * (x - s * s * horner(_ATANH, s * s))
-    return jnp.where((x > -0.29) & (x < 0.41), series, log64(1 + x))
+    return jnp.where((x > -0.29) & (x < 0.41), _log1p_near_zero(x), log64(1 + x))
 
 
 _KERNELS = {("sin", 4): sin32, ("cos", 4): cos32, ("log", 8): log64, ("log1p", 8): log1p64}
@@ -128,6 +156,15 @@ def apply_quickly(op: Op, *args: Any) -> list[Any]:
 def quickly(fn: Callable[..., Any], *args: Array) -> Any:
     """`fn(*args)` through `apply_quickly`."""
     return evaluate(fn, *args, apply=apply_quickly)
+
+
+def normal_draw(p: Array) -> Array:
+    """`normal_quantile` for a drawn p, which is at least 2^-65 and is never differentiated."""
+    if p.dtype == jnp.float32:
+        return normal_quantile(p)
+    w = -quickly(jnp.log, 4 * p * (1 - p))
+    tail = horner(_DRAW_TAIL, jnp.sqrt(w) - 4.625)
+    return (2 * p - 1) * jnp.where(w < 6.25, horner(_DRAW_BODY, w - 3.125), tail)
 
 
 @jax.custom_jvp

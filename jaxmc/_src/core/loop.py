@@ -13,6 +13,7 @@ instead run as long as its unluckiest lane. There are two ways to place what is 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -153,6 +154,7 @@ def _accept_reject(
 
     def advance(loop: _Loop) -> _Loop:
         state, block, num_proposed = step(loop.state, loop.remaining)
+        chex.assert_tree_shape_prefix(block.x, block.verdict.shape)
         accepted = (block.verdict == _ACCEPT).sum(dtype=jnp.int32)
         is_wide = block.verdict.size >= 2**14
         accepted = (control.keep_threads if is_wide else control.keep_threads_if_batched)(accepted)

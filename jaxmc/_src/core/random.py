@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.core.arguments import require_drawable
-from jaxmc._src.core.kernels import normal_quantile
+from jaxmc._src.core.control import materialize
+from jaxmc._src.core.kernels import normal_draw
 from jaxmc._src.core.multiply import high_word
 from jaxmc._src.core.struct import Shape, Struct, brief, static
 
@@ -59,7 +60,7 @@ class Bits(NamedTuple):
     def normal(self, dtype: Any) -> Array:
         """Standard normal."""
         p, is_upper = self.tail(dtype)
-        return normal_quantile(p) * jnp.where(is_upper, -1, 1).astype(dtype)
+        return normal_draw(p) * jnp.where(is_upper, -1, 1).astype(dtype)
 
     def below(self, size: int) -> Array:
         """Uniform on 0, ..., size - 1, with a relative bias below size / 2^64."""
@@ -148,6 +149,27 @@ class Stream(Struct):
     def draw(self, shape: Shape) -> Bits:
         """Bits for one variate at every element of `shape`."""
         return Bits(*self._words(indices(shape))[:2])
+
+    def normal_vector(self, size: int, dtype: Any) -> Array:
+        """Standard normals for one chain. Under `vmap` they are computed along the chains.
+
+        XLA vectorises only the last axis, which for a short vector would leave the work scalar.
+        """
+
+        def at(stream: Stream, index: Array) -> Array:
+            return Bits(*stream._words(index)[:2]).normal(dtype)
+
+        @jax.custom_batching.custom_vmap
+        def draw(stream: Stream) -> Array:
+            return at(stream, indices((size,)))
+
+        @draw.def_vmap
+        def along_chains(_: int, is_batched: list[Any], stream: Stream) -> tuple[Array, bool]:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched[0])
+            rows = jax.vmap(jax.vmap(at, (axes, None)), (None, 0))
+            return materialize(lambda: rows(stream, indices((size,)))).T, True
+
+        return draw(self) if size < 32 else at(self, indices((size,)))
 
     def keys(self, size: int) -> Array:
         """PRNG keys of JAX's default kind, for the user's functions."""

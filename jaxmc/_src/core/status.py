@@ -109,7 +109,7 @@ _GENERAL = {
     ),
     Status.NOT_LOG_CONCAVE: (
         "the log-density is not concave{at}. Use jaxmc.inversion, which takes any density on "
-        "the line."
+        "the line, and check that the function returns a log-density and not a density."
     ),
     Status.TOLERANCE_NOT_MET: (
         "the tolerance was not met. Raise the tolerance or the capacity, or use float64."
@@ -164,10 +164,8 @@ class Outcome(NamedTuple):
         """The first failure among this outcome and the later ones."""
 
         def earlier(a: Outcome, b: Outcome) -> Outcome:
-            is_ok = a.is_ok
-            return Outcome(
-                jax.lax.select(is_ok, b.status, a.status), jax.lax.select(is_ok, b.detail, a.detail)
-            )
+            details = jnp.broadcast_arrays(a.is_ok[..., None], b.detail, a.detail)
+            return Outcome(jnp.where(a.is_ok, b.status, a.status), jnp.where(*details))
 
         return functools.reduce(earlier, later, self)
 

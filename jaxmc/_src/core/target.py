@@ -132,11 +132,11 @@ def support_ends(support: Any, point: PyTree) -> tuple[PyTree, PyTree]:
         return {k: v[0] for k, v in pairs.items()}, {k: v[1] for k, v in pairs.items()}
     if support is None:
         support = (None, None)
-    if not isinstance(support, tuple | list | np.ndarray | jax.Array) or not (
-        getattr(support, "ndim", 1) and len(support) == 2
-    ):
+    is_sequence = isinstance(support, tuple | list) or getattr(support, "ndim", 0) > 0
+    if not is_sequence or len(support) != 2:
         raise TypeError(f"support must be a pair (low, high), not {brief(support)}.")
-    return _corner(support[0], point, -np.inf), _corner(support[1], point, np.inf)
+    low, high = support
+    return _corner(low, point, -np.inf), _corner(high, point, np.inf)
 
 
 def _corner(end: Any, point: PyTree, default: float) -> PyTree:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxmc._src.core.arguments import ArrayLike
-from jaxmc._src.core.kernels import normal_quantile
+from jaxmc._src.core.kernels import normal_draw, normal_quantile
 from jaxmc._src.core.struct import PyTree
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
@@ -136,6 +136,9 @@ class Normal(Symmetric):
 
     def _standard_point(self, p: Array) -> Array:
         return normal_quantile(p)
+
+    def _interior_point(self, p: Array, is_upper: Array) -> Array:
+        return self.loc + self.scale * mirror(normal_draw(p), is_upper)
 
 
 class Laplace(Symmetric):

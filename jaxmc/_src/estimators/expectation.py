@@ -128,10 +128,12 @@ def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
             return tally.outcome.is_ok & ~is_done
 
         def add_block(tally: _Tally) -> _Tally:
-            values, is_counted, _, outcome = control.materialize(
-                lambda: job.block(stream, device, tally.num_blocks, None)
-            )
-            moments = tally.moments.merge(Moments.of(values, is_counted))
+            def evaluate() -> Any:
+                values, is_counted, _, outcome = job.block(stream, device, tally.num_blocks, None)
+                return values, ~is_counted[-1], outcome
+
+            values, surplus, outcome = control.materialize(evaluate)
+            moments = tally.moments.merge(Moments.of(values, surplus))
             outcome = outcome.then(fail_unless_finite((moments.mean, moments.squares)))
             return _Tally(tally.num_blocks + 1, moments, outcome)
 

@@ -6,9 +6,11 @@ Each block is summarised about its own mean, and summaries are merged as in Chan
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.core.control import materialize
 from jaxmc._src.estimators.estimate import root, spread_of
 
 
@@ -28,15 +30,22 @@ class Moments(NamedTuple):
         return Moments(jnp.zeros((), dtype), zeros, zeros, spread_of(zeros[None]), zeros)
 
     @staticmethod
-    def of(values: Array, is_counted: Array) -> "Moments":
-        """The summary of the counted rows, of which the first must be one."""
-        count, mask = is_counted.sum().astype(values.dtype), is_counted[:, None]
-        deviations = jnp.where(mask, values - values[:1], 0)
-        unit = spread_of(deviations)
-        scaled = deviations / unit[None]
-        shift = scaled.sum(0) / count
-        squares = (jnp.where(mask, scaled - shift[None], 0) ** 2).sum(0)
-        return Moments(count, values[0], shift * unit, unit, squares)
+    def of(values: Array, surplus: Array) -> "Moments":
+        """The summary of the rows, without the last if that is `surplus`."""
+        count = len(values) - surplus.astype(values.dtype)
+
+        def summarize(column: Array) -> tuple[Array, Array, Array]:
+            deviations = column.at[-1].set(jnp.where(surplus, column[0], column[-1])) - column[0]
+            unit = spread_of(deviations)
+            scaled = materialize(lambda: deviations * (1 / unit))
+            shift = scaled.sum() / count
+            centered = materialize(lambda: (scaled - shift) ** 2)
+            return shift * unit, unit, centered.sum() - surplus * shift**2
+
+        if values.shape[1] > 1:
+            return Moments(count, values[0], *jax.vmap(summarize, 1)(values))
+        # XLA reduces a vector several times faster than a matrix of one column.
+        return Moments(count, values[0], *(part[None] for part in summarize(values[:, 0])))
 
     def merge(self, other: "Moments") -> "Moments":
         """The summary of both sets."""

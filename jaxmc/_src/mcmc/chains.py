@@ -109,7 +109,8 @@ class Chains(Result):
 
 
 def _screen(x: Array) -> Array:
-    """Split R-hats of location and spread, made robust by squashing in place of ranking."""
+    """Split R-hats of location and spread on thinned draws, squashed in place of ranking."""
+    x = x[:, :: max(min(x.size // 2**15, x.shape[1] // 200), 1)]
     typical = jnp.sort(x.ravel()[:: max(x.size // 256, 1)])
     center, scale = (
         typical[typical.size // 2],

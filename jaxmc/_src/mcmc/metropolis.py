@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmc._src.core.arguments import as_point, as_tree, require_callable
 from jaxmc._src.core.capture import Function, describe
-from jaxmc._src.core.control import compiled, select
+from jaxmc._src.core.control import compiled, materialize, select
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
@@ -50,9 +50,9 @@ def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
     if proposal is None:
         assert state.scale is not None
         layout = Layout.of(x)
-        z = stream.draw((layout.size,)).normal(state.scale.dtype)
+        z = stream.normal_vector(layout.size, state.scale.dtype)
         move = state.scale * z if state.scale.ndim == 1 else matmul(state.scale, z)
-        return layout.unravel(layout.ravel(x) + move), 0.0, (), ()
+        return layout.unravel(layout.ravel(x) + move), jnp.zeros((), z.dtype), (), ()
     if isinstance(proposal, Sampler):
         y, info = proposal._run(stream, ())
         return y, proposal._joint_log_prob(x) - proposal._joint_log_prob(y), (info._outcome,), ()
@@ -67,7 +67,9 @@ def _step(
     key: Array, target: Target, proposal: Proposal, state: MetropolisState
 ) -> tuple[MetropolisState, StepInfo]:
     stream = Stream.of(key)
-    y, hastings, proposing, returning = _propose(stream.branch("proposal"), proposal, state)
+    y, hastings, proposing, returning = materialize(
+        lambda: _propose(stream.branch("proposal"), proposal, state)
+    )
     logdensity = target(y)
     has_mass = logdensity != -jnp.inf
     log_ratio = jnp.where(has_mass, logdensity - state.logdensity + hastings, -jnp.inf)

@@ -23,7 +23,8 @@ from jaxmc._src.mcmc.warmup import Tuner, tune_step
 
 
 def _step_all(stream: Stream, step: Function, states: Any) -> tuple[Any, Array]:
-    return jax.vmap(step)(stream.keys(len(jax.tree.leaves(states)[0])), states)
+    num_chains = len(jax.tree.leaves(states)[0])
+    return jax.vmap(step)(control.materialize(lambda: stream.keys(num_chains)), states)
 
 
 @compiled("num_chains")

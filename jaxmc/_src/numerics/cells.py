@@ -67,6 +67,21 @@ def _split_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where((low < 0) & (high > 0), 0, point).astype(dtype)
 
 
+def _bound(enclosure: Enclosure, low: np.ndarray, high: np.ndarray) -> Bounds:
+    """The enclosure, mended where a formula begins to overflow.
+
+    There an interval runs from a huge number to infinity, and `log(x) - x` has no bound on it. But
+    an indivisible cell on the line holds two floats, so the function can be computed at both.
+    """
+    bounds, point = jax.device_get(enclosure(low, high)), _split_points(low, high)
+    is_stuck = (bounds.upper == np.inf) & ~((low < point) & (point < high)).any(1)
+    if low.shape[1] > 1 or not is_stuck.any():
+        return bounds
+    values = np.fmax(enclosure.computed(low), enclosure.computed(high))
+    is_overflow = is_stuck & ~(values > -np.sqrt(np.finfo(low.dtype).max))
+    return bounds._replace(upper=np.where(is_overflow, -np.inf, bounds.upper))
+
+
 class Cells:
     """A growing forest of boxes, with the bounds of some functions on each.
 
@@ -154,7 +169,7 @@ class Cells:
         boxes = [np.pad(x, padding, "edge").reshape(-1, batch, low.shape[1]) for x in (low, high)]
 
         def run(enclosure: Enclosure) -> Bounds:
-            parts = [enclosure(*box) for box in zip(*boxes, strict=True)]
+            parts = [_bound(enclosure, *box) for box in zip(*boxes, strict=True)]
             return jax.tree.map(lambda *a: np.concatenate(a)[: len(low)], *parts)
 
         return [run(enclosure) for enclosure in self.enclosures]

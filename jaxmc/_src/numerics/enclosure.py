@@ -114,6 +114,7 @@ def _batch_of_one(x: Any) -> Interval:
     return jax.tree.map(lambda part: np.asarray(part)[None], _exactly(x))
 
 
+_map = compiled()(lambda fn, points: fn.map(points))
 _exactly = compiled()(Interval.of)
 
 
@@ -181,12 +182,16 @@ class Enclosure:
         if lengths and sum(lengths) <= _MAX_UNROLLED:
             with contextlib.suppress(TypeError), jax.disable_jit():
                 given = _flatten(name, flat, vector)
-        self.width = given.width * layout.size
+        self.fn, self.width = given, given.width * layout.size
         self.value = _Interpreter(_flatten(name, _rewritten(given, False), vector), vector)
         self.gradient: _Interpreter | None = None
         with contextlib.suppress(NotImplementedError, ValueError):
             gradient = _flatten(name, jax.grad(_rewritten(given, True)), vector)
             self.gradient = _Interpreter(gradient, vector)
+
+    def computed(self, points: np.ndarray) -> np.ndarray:
+        """The function itself at the rows of `points`."""
+        return np.asarray(_map(self.fn, points))
 
     def __call__(self, low: Any, high: Any) -> Bounds:
         """The bounds on the boxes whose corners are the rows of `low` and `high`."""

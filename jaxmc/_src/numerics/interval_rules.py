@@ -67,6 +67,10 @@ def _rsqrt(x: Interval) -> Interval:
     return found._replace(low=jnp.where(x.holds(0), -INF, found.low))  # at minus zero
 
 
+def _polynomial(x: Interval, *coefficients: Interval) -> Interval:
+    return functools.reduce(lambda value, c: iv.add(iv.multiply(value, x), c), coefficients[::-1])
+
+
 def _is_finite(x: Interval) -> Interval:
     return iv.decision((x.size < INF) & ~x.may_be_nan, (x.low < INF) & (x.high > -INF))
 
@@ -123,6 +127,7 @@ _ON_FLOATS: dict[str, Callable[..., Interval]] = {
     "one_minus_square": lambda x: iv.add(
         Interval.of(jnp.ones_like(x.low)), iv.negate(iv.integer_power(x, 2))
     ),
+    "polynomial": _polynomial,
     "pow": iv.power,
     "rsqrt": _rsqrt,
     "sign": functools.partial(_step, jnp.sign),
@@ -249,6 +254,28 @@ def _triangular_solve(op: Op, matrix: Interval, right: Interval) -> Interval:
     return Interval(low, high, flags, matrix.may_jump | right.may_jump)
 
 
+def _first_true(op: Op, x: Interval) -> Interval:
+    """`argmax` of booleans, with which `jnp.select` finds its case."""
+    (axis,), (first_possible,), (first_certain,) = (
+        op.params["axes"],
+        op.bind(x.high),
+        op.bind(x.low),
+    )
+    last = jnp.where(x.high, lax.broadcasted_iota(first_certain.dtype, x.high.shape, axis), 0).max(
+        axis
+    )
+    has_true = x.low.any(axis)
+    low, high = jnp.where(has_true, first_possible, 0), jnp.where(has_true, first_certain, last)
+    return Interval(low, high, jnp.zeros(low.shape, bool), jnp.any(low != high))
+
+
+def _select_case(index: Interval, *cases: Interval) -> Interval:
+    found = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        found = iv.choose(iv.decision(index.low >= number, index.high >= number), found, case)
+    return found
+
+
 def _scatter_add(op: Op, operand: Any, index: Any, updates: Any) -> Interval:
     if isinstance(index, Interval):
         raise _refuse(op, " as an index")
@@ -283,9 +310,11 @@ def _apply_rule(op: Op, *args: Interval) -> Interval:
         return is_nan if name == "ne" else iv.invert(is_nan)
     if name in _ON_ANYTHING:
         return _ON_ANYTHING[name](*args)
+    if name == "select_n":
+        return _select_case(*args)
     if kind == "b":
-        if name == "select_n":
-            return iv.choose(*args)
+        if name == "argmax":
+            return _first_true(op, x)
         if name == "not":
             return iv.invert(x)
         if name in _ON_BOOLEANS:

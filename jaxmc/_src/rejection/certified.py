@@ -205,7 +205,7 @@ def _require_usable(cells: Cells, target: Target) -> None:
     leaves = cells.leaves
     low, high, (lower, upper) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
     below, above = log_sum(lower), log_sum(upper)
-    is_remote = np.maximum(low, -high).max(1) > search_limit(low.dtype)
+    is_remote = np.maximum(-low, high).max(1) > search_limit(low.dtype)
     if (point := _find_nan(cells, target)) is not None:
         fail(Status.NAN_DENSITY, point=point)
     if above == -np.inf:

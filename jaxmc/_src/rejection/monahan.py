@@ -26,6 +26,7 @@ class Monahan(ProposingSampler):
 
     base: Sampler
     ratio_fn: Function
+    outcome: Outcome
 
     @property
     def support(self) -> tuple[PyTree, PyTree]:
@@ -38,7 +39,7 @@ class Monahan(ProposingSampler):
 
     @property
     def _outcome(self) -> Outcome:
-        return _outcome(self)
+        return self.outcome
 
     def _continuation(self, k: Array) -> tuple[Array, Array]:
         """(k + 1) a[k+1] / (k a[k]), and whether it is a probability."""
@@ -92,10 +93,12 @@ class Monahan(ProposingSampler):
 
 
 @compiled()
-def _outcome(sampler: Monahan) -> Outcome:
+def _build(base: Sampler, ratio_fn: Function) -> Monahan:
+    """Checks the first terms of the series. Drawing checks any later one that it reaches."""
+    sampler = Monahan(DEFAULT_MAX_TRIALS, base, ratio_fn, base._outcome)
     k = jnp.asarray(np.arange(1, 17, dtype=np.int32))
     is_reached = jnp.cumsum(jnp.append(False, sampler._continuation(k)[0][:-1] < 1e-6)) == 0
-    return sampler.base._outcome.then(sampler._check(k, is_reached))
+    return sampler._replace(outcome=sampler.outcome.then(sampler._check(k, is_reached)))
 
 
 def monahan(base: Sampler, ratio_fn: Callable[[Array], Any]) -> Sampler:
@@ -125,4 +128,4 @@ def monahan(base: Sampler, ratio_fn: Callable[[Array], Any]) -> Sampler:
     if getattr(event, "shape", None) != () or not jnp.issubdtype(event.dtype, jnp.floating):
         raise ValueError(f"base must draw real scalars, not {event}.")
     fn = capture_on_integers("ratio_fn", ratio_fn, event.dtype)
-    return checked(Monahan(DEFAULT_MAX_TRIALS, base, fn))
+    return checked(_build(base, fn))
