@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc
 from tests import targets
-from tests.checks import assert_estimate, assert_mean, fails_with
+from tests.checks import assert_estimate, assert_fits, assert_mean, fails_with
 
 
 @pytest.mark.parametrize("allocation", ["proportional", "neyman", [98, 3]])
@@ -51,6 +51,14 @@ def test_strata_from_a_list_a_builder_and_a_grid(key):
     )
     np.testing.assert_array_less(np.abs(grid.value["a"] - np.array([0.5, 2])), 5 * grid.stderr["a"])
     np.testing.assert_allclose(grid.stderr["a"], np.array([1 / 4, 2 / 7]) / 12000**0.5, rtol=0.1)
+
+
+def test_each_stratum_is_a_sampler(key):
+    strata = jaxmc.quantile_strata(jaxmc.Uniform(), 5)
+    for number in (1, 2, 4):
+        assert_fits(strata.conditional_fn(number).sample(key, 5000), lambda x, i=number: 5 * x - i)
+    with fails_with("INVALID_PARAMETER", "no such stratum"):
+        strata.conditional_fn(5).sample(key)
 
 
 def test_gradients(key):

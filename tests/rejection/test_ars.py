@@ -114,6 +114,11 @@ def test_densities_without_an_integral(name, dtype):
         jaxmc.ars(*NOT_INTEGRABLE[name])
 
 
+def test_a_density_narrower_than_the_floats():
+    with fails_with("TOLERANCE_NOT_MET", "float64"):
+        jaxmc.ars(targets.normal(1e9), LINE)
+
+
 def test_nan_and_zero_densities(dtype):
     with fails_with("NAN_DENSITY", "support="):
         jaxmc.ars(targets.gamma(2.0), LINE)

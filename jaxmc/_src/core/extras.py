@@ -11,6 +11,6 @@ def import_extra(module: str, extra: str) -> Any:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"This needs {package}. Install it with `pip install {package}`, or with "
-            f"`pip install 'jaxmc[{extra}]'` (in a checkout, `pip install '.[{extra}]'`)."
+            f"This needs {package}, the extra jaxmc[{extra}]. Run `pip install {package}`, or in "
+            f"a checkout of jaxmc `pip install '.[{extra}]'`."
         ) from error

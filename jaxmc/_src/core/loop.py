@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.core import control
+from jaxmc._src.core.blocks import block_size, compact, in_blocks, pack
 from jaxmc._src.core.capture import size_of
 from jaxmc._src.core.control import select, take
 from jaxmc._src.core.info import Info
@@ -64,61 +65,6 @@ def first_offender(block: Proposals) -> Outcome:
     index = jnp.argmax(block.verdict > 0)
     verdict = block.verdict[index]
     return fail_if(verdict > 0, verdict, point=take(block.x, index))
-
-
-def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:
-    """A power of two that wastes few proposals, and whose arrays stay in a CPU's caches."""
-    largest = 2**17 if jax.default_backend() == "cpu" else 2**22
-    size = min(max(num_draws // 2, smallest), largest, max(control.BLOCK_ELEMENTS // width, 1))
-    return 1 << (size.bit_length() - 1)
-
-
-def compact(flags: Array, start: Any, spare: int) -> Array:
-    """Consecutive positions from `start` for the set flags, in order, up to a limit of `spare`.
-
-    The other flags get `spare`: writing there is faster than a branch that drops them. The size
-    must be a power of two. Flags are ranked 32 at a time, by population count.
-    """
-    rows = flags.reshape(-1, min(flags.size, 32))
-    words = _pack(rows, axis=1)
-    counts = lax.population_count(words)
-    before = jnp.cumsum(counts) - counts + jnp.asarray(start).astype(jnp.uint32)
-
-    def positions(before: Array) -> Array:
-        below = (np.uint32(1) << lax.broadcasted_iota(jnp.uint32, rows.shape, 1)) - 1
-        position = before[:, None] + lax.population_count(words[:, None] & below)
-        return jnp.where(rows, jnp.minimum(position, spare), spare).astype(jnp.int32)
-
-    if flags.size < 1024:
-        return positions(before).ravel()
-    kept = control.materialize(lambda: before)
-    return control.materialize(lambda: positions(kept)).ravel()
-
-
-def _pack(flags: Array, axis: int) -> Array:
-    """Packs an axis of at most 32 flags into words."""
-    bits = lax.broadcasted_iota(jnp.uint32, flags.shape, axis)
-    return (flags.astype(jnp.uint32) << bits).sum(axis, dtype=jnp.uint32)
-
-
-def evaluate_where(
-    fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
-) -> tuple[Array, Array]:
-    """A batched function at the flagged points, a few at a time, and the evaluations made."""
-    size = is_needed.size
-    chunk = max(size // 32, 1)
-    queue = (
-        jnp.zeros(size + 1, jnp.int32).at[compact(is_needed, 0, spare=size)].set(indices((size,)))
-    )
-    num_needed = is_needed.sum(dtype=jnp.int32)
-
-    def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, done = state
-        index = lax.dynamic_slice_in_dim(queue, done, chunk)
-        return values.at[index].set(fn(take(x, index))), done + chunk
-
-    start = (default, jnp.zeros((), jnp.int32))
-    return control.while_loop(lambda state: state[1] < num_needed, evaluate, start)
 
 
 class _Loop(NamedTuple):
@@ -253,21 +199,6 @@ def collect_adapting(
     return jax.tree.map(lambda old, new: old.at[last].set(new), out, final), envelope, info
 
 
-def in_blocks(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
-    """`fn(arange(size))` for an elementwise `fn`, with its temporaries kept in the cache."""
-    num_blocks = -(-size // block_size(2 * size))
-    block = -(-size // num_blocks)
-    if num_blocks <= 2:
-        return fn(indices((size,)))
-
-    def fill(number: Array, out: Array) -> Array:
-        start = control.keep_threads(jnp.minimum(number * block, size - block))  # may overlap
-        values = control.materialize(lambda: fn(start + indices((block,))))
-        return lax.dynamic_update_slice_in_dim(out, values, start, axis=0)
-
-    return control.repeat(num_blocks, fill, jnp.zeros(size, dtype))
-
-
 def retry(
     stream: Stream,
     attempt: Callable[[Stream, Array], Proposals],
@@ -334,7 +265,7 @@ def retry(
     leading = out.reshape(num_draws, -1)[:, 0]
     is_hole = jnp.isnan(leading) if jnp.issubdtype(out.dtype, jnp.floating) else leading < 0
     is_hole = jnp.pad(is_hole, (0, 32 * words_per_lane * num_lanes - num_draws))
-    holes = _pack(is_hole.reshape(32, words_per_lane, num_lanes), axis=0)
+    holes = pack(is_hole.reshape(32, words_per_lane, num_lanes), axis=0)
     num_holes = lax.population_count(holes).sum(dtype=jnp.int32)
     first_trial = zero + (shortcut is None)
     rows = indices((words_per_lane, 1))

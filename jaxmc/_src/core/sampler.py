@@ -1,6 +1,5 @@
 """The one concept: something that can be drawn from."""
 
-import functools
 import math
 from typing import Any
 
@@ -220,11 +219,6 @@ class BuiltSampler(Sampler):
     def _highlights(self) -> dict[str, Any]:
         """What the repr prints beside the status."""
         return {}
-
-
-def first_failure(*samplers: Sampler) -> Outcome:
-    """The first failed build among the parts of a composed sampler."""
-    return functools.reduce(Outcome.then, (sampler._outcome for sampler in samplers))
 
 
 @compiled("shape")

@@ -164,8 +164,8 @@ class Outcome(NamedTuple):
         """The first failure among this outcome and the later ones."""
 
         def earlier(a: Outcome, b: Outcome) -> Outcome:
-            details = jnp.broadcast_arrays(a.is_ok[..., None], b.detail, a.detail)
-            return Outcome(jnp.where(a.is_ok, b.status, a.status), jnp.where(*details))
+            is_ok, first, second = jnp.broadcast_arrays(a.is_ok[..., None], a.detail, b.detail)
+            return Outcome(jnp.where(a.is_ok, b.status, a.status), jnp.where(is_ok, second, first))
 
         return functools.reduce(earlier, later, self)
 

@@ -11,6 +11,7 @@ from jaxmc._src.core.control import map_in_chunks
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.status import Outcome
 from jaxmc._src.core.struct import PyTree, Shape
 
 Scored = tuple[PyTree, Array, Info]
@@ -47,6 +48,29 @@ class Runner:
 
         x, score, info = map_in_chunks(draw, (inputs, stream.lanes(size)), width)
         return x, score, total(info)
+
+
+class Derived(Sampler):
+    """A sampler whose draws have the shape, type and range of another's."""
+
+    base: Sampler
+
+    @property
+    def support(self) -> tuple[PyTree, PyTree]:
+        """The support of the base."""
+        return self.base.support
+
+    @property
+    def _event(self) -> PyTree:
+        return self.base._event
+
+    @property
+    def _dtype(self) -> Any:
+        return self.base._dtype
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self.base._outcome
 
 
 class Composed(Sampler):

@@ -27,6 +27,7 @@ class Mixture(Composed):
 
     choice: Categorical
     components: Components
+    outcome: Outcome
 
     @property
     def weights(self) -> Array:
@@ -50,7 +51,7 @@ class Mixture(Composed):
 
     @property
     def _outcome(self) -> Outcome:
-        return _outcome(self)
+        return self.outcome
 
     def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         number, choice_score, _ = run(self.choice, stream.branch("choice"), (math.prod(shape),))
@@ -82,8 +83,8 @@ class Mixture(Composed):
 
 
 @compiled()
-def _outcome(sampler: Mixture) -> Outcome:
-    return sampler.choice.outcome.then(sampler.components.outcome)
+def _first_failure(choice: Categorical, components: Components) -> Outcome:
+    return choice.outcome.then(components.outcome)
 
 
 def mixture(weights: ArrayLike, components: Sequence[Sampler]) -> Mixture:
@@ -109,4 +110,5 @@ def mixture(weights: ArrayLike, components: Sequence[Sampler]) -> Mixture:
     values = as_weights("weights", weights)
     if values.size != len(samplers):
         raise ValueError(f"There are {values.size} weights but {len(samplers)} components.")
-    return checked(Mixture(build_categorical(values, False, "alias"), Components.of(samplers)))
+    parts = build_categorical(values, False, "alias"), Components.of(samplers)
+    return checked(Mixture(*parts, _first_failure(*parts)))

@@ -3,8 +3,6 @@
 The k-th smallest of n uniforms is Beta(k, n - k + 1), and a quantile function preserves order.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,32 +14,19 @@ from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if
-from jaxmc._src.core.struct import PyTree, Shape
+from jaxmc._src.core.struct import Shape
 from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.composed import Derived
 from jaxmc._src.distributions.gamma import Beta
 from jaxmc._src.numerics.special import log_ratio
 from jaxmc._src.numerics.tails import tail_quantile
 
 
-class OrderStatistic(Sampler):
+class OrderStatistic(Derived):
     """The sampler that `order_statistic` builds."""
 
-    base: Sampler
     k: Array
     num_above: Array
-
-    @property
-    def support(self) -> tuple[PyTree, PyTree]:
-        """The support of the base."""
-        return self.base.support
-
-    @property
-    def _event(self) -> PyTree:
-        return self.base._event
-
-    @property
-    def _dtype(self) -> Any:
-        return self.base._dtype
 
     @property
     def _outcome(self) -> Outcome:

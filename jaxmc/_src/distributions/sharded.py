@@ -11,10 +11,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome
 from jaxmc._src.core.struct import PyTree, Shape, brief, static
 from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.composed import Composed, Runner, Scored
+from jaxmc._src.distributions.composed import Composed, Derived, Runner, Scored
 
 
 def as_mesh(mesh: Any) -> Mesh:
@@ -50,33 +49,15 @@ def on_each_device(
     )(stream, inputs)
 
 
-class Sharded(Composed):
+class Sharded(Derived, Composed):
     """The sampler that `sharded` builds."""
 
-    base: Sampler
     mesh: Mesh = static()
-
-    @property
-    def support(self) -> tuple[PyTree, PyTree]:
-        """The support of the base."""
-        return self.base.support
 
     @property
     def log_normalizer(self) -> Array:
         """The log-normaliser of the base."""
         return self.base.log_normalizer
-
-    @property
-    def _event(self) -> PyTree:
-        return self.base._event
-
-    @property
-    def _dtype(self) -> Any:
-        return self.base._dtype
-
-    @property
-    def _outcome(self) -> Outcome:
-        return self.base._outcome
 
     def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         if not shape or 0 in shape or jax.sharding.get_abstract_mesh().manual_axes:

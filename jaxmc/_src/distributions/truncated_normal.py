@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.core.arguments import ArrayLike
+from jaxmc._src.core.blocks import in_blocks
 from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import take
 from jaxmc._src.core.gradients import differentiate_as
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.kernels import normal_quantile
-from jaxmc._src.core.loop import MANY_DRAWS, Proposals, in_blocks, judge, retry
+from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.status import Outcome
 from jaxmc._src.core.struct import PyTree, Shape

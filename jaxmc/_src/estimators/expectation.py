@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 
 from jaxmc._src.core import control
 from jaxmc._src.core.arguments import as_array, as_count, require_choice
+from jaxmc._src.core.blocks import block_size
 from jaxmc._src.core.capture import Function, float_type_of, size_of
 from jaxmc._src.core.control import compiled, take
 from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
-from jaxmc._src.core.loop import block_size
 from jaxmc._src.core.progress import in_stages
 from jaxmc._src.core.random import Stream, as_key, indices
 from jaxmc._src.core.sampler import Sampler
@@ -163,7 +163,7 @@ def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Arra
     pathwise = {"auto": not job.fn.may_jump, "score": False, "pathwise": None, "smooth": True}
 
     def run(job: Job, stream: Stream, device: Array, inputs: Any) -> Array:
-        num_blocks, mean, unit = take(inputs[0], device), *inputs[1:]
+        num_blocks, mean, unit = take(inputs[0], device), inputs[1], inputs[2]
 
         def sums(number: Array) -> Array:
             values, is_counted, score, _ = job.block(stream, device, number, pathwise[job.gradient])

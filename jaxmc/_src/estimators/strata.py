@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core.arguments import ArrayLike, as_count, require_callable
-from jaxmc._src.core.control import compiled
+from jaxmc._src.core.arguments import ArrayLike, as_array, as_count, require_callable
+from jaxmc._src.core.control import compiled, unflatten_leading
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.sampler import Sampler
@@ -20,7 +20,7 @@ from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.distributions.components import Components, Group
 from jaxmc._src.distributions.compose import capture_sampler
-from jaxmc._src.distributions.composed import Runner, Scored
+from jaxmc._src.distributions.composed import Composed, Runner, Scored
 from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.elementary import Uniform
 from jaxmc._src.distributions.order_statistic import require_icdf
@@ -67,6 +67,10 @@ class Strata(Struct):
         strata._set(probabilities=jnp.asarray(np.full(size, 1 / size, dtype)), _parts=parts)
         return checked(strata)
 
+    def conditional_fn(self, number: ArrayLike) -> Sampler:
+        """The sampler within one stratum."""
+        return _Stratum(self, as_array("number", number, np.int32))
+
     @property
     def status(self) -> Array:
         """The outcome of building the strata."""
@@ -75,6 +79,26 @@ class Strata(Struct):
     @property
     def _outcome(self) -> Outcome:
         return _outcome(self)
+
+
+class _Stratum(Composed):
+    strata: Strata
+    number: Array
+
+    @property
+    def _event(self) -> PyTree:
+        return self.strata._parts.event
+
+    @property
+    def _outcome(self) -> Outcome:
+        is_unknown = (self.number < 0) | (self.number >= self.strata.probabilities.size)
+        message = "there is no such stratum. They are numbered from 0."
+        return self.strata._outcome.then(fail_if(is_unknown, Status.INVALID_PARAMETER, message))
+
+    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        numbers = jnp.full(math.prod(shape), self.number % self.strata.probabilities.size)
+        x, score, info = self.strata._parts.draw(stream, numbers, run)
+        return *unflatten_leading((x, score), shape), info
 
 
 @compiled("size")
@@ -109,7 +133,7 @@ class _Cut(Struct):
 
     def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:
         x = self._place(stream, numbers)
-        if not (run.pathwise and self.base._is_pathwise):
+        if run.pathwise is False or not self.base._is_pathwise:
             message = (
                 "These strata move with the parameter, so only a continuous fn of continuous "
                 "draws can be differentiated. Use jaxmc.expectation."

@@ -195,7 +195,8 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
     )
     is_stray = _is_within_reach(target, panels, mass, log_total, tolerance)
     is_nan, is_infinite = is_stray & panels.has_nan, is_stray & panels.has_infinity
-    nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - top) - 1), jnp.inf))
+    nearby = jnp.where(total > 0, top, 0)
+    nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))
     outcome = target.outcome.then(
         fail_if(is_divergent, Status.NOT_INTEGRABLE, point=approach.x[jnp.argmax(is_divergent), 0]),
         fail_if(is_nan, Status.NAN_DENSITY, point=panels.a[nan_at]),

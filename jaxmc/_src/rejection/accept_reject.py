@@ -1,58 +1,21 @@
 """Rejection with the user's own test, and uniform draws from a region."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.arguments import ArrayLike, as_count, require_callable
+from jaxmc._src.core.arguments import ArrayLike, require_callable
 from jaxmc._src.core.capture import Function, as_scalar, capture
-from jaxmc._src.core.control import unflatten_leading
 from jaxmc._src.core.gradients import refuse_moving_support
-from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, collect, has_nan, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, has_nan, judge
 from jaxmc._src.core.random import Stream, default_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status
-from jaxmc._src.core.struct import PyTree, Shape, static
+from jaxmc._src.core.struct import PyTree
 from jaxmc._src.distributions.elementary import Uniform
-
-
-class ProposingSampler(Sampler):
-    """A sampler that keeps whichever of its own proposals it accepts."""
-
-    max_trials: int = static()
-
-    def _propose(self, stream: Stream, size: int) -> Proposals:
-        raise NotImplementedError
-
-    @property
-    def _width(self) -> int:
-        """The size of the largest array made for one proposal."""
-        return 1
-
-    @property
-    def _is_pathwise(self) -> bool:
-        return False
-
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        x, info = collect(
-            stream,
-            self._propose,
-            self._event,
-            math.prod(shape),
-            built=self._outcome,
-            width=self._width,
-            max_trials=self.max_trials,
-        )
-        return unflatten_leading(x, shape), info
-
-
-def as_max_trials(max_trials: Any) -> int:
-    """Checks the argument `max_trials`."""
-    return as_count("max_trials", max_trials, maximum=10**12)
+from jaxmc._src.rejection.proposing import ProposingSampler, as_max_trials
 
 
 def _as_flag(name: str, value: Any) -> Array:
@@ -70,10 +33,6 @@ class AcceptReject(ProposingSampler):
     @property
     def _event(self) -> PyTree:
         return self.propose_fn.result[0]
-
-    @property
-    def _width(self) -> int:
-        return self.propose_fn.width
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
         x, is_accepted = self.propose_fn.map(stream.keys(size))
@@ -128,10 +87,6 @@ class UniformIn(ProposingSampler):
     @property
     def _outcome(self) -> Outcome:
         return self.box._outcome
-
-    @property
-    def _width(self) -> int:
-        return self.indicator_fn.width
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
         x, _ = self.box._draw(stream, (size,))

@@ -16,10 +16,11 @@ from jax import Array, lax
 
 from jaxmc._src.core import control
 from jaxmc._src.core.arguments import ArrayLike, as_count
+from jaxmc._src.core.blocks import block_size
 from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import compiled
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import Proposals, block_size, collect_adapting, judge, retry
+from jaxmc._src.core.loop import Proposals, collect_adapting, judge, retry
 from jaxmc._src.core.random import Stream, as_key, indices
 from jaxmc._src.core.status import Status, checked, fail_if
 from jaxmc._src.core.struct import Shape, static

@@ -173,11 +173,11 @@ def _survey_side(
     fault = fault.then(is_stray_nan(wall), Status.NAN_DENSITY, wall.x)
     fault = fault.then(flank.contradicts(top, slack), Status.NOT_LOG_CONCAVE, flank.x)
     (fault, _), _ = control.scan(probe, (fault, flank), _PROBES.astype(reach.dtype))
+    is_unresolved = ~is_found & (jnp.abs(flank.x - top.x) <= 4 * spacing(top.x))
+    fault = fault.then(is_unresolved, Status.TOLERANCE_NOT_MET, top.x)
     is_endless = jnp.isinf(wall.x) & (side * flank.slope >= 0)
     is_endless |= jnp.abs(reach) > search_limit(reach.dtype) / 1e5
     fault = fault.then(is_endless & ~is_found, Status.NOT_INTEGRABLE, flank.x)
-    is_unresolved = ~is_found & (jnp.abs(flank.x - top.x) <= 4 * spacing(top.x))
-    fault = fault.then(is_unresolved, Status.TOLERANCE_NOT_MET, top.x)
     return fault.then(is_endless | ~is_found, Status.NOT_LOG_CONCAVE, flank.x), (flank, wall.x)
 
 

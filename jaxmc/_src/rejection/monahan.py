@@ -8,34 +8,25 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.core import control
+from jaxmc._src.core.blocks import flagged
 from jaxmc._src.core.capture import Function, capture_on_integers
 from jaxmc._src.core.control import compiled, take
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, compact, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if
-from jaxmc._src.core.struct import PyTree
 from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.rejection.accept_reject import ProposingSampler
+from jaxmc._src.distributions.composed import Derived
+from jaxmc._src.rejection.proposing import ProposingSampler
 
 _MAX_ROUNDS = 2**14 - 1  # keeps K below 2^31
 
 
-class Monahan(ProposingSampler):
+class Monahan(Derived, ProposingSampler):
     """The sampler that `monahan` builds."""
 
-    base: Sampler
     ratio_fn: Function
     outcome: Outcome
-
-    @property
-    def support(self) -> tuple[PyTree, PyTree]:
-        """The support of the base."""
-        return self.base.support
-
-    @property
-    def _event(self) -> PyTree:
-        return self.base._event
 
     @property
     def _outcome(self) -> Outcome:
@@ -65,10 +56,7 @@ class Monahan(ProposingSampler):
             # K can have a heavy tail, so the candidates that are still going share all the trials.
             k, is_going, number, outcome = state
             num_going = is_going.sum(dtype=jnp.int32)
-            going = (
-                jnp.zeros(size + 1, jnp.int32).at[compact(is_going, 0, size)].set(indices((size,)))
-            )
-            owner, ahead = take(going, trial % num_going), trial // num_going
+            owner, ahead = take(flagged(is_going), trial % num_going), trial // num_going
             fresh, info = self.base._run(stream.at_round(number), trial.shape)
             chance, is_valid = self._continuation(take(k, owner) + ahead)
             coin = stream.at_round(number).branch("coin").draw(trial.shape).uniform(chance.dtype)

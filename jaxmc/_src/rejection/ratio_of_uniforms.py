@@ -5,7 +5,6 @@ any m the region fits in the rectangle with 0 < u <= sup sqrt(p) and with v betw
 of (x - m) sqrt(p(x)). Taking m at the mode keeps that rectangle small.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,38 +14,23 @@ from jax import Array, lax
 
 from jaxmc._src.core import control
 from jaxmc._src.core.control import compiled
-from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, collect, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.status import Status, checked, fail_if
-from jaxmc._src.core.struct import Shape, static
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.partition import as_hints, ladder, partition, searched_range
-from jaxmc._src.rejection.accept_reject import as_max_trials
+from jaxmc._src.rejection.proposing import ProposingSampler, as_max_trials
 
 _MARGIN = 1e-4  # by which the rectangle is widened, in log space
 
 
-class RatioOfUniforms(TargetSampler):
+class RatioOfUniforms(TargetSampler, ProposingSampler):
     """The sampler that `ratio_of_uniforms` builds. The density is scaled so that u <= 1."""
 
     mode: Array
     log_peak: Array
     v_low: Array
     v_high: Array
-    max_trials: int = static()
-
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        x, info = collect(
-            stream,
-            self._propose,
-            self._event,
-            math.prod(shape),
-            built=self.outcome,
-            width=self.target.fn.width,
-            max_trials=self.max_trials,
-        )
-        return x.reshape(shape), info
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
         u, w = (bits.uniform(self._dtype) for bits in stream.bits(indices((size,)), 2))
@@ -115,7 +99,7 @@ def _build(live: Target, hints: Array, max_trials: int) -> RatioOfUniforms:
         )
     )
     ceiling = log_peak + _MARGIN + 4 * noise
-    return RatioOfUniforms(outcome, live, mode, ceiling, extent(-1), extent(1), max_trials)
+    return RatioOfUniforms(max_trials, outcome, live, mode, ceiling, extent(-1), extent(1))
 
 
 def ratio_of_uniforms(

@@ -6,7 +6,6 @@ points without evaluating p.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,24 +15,24 @@ from jax import Array
 
 from jaxmc._src.core import control
 from jaxmc._src.core.arguments import ArrayLike, as_array, as_count
+from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.capture import Function, capture_scalar
-from jaxmc._src.core.control import take, unflatten_leading
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.control import take
 from jaxmc._src.core.kernels import quickly
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, collect, evaluate_where, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if
-from jaxmc._src.core.struct import PyTree, Shape, static
+from jaxmc._src.core.struct import PyTree, static
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
-from jaxmc._src.rejection.accept_reject import as_max_trials
 from jaxmc._src.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
 from jaxmc._src.rejection.proof import prove_bound
+from jaxmc._src.rejection.proposing import ProposingSampler, as_max_trials
 
 
-class Rejection(TargetSampler):
+class Rejection(TargetSampler, ProposingSampler):
     """The sampler that `rejection` builds."""
 
     proposal: Sampler
@@ -41,7 +40,6 @@ class Rejection(TargetSampler):
     noise: Array
     log_squeeze_fn: Function | None
     is_certified: bool = static()
-    max_trials: int = static()
 
     def log_envelope(self, x: PyTree) -> Array:
         """log M + log q(x), which lies above the log-density."""
@@ -52,19 +50,6 @@ class Rejection(TargetSampler):
         if self.log_squeeze_fn is None:
             return jnp.full_like(self.log_envelope(x), -jnp.inf)
         return self.log_squeeze_fn.map(self.target.as_points(x))
-
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        x, info = collect(
-            stream,
-            self._propose,
-            self._event,
-            math.prod(shape),
-            built=self.outcome,
-            width=self.target.fn.width,
-            max_trials=self.max_trials,
-            explain=self._explain,
-        )
-        return unflatten_leading(x, shape), info
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
         proposal, dtype = self.proposal, self.target.dtype
@@ -244,5 +229,5 @@ def rejection(
             raise ValueError(f"log_bound must be one number, not of shape {log_bound.shape}.")
         bound = vet_bound(target, proposal, log_bound)
     noise = jnp.zeros_like(bound.log_bound) if bound._noise is None else bound._noise
-    parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified, max_trials)
-    return checked(Rejection(bound._outcome, target, *parts))
+    parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified)
+    return checked(Rejection(max_trials, bound._outcome, target, *parts))

@@ -1,0 +1,88 @@
+"""Fixed-shape blocks of work: how large to make them, and how to pick out their flagged lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.core import control
+from jaxmc._src.core.control import take
+from jaxmc._src.core.random import indices
+from jaxmc._src.core.struct import PyTree
+
+
+def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:
+    """A power of two that wastes few proposals, and whose arrays stay in a CPU's caches."""
+    largest = 2**17 if jax.default_backend() == "cpu" else 2**22
+    size = min(max(num_draws // 2, smallest), largest, max(control.BLOCK_ELEMENTS // width, 1))
+    return 1 << (size.bit_length() - 1)
+
+
+def compact(flags: Array, start: Any, spare: int) -> Array:
+    """Consecutive positions from `start` for the set flags, in order, up to a limit of `spare`.
+
+    The other flags get `spare`: writing there is faster than a branch that drops them. The size
+    must be a power of two. Flags are ranked 32 at a time, by population count.
+    """
+    rows = flags.reshape(-1, min(flags.size, 32))
+    words = pack(rows, axis=1)
+    counts = lax.population_count(words)
+    before = jnp.cumsum(counts) - counts + jnp.asarray(start).astype(jnp.uint32)
+
+    def positions(before: Array) -> Array:
+        below = (np.uint32(1) << lax.broadcasted_iota(jnp.uint32, rows.shape, 1)) - 1
+        position = before[:, None] + lax.population_count(words[:, None] & below)
+        return jnp.where(rows, jnp.minimum(position, spare), spare).astype(jnp.int32)
+
+    if flags.size < 1024:
+        return positions(before).ravel()
+    kept = control.materialize(lambda: before)
+    return control.materialize(lambda: positions(kept)).ravel()
+
+
+def flagged(flags: Array) -> Array:
+    """The indices of the set flags, in order, followed by zeros."""
+    slots = jnp.zeros(flags.size + 1, jnp.int32)
+    return control.put(slots, compact(flags, 0, spare=flags.size), indices(flags.shape))[:-1]
+
+
+def pack(flags: Array, axis: int) -> Array:
+    """Packs an axis of at most 32 flags into words."""
+    bits = lax.broadcasted_iota(jnp.uint32, flags.shape, axis)
+    return (flags.astype(jnp.uint32) << bits).sum(axis, dtype=jnp.uint32)
+
+
+def evaluate_where(
+    fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
+) -> tuple[Array, Array]:
+    """A batched function at the flagged points, a few at a time, and the evaluations made."""
+    size = is_needed.size
+    chunk = max(size // 32, 1)
+    queue = flagged(is_needed)
+    num_needed = is_needed.sum(dtype=jnp.int32)
+
+    def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, done = state
+        index = lax.dynamic_slice_in_dim(queue, done, chunk)
+        return values.at[index].set(fn(take(x, index))), done + chunk
+
+    start = (default, jnp.zeros((), jnp.int32))
+    return control.while_loop(lambda state: state[1] < num_needed, evaluate, start)
+
+
+def in_blocks(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+    """`fn(arange(size))` for an elementwise `fn`, with its temporaries kept in the cache."""
+    num_blocks = -(-size // block_size(2 * size))
+    block = -(-size // num_blocks)
+    if num_blocks <= 2:
+        return fn(indices((size,)))
+
+    def fill(number: Array, out: Array) -> Array:
+        start = control.keep_threads(jnp.minimum(number * block, size - block))  # may overlap
+        values = control.materialize(lambda: fn(start + indices((block,))))
+        return lax.dynamic_update_slice_in_dim(out, values, start, axis=0)
+
+    return control.repeat(num_blocks, fill, jnp.zeros(size, dtype))
