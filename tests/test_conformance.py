@@ -108,6 +108,7 @@ def test_single_draws_in_scan_with_legacy_keys(name):
     assert_law(name, x)
 
 
+@pytest.mark.slow
 @every_sampler
 def test_one_key_gives_the_same_draws_eagerly_and_under_vmap(name):
     keys = jax.random.split(jax.random.key(0), 2)
@@ -142,8 +143,9 @@ def test_lowers_for_cuda_without_callbacks(name, key):
     assert not any("callback" in target for target in re.findall(r"custom_call @(\S+)", text))
 
 
+@pytest.mark.slow
 @every_sampler
-@pytest.mark.parametrize("size", [FEW, pytest.param(MANY, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [FEW, MANY])
 def test_inside_a_users_shard_map(name, size):
     """Each device has its own key and, where the build can be traced, its own target."""
     mesh, split = Mesh(np.array(jax.devices()[:2]), ("d",)), PartitionSpec("d")

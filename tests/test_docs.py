@@ -22,6 +22,7 @@ pytestmark = pytest.mark.usefixtures("lenient_ranks")
 matplotlib.use("Agg")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_example(name):
     names = {"jax": jax, "jnp": jnp, "jaxmc": jaxmc, "key": jax.random.key(0)}
@@ -30,6 +31,7 @@ def test_docstring_example(name):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page):
     text, names = page.read_text(), {}

@@ -51,10 +51,12 @@ def test_prior_predictive_with_plates_and_batches(key):
     assert_fits(draws["z"] - np.arange(3), st.norm.cdf)
 
 
+@pytest.mark.slow
 def test_nuts(key):
     assert_estimate(run(infer.NUTS(counts_model), key).expectation(lambda p: p["rate"]), 4)
 
 
+@pytest.mark.slow
 def test_nuts_sees_the_normaliser_of_a_site_that_depends_on_a_latent(key):
     def model():
         precision = numpyro.sample("precision", to_numpyro(jaxmc.Gamma(2)))
@@ -64,6 +66,7 @@ def test_nuts_sees_the_normaliser_of_a_site_that_depends_on_a_latent(key):
     assert_estimate(run(infer.NUTS(model), key, 500).expectation(lambda p: p["precision"]), 1)
 
 
+@pytest.mark.slow
 def test_svi_through_reparameterised_draws(key):
     def guide():
         shape, rate = (
@@ -89,6 +92,7 @@ def test_the_bijection_onto_a_support(ends):
     )
 
 
+@pytest.mark.slow
 def test_ars_inside_hmc_gibbs(key):
     def model():
         mean = numpyro.sample("mean", dist.Normal())

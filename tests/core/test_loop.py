@@ -61,6 +61,7 @@ def test_working_memory_is_the_output_plus_a_bounded_block(key):
     assert temporary_bytes(10**8) < temporary_bytes(10**6) + 2**20 < 2**25
 
 
+@pytest.mark.slow
 def test_a_sum_over_many_rows_does_not_allocate_rows_by_draws(key):
     data = np.random.default_rng(0).normal(size=100_000).astype(np.float32)
 

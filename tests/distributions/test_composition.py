@@ -81,6 +81,7 @@ def test_a_failed_conditional_passes_up(key):
         jaxmc.compose(jaxmc.Normal(), lambda y: jaxmc.Normal(0, y)).sample(key, 100)
 
 
+@pytest.mark.slow
 def test_a_conditional_may_be_built_from_a_log_density(key):
     def draws(m):
         return jaxmc.compose(jaxmc.Normal(m), lambda y: jaxmc.ars(targets.normal(y))).sample(
@@ -92,6 +93,7 @@ def test_a_conditional_may_be_built_from_a_log_density(key):
     np.testing.assert_allclose(slopes, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_score_gradient_through_an_unnormalised_conditional(key):
     """Given y, the normaliser depends on y, so the plain covariance form would be biased."""
 

@@ -15,6 +15,7 @@ ENDS = np.array(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "law", "parameters"),
     [
@@ -144,6 +145,7 @@ def test_invalid_parameters(build, key, dtype):
     assert np.isnan(x).all() and info.status == jaxmc.Status.INVALID_PARAMETER
 
 
+@pytest.mark.slow
 def test_dtype_is_honoured_when_x64_is_on(key, x64):
     for sampler in (
         jaxmc.Gamma(2, dtype=np.float32),
@@ -175,6 +177,7 @@ def test_implicit_gamma_gradient_of_each_draw(a, key, dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "law", "theta"),
     [

@@ -60,6 +60,7 @@ def assert_covers(estimates, truth):
     assert abs(rate - 0.95) < 5 * np.sqrt(0.95 * 0.05 / REPLICATIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_coverage(name, key, dtype):
     estimator, truth = ESTIMATORS[name]

@@ -112,6 +112,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gradient"),
     [(name, "auto") for name in SAMPLERS]

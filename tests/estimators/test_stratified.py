@@ -18,6 +18,7 @@ def test_a_step_between_two_strata_has_no_variance(allocation, key, dtype):
     np.testing.assert_allclose(estimate.value, (k + 1 / k) / 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("allocation", "variance"), [("proportional", 1.547), ("neyman", 0.242)])
 def test_variances_for_the_lognormal_mean(allocation, variance, key, dtype):
     strata, n = jaxmc.quantile_strata(jaxmc.Normal(), 10), 2_000_001
@@ -37,6 +38,7 @@ def test_neyman_is_unbiased_for_few_draws(key):
     assert estimates.counts.min() == 2 and np.all(estimates.counts.sum(1) == 12)
 
 
+@pytest.mark.slow
 def test_strata_from_a_list_a_builder_and_a_grid(key):
     parts = [jaxmc.Gamma(2), jaxmc.Normal(-4), jaxmc.Gamma(5)]
     listed = jaxmc.stratified(

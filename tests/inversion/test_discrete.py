@@ -33,6 +33,7 @@ def test_law(logpmf, support, law, key, dtype):
     )
 
 
+@pytest.mark.slow
 def test_separated_modes_and_odd_numbers(key, dtype):
     modes = jaxmc.discrete(lambda k: jnp.logaddexp(-((k - 10) ** 2) / 8, -((k - 10**6) ** 2) / 8))
     assert_mean(modes.sample(key, 100_000) > 1000, 0.5)

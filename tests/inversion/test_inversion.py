@@ -83,6 +83,7 @@ def test_scipy_families(name, dtype):
     )
 
 
+@pytest.mark.slow
 def test_large_batches_keep_the_tolerance(key, dtype):
     from jaxmc._src.core.random import Stream, indices
 
@@ -161,6 +162,7 @@ def test_drawing_evaluates_no_density(key):
     assert "cosh" not in str(jax.make_jaxpr(lambda s: s.sample(key, 10**6))(sampler))
 
 
+@pytest.mark.slow
 @given(
     loc=hs.floats(-100, 100),
     exponent=hs.floats(-6, 6),

@@ -14,6 +14,7 @@ def hierarchy(p):
     return targets.gamma(3.0)(p["rate"]) + jnp.sum(jnp.log(p["rate"]) - p["rate"] * p["x"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "conditionals", [None, {"rate": lambda p: jaxmc.Gamma(5, 1 + p["x"].sum())}]
 )
@@ -52,6 +53,7 @@ def test_poisson_regression_agrees_with_quadrature(key, dtype):
     assert_estimate(estimate, np.average([a, b, a * b, b * b], 1, weights))
 
 
+@pytest.mark.slow
 def test_the_published_pumps_posterior(key, dtype):
     reference = reference_data("pumps")
     t, x = (np.array(reference["data"][name], float) for name in "tx")
@@ -90,6 +92,7 @@ def bimodal(p):
     return targets.two_normals(-3.0, 3.0)(p["hard"]) - (p["easy"] - p["hard"] / 9) ** 2 / 2
 
 
+@pytest.mark.slow
 def test_a_failure_names_the_entry_and_inversion_mends_it(key):
     start = {"easy": 0, "hard": 3}
     with fails_with("NOT_LOG_CONCAVE", "entry 'hard'.*inversion"):

@@ -68,6 +68,7 @@ def test_one_draw_from_each_of_many_targets(key, dtype):
     assert_fits(x, st.gamma(shapes, 0, scales).cdf)
 
 
+@pytest.mark.slow
 @given(
     loc=hs.floats(-100, 100),
     exponent=hs.floats(-6, 6),

@@ -37,6 +37,7 @@ def test_needles_are_found_without_hints(place, width, method, key, dtype):
     assert_mean(np.abs(x - place) < 6 * width, 0.01 + 12 * width * st.norm.pdf(place))
 
 
+@pytest.mark.slow
 def test_a_needle_in_the_plane(key, dtype):
     sampler = jaxmc.certified(needle(np.array([37.3, -12.0]), 1e-3), ([-np.inf] * 2, [np.inf] * 2))
     assert_bounds_hold(sampler, 0.0, within=0.2)
@@ -47,6 +48,7 @@ def gamma_log_prob(x):
     return jaxmc.Gamma(2.5).log_prob(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logdensity", "support", "log_integral"),
     [
@@ -76,7 +78,8 @@ def test_envelope_squeeze_and_integral(logdensity, support, log_integral, key, d
     assert np.all((sampler.log_squeeze(x) <= values) & (values <= sampler.log_envelope(x)))
 
 
-@pytest.mark.parametrize("dimension", [3, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dimension", [3, 4])
 def test_correlated_normal_in_a_box(dimension, key):
     covariance = 0.5 + 0.5 * np.eye(dimension)
     normal = jaxmc.MultivariateNormal(np.zeros(dimension), covariance)
@@ -85,6 +88,7 @@ def test_correlated_normal_in_a_box(dimension, key):
     assert_fits(sampler.sample(key, 50_000).sum(-1), st.norm(0, np.sqrt(covariance.sum())).cdf)
 
 
+@pytest.mark.slow
 def test_beetles_on_a_wide_box(key, dtype):
     sampler = jaxmc.certified(targets.beetles("logit"), ([-100, -500], [100, 500]))
     assert_bounds_hold(sampler, targets.BEETLES_LOG_EVIDENCE, within=0.2)

@@ -45,6 +45,7 @@ def test_the_fit_ignores_scales_and_correlations(key, dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logdensity", "support", "law"),
     [

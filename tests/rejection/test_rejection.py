@@ -87,6 +87,7 @@ def test_unnormalised_target_and_proposal(log_bound, rate, key, dtype):
     assert_mean(x**2, 0.827342)
 
 
+@pytest.mark.slow
 def test_ten_dimensions_work_and_a_hundred_fail_promptly(key, dtype):
     sampler = jaxmc.rejection(standard_normal, jaxmc.Normal(np.zeros(10), 1.2))
     np.testing.assert_allclose(sampler.log_bound, 10 * np.log(1.2), atol=1e-4)
@@ -125,6 +126,7 @@ def test_a_squeeze_above_the_target(squeeze, key, dtype):
         jaxmc.rejection(targets.normal(), jaxmc.Laplace(), log_squeeze_fn=squeeze).sample(key, 1000)
 
 
+@pytest.mark.slow
 def test_the_prior_as_proposal_gives_the_evidence(key, dtype):
     prior = jaxmc.Beta(2, 2)
     sampler = jaxmc.rejection(
