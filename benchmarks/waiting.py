@@ -58,7 +58,7 @@ def first_calls():
     print("|---|---|---|---|")
     repeated = {"jax.random.gamma": PEER} | FRONT_DOOR
     runs = [
-        {name: time_and_memory(call, SETUP) for name, call in repeated.items()} for _ in range(5)
+        {name: time_and_memory(call, SETUP) for name, call in repeated.items()} for _ in range(3)
     ]
     times = {
         name: [statistics.median(run[name][i] for run in runs) for i in (0, 1)] for name in repeated

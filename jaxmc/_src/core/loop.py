@@ -70,8 +70,8 @@ def first_offender(block: Proposals) -> Outcome:
 class _Loop(NamedTuple):
     state: Any
     remaining: Array  # draws still to make
-    counts: Array  # proposed, evaluated, accepted
-    lost: Array  # what rounding took from the counts, so that they never stall
+    counts: list[Array]  # proposed, evaluated, accepted
+    lost: list[Array]  # what rounding took from the counts, so that they never stall
     last: Proposals
 
 
@@ -104,15 +104,14 @@ def _accept_reject(
         accepted = (block.verdict == _ACCEPT).sum(dtype=jnp.int32)
         is_wide = block.verdict.size >= 2**14
         accepted = (control.keep_threads if is_wide else control.keep_threads_if_batched)(accepted)
-        added = loop.lost + jnp.array([num_proposed, block.num_evaluations, accepted], float)
-        counts = loop.counts + added
-        lost = added - (counts - loop.counts)
+        added = list(map(jnp.add, loop.lost, (num_proposed, block.num_evaluations, accepted)))
+        counts = list(map(jnp.add, loop.counts, added))
+        lost = [a - (new - old) for a, new, old in zip(added, counts, loop.counts, strict=True)]
         last = block._replace(num_evaluations=0, num_proposals=None)
         return _Loop(state, loop.remaining - accepted, counts, lost, last)
 
-    start = _Loop(
-        state, jnp.asarray(remaining, jnp.int32), jnp.array(counts, float), jnp.zeros(3), blank
-    )
+    so_far, nothing = [jnp.asarray(count, float) for count in counts], [jnp.zeros(())] * 3
+    start = _Loop(state, jnp.asarray(remaining, jnp.int32), so_far, nothing, blank)
     loop = control.while_loop(is_running, advance, start)
     outcome = (loop.last.outcome or Outcome.ok()).then(
         explain(loop.last), fail_if(loop.remaining > 0, Status.BUDGET_EXHAUSTED)

@@ -11,7 +11,7 @@ from jaxmc._src.core.control import materialize, select, take
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
 from jaxmc._src.core.random import Bits, Stream, indices
 from jaxmc._src.core.status import Outcome
-from jaxmc._src.numerics.fixed_point import Fixed, apportion
+from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sums
 
 _GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities resolve to 2^-62
 
@@ -36,8 +36,7 @@ class AliasTable(NamedTuple):
         one = zero._replace(whole=zero.whole + 1)
         is_light, is_heavy = mass.whole == 0, mass.exceeds(one)
         shortfall = select(is_light, one.minus(mass), zero)
-        needed = shortfall.cumsum()
-        offered = select(is_heavy, mass.minus(one), zero).cumsum()
+        needed, offered = running_sums(shortfall, select(is_heavy, mass.minus(one), zero))
 
         start = needed.minus(shortfall)
         window = select(is_light, offered.bracket(start), offered.bracket(offered))

@@ -48,14 +48,7 @@ class Fixed(NamedTuple):
 
     def cumsum(self) -> "Fixed":
         """Running sums."""
-
-        def in_parallel(terms: Fixed) -> Fixed:
-            # The fractions' sum wraps around exactly when it has to carry.
-            fraction = jnp.cumsum(terms.fraction, dtype=jnp.uint32)
-            whole = terms.whole + _as_word(fraction < terms.fraction)
-            return Fixed(jnp.cumsum(whole, dtype=jnp.uint32), fraction)
-
-        return _running(Fixed.plus, in_parallel, self)
+        return running_sums(self)[0]
 
     def to_float(self, dtype: Any) -> Array:
         """The nearest floats."""
@@ -99,6 +92,22 @@ def _running(add: Callable[[T, T], T], in_parallel: Callable[[T], T], terms: T) 
         return control.scan(lambda total, term: (add(total, term),) * 2, zero, terms)[1]
 
     return lax.platform_dependent(terms, cpu=in_sequence, default=in_parallel)
+
+
+def running_sums(*series: Fixed) -> list[Fixed]:
+    """The running sums of several vectors, in one pass."""
+
+    def in_parallel(terms: Fixed) -> Fixed:
+        # The fractions' sum wraps around exactly when it has to carry.
+        fraction = jnp.cumsum(terms.fraction, dtype=jnp.uint32)
+        whole = terms.whole + _as_word(fraction < terms.fraction)
+        return Fixed(jnp.cumsum(whole, dtype=jnp.uint32), fraction)
+
+    return _running(
+        lambda totals, terms: list(map(Fixed.plus, totals, terms)),
+        lambda all_terms: list(map(in_parallel, all_terms)),
+        list(series),
+    )
 
 
 def running_sum(x: Array) -> Array:
