@@ -11,6 +11,7 @@ from tests.checks import assert_estimate, assert_fits, assert_mean, fails_with
 
 ignore_doubts = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 Z = np.random.default_rng(0).normal(size=4000)
+SQUARE = Z[: 63**2]  # ArviZ 0 rounds the tail's length of 3 sqrt(n) up, and ArviZ 1 down
 
 
 def test_a_rare_event(key, dtype):
@@ -43,7 +44,7 @@ def test_a_shift_of_the_log_weights_changes_nothing(dtype):
 
 
 @ignore_doubts
-@pytest.mark.parametrize("log_weights", [Z, 0.45 * Z**2, -(Z**2), np.round(Z, 1), 3 * Z[:60]])
+@pytest.mark.parametrize("log_weights", [SQUARE, 0.45 * SQUARE**2, -(SQUARE**2), 3 * Z[:60]])
 def test_pareto_smoothing_agrees_with_arviz(log_weights, dtype):
     from benchmarks.estimators import arviz_smoothing
 
@@ -54,6 +55,14 @@ def test_pareto_smoothing_agrees_with_arviz(log_weights, dtype):
     np.testing.assert_allclose(
         np.sort(weighted.smooth().weights), np.sort(np.exp(expected)), rtol=tolerance
     )
+
+
+def test_weights_tied_with_the_cutoff_stay_out_of_the_tail():
+    log_weights = np.round(Z, 1).astype(np.float32)
+    cutoff = np.sort(log_weights)[-191]
+    smoothed = jaxmc.WeightedSamples(Z, log_weights).smooth().log_weights
+    is_changed = smoothed != log_weights
+    assert is_changed.sum() > 100 and np.all(log_weights[is_changed] > cutoff)
 
 
 @pytest.mark.parametrize("size", [1, 20, 5000])

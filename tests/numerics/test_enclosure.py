@@ -188,7 +188,7 @@ def test_every_rule_is_reached_by_the_table_above():
         seen |= {
             op.name for part in (enclosure.value, enclosure.gradient) for op in part.program.ops
         }
-    in_one_jax_only = {"custom:log_ndtr", "log2", "one_minus_square", "polynomial"}
+    in_one_jax_only = {"custom:ndtr", "custom:log_ndtr", "log2", "one_minus_square", "polynomial"}
     assert set(interval_rules._ON_FLOATS) - seen <= in_one_jax_only
 
 

@@ -35,7 +35,7 @@ class Op(NamedTuple):
         if source is not None:
             function = _open(self.params["call_jaxpr"])[0].debug_info
             if any(f" at {folder}{os.sep}" in function.func_src_info for folder in _TRUSTED):
-                return "custom:" + function.func_name
+                return "custom:" + function.func_name.lstrip("_")
         return self.primitive.name
 
     def bind(self, *args: Any) -> list[Any]:

@@ -1,7 +1,9 @@
 """The tail of importance weights: its Pareto shape k, and smoothing (Vehtari et al. 2024).
 
 The generalised Pareto fit is the empirical Bayes estimate of Zhang and Stephens (2009), pulled
-towards 1/2 by ten pseudo-observations, as ArviZ does it.
+towards 1/2 by ten pseudo-observations, as ArviZ does it. The tail is the largest
+min(n / 5, 3 sqrt(n)) weights, rounded up and without those tied with the cutoff, as in ArviZ 0.
+ArviZ 1 rounds down and keeps ties, so its k can differ a little.
 """
 
 import math

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtr
 
 from jaxmc._src.core.program import Op
 from jaxmc._src.numerics import interval as iv
@@ -96,6 +96,9 @@ _ON_FLOATS: dict[str, Callable[..., Interval]] = {
         log_ndtr,
         image=(-INF, 0.0),
         extra=lambda x, y: 1 + (x < -19) * 1e-8 / iv.allowed_error(x.dtype),  # an asymptotic series
+    ),
+    "custom:ndtr": _monotone(
+        ndtr, image=(0.0, 1.0), extra=lambda x, y: _grows(jnp.minimum(x, 0) ** 2, y)
     ),
     "custom:logaddexp": _logaddexp,
     "digamma": iv.digamma,
