@@ -21,6 +21,7 @@ every_sampler = pytest.mark.parametrize("name", CASES)
 
 @functools.cache
 def built(name, t=T, dtype="float32"):
+    """Shared between tests, so never to be called under a trace."""
     return CASES[name].build(t)
 
 
@@ -112,8 +113,9 @@ def test_single_draws_in_scan_with_legacy_keys(name):
 @every_sampler
 def test_one_key_gives_the_same_draws_eagerly_and_under_vmap(name):
     keys = jax.random.split(jax.random.key(0), 2)
-    batched = jax.vmap(lambda key: built(name).sample(key, FEW))(keys)
-    eager = built(name).sample(keys[1], FEW)
+    sampler = built(name)
+    batched = jax.vmap(lambda key: sampler.sample(key, FEW))(keys)
+    eager = sampler.sample(keys[1], FEW)
     assert_same(eager, jax.tree.map(lambda leaf: leaf[1], batched))
     assert_law(name, eager)
     assert_independent(*CASES[name].view(batched))
@@ -135,8 +137,10 @@ def test_built_under_jit_and_vmap_with_one_bad_lane(name, key):
 
 @every_sampler
 def test_lowers_for_cuda_without_callbacks(name, key):
+    prebuilt = built(name)
+
     def draw(key, t):
-        sampler = CASES[name].build(t) if CASES[name].is_traceable else built(name)
+        sampler = CASES[name].build(t) if CASES[name].is_traceable else prebuilt
         return sampler.sample(key, 2**20)
 
     text = jax.export.export(jax.jit(draw), platforms=["cuda"])(key, T).mlir_module()
