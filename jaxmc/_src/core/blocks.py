@@ -25,7 +25,7 @@ def compact(flags: Array, start: Any, spare: int) -> Array:
     """Consecutive positions from `start` for the set flags, in order, up to a limit of `spare`.
 
     The other flags get `spare`: writing there is faster than a branch that drops them. The size
-    must be a power of two. Flags are ranked 32 at a time, by population count.
+    must be a multiple of 32, or less. Flags are ranked 32 at a time, by population count.
     """
     rows = flags.reshape(-1, min(flags.size, 32))
     words = pack(rows, axis=1)

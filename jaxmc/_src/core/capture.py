@@ -71,6 +71,8 @@ class Function(Struct):
         """Applies the function, or `fn`, which calls it, to points with any leading axes."""
         (point,) = self.arguments
         shape = leading_shape(x, point)
+        if not shape:
+            return (fn or self)(x)
         flat = jax.tree.map(lambda a, p: jnp.reshape(a, (math.prod(shape), *p.shape)), x, point)
         return unflatten_leading(map_in_chunks(fn or self, flat, self.width), shape)
 

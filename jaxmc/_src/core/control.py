@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 BLOCK_ELEMENTS = 2**22  # the most elements that one array of working memory should hold
 _LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more than compiling
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them; XLA's default is 256
 _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _HASTY["xla_cpu_use_fusion_emitters"] = False
@@ -34,19 +35,23 @@ def compiled(
     `jax_debug_nans` and `jax_debug_infs` are suspended inside: probes overflow on purpose, and a
     real failure has a status that says more than a `FloatingPointError` would.
 
-    Set-up code runs for milliseconds and compiles for seconds. With `is_setup`, an eager call on
-    small arrays on a CPU spends less effort on optimising it.
+    Only the outermost `jit` can set compiler options, so they apply to eager calls. Set-up code
+    runs for milliseconds and compiles for seconds: with `is_setup`, a call on small arrays on a CPU
+    spends less effort on optimising it.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
-        jitted = jax.jit(fn, static_argnames=static_argnames)
-        hasty = jax.jit(fn, static_argnames=static_argnames, compiler_options=_HASTY)
+        nested, eager, hasty = (
+            jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
+            for options in (None, _WIDE_VECTORS, _HASTY)
+        )
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            is_light = is_setup and is_eager() and jax.default_backend() == "cpu"
-            is_light = is_light and sum(map(np.size, jax.tree.leaves(args))) < _LIGHT_INPUTS
-            run = hasty if is_light else jitted
+            run = nested
+            if is_eager() and jax.default_backend() == "cpu":
+                is_light = is_setup and sum(map(np.size, jax.tree.leaves(args))) < _LIGHT_INPUTS
+                run = hasty if is_light else eager
             if not (jax.debug_nans.value or jax.debug_infs.value):
                 return run(*args, **kwargs)
             with jax.debug_nans(False), jax.debug_infs(False):
@@ -57,13 +62,14 @@ def compiled(
     return decorate
 
 
-def _is_sharded() -> bool:
+def is_sharded() -> bool:
+    """Whether the caller is inside a `shard_map`."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def varying_axes(values: Sequence[Any]) -> frozenset[Any]:
     """The mesh axes over which any of the values varies."""
-    if not _is_sharded():
+    if not is_sharded():
         return frozenset()
     return frozenset().union(*(jax.typeof(value).mat.varying for value in values))
 
@@ -85,7 +91,7 @@ def _vary_tree(tree: T, axes: Sequence[frozenset[Any]]) -> T:
 
 def _settle(step: Callable[[T], T], carry: T) -> tuple[T, Callable[[T], T]]:
     """The carry cast to the type that it has after many steps, and that cast."""
-    if not _is_sharded():
+    if not is_sharded():
         return carry, lambda x: x
     while True:  # each pass adds a mesh axis to a leaf, or ends
         before = [jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(carry)]
@@ -120,7 +126,7 @@ def repeat(count: int, step: Callable[[Array, T], T], carry: T) -> T:
 
 def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`."""
-    if not _is_sharded():
+    if not is_sharded():
         return lax.cond(predicate, if_true, if_false)
     shared = jax.typeof(predicate).mat.varying
     pairs = zip(_result_axes(if_true), _result_axes(if_false), strict=True)
@@ -161,20 +167,6 @@ def keep_threads(count: Array) -> Array:
     if jax.default_backend() != "cpu":
         return count
     return lax.sort(jnp.stack([count, count + 1]))[0]
-
-
-@jax.custom_batching.custom_vmap
-def keep_threads_if_batched(count: Array) -> Array:
-    """`keep_threads` for a loop over scalars, which needs it only under a wide `vmap`."""
-    return count
-
-
-@keep_threads_if_batched.def_vmap
-def _keep_threads_of_batch(size: int, is_batched: list[bool], count: Array) -> tuple[Array, bool]:
-    if size >= 2**12 and is_batched[0]:
-        first = count.ravel()[0]
-        count += keep_threads(first) - first
-    return count, is_batched[0]
 
 
 def map_in_chunks(fn: Callable[[Any], T], xs: PyTree, width: int) -> T:

@@ -26,6 +26,7 @@ from jaxmc._src.core.control import select, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, indices
 from jaxmc._src.core.status import Outcome, Status, fail_if
+from jaxmc._src.core.stragglers import uneven_loop
 from jaxmc._src.core.struct import PyTree
 
 DEFAULT_MAX_TRIALS = 10_000
@@ -102,8 +103,8 @@ def _accept_reject(
         state, block, num_proposed = step(loop.state, loop.remaining)
         chex.assert_tree_shape_prefix(block.x, block.verdict.shape)
         accepted = (block.verdict == _ACCEPT).sum(dtype=jnp.int32)
-        is_wide = block.verdict.size >= 2**14
-        accepted = (control.keep_threads if is_wide else control.keep_threads_if_batched)(accepted)
+        if block.verdict.size >= 2**14:
+            accepted = control.keep_threads(accepted)
         added = list(map(jnp.add, loop.lost, (num_proposed, block.num_evaluations, accepted)))
         counts = list(map(jnp.add, loop.counts, added))
         lost = [a - (new - old) for a, new, old in zip(added, counts, loop.counts, strict=True)]
@@ -112,7 +113,7 @@ def _accept_reject(
 
     so_far, nothing = [jnp.asarray(count, float) for count in counts], [jnp.zeros(())] * 3
     start = _Loop(state, jnp.asarray(remaining, jnp.int32), so_far, nothing, blank)
-    loop = control.while_loop(is_running, advance, start)
+    loop = uneven_loop(is_running, advance, start)
     outcome = (loop.last.outcome or Outcome.ok()).then(
         explain(loop.last), fail_if(loop.remaining > 0, Status.BUDGET_EXHAUSTED)
     )
@@ -234,7 +235,8 @@ def retry(
         block = attempt(stream.at_round(trial), index)
         is_stuck = (block.verdict == _REJECT) & (trial >= DEFAULT_MAX_TRIALS)
         verdict = jnp.where(is_stuck, np.int8(Status.BUDGET_EXHAUSTED), block.verdict)
-        return block._replace(verdict=verdict * is_pending, outcome=built)
+        verdict = control.materialize(lambda: verdict * is_pending)
+        return block._replace(verdict=verdict, outcome=built)
 
     def blank(size: int) -> Proposals:
         return Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)

@@ -191,6 +191,17 @@ def evaluate(
     return jax.tree.unflatten(tree, [values[slot] for slot in program.results])
 
 
+def hoist(fn: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
+    """Writes `fn(x)` as `pure(data, x)`, where `data` is all that `fn` closes over."""
+    closed, result = jax.make_jaxpr(jax.jit(lambda x: fn(x)), return_shape=True)(x)
+    (jaxpr, data), structure = _open(closed), jax.tree.structure(result)
+
+    def pure(data: Any, x: Any) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(x)))
+
+    return pure, list(data)
+
+
 def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[Any]:
     """Applies an operation with inner code to values that vary over a `shard_map`'s devices.
 

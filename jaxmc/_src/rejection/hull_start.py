@@ -14,11 +14,15 @@ from jax import Array
 from jaxmc._src.core import control
 from jaxmc._src.core.control import select
 from jaxmc._src.core.status import Outcome, Status, fail_if
+from jaxmc._src.core.stragglers import uneven_loop
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import search_limit, spacing, split_point
 from jaxmc._src.rejection.hull import NEGLIGIBLE_DROP, Hull, Tangents
 
 _MAX_STEPS = 300
+_OFFSETS = np.ravel(
+    [[r, -r, 1 / r, -1 / r] for r in 2 ** (0.75 * np.arange(1, _MAX_STEPS // 4 + 2))]
+)
 _PROBES = np.array([2.5, 6.0, 17.0, 130.0])  # in multiples of the distance to a flank
 
 
@@ -68,8 +72,7 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
         is_open = stride < jnp.abs(wall - here.x) / 2
         uphill = jnp.where(is_open, here.x + jnp.where(has_left, stride, -stride), near_wall)
         # With none, look for any density at all, on both sides at many scales.
-        octave = (count // 4 + 1) * jnp.where(count % 4 < 2, 0.75, -0.75).astype(x.dtype)
-        anywhere = start + jnp.where(count % 2 == 0, 1, -1) * jnp.exp2(octave)
+        anywhere = start + control.take(_OFFSETS.astype(x.dtype), count)
 
         has_both, has_any = has_left & has_right, has_left | has_right
         x = jnp.where(has_both, between, jnp.where(has_any, uphill, anywhere))
@@ -78,7 +81,7 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
         is_stuck = ~((left.x < x) & (x < right.x) & (jnp.abs(x) < limit))
         is_done = (has_any & (is_close | is_stuck)) | (new.h == jnp.inf) | (count >= _MAX_STEPS)
         stride = jnp.where(has_both, 0, stride * jnp.where(has_any, _growth(count), 1))
-        return x, left, right, stride, control.keep_threads_if_batched(count + 1), is_done, new
+        return x, left, right, stride, count + 1, is_done, new
 
     stride = jnp.maximum(1, jnp.abs(start) / 64)
     state = (
@@ -90,7 +93,7 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
         ~target.outcome.is_ok,
         _wall(start),
     )
-    x, left, right, _, _, _, last = control.while_loop(lambda state: ~state[5], step, state)
+    x, left, right, _, _, _, last = uneven_loop(lambda state: ~state[5], step, state)
     top = select(left.is_usable & ~(right.is_usable & (right.h > left.h)), left, right)
     curvature = (left.slope - right.slope) / (right.x - left.x)
     scale = jnp.where(
@@ -128,13 +131,12 @@ def _find_flank(
         distance = jnp.where(is_safe, guess, safe)
         is_stuck = (distance > search_limit(distance.dtype)) | ~(far - near > spacing(new.x) / 4)
         is_done = is_found | is_stuck | (count >= _MAX_STEPS)
-        count = control.keep_threads_if_batched(count + 1)
-        return distance, near, far, flank, wall, count, is_done, is_found
+        return distance, near, far, flank, wall, count + 1, is_done, is_found
 
     room, has_no_top = jnp.abs(wall.x - top.x), ~top.is_usable
     first = jnp.minimum(jnp.maximum(scale, 2 * spacing(top.x)), 0.75 * room)
     state = (first, jnp.zeros_like(room), room, top, wall, jnp.int32(0), has_no_top, has_no_top)
-    *_, flank, wall, _, _, is_found = control.while_loop(lambda s: ~s[6], step, state)
+    *_, flank, wall, _, _, is_found = uneven_loop(lambda s: ~s[6], step, state)
     return flank, wall, is_found
 
 

@@ -1,0 +1,73 @@
+"""Loops whose lanes, under a wide `vmap`, finish at different times.
+
+A vmapped `while_loop` steps every lane until the slowest has finished. These loops do so only until
+most have, and then gather the rest into a narrow batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.core import control
+from jaxmc._src.core.blocks import flagged
+from jaxmc._src.core.program import hoist
+
+T = TypeVar("T")
+
+_WIDE = 2**12  # lanes; with fewer, a step costs about the same at any width
+_NARROWING = 8
+
+
+def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, for a loop that is never differentiated."""
+    if control.is_sharded():
+        return control.while_loop(is_running, step, carry)
+    carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+    (test, tested), (advance, read) = hoist(is_running, carry), hoist(step, carry)
+
+    def run(data: Any, carry: T) -> T:
+        partials = functools.partial(test, data[0]), functools.partial(advance, data[1])
+        return control.while_loop(*partials, carry)
+
+    loop = jax.custom_batching.custom_vmap(run)
+
+    @loop.def_vmap
+    def run_lanes(size: int, is_batched: list[Any], data: Any, carry: T) -> tuple[T, Any]:
+        axes, carry_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+        all_batched = jax.tree.map(lambda _: True, carry)
+        if size < _WIDE:
+            return jax.vmap(run, (axes, carry_axes))(data, carry), all_batched
+        carry = jax.vmap(lambda x: x, (carry_axes,), axis_size=size)(carry)
+
+        def running(data: Any, carry: T) -> Array:
+            return jax.vmap(test, (axes[0], 0))(data[0], carry)
+
+        def run_until(num_left: int, data: Any, carry: T) -> tuple[T, Array, Array]:
+            def step_all(state: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+                carry, flags, _ = state
+                carry = control.select(
+                    flags, jax.vmap(advance, (axes[1], 0))(data[1], carry), carry
+                )
+                carry = control.materialize(lambda: carry)
+                flags = running(data, carry)
+                return carry, flags, control.keep_threads(flags.sum(dtype=jnp.int32))
+
+            flags = running(data, carry)
+            start = (carry, flags, flags.sum(dtype=jnp.int32))
+            return control.while_loop(lambda state: state[2] > num_left, step_all, start)
+
+        width = size // _NARROWING
+        carry, flags, _ = run_until(width, data, carry)
+        # Spare places repeat lane 0, which does no harm.
+        lanes = flagged(jnp.pad(flags, (0, -size % 32)))[:width]
+        few = jax.tree.map(
+            lambda x, flag: control.take(x, lanes) if flag else x, data, is_batched[0]
+        )
+        finished, _, _ = run_until(0, few, control.take(carry, lanes))
+        return jax.tree.map(lambda a, b: control.put(a, lanes, b), carry, finished), all_batched
+
+    return loop((tested, read), carry)
