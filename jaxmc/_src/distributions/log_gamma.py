@@ -14,26 +14,33 @@ from jax.scipy.special import digamma
 
 from jaxmc._src.core.control import take
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.kernels import quickly
+from jaxmc._src.core.kernels import horner, quickly
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.status import Outcome
 from jaxmc._src.core.struct import Shape
 
+_LOG1P_REST = [(-1) ** (k + 1) / k for k in range(4, 13)]  # log(1 + t), from the term in t^4
 
-def _candidate(a: Array, z: Array, coin: Array, boost: Array) -> tuple[Array, Array]:
-    """One try, from a normal and two uniforms: log(X / a) and whether it is accepted."""
+
+def _candidate(a: Array, z: Array, coin: Array) -> tuple[Array, Array]:
+    """One try, from a normal and a uniform: log(X / a) and whether it is accepted."""
     is_small = a < 1
     d = a + jnp.where(is_small, 2 / 3, -1 / 3).astype(a.dtype)
     t = z * lax.rsqrt(9 * d)
-    log_v = 3 * jnp.log1p(t)
-    # The paper's z^2/2 + d (1 - v + log v) for v = (1 + t)^3. Its terms cancel for small t.
-    series = -0.75 * t**4 * (1 - t * (4 / 5 - t * (4 / 6 - t * (4 / 7 - t * 4 / 8))))
-    direct = log_v - t * (3 - t * (1.5 - t))
-    log_ratio = d * jnp.where(jnp.abs(t) < jnp.finfo(a.dtype).eps ** (1 / 6), series, direct)
-    is_accepted = coin < jnp.exp(log_ratio)
-    shrink = jnp.where(is_small, jnp.log(boost) / a, 0)
-    return log_v + jnp.log(d / a) + shrink, is_accepted
+    # The paper's z^2/2 + d (1 - v + log v), for v = (1 + t)^3, is d (log v - cubic). Those terms
+    # cancel for small t, where a series gives the difference.
+    cubic, series = t * (3 - t * (1.5 - t)), 3 * t**4 * horner(_LOG1P_REST, t)
+    is_near = jnp.abs(t) < jnp.finfo(a.dtype).eps ** (1 / 10)
+    log_v = jnp.where(is_near, cubic + series, 3 * jnp.log(1 + t))
+    margin = jnp.log(coin) - d * jnp.where(is_near, series, log_v - cubic)
+    # Given acceptance, the margin is the log of a uniform that is independent of z: the boost's U.
+    return log_v + jnp.log(d / a) + jnp.where(is_small, margin / a, 0), margin < 0
+
+
+def _harmless(a: Array) -> Array:
+    """Replaces invalid shapes, which the caller reports, so that no loop waits on them."""
+    return jnp.where((a > 0) & (a < jnp.inf), a, 1)
 
 
 def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, Info]:
@@ -41,21 +48,18 @@ def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, 
 
     Dividing by the mean keeps the relative precision of X for large shapes.
     """
-    a = jnp.where((a > 0) & (a < jnp.inf), a, 1)  # the caller reports invalid shapes
     size, dtype = math.prod(shape), a.dtype
     is_shared = a.size == 1
     shapes = lax.stop_gradient(a.reshape(()) if is_shared else jnp.broadcast_to(a, shape).ravel())
 
     def attempt(stream: Stream, index: Array) -> Proposals:
-        a = shapes if is_shared else take(shapes, index)
-        normal, coin, boost = stream.bits(index, 3, dtype)
-        y, is_accepted = quickly(
-            _candidate, a, normal.normal(dtype), coin.uniform(dtype), boost.uniform(dtype)
-        )
+        a = _harmless(shapes if is_shared else take(shapes, index))
+        normal, coin = stream.bits(index, 2)
+        y, is_accepted = quickly(_candidate, a, normal.normal(dtype), coin.uniform(dtype))
         return Proposals(y, judge(is_accepted))
 
     y, info = retry(stream, attempt, jax.ShapeDtypeStruct((), dtype), size, built=Outcome.ok())
-    return _reparameterize(y.reshape(shape), jnp.broadcast_to(a, shape)), info
+    return _reparameterize(y.reshape(shape), jnp.broadcast_to(_harmless(a), shape)), info
 
 
 @jax.custom_jvp
