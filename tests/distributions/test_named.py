@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import mpmath as mp
+import mpmath
 import numpy as np
 import pytest
 import scipy.stats as st
@@ -79,6 +80,29 @@ def test_truncated_normal_functions_far_out(dtype):
 
 def test_truncation_keeps_precision_next_to_a_distant_end(key, dtype):
     assert_fits(jaxmc.TruncatedNormal(-1e4, 1, 0).sample(key, 50_000), st.expon(0, 1e-4).cdf)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_truncated_normal_is_good_to_a_few_roundings(side, dtype):
+    """With an end at zero, where floats are finest, on either side of the mean and at any width."""
+    cases = [(m, np.inf) for m in (3, 0.625, 0.5, 0, -3, -7.5, -13, -40, -1e4, -(2.0**30))]
+    cases += [(-5, 2**-7), (2**-8, 2**-6), (0.5, 1.25), (0.75, 2), (-30, 1)]
+    loc, width = np.array(cases).T
+    sampler = jaxmc.TruncatedNormal(side * loc, 1, *np.sort([0 * loc, side * width], axis=0))
+    mass = np.append(2.0 ** np.arange(-60 if side > 0 else -24, -4, 4), np.arange(1, 32) / 32)
+    x = np.asarray(sampler.icdf((mass if side > 0 else 1 - mass)[:, None]), float)
+
+    @np.vectorize
+    def exact(distance, loc, width):
+        with mpmath.workdps(60):
+            start, here, end = (mpmath.ncdf(mpmath.mpf(loc) - t) for t in (0, distance, width))
+            return float((start - here) / (start - end))
+
+    found, eps = exact(side * x, loc, width), np.finfo(dtype).eps
+    assert np.abs(found - mass[:, None]).max() < 8 * eps
+    # Relative to a small mass, the error in the slope of the hazard's fit shows.
+    assert np.abs(found / mass[:, None] - 1).max() < (4e-6 if dtype == np.float32 else 2e-13)
+    np.testing.assert_allclose(sampler.cdf(x), found if side > 0 else 1 - found, 0, atol=8 * eps)
 
 
 def test_multivariate_normal_and_t(key, dtype):

@@ -10,28 +10,34 @@ from jax import Array, lax
 
 from jaxmc._src.core.arguments import ArrayLike
 from jaxmc._src.core.blocks import in_blocks
-from jaxmc._src.core.capture import scalar
-from jaxmc._src.core.control import take
+from jaxmc._src.core.control import materialize, take
 from jaxmc._src.core.gradients import differentiate_as
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.kernels import normal_quantile
-from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
+from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.random import Stream, indices
-from jaxmc._src.core.status import Outcome
 from jaxmc._src.core.struct import PyTree, Shape
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
-from jaxmc._src.numerics.special import LOG_SQRT_2PI, normal_hazard_excess
+from jaxmc._src.numerics.hazard import (
+    LOWEST_START,
+    hazard,
+    polish_distance,
+    rough_distance,
+    split_tail,
+)
+from jaxmc._src.numerics.special import LOG_SQRT_2PI
 
-_FAR = 8.0  # from here on, tail masses are too small to invert directly
+_SMALLEST_TAIL = 1e-18  # whose square, which a derivative divides by, is still a float32
 _NO_MASS = 40.0  # standard deviations beyond which no float can tell an end from infinity
 
 
 class _Standard(NamedTuple):
     """A standard normal on (a, a + width), mirrored if need be so that it leans to the right.
 
-    Near the centre, probabilities come from the normal's tail function Q. On far and narrow
-    intervals they come from the cumulative hazard H(d), where d is the distance from `a`.
+    If the interval reaches well to both sides of zero, probabilities come from the normal's tail
+    function Q. Otherwise they come from its hazard and the distance d from `a`, so that
+    points keep their precision next to that end.
     """
 
     a: Array
@@ -40,54 +46,41 @@ class _Standard(NamedTuple):
     is_mirrored: Array
 
     @property
-    def is_far(self) -> Array:
-        return self.a > _FAR
-
-    @property
-    def narrow(self) -> float:
-        """The width below which the density is exponential to within rounding."""
-        return 1e-5 if self.a.dtype == jnp.float64 else 1e-2
-
-    @property
     def is_central(self) -> Array:
-        return ~self.is_far & (self.width > self.narrow)
+        return self.a < LOWEST_START
+
+    @property
+    def start(self) -> Array:
+        """`a`, or a harmless stand-in where the hazard is not used."""
+        return jnp.where(self.is_central, 0, self.a)
 
     def central_ends(self) -> tuple[Array, Array]:
-        return jnp.where(self.is_central, self.a, 0), jnp.where(self.is_central, self.b, 1)
+        return jnp.where(self.is_central, self.a, -1), jnp.where(self.is_central, self.b, 1)
 
-    def hazard(self, d: Array) -> tuple[Array, Array]:
-        """H(d) and its derivative."""
-        a = jnp.maximum(self.a, _FAR)
-        at_a, at_d = normal_hazard_excess(a), normal_hazard_excess(a + d)
-        far = d * (a + d / 2) + jnp.log1p((d + (at_d - at_a)) / (a + at_a))
-        middle = self.a + jnp.minimum(self.width, 1) / 2
-        rate = middle + lax.stop_gradient(jnp.maximum(self.narrow / 10 - middle, 0))
-        return jnp.where(self.is_far, far, rate * d), jnp.where(self.is_far, a + d + at_d, rate)
+    def point(self, p: Array, is_upper: Array) -> tuple[Array, Array]:
+        """A quantile as its distance from `a` or from zero, and whether it is from `a`."""
+        is_central, tiny = self.is_central, jnp.finfo(p.dtype).tiny
+        u, rest = jnp.where(is_upper, 1 - p, p), jnp.where(is_upper, p, 1 - p)
+        # Work in the tail beyond `a`, or if central in the mirror image of the one before it.
+        start = mirror(self.a, is_central)
+        tail = jnp.exp(-(start**2) / 2 - LOG_SQRT_2PI) / hazard(start)
+        inside, outside = split_tail(start, jnp.where(is_central, self.b - start, self.width))
+        mass = jnp.where(is_central, 1 - tail - tail * outside, tail * inside)
+        above = tail * outside + mass * rest
+        below = jnp.where(is_central, tail + mass * u, 1 - above)
+        z = mirror(normal_quantile(jnp.maximum(jnp.minimum(below, above), tiny)), below >= above)
 
-    def central_point(self, p: Array, is_upper: Array) -> Array:
-        a, b = self.central_ends()
-        beyond_a, above_b = _upper_tail(mirror(a, a < 0)), _upper_tail(b)
-        mass = jnp.where(a < 0, 1 - beyond_a, beyond_a) - above_b
-        above = above_b + mass * jnp.where(is_upper, p, 1 - p)
-        below = beyond_a + mass * jnp.where(is_upper, 1 - p, p)
-        is_left = (a < 0) & (below < above)
-        return mirror(normal_quantile(jnp.where(is_left, below, above)), ~is_left)
-
-    def hazard_distance(self, p: Array, is_upper: Array) -> Array:
-        total = self.hazard(jnp.where(self.is_central, 0, self.width))[0]
-        change = jnp.expm1(-total)
-        from_top = is_upper & (total > 1)
-        rest = jnp.where(from_top, jnp.exp(-total) - p * change, 1)
-        rest = jnp.maximum(rest, jnp.finfo(p.dtype).tiny)
-        u = jnp.where(from_top, 0, jnp.where(is_upper, 1 - p, p))
-        goal = -jnp.where(from_top, jnp.log(rest), jnp.log1p(u * change))
-        rate = self.hazard(jnp.zeros_like(total))[1]
-        d = goal / rate
-        d = 2 * d / (1 + jnp.sqrt(1 + 2 * d * self.is_far / rate))
-        for _ in range(3 if p.dtype == jnp.float64 else 1):
-            value, slope = self.hazard(d)
-            d -= (value - goal) / slope
-        return d
+        is_close = is_central & (mass * u < tail / 2) & (tail > _SMALLEST_TAIL)
+        gain = jnp.where(is_close, mass * u, 0) / jnp.where(is_close, tail, 1)
+        before = jnp.where(is_central, -gain, inside * u)
+        after = jnp.where(is_central, 1 + gain, jnp.maximum(outside + inside * rest, 4 * tiny))
+        is_lost = (jnp.abs(before) < 1e-3) | (above < tiny / jnp.finfo(p.dtype).eps)  # in z
+        guess = jnp.where(
+            is_lost, rough_distance(start, before, after), mirror(z - self.a, is_central)
+        )
+        d = mirror(polish_distance(start, before, after, lax.stop_gradient(guess)), is_central)
+        is_from_a = is_close | ~is_central
+        return jnp.where(is_from_a, d, z), is_from_a
 
 
 def _upper_tail(z: Array) -> Array:
@@ -165,9 +158,8 @@ class TruncatedNormal(ScalarDistribution):
         z = (x - self.loc) / self.scale
         central = -0.5 * z**2 - LOG_SQRT_2PI - jnp.log(_mass_between(*standard.central_ends()))
         d = mirror(x - near, standard.is_mirrored) / self.scale
-        value, slope = standard.hazard(jnp.where(standard.is_central, 0, d))
-        total = standard.hazard(jnp.where(standard.is_central, 1, standard.width))[0]
-        remote = jnp.log(slope) - value - jnp.log(-jnp.expm1(-total))
+        a = standard.start
+        remote = jnp.log(hazard(a)) - d * (a + d / 2) - jnp.log(split_tail(a, standard.width)[0])
         inside = jnp.where(standard.is_central, central, remote) - jnp.log(self.scale)
         return jnp.where(is_outside | jnp.isinf(x), -jnp.inf, inside)
 
@@ -177,21 +169,17 @@ class TruncatedNormal(ScalarDistribution):
         z = jnp.clip(mirror(x - self.loc, standard.is_mirrored) / self.scale, a, b)
         part = jnp.where(standard.is_mirrored, _mass_between(z, b), _mass_between(a, z))
         d = jnp.clip(mirror(x - near, standard.is_mirrored) / self.scale, 0, standard.width)
-        value, total = standard.hazard(d)[0], standard.hazard(standard.width)[0]
-        beyond = jnp.exp(-value) * jnp.expm1(value - total)
-        remote = jnp.where(standard.is_mirrored, beyond, jnp.expm1(-value)) / jnp.expm1(-total)
+        before, after = split_tail(standard.start, d)
+        beyond = after * split_tail(standard.start + d, standard.width - d)[0]
+        remote = jnp.where(standard.is_mirrored, beyond, before)
+        remote /= split_tail(standard.start, standard.width)[0]
         return jnp.clip(jnp.where(standard.is_central, part / _mass_between(a, b), remote), 0, 1)
-
-    def _central_point(self, standard: _Standard, p: Array, is_upper: Array) -> Array:
-        z = standard.central_point(p, is_upper ^ standard.is_mirrored)
-        return self.loc + self.scale * mirror(z, standard.is_mirrored)
 
     def _interior_point(self, p: Array, is_upper: Array) -> Array:
         standard, near = self._standardize()
-        central = self._central_point(standard, p, is_upper)
-        d = standard.hazard_distance(p, is_upper ^ standard.is_mirrored)
-        d = mirror(d, standard.is_mirrored)
-        x = jnp.where(standard.is_central, central, near + self.scale * d)
+        offset, is_from_near = standard.point(p, is_upper ^ standard.is_mirrored)
+        origin = jnp.where(is_from_near, near, self.loc)
+        x = origin + self.scale * mirror(offset, standard.is_mirrored)
         return keep_inside(x, self.low, self.high)
 
     def _point(self, p: Array, is_upper: Array) -> Array:
@@ -206,38 +194,17 @@ class TruncatedNormal(ScalarDistribution):
         def flatten(leaf: Array) -> Array:
             return leaf.reshape(()) if leaf.size == 1 else jnp.broadcast_to(leaf, full).ravel()
 
-        size = math.prod(full)
+        size, dtype = math.prod(full), self._dtype
         x = differentiate_as(
-            lambda inputs: inputs[0]._draw_many(inputs[1], size),
-            lambda live, *_: live[0]._draw_at(live[1].at_round(0), indices((size,))),
+            lambda inputs: in_blocks(functools.partial(_draw_at, *inputs), size, dtype),
+            lambda live, *_: _draw_at(*live, indices((size,))),
             (jax.tree.map(flatten, self), stream),
         )
         return x.reshape(full), self._report(shape)
 
-    def _elements(self, stream: Stream, index: Array) -> tuple["TruncatedNormal", Array, Array]:
-        """The parameters, if they are flat or scalar, and the uniforms of some elements."""
-        chosen = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, self)
-        return chosen, *stream.bits(index, 1)[0].tail(self._dtype)
 
-    def _draw_at(self, stream: Stream, index: Array) -> Array:
-        chosen, p, is_upper = self._elements(stream, index)
-        return chosen._interior_point(p, is_upper)
-
-    def _draw_many(self, stream: Stream, size: int) -> Array:
-        """`_draw_at` for every element, with a cheap first pass for the central intervals."""
-
-        def central(stream: Stream, index: Array) -> Array:
-            chosen, p, is_upper = self._elements(stream, index)
-            standard, _ = chosen._standardize()
-            x = chosen._central_point(standard, p, is_upper)
-            is_done = standard.is_central & (chosen.low < x) & (x < chosen.high)
-            return jnp.where(is_done, x, jnp.nan)
-
-        def shortcut(stream: Stream, index: Array) -> Array:
-            return in_blocks(functools.partial(central, stream), size, self._dtype)
-
-        def attempt(stream: Stream, index: Array) -> Proposals:
-            return Proposals(self._draw_at(stream, index), judge(jnp.ones(index.shape, bool)))
-
-        event = scalar(self._dtype)
-        return retry(stream, attempt, event, size, built=Outcome.ok(), shortcut=shortcut)[0]
+def _draw_at(sampler: TruncatedNormal, stream: Stream, index: Array) -> Array:
+    """The draws of some elements, if the parameters are flat or scalar."""
+    chosen = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, sampler)
+    signed = materialize(lambda: mirror(*stream.bits(index, 1)[0].tail(sampler._dtype)))
+    return chosen._interior_point(jnp.abs(signed), signed < 0)

@@ -50,12 +50,3 @@ def log_ratio(x: Array, y: Array) -> Array:
     limit, difference = math.log(1e15), jnp.log(x) - jnp.log(y)
     beyond = jnp.maximum(difference - limit, 0) + jnp.minimum(difference + limit, 0)
     return jnp.log(jnp.clip(x, y * 1e-15, y * 1e15) / y) + beyond
-
-
-def normal_hazard_excess(z: Array) -> Array:
-    """phi(z) / Q(z) - z for z >= 8, by Laplace's continued fraction."""
-    numerator, denominator = jnp.zeros_like(z), jnp.ones_like(z)
-    r = 1 / (z * z)
-    for k in range(16 if z.dtype == jnp.float64 else 5, 1, -1):
-        numerator, denominator = k * r * denominator, denominator + numerator
-    return denominator / (z * (denominator + numerator))

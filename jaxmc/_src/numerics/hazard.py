@@ -1,0 +1,94 @@
+"""The standard normal's tail Q beyond a point `a`, through its hazard h = phi / Q.
+
+The ratio Q(a + d) / Q(a) is exp(-d (a + d / 2)) h(a) / h(a + d). In this form both it and its
+complement keep their relative precision, however small `d` is and however large `a` is.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.core.kernels import horner
+
+LOWEST_START = -0.5  # further left, the factors of that ratio cancel
+_EXPM1 = [1 / math.factorial(k) for k in range(1, 14)]
+
+# h(z) - z as a ratio of polynomials in z + 1/2, fitted by least squares on the whole half-line. The
+# relative errors are below 1e-8 and 2e-16.
+# fmt: off
+_SINGLE = (
+    [1.00916043, 0.829826143, 0.363962122, 0.0985799807, 0.0164127007, 0.00142137859],
+    [1.0, 1.30405547, 0.854642305, 0.348873126, 0.0932174104, 0.0157020027, 0.0014213786],
+)
+_DOUBLE = (
+    [
+        1.0091604338370337, 1.382693424895317, 0.9862868256758105, 0.4678211067259936,
+        0.16096515761066316, 0.04164263198703062, 0.008176295623438681, 0.0012039242072798683,
+        0.00012787182983816495, 8.944753980405494e-06, 3.204292418153046e-07,
+    ],
+    [
+        1.0, 1.851904610930778, 1.7352466821057957, 1.0654659908772273, 0.47138735201250387,
+        0.1569294039274647, 0.04003820465253837, 0.007837259570486184, 0.0011581982295838192,
+        0.00012404031133149163, 8.784539359498036e-06, 3.204292418153045e-07,
+    ],
+)
+# fmt: on
+
+
+def _with_chord(coefficients: Sequence[float], y: Array, d: Array) -> tuple[Array, Array]:
+    """A polynomial at `y`, and the slope of its chord to `y + d`, found without a subtraction."""
+    value, slope = jnp.full_like(y, coefficients[-1]), jnp.zeros_like(d)
+    for coefficient in reversed(coefficients[:-1]):
+        value, slope = value * y + coefficient, slope * (y + d) + value
+    return value, slope
+
+
+def _excess(a: Array, d: Array) -> tuple[Array, Array]:
+    """h(z) - z at `a`, and the slope of its chord to `a + d`."""
+    is_double = a.dtype == jnp.float64
+    y = jnp.minimum(a, 1e9 if is_double else 1e4) - LOWEST_START  # beyond, h(z) rounds to z
+    (top, top_slope), (bottom, bottom_slope) = (
+        _with_chord(coefficients, y, d) for coefficients in (_DOUBLE if is_double else _SINGLE)
+    )
+    excess = top / bottom
+    return excess, (top_slope - excess * bottom_slope) / (bottom + d * bottom_slope)
+
+
+def hazard(a: Array) -> Array:
+    """h(a)."""
+    return a + _excess(a, jnp.zeros_like(a))[0]
+
+
+def split_tail(a: Array, d: Array) -> tuple[Array, Array]:
+    """The shares of the tail beyond `a` that lie before and after `a + d`.
+
+    Both points must be at least `LOWEST_START`, and at most a few hundred apart.
+    """
+    excess, slope = _excess(a, d)
+    rise, power = d * (1 + slope), -d * (a + d / 2)
+    is_small, decay = jnp.abs(power) < 0.35, jnp.exp(power)
+    small = jnp.where(is_small, power, 0)
+    series = small * horner(_EXPM1[: 13 if a.dtype == jnp.float64 else 7], small)
+    first, inverse = a + excess, 1 / (a + excess + rise)
+    return (
+        rise - first * jnp.where(is_small, series, decay - 1)
+    ) * inverse, first * decay * inverse
+
+
+def rough_distance(a: Array, before: Array, after: Array) -> Array:
+    """About the `d` that splits the tail into these shares, if h changes little on the way."""
+    rate = hazard(a)
+    d = jnp.where(jnp.abs(before) < 1e-3, before, -jnp.log(after)) / rate
+    return 2 * d / (1 + jnp.sqrt(1 + 2 * d / rate))
+
+
+def polish_distance(a: Array, before: Array, after: Array, d: Array) -> Array:
+    """Triples the correct digits of such a `d`, by a step of Halley's method on log Q."""
+    now_before, now_after = split_tail(a, d)
+    miss = jnp.where(after < 0.5, after - now_after, now_before - before)
+    excess, slope = _excess(a, d)
+    excess += d * slope
+    # The error in log Q is 2 miss / (after + now_after), to third order.
+    return d - 2 * miss / ((a + d + excess) * (after + now_after) - miss * excess)
