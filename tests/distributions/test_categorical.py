@@ -36,11 +36,22 @@ def table_probabilities(sampler):
 
 @both_methods
 @pytest.mark.parametrize("name", WEIGHTS)
-def test_every_probability_in_the_table_is_right(name, method, dtype):
+@pytest.mark.parametrize("is_long", [False, True])  # a CPU builds long tables another way
+def test_every_probability_in_the_table_is_right(name, method, is_long, dtype):
     weights = WEIGHTS[name].astype(dtype).astype(float)
+    weights = np.resize(weights, SIZE) if is_long else np.delete(weights, slice(9000, -9000))
     found = table_probabilities(jaxmc.categorical(weights, method=method))
     np.testing.assert_allclose(found, weights / weights.sum(), rtol=2e-5, atol=1e-17)
     assert not found[weights == 0].any()
+
+
+def test_long_alias_tables_are_built_under_vmap_and_for_a_gpu():
+    weights = np.stack([WEIGHTS["wide"], WEIGHTS["sparse"]]).astype(np.float32)
+    build = jax.jit(jax.vmap(jaxmc.categorical))
+    for i, row in enumerate(weights.astype(float)):
+        found = table_probabilities(jax.tree.map(lambda leaf, i=i: leaf[i], build(weights)))
+        np.testing.assert_allclose(found, row / row.sum(), rtol=2e-5, atol=1e-17)
+    assert jax.export.export(build, platforms=["cuda"])(weights).platforms == ("cuda",)
 
 
 @both_methods

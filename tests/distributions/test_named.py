@@ -1,7 +1,7 @@
 import jax
 import jax.numpy as jnp
-import mpmath as mp
 import mpmath
+import mpmath as mp
 import numpy as np
 import pytest
 import scipy.stats as st

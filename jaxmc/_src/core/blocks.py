@@ -21,13 +21,14 @@ def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:
     return 1 << (size.bit_length() - 1)
 
 
-def compact(flags: Array, start: Any, spare: int) -> Array:
+def compact(flags: Array, start: Any, spare: int | None = None) -> Array:
     """Consecutive positions from `start` for the set flags, in order, up to a limit of `spare`.
 
-    The other flags get `spare`: writing there is faster than a branch that drops them. The size
-    must be a multiple of 32, or less. Flags are ranked 32 at a time, by population count.
+    The other flags get `spare`: writing there is faster than a branch that drops them. Without it,
+    they get the position of the next set flag. Flags are ranked 32 at a time, by population count.
     """
-    rows = flags.reshape(-1, min(flags.size, 32))
+    size, width = flags.size, min(flags.size, 32)
+    rows = jnp.pad(flags, (0, -size % width)).reshape(-1, width)
     words = pack(rows, axis=1)
     counts = lax.population_count(words)
     before = jnp.cumsum(counts) - counts + jnp.asarray(start).astype(jnp.uint32)
@@ -35,12 +36,14 @@ def compact(flags: Array, start: Any, spare: int) -> Array:
     def positions(before: Array) -> Array:
         below = (np.uint32(1) << lax.broadcasted_iota(jnp.uint32, rows.shape, 1)) - 1
         position = before[:, None] + lax.population_count(words[:, None] & below)
-        return jnp.where(rows, jnp.minimum(position, spare), spare).astype(jnp.int32)
+        if spare is not None:
+            position = jnp.where(rows, jnp.minimum(position, spare), spare)
+        return position.astype(jnp.int32)
 
-    if flags.size < 1024:
-        return positions(before).ravel()
+    if size < 1024:
+        return positions(before).ravel()[:size]
     kept = control.materialize(lambda: before)
-    return control.materialize(lambda: positions(kept)).ravel()
+    return control.materialize(lambda: positions(kept)).ravel()[:size]
 
 
 def flagged(flags: Array) -> Array:

@@ -63,7 +63,7 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
         width = size // _NARROWING
         carry, flags, _ = run_until(width, data, carry)
         # Spare places repeat lane 0, which does no harm.
-        lanes = flagged(jnp.pad(flags, (0, -size % 32)))[:width]
+        lanes = flagged(flags)[:width]
         few = jax.tree.map(
             lambda x, flag: control.take(x, lanes) if flag else x, data, is_batched[0]
         )

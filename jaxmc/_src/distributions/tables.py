@@ -1,4 +1,4 @@
-"""Two tables that draw an index in constant time, each built without a sequential sweep."""
+"""Two tables that draw an index in constant time."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core.control import materialize, select, take
+from jaxmc._src.core.control import materialize, take
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
 from jaxmc._src.core.random import Bits, Stream, indices
 from jaxmc._src.core.status import Outcome
-from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sums
+from jaxmc._src.distributions.alias_pairs import pair_up
+from jaxmc._src.numerics.fixed_point import Fixed, apportion
 
 _GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities resolve to 2^-62
 
@@ -24,35 +25,16 @@ class AliasTable(NamedTuple):
 
     @staticmethod
     def build(weights: Array) -> "AliasTable":
-        """Builds the table by prefix sums, as in Hübschle-Schneider and Sanders (2022).
-
-        Scale the weights to a mean of 1. Lay the shortfalls of the light slots end to end, and
-        beside them the surpluses of the heavy ones. A light slot is topped up by the heavy one
-        that lies opposite its start. If that overdraws the heavy one, the next tops it up in turn.
-        """
+        """Builds the table from exact sums."""
         size, dtype = weights.size, weights.dtype
         mass = materialize(lambda: apportion(weights, size))
-        zero = Fixed(*jnp.zeros((2, size), jnp.uint32))
-        one = zero._replace(whole=zero.whole + 1)
-        is_light, is_heavy = mass.whole == 0, mass.exceeds(one)
-        shortfall = select(is_light, one.minus(mass), zero)
-        needed, offered = running_sums(shortfall, select(is_heavy, mass.minus(one), zero))
-
-        start = needed.minus(shortfall)
-        window = select(is_light, offered.bracket(start), offered.bracket(offered))
-        donor = offered.rank(select(is_light, start, offered), *window)
-        # A heavy slot's last customer is the first light one that needs all it has offered.
-        almost = select(offered.exceeds(zero), offered.minus(Fixed(zero.whole, one.whole)), zero)
-        customer = needed.rank(almost, *needed.bracket(almost))
-        overdraft = take(needed, jnp.minimum(customer, size - 1)).minus(offered).to_float(dtype)
+        donor, overdraft = pair_up(mass)
         # Floats keep the relative precision of weights far below the fixed point's grid.
         light = jnp.where(mass.fraction < 2**28, weights / weights.mean(), mass.to_float(dtype))
-        keep = jnp.where(is_light, light, jnp.where(is_heavy & (customer < size), 1 - overdraft, 1))
+        keep = jnp.where(mass.whole == 0, light, 1 - overdraft.astype(dtype) * 2.0**-32)
         # Only rounding leaves a slot without a donor.
         slots = indices((size,))
-        spare = jnp.where(
-            keep > 0.5, slots, jnp.where(mass.whole + (mass.fraction >> 31) > 0, slots, 0).max()
-        )
+        spare = jnp.where(keep > 0.5, slots, jnp.where(weights == weights.max(), slots, 0).max())
         return AliasTable(keep, jnp.where(donor < size, donor, spare))
 
     def pick(self, slot_bits: Bits, coin: Bits) -> Array:

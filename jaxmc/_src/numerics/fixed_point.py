@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxmc._src.core import control
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _LONG = 2**15
 
@@ -48,7 +49,14 @@ class Fixed(NamedTuple):
 
     def cumsum(self) -> "Fixed":
         """Running sums."""
-        return running_sums(self)[0]
+
+        def in_parallel(terms: Fixed) -> Fixed:
+            # The fractions' sum wraps around exactly when it has to carry.
+            fraction = jnp.cumsum(terms.fraction, dtype=jnp.uint32)
+            whole = terms.whole + _as_word(fraction < terms.fraction)
+            return Fixed(jnp.cumsum(whole, dtype=jnp.uint32), fraction)
+
+        return _running(Fixed.plus, in_parallel, self)
 
     def to_float(self, dtype: Any) -> Array:
         """The nearest floats."""
@@ -82,32 +90,19 @@ def _as_word(flag: Array) -> Array:
     return flag.astype(jnp.uint32)
 
 
-def _running(add: Callable[[T, T], T], in_parallel: Callable[[T], T], terms: T) -> T:
-    """Running sums. On a CPU one sequential pass beats XLA's parallel scan several times over."""
-    if jax.tree.leaves(terms)[0].size < _LONG:
-        return in_parallel(terms)
+def by_platform(in_sequence: Callable[[T], U], in_parallel: Callable[[T], U], vectors: T) -> U:
+    """One of two ways to a result. On a CPU, one pass over long vectors is several times faster."""
+    if jax.tree.leaves(vectors)[0].size < _LONG:
+        return in_parallel(vectors)
+    return lax.platform_dependent(vectors, cpu=in_sequence, default=in_parallel)
 
+
+def _running(add: Callable[[T, T], T], in_parallel: Callable[[T], T], terms: T) -> T:
     def in_sequence(terms: T) -> T:
         zero = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), terms)
         return control.scan(lambda total, term: (add(total, term),) * 2, zero, terms)[1]
 
-    return lax.platform_dependent(terms, cpu=in_sequence, default=in_parallel)
-
-
-def running_sums(*series: Fixed) -> list[Fixed]:
-    """The running sums of several vectors, in one pass."""
-
-    def in_parallel(terms: Fixed) -> Fixed:
-        # The fractions' sum wraps around exactly when it has to carry.
-        fraction = jnp.cumsum(terms.fraction, dtype=jnp.uint32)
-        whole = terms.whole + _as_word(fraction < terms.fraction)
-        return Fixed(jnp.cumsum(whole, dtype=jnp.uint32), fraction)
-
-    return _running(
-        lambda totals, terms: list(map(Fixed.plus, totals, terms)),
-        lambda all_terms: list(map(in_parallel, all_terms)),
-        list(series),
-    )
+    return by_platform(in_sequence, in_parallel, terms)
 
 
 def running_sum(x: Array) -> Array:
