@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -49,6 +50,8 @@ def split_point(a: Array, b: Array) -> Array:
     tiny = jnp.finfo(a.dtype).tiny
     near = jnp.maximum(jnp.minimum(jnp.abs(a), jnp.abs(b)), tiny)
     far = jnp.maximum(jnp.abs(a), jnp.abs(b))
-    geometric = jnp.sqrt(near) * jnp.sqrt(far) * jnp.where(b > 0, 1, -1)
+    # The mean of two floats' bits is within 7% of their geometric mean.
+    bits = [lax.bitcast_convert_type(x, np.dtype(f"i{a.dtype.itemsize}")) >> 1 for x in (near, far)]
+    geometric = lax.bitcast_convert_type(bits[0] + bits[1], a.dtype) * jnp.where(b > 0, 1, -1)
     is_wide = (far > 4 * near) & ((a >= 0) | (b <= 0))
     return jnp.where(is_wide, geometric, a + (b / 2 - a / 2))

@@ -1,5 +1,6 @@
 """Searches in sorted tables."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -13,9 +14,21 @@ T = TypeVar("T")
 
 def rank(table: Array, x: Array) -> Array:
     """How many entries of a sorted table are below each `x`."""
-    if table.size > 16:
-        return jnp.searchsorted(table, x).astype(jnp.int32)
-    return sum((entry < x).astype(jnp.int32) for entry in table)  # type: ignore[return-value]
+    if table.size <= 16:
+        return sum((entry < x).astype(jnp.int32) for entry in table)  # type: ignore[return-value]
+    zero = jnp.zeros(x.shape, jnp.int32)
+    return _last_where(lambda count: control.take(table, count - 1) < x, zero, table.size)
+
+
+def _last_where(holds: Callable[[Array], Array], first: Array, span: int) -> Array:
+    """By bisection, the last index up to `first + span` at which a test holds, or else `first`."""
+    num_steps = span.bit_length()
+
+    def halve(step: Array, index: Array) -> Array:
+        trial = jnp.minimum(index + (1 << (num_steps - 1 - step)), first + span)
+        return jnp.where(holds(trial), trial, index)
+
+    return control.repeat(num_steps, halve, first)
 
 
 def pick(tables: T, index: Array) -> T:
@@ -48,13 +61,8 @@ def locate_tail(sums: Array, p: Array, is_upper: Array) -> tuple[Array, Array]:
     """
     size, flat = sums.shape[1] - 1, sums.ravel()
     first = is_upper.astype(jnp.int32) * (size + 1)
-    num_steps = (size - 1).bit_length()
-
-    def halve(step: Array, index: Array) -> Array:
-        trial = jnp.minimum(index + (1 << (num_steps - 1 - step)), first + size - 1)
-        return jnp.where(control.take(flat, trial) <= p, trial, index)
-
-    index = control.repeat(num_steps, halve, jnp.broadcast_to(first, p.shape))
+    first = jnp.broadcast_to(first, p.shape)
+    index = _last_where(lambda trial: control.take(flat, trial) <= p, first, size - 1)
     before, after = control.take(flat, index), control.take(flat, index + 1)
     share = jnp.clip((p - before) / jnp.maximum(after - before, jnp.finfo(p.dtype).tiny), 0, 1)
     return jnp.where(is_upper, size - 1 - (index - first), index), share

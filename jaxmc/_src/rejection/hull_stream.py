@@ -78,24 +78,27 @@ def stream_draws(
     def place(y: Array) -> Array:
         return jnp.clip(origin + y, first, last)
 
-    def shortcut(stream: Stream, index: Array) -> Array:
+    def uniforms(stream: Stream, index: Array) -> tuple[tuple[Array, Array], Array, Array]:
         which, position, coin = stream.bits(index, 3, dtype)
-        cell, _, is_covered = _CELLS.locate(*which.tail(dtype))
+        return which.tail(dtype), position.uniform(dtype), coin.uniform(dtype)
+
+    def shortcut(stream: Stream, index: Array) -> Array:
+        tail, position, coin = uniforms(stream, index)
+        cell, _, is_covered = _CELLS.locate(*tail)
         start, width, threshold = take(table, cell)
-        is_accepted = is_covered & (coin.uniform(dtype) < threshold)
-        return jnp.where(is_accepted, place(start + width * position.uniform(dtype)), jnp.nan)
+        is_accepted = is_covered & (coin < threshold)
+        return jnp.where(is_accepted, place(start + width * position), jnp.nan)
 
     def attempt(stream: Stream, index: Array) -> Proposals:
-        which, position, coin = stream.bits(index, 3, dtype)
-        cell, _, is_covered = _CELLS.locate(*which.tail(dtype))
+        tail, position, coin = materialize(lambda: uniforms(stream, index))
+        cell, _, is_covered = _CELLS.locate(*tail)
         start, width, flat_hat, has_flat_hat = take((starts, widths, log_hat, is_flat), cell)
         has_flat_hat &= is_covered
-        flat = start + width * position.uniform(dtype)
-        x = place(jnp.where(has_flat_hat, flat, quantile(*which.tail(dtype))))
+        x = place(jnp.where(has_flat_hat, start + width * position, quantile(*tail)))
         h = target.map(x)
         hat = jnp.where(has_flat_hat, flat_hat, hull.bounds(x)[1] - peak + _LOG_RAISE)
         verdict = judge(
-            jnp.log(coin.uniform(dtype)) <= h - peak - hat,
+            jnp.log(coin) <= h - peak - hat,
             (jnp.isnan(h), Status.NAN_DENSITY),
             (hull.is_outside(x, h), Status.NOT_LOG_CONCAVE),
         )
