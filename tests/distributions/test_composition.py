@@ -134,6 +134,27 @@ def test_transform_of_vectors_and_outside_its_range():
     assert root.log_prob(-2.0) == -np.inf and root.cdf(-2.0) == 0
 
 
+def test_an_invertible_map_that_is_not_monotone_has_no_cdf(key):
+    reciprocal = jaxmc.transform(jaxmc.Normal(1), jnp.reciprocal, jnp.reciprocal)
+    np.testing.assert_allclose(reciprocal.log_prob(-1.0), st.norm(1).logpdf(-1), rtol=1e-6)
+    for member in (reciprocal.cdf, reciprocal.icdf):
+        with fails_with("INVALID_PARAMETER", "not monotone"):
+            member(0.5)
+        assert np.isnan(jax.jit(member)(0.5))
+    with fails_with("NAN_DENSITY", "icdf"):
+        jaxmc.order_statistic(reciprocal, 1, 2).sample(key)
+    inverse_gamma = jaxmc.transform(jaxmc.Gamma(3), jnp.reciprocal, jnp.reciprocal)
+    np.testing.assert_allclose(inverse_gamma.cdf(0.4), st.invgamma(3).cdf(0.4), rtol=1e-5)
+    saturating = jaxmc.transform(jaxmc.Normal(0, 5), jnp.tanh, jnp.arctanh)
+    np.testing.assert_allclose(saturating.cdf(0.4), st.norm(0, 5).cdf(np.arctanh(0.4)), rtol=1e-5)
+
+
+def test_a_quantile_function_of_the_upper_tail_keeps_its_order(key):
+    exponential = jaxmc.inverse_cdf(lambda u: -jnp.log(u))
+    np.testing.assert_allclose(exponential.icdf([0.1, 0.9]), st.expon.ppf([0.1, 0.9]), rtol=1e-6)
+    assert_fits(jaxmc.order_statistic(exponential, 1, 5).sample(key, 5000), st.expon(0, 0.2).cdf)
+
+
 def test_nan_from_a_users_function_is_reported(key):
     for sampler in (
         jaxmc.transform(jaxmc.Normal(), jnp.log),

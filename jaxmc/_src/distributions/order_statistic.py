@@ -17,6 +17,7 @@ from jaxmc._src.core.status import Outcome, Status, checked, fail_if
 from jaxmc._src.core.struct import Shape
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.composed import Derived
+from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.gamma import Beta
 from jaxmc._src.numerics.special import log_ratio
 from jaxmc._src.numerics.tails import tail_quantile
@@ -47,7 +48,8 @@ class OrderStatistic(Derived):
 
     def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         logit, info = self._uniform._draw_logit(stream, shape + self._event.shape)
-        return self._from_logit(logit), self._report(shape)._after(info._outcome)
+        x = self._from_logit(logit)
+        return x, nan_report(x, shape, "the icdf of the base")._after(info._outcome)
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         beta = self._uniform

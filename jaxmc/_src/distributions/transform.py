@@ -5,19 +5,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxmc._src.core.arguments import ArrayLike
 from jaxmc._src.core.capture import Function, capture
+from jaxmc._src.core.control import compiled
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome
+from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.core.struct import PyTree, Shape
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.composed import Composed, Runner, Scored
 from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.numerics.flat import Layout
 from jaxmc._src.numerics.linear import matmul
+
+_PROBES = np.append(np.geomspace(1e-7, 1e-2, 11), np.arange(1.5, 32) / 64)  # tail probabilities
 
 
 class Transformed(Composed):
@@ -84,31 +89,52 @@ class Transformed(Composed):
     def _unnormalized_log_prob(self, x: PyTree) -> Array:
         return self._density(x, self.base._unnormalized_log_prob)
 
-    def _is_decreasing(self, member: str) -> Array:
-        """The direction of a map of the line, which is monotone if it has an inverse."""
-        events = jax.tree.leaves((self._event, self.base._event))
-        is_real = [x.shape == () and jnp.issubdtype(x.dtype, jnp.floating) for x in events]
-        if self.inverse_fn is None or is_real != [True, True]:
-            raise self._lacks(member)
-        quartiles = self.base._quantile(
-            jnp.full(2, 0.25, self.base._dtype), jnp.array([False, True])
-        )
-        first, third = self.forward_fn.map(quartiles)
-        return first > third
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of a draw at or below `x`, if the map is monotone."""
+        checked(_direction(self, "cdf")[1])
+        return super().cdf(x)
+
+    def icdf(self, u: ArrayLike) -> Array:
+        """The quantile function, if the map is monotone."""
+        checked(_direction(self, "icdf")[1])
+        return super().icdf(u)
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
-        return self.forward_fn.map(self.base._quantile(p, is_upper ^ self._is_decreasing("icdf")))
+        is_decreasing, outcome = _direction(self, "icdf")
+        x = self.forward_fn.map(self.base._quantile(p, is_upper ^ is_decreasing))
+        return mask_failed(x, outcome.is_ok)
 
     def _cdf(self, x: Array) -> Array:
-        is_decreasing = self._is_decreasing("cdf")
+        is_decreasing, outcome = _direction(self, "cdf")
         preimage, log_jacobian = self._pull_back(x, "cdf")
         below = self.base._cdf(preimage)
         median = self._quantile(jnp.asarray(0.5, self._dtype), jnp.asarray(False))
         inside = jnp.where(is_decreasing, 1 - below, below)
-        return jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, x > median)
+        value = jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, x > median)
+        return mask_failed(value, outcome.is_ok)
 
     def _shown(self) -> dict[str, Any]:
         return {"base": self.base, "has_inverse": self.inverse_fn is not None}
+
+
+@compiled("member", is_setup=True)
+def _direction(sampler: Transformed, member: str) -> tuple[Array, Outcome]:
+    """Whether a map of the line decreases. It fails if the map, like 1 / x, is not monotone."""
+    sampler = lax.stop_gradient(sampler)
+    events = jax.tree.leaves((sampler._event, sampler.base._event))
+    is_real = [x.shape == () and jnp.issubdtype(x.dtype, jnp.floating) for x in events]
+    if sampler.inverse_fn is None or is_real != [True, True]:
+        raise sampler._lacks(member)
+    p = jnp.asarray(np.append(_PROBES, _PROBES[::-1]), sampler.base._dtype)
+    y = sampler.forward_fn.map(sampler.base._quantile(p, jnp.arange(p.size) >= _PROBES.size))
+    rounding = jnp.finfo(y.dtype).eps ** 0.75 * jnp.minimum(jnp.abs(y[1:]), jnp.abs(y[:-1]))
+    rises, falls = jnp.any(jnp.diff(y) > rounding), jnp.any(jnp.diff(y) < -rounding)
+    message = (
+        "forward_fn is not monotone on the range of the base, so the transform has no cdf or icdf. "
+        "Use jaxmc.inversion on its log_prob."
+    )
+    is_decreasing = falls | (~rises & (y[-1] < y[0]))
+    return is_decreasing, fail_if(rises & falls, Status.INVALID_PARAMETER, message)
 
 
 def transform(
@@ -122,7 +148,8 @@ def transform(
         base: any sampler.
         forward_fn: maps one draw to any pytree of arrays.
         inverse_fn: its inverse. Given that, the result has `log_prob`, through the autodiff
-            Jacobian. On the line it also has `cdf` and `icdf` if `base` does.
+            Jacobian. On the line it also has `cdf` and `icdf` if `base` does and the map is
+            monotone.
 
     Example:
         >>> lognormal = jaxmc.transform(jaxmc.Normal(), jnp.exp, jnp.log)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.core.arguments import float_dtype, require_callable
@@ -22,7 +23,8 @@ class InverseCdf(UserSampler):
         return self.sample_fn.arguments[0].dtype
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
-        return self.sample_fn.map(from_tail(p, is_upper))
+        first, last = self.sample_fn.map(jnp.asarray([0.001, 0.999], p.dtype))
+        return self.sample_fn.map(from_tail(p, is_upper ^ (first > last)))
 
     def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         x = self.sample_fn.map(stream.draw(shape).uniform(self._dtype))
@@ -41,7 +43,8 @@ def inverse_cdf(
     float32 the upper tail ends at probability 6e-8.
 
     Args:
-        icdf_fn: maps one probability to its quantile.
+        icdf_fn: maps one probability to its quantile. A decreasing function, such as `-log(u)`,
+            is taken as the quantile of the upper tail.
         log_prob_fn: the log-density of one point, if the sampler is to be a proposal.
         dtype: the float type of the uniforms.
 
