@@ -5,19 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from benchmarks.harness import N, Row, seconds
+from benchmarks.harness import N, draws_from, seconds
 from benchmarks.line import SUPPORT, log_gamma, transformed_density_rejection
 from benchmarks.rejection import trigonometric
 
 
 def rows(dtype):
-    key, sampler = jax.random.key(0), jaxmc.certified(log_gamma(2.5), SUPPORT)
+    sampler = jaxmc.certified(log_gamma(2.5), SUPPORT)
     peer = transformed_density_rejection(2.5, np.random.default_rng(0))
-    yield Row(
-        "certified",
-        lambda: sampler.sample(key, N),
-        {"TransformedDensityRejection": lambda: peer.rvs(N)},
-    )
+    yield draws_from("certified", sampler, {"TransformedDensityRejection": lambda: peer.rvs(N)})
 
 
 def two_modes(x):

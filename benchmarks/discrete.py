@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats.sampling import DiscreteAliasUrn, DiscreteGuideTable
 
 import jaxmc
-from benchmarks.harness import N, Row
+from benchmarks.harness import N, Row, draws_from
 
 
 def rows(dtype):
@@ -17,17 +17,15 @@ def rows(dtype):
     p = jnp.asarray(weights / weights.sum(), dtype)
     alias, urn = jaxmc.categorical(p), DiscreteAliasUrn(weights, random_state=rng)
     choice = jax.jit(lambda key, p: jax.random.choice(key, p.size, (N,), p=p))
-    yield Row(
+    yield draws_from(
         "alias, 1000 categories",
-        lambda: alias.sample(key, N),
+        alias,
         {"DiscreteAliasUrn": lambda: urn.rvs(N), "jax.random.choice": lambda: choice(key, p)},
     )
     guided = jaxmc.categorical(p, method="inversion")
     table = DiscreteGuideTable(weights, random_state=rng)
-    yield Row(
-        "guide table, 1000 categories",
-        lambda: guided.sample(key, N),
-        {"DiscreteGuideTable": lambda: table.rvs(N)},
+    yield draws_from(
+        "guide table, 1000 categories", guided, {"DiscreteGuideTable": lambda: table.rvs(N)}
     )
     warnings.filterwarnings("ignore", ".*round-off error")
     for size in (10**6, 10**7):

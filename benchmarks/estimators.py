@@ -27,11 +27,13 @@ def rows(dtype):
 
     key, normal = jax.random.key(0), jaxmc.Normal()
     plain = jax.jit(lambda key: jnp.mean(jax.random.normal(key, (2**24,)) ** 2))
+    jitted = jax.jit(lambda key, normal: jaxmc.expectation(key, jnp.square, normal, 2**24))
     yield Row(
         "expectation, 2^24 draws",
         lambda: jaxmc.expectation(key, jnp.square, normal, 2**24),
         {"jax.random.normal and mean": lambda: plain(key)},
         2**24,
+        lambda: jitted(key, normal),
     )
 
     size = 2**20

@@ -13,12 +13,32 @@ N = 2**22
 
 
 class Row(NamedTuple):
-    """One comparison. `size` is how many draws, or other units of work, each call does."""
+    """One comparison. `size` is how many draws, or other units of work, each call does.
+
+    An eager call sets its own compiler options. `inside_jit` is the same work without them.
+    """
 
     work: str
     ours: Callable
     peers: dict[str, Callable]
     size: int = N
+    inside_jit: Callable | None = None
+
+
+def draws(work, build, inputs, shape, peers):
+    """The row for `build(*inputs).sample(key, shape)`."""
+    key = jax.random.key(0)
+
+    def draw(key, inputs):
+        return build(*inputs).sample(key, shape)
+
+    jitted = jax.jit(draw)
+    return Row(work, lambda: draw(key, inputs), peers, inside_jit=lambda: jitted(key, inputs))
+
+
+def draws_from(work, sampler, peers):
+    """The row for N draws from a built sampler."""
+    return draws(work, lambda sampler: sampler, (sampler,), N, peers)
 
 
 def seconds(fn):
@@ -46,18 +66,21 @@ def floor_ns(dtype):
 
 
 HEADER = (
-    "| work | type | jaxmc ns | floors | first call s | peer | peer ns | ratio |\n"
-    "|---|---|---|---|---|---|---|---|"
+    "| work | type | jaxmc ns | floors | first call s | peer | peer ns | ratio | inside jit |\n"
+    "|---|---|---|---|---|---|---|---|---|"
 )
 
 
 def report(row, dtype, floor):
-    first, (ours, *theirs) = medians(row.ours, *row.peers.values())
+    variants = [row.ours] + [row.inside_jit] * (row.inside_jit is not None)
+    first, times = medians(*variants, *row.peers.values())
+    ours, theirs = times[0], times[len(variants) :]
     ns = ours / row.size * 1e9
     for name, peer in zip(row.peers, theirs, strict=True):
+        inside = f"{peer / times[1]:.1f}" if row.inside_jit else ""
         print(
             f"| {row.work} | {np.dtype(dtype).name} | {ns:.1f} | {ns / floor:.1f} | {first[0]:.1f} "
-            f"| {name} | {peer / row.size * 1e9:.1f} | {peer / ours:.1f} |",
+            f"| {name} | {peer / row.size * 1e9:.1f} | {peer / ours:.1f} | {inside} |",
             flush=True,
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import sampling
 
 import jaxmc
-from benchmarks.harness import N, Row
+from benchmarks.harness import N, Row, draws_from
 
 NUM_TARGETS = 100_000
 SUPPORT = (0, np.inf)
@@ -61,16 +61,14 @@ def rows(dtype):
         u_resolution=1e-10 if dtype == np.float64 else 1e-6,
         random_state=rng,
     )
-    yield Row(
+    yield draws_from(
         "inversion",
-        lambda: inversion.sample(key, N),
+        inversion,
         {"NumericalInversePolynomial": lambda: pinv.rvs(N)},
     )
 
     ars, tdr = jaxmc.ars(log_gamma(2.5), SUPPORT), transformed_density_rejection(2.5, rng)
-    yield Row(
-        "ars", lambda: ars.sample(key, N), {"TransformedDensityRejection": lambda: tdr.rvs(N)}
-    )
+    yield draws_from("ars", ars, {"TransformedDensityRejection": lambda: tdr.rvs(N)})
 
     warnings.filterwarnings("ignore", ".*Cannot split interval")
     shapes = rng.uniform(1.5, 10, NUM_TARGETS)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.stats
 
 import jaxmc
-from benchmarks.harness import N, Row
+from benchmarks.harness import N, draws, draws_from
 
 BOUND = 4.364551
 
@@ -48,9 +48,9 @@ def numpy_rejection(rng, dtype):
 def rows(dtype):
     key, rng = jax.random.key(0), np.random.default_rng(0)
     sampler = jaxmc.rejection(trigonometric, jaxmc.Normal())
-    yield Row(
+    yield draws_from(
         "trigonometric target",
-        lambda: sampler.sample(key, N),
+        sampler,
         {
             "vmap of while_loop": lambda: per_draw_loops(key),
             "NumPy rejection": lambda: numpy_rejection(rng, dtype),
@@ -67,10 +67,12 @@ def rows(dtype):
         peers["jax.random.gamma, approximate"] = lambda: jax.random.gamma(
             key, a_, method="approximate"
         )
-    yield Row("Gamma, a shape per draw", lambda: jaxmc.Gamma(a_).sample(key), peers)
-    yield Row(
+    yield draws("Gamma, a shape per draw", jaxmc.Gamma, (a_,), (), peers)
+    yield draws(
         "Beta, shapes per draw",
-        lambda: jaxmc.Beta(a_, b_).sample(key),
+        jaxmc.Beta,
+        (a_, b_),
+        (),
         {
             "jax.random.beta": lambda: jax.random.beta(key, a_, b_),
             "NumPy Generator": lambda: rng.beta(a, b),
@@ -79,9 +81,11 @@ def rows(dtype):
 
     means = rng.normal(0, 3, N).astype(dtype)
     means_ = jnp.asarray(means)
-    yield Row(
+    yield draws(
         "TruncatedNormal, a mean per draw",
-        lambda: jaxmc.TruncatedNormal(means_, 1, 0).sample(key),
+        lambda means: jaxmc.TruncatedNormal(means, 1, 0),
+        (means_,),
+        (),
         {
             "scipy.stats.truncnorm": lambda: scipy.stats.truncnorm.rvs(
                 -means, np.inf, means, random_state=rng

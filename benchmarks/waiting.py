@@ -12,8 +12,10 @@ SETUP = """
 gamma, positive = (lambda x: 1.5 * jnp.log(x) - x), (0, np.inf)
 bowl = lambda x: -jnp.sum(jnp.cosh(x))
 """
-PEER = "jax.random.gamma(key, 2.5, (1000,))"
-FRONT_DOOR = {
+PEER = "jax.random.gamma, 1000 draws"
+REPEATED = {
+    PEER: "jax.random.gamma(key, 2.5, (1000,))",
+    "jax.random.gamma, 1e6 draws": "jax.random.gamma(key, 2.5, (10**6,))",
     "sample, 1000 draws": "jaxmc.sample(key, gamma, 1000, support=positive)",
     "sample, 1e6 draws": "jaxmc.sample(key, gamma, 10**6, support=positive)",
 }
@@ -54,19 +56,18 @@ OTHERS = {
 
 
 def first_calls():
-    print("| call, float32 | first s | times the first jax.random.gamma | second ms |")
+    print("| call, float32 | first s | times the first row | second ms |")
     print("|---|---|---|---|")
-    repeated = {"jax.random.gamma": PEER} | FRONT_DOOR
     runs = [
-        {name: time_and_memory(call, SETUP) for name, call in repeated.items()} for _ in range(3)
+        {name: time_and_memory(call, SETUP) for name, call in REPEATED.items()} for _ in range(3)
     ]
     times = {
-        name: [statistics.median(run[name][i] for run in runs) for i in (0, 1)] for name in repeated
+        name: [statistics.median(run[name][i] for run in runs) for i in (0, 1)] for name in REPEATED
     }
     calls = {name: f"{build}.sample(key, 1000)" for name, build in BUILDERS.items()} | OTHERS
     for name in [*times, *calls]:
         first, second = times[name] if name in times else time_and_memory(calls[name], SETUP)[:2]
-        ratio = first / times["jax.random.gamma"][0]
+        ratio = first / times[PEER][0]
         print(f"| {name} | {first:.2f} | {ratio:.1f} | {1e3 * second:.1f} |", flush=True)
 
 
