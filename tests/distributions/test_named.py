@@ -105,6 +105,22 @@ def test_truncated_normal_is_good_to_a_few_roundings(side, dtype):
     np.testing.assert_allclose(sampler.cdf(x), found if side > 0 else 1 - found, 0, atol=8 * eps)
 
 
+def test_truncated_normal_gradients_at_any_distance(key, dtype):
+    """The slope of the mean in `loc` is the variance."""
+    loc = np.array([-1e4, -50, -13, -0.5, 0, 0.5, 0.51, 3, 9, 13, 39, 41, 1e3])
+
+    def draw(loc):
+        return jaxmc.TruncatedNormal(loc, 1, 0).sample(key, 5000)
+
+    with mpmath.workdps(60):
+        hazards = [mpmath.npdf(m) / mpmath.ncdf(m) for m in loc]
+        variances = [float(1 - h * (h + m)) for h, m in zip(hazards, loc, strict=True)]
+    slopes = jax.jvp(draw, (loc,), (np.ones_like(loc),))[1]
+    assert_mean(slopes[:, :8], variances[:8])
+    np.testing.assert_allclose(slopes[:, 8:], 1, rtol=1e-4)
+    np.testing.assert_allclose(jax.grad(lambda m: draw(m).sum())(loc), slopes.sum(0), rtol=1e-3)
+
+
 def test_multivariate_normal_and_t(key, dtype):
     x = jaxmc.MultivariateNormal([-1, 1], COVARIANCE).sample(key, 100_000)
     assert_mean(x, [-1, 1])

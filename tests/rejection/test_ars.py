@@ -125,3 +125,17 @@ def test_nan_and_zero_densities(dtype):
         jaxmc.ars(targets.gamma(2.0), LINE)
     with fails_with("NO_MASS"):
         jaxmc.ars(lambda x: x - jnp.inf)
+
+
+@pytest.mark.slow
+def test_a_million_targets_follow_the_law_with_no_false_alarm(key):
+    """So many that some searches fall on a threshold, where every array must decide alike."""
+    rng, size = np.random.default_rng(0), 10**6
+    shapes, rates = np.exp(rng.uniform([0, -9], [7, 9], (size, 2))).astype(np.float32).T
+
+    def draw(key, a, b):
+        return jaxmc.ars(lambda x: (a - 1) * jnp.log(x) - b * x, (0, None)).sample_with_info(key)
+
+    x, info = jax.jit(jax.vmap(draw))(jax.random.split(key, size), shapes, rates)
+    jaxmc.check(info)
+    assert_fits(st.gamma(shapes).cdf(np.asarray(x, float) * rates), st.uniform().cdf)

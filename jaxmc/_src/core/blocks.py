@@ -42,7 +42,7 @@ def compact(flags: Array, start: Any, spare: int | None = None) -> Array:
 
     if size < 1024:
         return positions(before).ravel()[:size]
-    kept = control.materialize(lambda: before)
+    kept = control.keep(before)
     return control.materialize(lambda: positions(kept)).ravel()[:size]
 
 
@@ -62,7 +62,7 @@ def evaluate_where(
     fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
 ) -> tuple[Array, Array]:
     """A batched function at the flagged points, a few at a time, and the evaluations made."""
-    size = is_needed.size
+    size, is_needed = is_needed.size, control.keep(is_needed)
     chunk = max(size // 32, 1)
     queue = flagged(is_needed)
     num_needed = is_needed.sum(dtype=jnp.int32)

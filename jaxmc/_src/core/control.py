@@ -140,14 +140,20 @@ def materialize(compute: Callable[[], T]) -> T:
     """Makes XLA compute these arrays once and keep them.
 
     It would otherwise copy the cheap-looking code that makes them, random generator and all, into
-    every loop that reads them. On a CPU, JAX 0.10 drops `optimization_barrier` before it decides
-    that, but it never fuses across a conditional.
+    every loop that reads them. That is slow, and the copies may round differently, so a decision
+    that several arrays must agree on has to be kept too. On a CPU, JAX 0.10 drops
+    `optimization_barrier` before it decides what to copy, but it never fuses across a conditional.
     """
     if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
         return lax.optimization_barrier(compute())
     traced = jax.jit(lambda: compute())
     is_true = lax.optimization_barrier(jnp.asarray(True))
     return cond(is_true, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))
+
+
+def keep(arrays: T) -> T:
+    """`materialize` for arrays that are already traced."""
+    return materialize(lambda: arrays)
 
 
 def materialize_pair(compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -182,6 +182,7 @@ def collect_adapting(
     def step(state: Any, remaining: Array) -> tuple[Any, Proposals, Any]:
         out, envelope, number, _ = state
         block, envelope = propose(stream.at_round(number), envelope)
+        block = block._replace(verdict=control.keep(block.verdict))
         if last:
             position = compact(block.verdict == _ACCEPT, num_draws - remaining, spare=last)
             out = jax.tree.map(lambda old, new: control.put(old, position, new), out, block.x)
@@ -235,8 +236,7 @@ def retry(
         block = attempt(stream.at_round(trial), index)
         is_stuck = (block.verdict == _REJECT) & (trial >= DEFAULT_MAX_TRIALS)
         verdict = jnp.where(is_stuck, np.int8(Status.BUDGET_EXHAUSTED), block.verdict)
-        verdict = control.materialize(lambda: verdict * is_pending)
-        return block._replace(verdict=verdict, outcome=built)
+        return block._replace(verdict=control.keep(verdict * is_pending), outcome=built)
 
     def blank(size: int) -> Proposals:
         return Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)

@@ -18,7 +18,7 @@ from jaxmc._src.core.program import hoist
 
 T = TypeVar("T")
 
-_WIDE = 2**12  # lanes; with fewer, a step costs about the same at any width
+_WIDE = 2**14  # lanes; with fewer, the saving is not worth compiling the step twice
 _NARROWING = 8
 
 
@@ -52,7 +52,7 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
                 carry = control.select(
                     flags, jax.vmap(advance, (axes[1], 0))(data[1], carry), carry
                 )
-                carry = control.materialize(lambda: carry)
+                carry = control.keep(carry)
                 flags = running(data, carry)
                 return carry, flags, control.keep_threads(flags.sum(dtype=jnp.int32))
 

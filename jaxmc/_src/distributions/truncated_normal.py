@@ -70,14 +70,15 @@ class _Standard(NamedTuple):
         below = jnp.where(is_central, tail + mass * u, 1 - above)
         z = mirror(normal_quantile(jnp.maximum(jnp.minimum(below, above), tiny)), below >= above)
 
-        is_close = is_central & (mass * u < tail / 2) & (tail > _SMALLEST_TAIL)
-        gain = jnp.where(is_close, mass * u, 0) / jnp.where(is_close, tail, 1)
+        gain = jnp.minimum(mass * u / jnp.maximum(tail, _SMALLEST_TAIL), 0.5)
+        is_close = (gain < 0.5) & (tail > _SMALLEST_TAIL)
         before = jnp.where(is_central, -gain, inside * u)
         after = jnp.where(is_central, 1 + gain, jnp.maximum(outside + inside * rest, 4 * tiny))
-        is_lost = (jnp.abs(before) < 1e-3) | (above < tiny / jnp.finfo(p.dtype).eps)  # in z
-        guess = jnp.where(
-            is_lost, rough_distance(start, before, after), mirror(z - self.a, is_central)
-        )
+        is_lost = (jnp.abs(before) < 1e-3) | (
+            above < tiny / jnp.finfo(p.dtype).eps
+        )  # to z's rounding
+        rough = rough_distance(start, before, after)
+        guess = jnp.where(is_lost, rough, jnp.maximum(mirror(z - self.a, is_central), -0.5))
         d = mirror(polish_distance(start, before, after, lax.stop_gradient(guess)), is_central)
         is_from_a = is_close | ~is_central
         return jnp.where(is_from_a, d, z), is_from_a
@@ -197,7 +198,7 @@ class TruncatedNormal(ScalarDistribution):
         size, dtype = math.prod(full), self._dtype
         x = differentiate_as(
             lambda inputs: in_blocks(functools.partial(_draw_at, *inputs), size, dtype),
-            lambda live, *_: _draw_at(*live, indices((size,))),
+            lambda live, *_: _draw_at(live[0], live[1], indices((size,))),
             (jax.tree.map(flatten, self), stream),
         )
         return x.reshape(full), self._report(shape)

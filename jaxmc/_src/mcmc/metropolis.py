@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmc._src.core.arguments import as_point, as_tree, require_callable
 from jaxmc._src.core.capture import Function, describe
-from jaxmc._src.core.control import compiled, materialize, select
+from jaxmc._src.core.control import compiled, keep, materialize, select
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
@@ -73,7 +73,7 @@ def _step(
     logdensity = target(y)
     has_mass = logdensity != -jnp.inf
     log_ratio = jnp.where(has_mass, logdensity - state.logdensity + hastings, -jnp.inf)
-    is_accepted = jnp.log(stream.draw(()).uniform(logdensity.dtype)) < log_ratio
+    is_accepted = keep(jnp.log(stream.draw(()).uniform(logdensity.dtype)) < log_ratio)
     outcome = state._outcome.then(
         *proposing,
         *(select(has_mass, each, Outcome.ok()) for each in returning),

@@ -107,7 +107,7 @@ def _candidates(
     position, which, coin = control.materialize(lambda: stream.bits(index, 3, dtype))
     piece = rank(pieces.cumulative[:-1], which.uniform(dtype))
     x = jnp.clip(pieces.point(piece, *position.tail(dtype)), *inner_ends(hull.low, hull.high))
-    x = control.materialize(lambda: x)
+    x = control.keep(x)
     squeeze, envelope, _ = hull.bounds(x)
     return x, envelope + jnp.log(coin.uniform(dtype)), squeeze
 

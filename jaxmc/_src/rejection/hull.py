@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.control import take
+from jaxmc._src.core.control import keep, take
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.search import pick, rank
 
@@ -26,7 +26,7 @@ class Tangents(NamedTuple):
     @staticmethod
     def at(target: Target, x: Array) -> "Tangents":
         """Evaluates the target at points of any shape."""
-        h, slope = target.fn.map(x, target.fn.with_slope)
+        h, slope = keep(target.fn.map(x, target.fn.with_slope))
         return Tangents(x, jnp.where((target.low < x) & (x < target.high), h, -jnp.inf), slope)
 
     @property

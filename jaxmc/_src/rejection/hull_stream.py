@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.core.capture import scalar
-from jaxmc._src.core.control import materialize, take
+from jaxmc._src.core.control import keep, materialize, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
@@ -73,7 +73,7 @@ def stream_draws(
     log_hat += _LOG_RAISE
     is_flat = (log_hat >= highest) & (widths > 1000 * spacing(starts))
     sure = jnp.where(is_flat, jnp.exp(squeeze.min(1) - log_hat), 0)
-    table = materialize(lambda: (starts, widths, sure))
+    table = keep((starts, widths, sure))
 
     def place(y: Array) -> Array:
         return jnp.clip(origin + y, first, last)
@@ -92,8 +92,8 @@ def stream_draws(
     def attempt(stream: Stream, index: Array) -> Proposals:
         tail, position, coin = materialize(lambda: uniforms(stream, index))
         cell, _, is_covered = _CELLS.locate(*tail)
-        start, width, flat_hat, has_flat_hat = take((starts, widths, log_hat, is_flat), cell)
-        has_flat_hat &= is_covered
+        (start, width, threshold), flat_hat = take((table, log_hat), cell)
+        has_flat_hat = is_covered & (threshold > 0)
         x = place(jnp.where(has_flat_hat, start + width * position, quantile(*tail)))
         h = target.map(x)
         hat = jnp.where(has_flat_hat, flat_hat, hull.bounds(x)[1] - peak + _LOG_RAISE)
