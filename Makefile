@@ -19,7 +19,7 @@ test-slow: $(VENV)/installed-dev
 	$(QUICK) $(PYTEST) -m slow
 
 test-optimised: $(VENV)/installed-dev
-	$(PYTEST) -k "follow_the_law or primitive_is_enclosed or random_expressions or test_kernels"
+	$(PYTEST) -k "follow_the_law or primitive_is_enclosed or random_expressions or test_kernels or wide_vectors"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

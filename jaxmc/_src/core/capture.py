@@ -92,6 +92,11 @@ class Function(Struct):
         return self.program.width
 
     @property
+    def primitives(self) -> frozenset[str]:
+        """The names of all the primitives that it applies, in loops and calls too."""
+        return self.program.primitives
+
+    @property
     def may_jump(self) -> bool:
         """Whether the function compares or rounds values that depend on its arguments."""
         return dataflow.jumps(self.program).in_arguments

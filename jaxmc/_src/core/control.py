@@ -22,36 +22,36 @@ T = TypeVar("T")
 BLOCK_ELEMENTS = 2**22  # the most elements that one array of working memory should hold
 _LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more than compiling
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them; XLA's default is 256
+# JAX 0.10 gets arctangents wrong in wide vectors, and a user's derivative rule may hide one.
+_NARROW_ONLY = frozenset(["atan", "atan2", "custom_jvp_call", "custom_vjp_call"])
 _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _HASTY["xla_cpu_use_fusion_emitters"] = False
 
 
 def compiled(
-    *static_argnames: str, is_setup: bool = False
+    *static_argnames: str, is_setup: bool = False, is_hot: bool = False
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` for the library's entry points.
 
     `jax_debug_nans` and `jax_debug_infs` are suspended inside: probes overflow on purpose, and a
     real failure has a status that says more than a `FloatingPointError` would.
 
-    Only the outermost `jit` can set compiler options, so they apply to eager calls. Set-up code
-    runs for milliseconds and compiles for seconds: with `is_setup`, a call on small arrays on a CPU
-    spends less effort on optimising it.
+    Only the outermost `jit` can set compiler options, so these two apply to eager calls on a CPU.
+    Set-up code runs for milliseconds and compiles for seconds: with `is_setup`, a call on small
+    arrays spends less effort on optimising it. With `is_hot`, a call uses the widest vectors.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
-        nested, eager, hasty = (
-            jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
-            for options in (None, _WIDE_VECTORS, _HASTY)
-        )
+        plain = jax.jit(fn, static_argnames=static_argnames)
+        options = _HASTY if is_setup else _WIDE_VECTORS
+        tuned = jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            run = nested
-            if is_eager() and jax.default_backend() == "cpu":
-                is_light = is_setup and sum(map(np.size, jax.tree.leaves(args))) < _LIGHT_INPUTS
-                run = hasty if is_light else eager
+            run = plain
+            if (is_setup or is_hot) and is_eager() and jax.default_backend() == "cpu":
+                run = tuned if (_is_light if is_setup else _may_widen)((args, kwargs)) else plain
             if not (jax.debug_nans.value or jax.debug_infs.value):
                 return run(*args, **kwargs)
             with jax.debug_nans(False), jax.debug_infs(False):
@@ -60,6 +60,16 @@ def compiled(
         return call
 
     return decorate
+
+
+def _is_light(arguments: PyTree) -> bool:
+    return sum(map(np.size, jax.tree.leaves(arguments))) < _LIGHT_INPUTS
+
+
+def _may_widen(arguments: PyTree) -> bool:
+    """Whether the captured functions among the arguments are safe in wide vectors."""
+    parts = jax.tree.leaves(arguments, is_leaf=lambda part: hasattr(type(part), "primitives"))
+    return all(_NARROW_ONLY.isdisjoint(getattr(part, "primitives", ())) for part in parts)
 
 
 def is_sharded() -> bool:

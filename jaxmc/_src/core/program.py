@@ -107,6 +107,11 @@ class Program:
         return max([width, *(math.prod(self.types[slot].shape) for slot in varying)])
 
     @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        """The names of all the primitives, those of inner code included."""
+        return frozenset(_primitives(self.ops))
+
+    @functools.cached_property
     def _key(self) -> Hashable:
         ops = [(op.primitive, _params_key(op.params), op.inputs, op.outputs) for op in self.ops]
         literals = [(slot, value.tobytes()) for slot, value in self.literals.items()]
@@ -268,6 +273,13 @@ def _inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
         for item in value if isinstance(value, tuple | list) else (value,):
             if isinstance(item, Jaxpr | ClosedJaxpr):
                 yield item
+
+
+def _primitives(equations: Sequence[Any]) -> Iterator[str]:
+    for equation in equations:
+        yield Op(equation.primitive, equation.params, (), ()).name
+        for inner in _inner_jaxprs(equation.params):
+            yield from _primitives(_open(inner)[0].eqns)
 
 
 def _largest(closed: Any) -> int:

@@ -221,7 +221,7 @@ class BuiltSampler(Sampler):
         return {}
 
 
-@compiled("shape")
+@compiled("shape", is_hot=True)
 def _sample(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
     x, info = sampler._run(Stream.of(key), shape)
     return mask_failed(x, info._outcome.is_ok), info

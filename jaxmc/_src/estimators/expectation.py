@@ -116,7 +116,7 @@ def _start(job: Job) -> _Tally:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (job.num_devices, *x.shape)), tally)
 
 
-@compiled()
+@compiled(is_hot=True)
 def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
     """Draws blocks up to number `stop`, or until the tolerance is met or something fails."""
 
@@ -200,7 +200,7 @@ def guard_thresholds(value: PyTree, fn: Function) -> PyTree:
     return refuse_gradient(value, fn.thresholds, message)
 
 
-@compiled()
+@compiled(is_hot=True)
 def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
     if tallies is None:
         tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)

@@ -55,7 +55,7 @@ def _tune(
     return control.while_loop(lambda carry: carry[0] < steps[1], advance, start)[1:]
 
 
-@compiled("num_draws", "thin")
+@compiled("num_draws", "thin", is_hot=True)
 def _draw(
     key: Array, step: Function, states: Any, first: Any, num_skipped: Any, num_draws: int, thin: int
 ) -> tuple[Any, PyTree, Array]:

@@ -1,0 +1,36 @@
+"""Eager calls ask XLA for wide vectors. That must change no user's function.
+
+Vector code exists only at full optimisation, so `make test-optimised` is the run that counts.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxmc
+
+UNARY = (
+    "abs acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cbrt ceil cos cosh digamma erf "
+    "erf_inv erfc exp exp2 expm1 floor lgamma log log1p logistic round rsqrt sign sin sinh sqrt "
+    "tan tanh"
+)
+FUNCTIONS = {name: getattr(lax, name) for name in UNARY.split()} | {
+    "atan2": lambda x: jnp.arctan2(x, 1),
+    "atan in a loop": lambda x: lax.fori_loop(0, 2, lambda _, y: jnp.arctan(y), x),
+    "complex log": lambda x: jnp.log(1 + 1j * x).imag,
+    "pow": lambda x: x**1.7,
+    "rem": lambda x: x % 0.3,
+}
+DOMAINS = {"acosh": (1.1, 9), "digamma": (2, 9), "lgamma": (2.1, 9)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_of_draws_is_unchanged(name, key, dtype):
+    fn, base = FUNCTIONS[name], jaxmc.Uniform(*DOMAINS.get(name, (0.05, 0.95)))
+    x, y = jaxmc.transform(base, lambda x: (x, fn(x))).sample(key, 4096 + 15)
+    tolerance = 1000 * np.finfo(dtype).eps
+    is_close = np.isclose(y, jax.jit(jax.vmap(fn))(x), rtol=tolerance, atol=tolerance)
+    assert is_close.all()
