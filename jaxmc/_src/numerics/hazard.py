@@ -72,9 +72,8 @@ def split_tail(a: Array, d: Array) -> tuple[Array, Array]:
     small = jnp.where(is_small, power, 0)
     series = small * horner(_EXPM1[: 13 if a.dtype == jnp.float64 else 7], small)
     first, inverse = a + excess, 1 / (a + excess + rise)
-    return (
-        rise - first * jnp.where(is_small, series, decay - 1)
-    ) * inverse, first * decay * inverse
+    before = (rise - first * jnp.where(is_small, series, decay - 1)) * inverse
+    return before, first * decay * inverse
 
 
 def rough_distance(a: Array, before: Array, after: Array) -> Array:
