@@ -1,6 +1,5 @@
 import jax
 import jax.numpy as jnp
-import mpmath
 import mpmath as mp
 import numpy as np
 import pytest
@@ -94,8 +93,8 @@ def test_truncated_normal_is_good_to_a_few_roundings(side, dtype):
 
     @np.vectorize
     def exact(distance, loc, width):
-        with mpmath.workdps(60):
-            start, here, end = (mpmath.ncdf(mpmath.mpf(loc) - t) for t in (0, distance, width))
+        with mp.workdps(60):
+            start, here, end = (mp.ncdf(mp.mpf(loc) - t) for t in (0, distance, width))
             return float((start - here) / (start - end))
 
     found, eps = exact(side * x, loc, width), np.finfo(dtype).eps
@@ -112,8 +111,8 @@ def test_truncated_normal_gradients_at_any_distance(key, dtype):
     def draw(loc):
         return jaxmc.TruncatedNormal(loc, 1, 0).sample(key, 5000)
 
-    with mpmath.workdps(60):
-        hazards = [mpmath.npdf(m) / mpmath.ncdf(m) for m in loc]
+    with mp.workdps(60):
+        hazards = [mp.npdf(m) / mp.ncdf(m) for m in loc]
         variances = [float(1 - h * (h + m)) for h, m in zip(hazards, loc, strict=True)]
     slopes = jax.jvp(draw, (loc,), (np.ones_like(loc),))[1]
     assert_mean(slopes[:, :8], variances[:8])

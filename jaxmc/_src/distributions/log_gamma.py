@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import digamma
 
+from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.kernels import horner, quickly
@@ -58,7 +59,7 @@ def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, 
         y, is_accepted = quickly(_candidate, a, normal.normal(dtype), coin.uniform(dtype))
         return Proposals(y, judge(is_accepted))
 
-    y, info = retry(stream, attempt, jax.ShapeDtypeStruct((), dtype), size, built=Outcome.ok())
+    y, info = retry(stream, attempt, scalar(dtype), size, built=Outcome.ok())
     return _reparameterize(y.reshape(shape), jnp.broadcast_to(_harmless(a), shape)), info
 
 

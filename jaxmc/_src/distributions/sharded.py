@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc._src.core.control import is_sharded
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
@@ -60,7 +61,7 @@ class Sharded(Derived, Composed):
         return self.base.log_normalizer
 
     def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
-        if not shape or 0 in shape or jax.sharding.get_abstract_mesh().manual_axes:
+        if not shape or 0 in shape or is_sharded():
             return run(self.base, stream, shape)
         share = -(-shape[0] // self.mesh.size)
 

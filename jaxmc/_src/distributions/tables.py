@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import materialize, take
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
 from jaxmc._src.core.random import Bits, Stream, indices
@@ -93,5 +93,5 @@ class GuideTable(NamedTuple):
 
         if size < MANY_DRAWS:
             return search(stream, indices((size,)))
-        event = jax.ShapeDtypeStruct((), jnp.int32)
+        event = scalar(jnp.int32)
         return retry(stream, attempt, event, size, built=Outcome.ok(), shortcut=shortcut)[0]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.core.arguments import ArrayLike, as_array, as_count, require_callable
+from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.control import compiled, unflatten_leading
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.random import Stream, indices
@@ -49,9 +50,7 @@ class Strata(Struct):
         require_callable("conditional_fn", conditional_fn)
         values = as_weights("probabilities", probabilities)
         try:
-            fn = capture_sampler(
-                "conditional_fn", conditional_fn, jax.ShapeDtypeStruct((), np.int32)
-            )
+            fn = capture_sampler("conditional_fn", conditional_fn, scalar(np.int32))
             parts = _build_all(fn, values.size)
         except TypeError:
             name = "the result of conditional_fn"
