@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc._src.core.capture import capture, scalar
+from jaxmc._src.core.gradients import differentiate_as
 
 X = scalar(np.float32)
 SETTINGS = {"factor": 1.0}
@@ -35,6 +36,42 @@ def test_new_data_never_give_stale_values_or_gradients(name):
 def test_new_data_leave_the_code_equal(name):
     first, second = (capture("fn", closures(value)[name], X) for value in (1.0, 2.0))
     assert jax.tree.structure(first) == jax.tree.structure(second)
+
+
+def rules(factor):
+    """Identity functions that differ only in their derivative rules."""
+    array = np.full(1, factor, np.float32)
+    short, long, backward = (
+        jax.custom_jvp(jnp.positive),
+        jax.custom_jvp(lambda x: x),
+        jax.custom_vjp(lambda x: x),
+    )
+    short.defjvps(lambda tangent, result, x: factor * tangent)
+    long.defjvp(lambda x, tangent: (long(*x), jnp.sum(array * tangent[0])))
+    backward.defvjp(lambda x: (x, None), lambda _, g: (factor * g,))
+    return {
+        "defjvps": short,
+        "defjvp": long,
+        "defvjp": backward,
+        "custom_gradient": jax.custom_gradient(lambda x: (x, lambda g: factor * g)),
+        "in a loop": lambda x: jax.lax.map(long, x[None])[0],
+    }
+
+
+@pytest.mark.parametrize("name", rules(0.0))
+def test_derivative_rules_are_compared_by_what_they_compute(name):
+    first, again, other = (capture("fn", rules(c)[name], X) for c in (2.0, 2.0, 3.0))
+    assert jax.tree.structure(first) == jax.tree.structure(again)
+    assert [jax.grad(call, 1)(fn, 1.0) for fn in (first, other)] == [2, 3]
+
+
+def test_our_own_rules_are_told_apart_by_the_code_they_differentiate():
+    def with_slope_of(fn):
+        inner = capture("fn", fn, X)
+        surrogate = lambda live, *_: live[0](live[1])
+        return capture("fn", lambda x: differentiate_as(lambda a: a[1], surrogate, (inner, x)), X)
+
+    assert [jax.grad(call, 1)(with_slope_of(fn), 0.0) for fn in (jnp.sin, jnp.cos)] == [1, 0]
 
 
 def test_a_changed_global_or_array_affects_only_later_captures(monkeypatch):

@@ -1,6 +1,7 @@
 """Supplies gradients that autodiff would miss, and refuses those that would be silently wrong."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -50,7 +51,6 @@ def differentiate_as(
     def function(*leaves: Any) -> Any:
         return primal(jax.tree.unflatten(structure, leaves))
 
-    @functools.partial(function.defjvp, symbolic_zeros=True)
     def rule(leaves: Any, tangents: Any) -> tuple[Any, Any]:
         result, fixed = function(*leaves), jax.tree.unflatten(structure, leaves)
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
@@ -62,7 +62,18 @@ def differentiate_as(
 
         return result, jax.jvp(along, ({i: leaves[i] for i in moving},), (moving,))[1]
 
+    # Captured programs compare our rules by name, so the name must stand for all that this does.
+    rule.__name__ = rule.__qualname__ = _rule_name(surrogate.__code__, structure)
+    function.defjvp(rule, symbolic_zeros=True)
     return function(*leaves)
+
+
+_RULE_NUMBERS = itertools.count()
+
+
+@functools.lru_cache(maxsize=4096)
+def _rule_name(*identity: Any) -> str:
+    return f"rule_{next(_RULE_NUMBERS)}"
 
 
 def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:

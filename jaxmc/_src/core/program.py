@@ -16,6 +16,7 @@ from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2")
+_RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
 _TRUSTED = (jax.__path__[0], Path(__file__).parents[1])
 _CASTS = ("pvary", "pcast")  # shard_map's bookkeeping, which `Op.bind` redoes as needed
 
@@ -31,10 +32,9 @@ class Op(NamedTuple):
     @property
     def name(self) -> str:
         """The primitive's name, or `custom:<name>` for a function of JAX's or of ours."""
-        source = getattr(self.params.get("jvp_jaxpr_fun"), "debug_info", None)
-        if source is not None:
+        if "jvp_jaxpr_fun" in self.params:
             function = _open(self.params["call_jaxpr"])[0].debug_info
-            if any(f" at {folder}{os.sep}" in function.func_src_info for folder in _TRUSTED):
+            if _is_trusted(function.func_src_info):
                 return "custom:" + function.func_name.lstrip("_")
         return self.primitive.name
 
@@ -55,7 +55,7 @@ class StaticOp:
 
     def __init__(self, op: Op) -> None:
         self.op = op
-        self._key = (op.primitive, _params_key(op.params), len(set(op.inputs)))
+        self._key = (_op_key(op), len(set(op.inputs)))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -113,7 +113,7 @@ class Program:
 
     @functools.cached_property
     def _key(self) -> Hashable:
-        ops = [(op.primitive, _params_key(op.params), op.inputs, op.outputs) for op in self.ops]
+        ops = [(_op_key(op), op.inputs, op.outputs) for op in self.ops]
         literals = [(slot, value.tobytes()) for slot, value in self.literals.items()]
         types = [(kind.shape, kind.dtype) for kind in self.types]
         parts = (ops, literals, types, self.constants, self.numbers, self.arguments, self.results)
@@ -288,15 +288,48 @@ def _largest(closed: Any) -> int:
     return max([1, *sizes, *(_largest(j) for eqn in eqns for j in _inner_jaxprs(eqn.params))])
 
 
-def _params_key(params: dict[str, Any]) -> Hashable:
-    # Derivative rules are new objects at every trace. They are compared by where they are
-    # defined, unless the function closes over arrays, which an earlier rule would keep stale.
-    rules = () if params.get("num_consts") else ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd")
-    return tuple(
-        (name, value.debug_info.func_src_info if name in rules else _value_key(value))
-        for name, value in params.items()
-        if name not in ("out_trees", "rule")
-    )
+def _is_trusted(source: str) -> bool:
+    return any(f" at {folder}{os.sep}" in source for folder in _TRUSTED)
+
+
+def _op_key(op: Any) -> Hashable:
+    params = [(name, _value_key(x)) for name, x in op.params.items() if name not in _RULE_PARAMS]
+    has_rule = op.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    return op.primitive, tuple(params), has_rule and _rule_key(Op(op.primitive, op.params, (), ()))
+
+
+def _rule_key(op: Op) -> Hashable:
+    """What a derivative rule computes. The rule itself is a new object at every trace.
+
+    JAX's and ours are known by name. Any other may close over values that its function does not,
+    so it is traced. If it holds traced values or cannot be traced, it equals only itself.
+    """
+    rule = op.params.get("jvp_jaxpr_fun")
+    itself = id(op.params["bwd"] if rule is None else rule)  # the program keeps it alive
+    if op.params.get("num_consts"):
+        return itself
+    source = "" if rule is None else rule.debug_info.func_src_info
+    if _is_trusted(source) and "custom_derivatives.py" not in source:  # `defjvps` wraps any rule
+        return source
+
+    def derivative(*args: Any) -> Any:
+        moving = {i: x for i, x in enumerate(args) if jax.dtypes.issubdtype(x.dtype, np.inexact)}
+
+        def call(values: dict[int, Any]) -> list[Any]:
+            results = op._bind_as_traced(*(values.get(i, x) for i, x in enumerate(args)))
+            return [x for x in results if jax.dtypes.issubdtype(x.dtype, np.inexact)]
+
+        if rule is not None:
+            return jax.jvp(call, (moving,), (moving,))
+        results, pull_back = jax.vjp(call, moving)
+        return results, pull_back(results)
+
+    arguments = [var.aval for var in _open(op.params["call_jaxpr"])[0].invars]
+    try:
+        program, constants, numbers, _ = trace(derivative, *arguments, is_opaque=lambda op: False)
+        return program, _value_key([np.asarray(x) for x in (*constants, *numbers)])
+    except Exception:  # the rule may never be needed, and will raise again if it is
+        return itself
 
 
 def _value_key(value: Any) -> Any:
@@ -326,9 +359,6 @@ def _jaxpr_key(closed: Any) -> Hashable:
         )
 
     inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
-    eqns = tuple(
-        (eqn.primitive, _params_key(eqn.params), atoms(eqn.invars), atoms(eqn.outvars))
-        for eqn in jaxpr.eqns
-    )
+    eqns = tuple((_op_key(eqn), atoms(eqn.invars), atoms(eqn.outvars)) for eqn in jaxpr.eqns)
     arrays = [c if isinstance(c, jax.Array) else np.asarray(c) for c in consts]
     return (inputs, eqns, atoms(jaxpr.outvars), _value_key(arrays))
