@@ -178,6 +178,34 @@ def test_order_statistics(key, dtype):
         jaxmc.order_statistic(jaxmc.Normal(), 11, 10)
 
 
+UPPER_TAILS = {
+    "normal": (jaxmc.Normal, st.norm),
+    "exponential": (jaxmc.Exponential, st.expon),
+    "uniform": (lambda: jaxmc.Uniform(-1, 0), st.uniform(-1, 1)),
+    "gamma": (lambda: jaxmc.Gamma(3), st.gamma(3)),
+    "beta": (lambda: jaxmc.Beta(2, 30), st.beta(2, 30)),
+    "truncated": (lambda: jaxmc.TruncatedNormal(low=1), st.truncnorm(1, np.inf)),
+    "rising": (lambda: jaxmc.transform(jaxmc.Normal(), jnp.exp, jnp.log), st.lognorm(1)),
+    "falling": (
+        lambda: jaxmc.transform(jaxmc.Uniform(), jnp.reciprocal, jnp.reciprocal),
+        st.pareto(1),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "normal")) for n in UPPER_TAILS]
+)
+def test_extreme_order_statistics_keep_their_cdf_and_density(name):
+    """Among so many, the number of draws beyond a point is Poisson."""
+    (build, law), n = UPPER_TAILS[name], 10**9
+    x = law.isf(np.array([0.2, 2, 9]) / n).astype(np.float32).astype(float)
+    second, beyond = jaxmc.order_statistic(build(), n - 1, n), st.poisson(n * law.sf(x))
+    np.testing.assert_allclose(second.cdf(x), beyond.cdf(1), rtol=1e-3)
+    expected = np.log(n) + law.logpdf(x) + beyond.logpmf(1)
+    np.testing.assert_allclose(second.log_prob(x), expected, atol=1e-3)
+
+
 def test_a_missing_member_says_who_has_it():
     sampler = jaxmc.compose(jaxmc.Normal(), jaxmc.Normal)
     for ask in (

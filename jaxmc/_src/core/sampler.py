@@ -127,6 +127,10 @@ class Sampler(Struct):
     def _cdf(self, x: Array) -> Array:
         raise self._lacks("cdf")
 
+    def _survival(self, x: Array) -> Array:
+        """1 - cdf. A sampler that can keep its precision in the upper tail does so."""
+        return 1 - self._cdf(x)
+
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         """The point with probability `p` <= 1/2 below it, or above it if `is_upper`."""
         raise self._lacks("icdf")

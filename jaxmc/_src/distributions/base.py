@@ -85,8 +85,8 @@ def _validity(distribution: Distribution) -> Outcome:
 class ScalarDistribution(Distribution):
     """A family on the line, by default drawn by inversion.
 
-    Subclasses write the formulas `_log_density`, `_probability` and `_point` for parameters and
-    arguments of one rank; this class does the broadcasting.
+    Subclasses write the formulas `_log_density`, `_probability`, `_probability_above` and `_point`
+    for parameters and arguments of one rank; this class does the broadcasting.
     """
 
     _is_drawn_by_inversion: ClassVar[bool] = True
@@ -95,6 +95,9 @@ class ScalarDistribution(Distribution):
         raise NotImplementedError
 
     def _probability(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _probability_above(self, x: Array) -> Array:
         raise NotImplementedError
 
     def _point(self, p: Array, is_upper: Array) -> Array:
@@ -119,6 +122,10 @@ class ScalarDistribution(Distribution):
     def _cdf(self, x: Array) -> Array:
         aligned, x = self._aligned(x.astype(self._dtype))
         return jnp.where(jnp.isnan(x), jnp.nan, aligned._probability(x))
+
+    def _survival(self, x: Array) -> Array:
+        aligned, x = self._aligned(x.astype(self._dtype))
+        return jnp.where(jnp.isnan(x), jnp.nan, aligned._probability_above(x))
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         aligned, p, is_upper = self._aligned(p, is_upper)

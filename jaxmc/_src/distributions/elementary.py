@@ -49,6 +49,9 @@ class Uniform(ScalarDistribution):
     def _probability(self, x: Array) -> Array:
         return jnp.clip((x - self.low) / (self.high - self.low), 0, 1)
 
+    def _probability_above(self, x: Array) -> Array:
+        return jnp.clip((self.high - x) / (self.high - self.low), 0, 1)
+
     def _point(self, p: Array, is_upper: Array) -> Array:
         offset = p * (self.high - self.low)
         return jnp.where(is_upper, self.high - offset, self.low + offset)
@@ -83,6 +86,9 @@ class Exponential(ScalarDistribution):
     def _probability(self, x: Array) -> Array:
         return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
 
+    def _probability_above(self, x: Array) -> Array:
+        return jnp.exp(-self.rate * jnp.maximum(x, 0))
+
     def _point(self, p: Array, is_upper: Array) -> Array:
         return -jnp.where(is_upper, jnp.log(jnp.where(is_upper, p, 1)), jnp.log1p(-p)) / self.rate
 
@@ -102,6 +108,9 @@ class Symmetric(ScalarDistribution):
 
     def _probability(self, x: Array) -> Array:
         return self._standard_probability((x - self.loc) / self.scale)
+
+    def _probability_above(self, x: Array) -> Array:
+        return self._standard_probability((self.loc - x) / self.scale)
 
     def _point(self, p: Array, is_upper: Array) -> Array:
         return self.loc + self.scale * mirror(self._standard_point(p), is_upper)

@@ -48,10 +48,16 @@ class _GammaLaw(ScalarDistribution):
         at_zero = jax.lax.stop_gradient(xlogy(a - 1, 0.0) + jnp.log(rate))
         return jnp.where(is_inside, inside, jnp.where(x == 0, at_zero, -jnp.inf))
 
-    def _probability(self, x: Array) -> Array:
+    def _tails(self, x: Array) -> tuple[Array, Array]:
         a, rate = self._shape_and_rate()
         y = jnp.where(x > 0, log_ratio(jnp.where(x > 0, x, 1), a / rate), -jnp.inf)
-        return tail_probabilities(functools.partial(log_gamma_density, a=a), y)[0]
+        return tail_probabilities(functools.partial(log_gamma_density, a=a), y)
+
+    def _probability(self, x: Array) -> Array:
+        return self._tails(x)[0]
+
+    def _probability_above(self, x: Array) -> Array:
+        return self._tails(x)[1]
 
     def _point(self, p: Array, is_upper: Array) -> Array:
         a, rate = self._shape_and_rate()
@@ -152,22 +158,34 @@ class Beta(ScalarDistribution):
     def _centered(self) -> LogDensity:
         return functools.partial(logit_beta_density, a=self.a, b=self.b)
 
-    def _center(self, x: Array) -> Array:
-        return log_ratio(x / (1 - x), self.a / self.b)
-
-    def _log_density(self, x: Array) -> Array:
-        is_inside = ~((x <= 0) | (x >= 1))
-        inner = jnp.where(is_inside, x, 0.5)
-        inside = self._centered(self._center(inner)) - jnp.log(inner) - jnp.log1p(-inner)
+    def _log_density_at(self, x: Array, rest: Array) -> Array:
+        """The log-density at x, given 1 - x as `rest`, which may be the more precise."""
+        is_inside = ~((x <= 0) | (rest <= 0))
+        left, right = jnp.where(is_inside, x, 0.5), jnp.where(is_inside, rest, 0.5)
+        y = log_ratio(left / right, self.a / self.b)
+        inside = self._centered(y) - jnp.log(left) - jnp.log(right)
         a, b = jax.lax.stop_gradient((self.a, self.b))
         at_zero, at_one = xlogy(a - 1, 0.0) + jnp.log(b), xlog1py(b - 1, -1.0) + jnp.log(a)
-        outside = jnp.where(x == 0, at_zero, jnp.where(x == 1, at_one, -jnp.inf))
+        outside = jnp.where(x == 0, at_zero, jnp.where(rest == 0, at_one, -jnp.inf))
         return jnp.where(is_inside, inside, outside)
 
+    def _tails_at(self, x: Array, rest: Array) -> tuple[Array, Array]:
+        """The masses below and above x, likewise."""
+        is_inside = ~((x <= 0) | (rest <= 0))
+        odds = jnp.where(is_inside, x, 1) / jnp.where(is_inside, rest, 1)
+        y = jnp.where(
+            is_inside, log_ratio(odds, self.a / self.b), jnp.where(x > 0, jnp.inf, -jnp.inf)
+        )
+        return tail_probabilities(self._centered, y)
+
+    def _log_density(self, x: Array) -> Array:
+        return self._log_density_at(x, 1 - x)
+
     def _probability(self, x: Array) -> Array:
-        is_inside = (x > 0) & (x < 1)
-        y = self._center(jnp.where(is_inside, x, 0.5))
-        return jnp.where(is_inside, tail_probabilities(self._centered, y)[0], x >= 1)
+        return self._tails_at(x, 1 - x)[0]
+
+    def _probability_above(self, x: Array) -> Array:
+        return self._tails_at(x, 1 - x)[1]
 
     def _uncenter(self, y: Array) -> Array:
         return jax.nn.sigmoid(y + log_ratio(self.a, self.b))

@@ -57,14 +57,23 @@ class OrderStatistic(Derived):
             tail_quantile(beta._centered, p, is_upper) + log_ratio(beta.a, beta.b)
         )
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        below = self.base._cdf(x)
+        tails = self._uniform._tails_at(below, self.base._survival(x))
+        return jax.tree.map(lambda tail: jnp.where(jnp.isnan(below), jnp.nan, tail), tails)
+
     def _cdf(self, x: Array) -> Array:
-        return self._uniform._cdf(self.base._cdf(x))
+        return self._tails(x)[0]
+
+    def _survival(self, x: Array) -> Array:
+        return self._tails(x)[1]
 
     def _log_prob(self, x: Array) -> Array:
         if not jnp.issubdtype(self._event.dtype, jnp.floating):
             step = jnp.log(self._cdf(x) - self._cdf(x - 1))
             return jnp.where(self.base._log_prob(x) > -jnp.inf, step, -jnp.inf)
-        return self.base._log_prob(x) + self._uniform._log_prob(self.base._cdf(x))
+        rank = self._uniform._log_density_at(self.base._cdf(x), self.base._survival(x))
+        return self.base._log_prob(x) + rank
 
     def _score(self, x: Array) -> Array:
         base = self.base._score(x)  # refuses what the base refuses
@@ -86,6 +95,10 @@ def require_icdf(base: Sampler) -> None:
 
 def order_statistic(base: Sampler, k: ArrayLike, n: ArrayLike) -> Sampler:
     """The k-th smallest of n independent draws from `base`, at a cost that does not grow with n.
+
+    `cdf` and `log_prob` multiply the error in the tails of `base` by up to n. The named
+    distributions and their transforms are precise in both tails. For any other base in float32,
+    that error is 1e-7 or more.
 
     Args:
         base: a scalar sampler with `icdf`.

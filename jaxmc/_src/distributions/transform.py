@@ -104,14 +104,20 @@ class Transformed(Composed):
         x = self.forward_fn.map(self.base._quantile(p, is_upper ^ is_decreasing))
         return mask_failed(x, outcome.is_ok)
 
-    def _cdf(self, x: Array) -> Array:
+    def _tail(self, x: Array, is_upper: bool) -> Array:
         is_decreasing, outcome = _direction(self, "cdf")
         preimage, log_jacobian = self._pull_back(x, "cdf")
-        below = self.base._cdf(preimage)
+        below, above = self.base._cdf(preimage), self.base._survival(preimage)
         median = self._quantile(jnp.asarray(0.5, self._dtype), jnp.asarray(False))
-        inside = jnp.where(is_decreasing, 1 - below, below)
-        value = jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, x > median)
+        inside = jnp.where(is_decreasing ^ is_upper, above, below)
+        value = jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, (x > median) ^ is_upper)
         return mask_failed(value, outcome.is_ok)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._tail(x, False)
+
+    def _survival(self, x: Array) -> Array:
+        return self._tail(x, True)
 
     def _shown(self) -> dict[str, Any]:
         return {"base": self.base, "has_inverse": self.inverse_fn is not None}

@@ -175,6 +175,9 @@ class TruncatedNormal(ScalarDistribution):
         remote /= split_tail(standard.start, standard.width)[0]
         return jnp.clip(jnp.where(standard.is_central, part / _mass_between(a, b), remote), 0, 1)
 
+    def _probability_above(self, x: Array) -> Array:
+        return self._replace(loc=-self.loc, low=-self.high, high=-self.low)._probability(-x)
+
     def _interior_point(self, p: Array, is_upper: Array) -> Array:
         standard, near = self._standardize()
         offset, is_from_near = standard.point(p, is_upper ^ standard.is_mirrored)
