@@ -71,6 +71,12 @@ def test_an_event_not_yet_seen_does_not_count_as_precise(key):
     assert_estimate(estimate, st.norm.sf(4.5))
 
 
+def test_nor_does_an_event_that_has_not_yet_failed(key):
+    estimate = jaxmc.expectation(key, lambda x: x < 4.5, jaxmc.Normal(), 10**9, atol=5e-7)
+    assert estimate.stderr > 0
+    assert_estimate(estimate, st.norm.cdf(4.5))
+
+
 def test_progress_shows_a_bar_and_changes_nothing(key, capsys):
     quiet, shown = (
         jaxmc.expectation(key, jnp.cos, jaxmc.Normal(), 10**6, progress=p) for p in (False, True)

@@ -100,8 +100,9 @@ class Job(Struct):
         if self.tolerances is None:
             return jnp.asarray(False)
         goal = jnp.maximum(self.tolerances[0] * jnp.abs(moments.mean), self.tolerances[1])
-        has_seen_any = (moments.mean != 0) | (moments.squares > 0)  # or a rare event looks exact
-        return jnp.all((moments.stderr <= goal * math.sqrt(num_parts)) & has_seen_any)
+        # Equal values may hide a rare event, so they count as if one of them had been zero.
+        error = jnp.where(moments.squares > 0, moments.stderr, jnp.abs(moments.mean) / moments.size)
+        return jnp.all((error > 0) & (error <= goal * math.sqrt(num_parts)))
 
 
 def _start(job: Job) -> _Tally:
@@ -268,7 +269,8 @@ def expectation(
             allows it and `fn` makes no comparison or rounding, and score otherwise.
         rtol: stop once every standard error is at most this fraction of its mean.
         atol: stop once every standard error is at most this. If the budget runs out first, an
-            eager call warns.
+            eager call warns. Values that are all equal may hide a rare event, so their standard
+            error of zero does not end the run.
         mesh: a `jax.sharding.Mesh` whose devices share the draws.
         progress: show a progress bar, if the call is eager.
 
