@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,6 +114,69 @@ def test_values_and_gradients_ignore_draws_outside_the_support(key):
 
     run = jax.vmap(jax.value_and_grad(log_mean, 1), (0, None))
     assert_mean(np.transpose(run(jax.random.split(key, 100), 3.0)), [0.922784, 0.394934])
+
+
+def tail_beyond(key, c):
+    """The proposal's support is the event."""
+    shifted = jaxmc.transform(jaxmc.Exponential(), lambda e: c + e, lambda x: x - c)
+    weighted = jaxmc.importance(key, stats.norm.logpdf, shifted, 2000)
+    return weighted.expectation(lambda x: 1.0, self_normalize=False).value
+
+
+def squared_weights(key, scale, support=None):
+    """Three views of E w^2 = scale^2 / sqrt(2 scale^2 - 1)."""
+    n, proposal = 20_000, jaxmc.Normal(0, scale)
+    weighted = jaxmc.importance(key, stats.norm.logpdf, proposal, n, support=support)
+    plain = weighted.expectation(lambda x: 1.0, self_normalize=False)
+    return n * jnp.stack([1 / weighted.ess, weighted.log_normalizer.stderr**2, plain.stderr**2])
+
+
+def mass_from_the_prior(key, mean):
+    """The target has an edge, which the proposal's draws would cross."""
+    prior = jaxmc.Normal(mean)
+    weighted = jaxmc.importance(key, prior.log_prob, prior, 2000, support=(0, None))
+    return weighted.expectation(lambda x: x < 1, self_normalize=False).value
+
+
+def evidence_from_a_mixture(key, weight):
+    proposal = jaxmc.mixture([weight, 1], [jaxmc.Normal(-1, 2), jaxmc.Normal(2, 2)])
+    weighted = jaxmc.importance(key, lambda x: -weight * x**2, proposal, 2000)
+    return jnp.exp(weighted.log_normalizer.value)
+
+
+def evidence_from_a_fit(key, rate):
+    logdensity = lambda x: -rate * x**2
+    weighted = jaxmc.importance(key, logdensity, jaxmc.fit_proposal(logdensity, 1.0), 2000)
+    return jnp.exp(weighted.log_normalizer.value)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "slope"),
+    [
+        (tail_beyond, -st.norm.pdf(2)),
+        (squared_weights, 12 * 7**-1.5),
+        (functools.partial(squared_weights, support=(-50, 50)), 12 * 7**-1.5),
+        (mass_from_the_prior, st.norm.pdf(2) - st.norm.pdf(1)),
+        pytest.param(evidence_from_a_mixture, -((np.pi / 32) ** 0.5), marks=pytest.mark.slow),
+        pytest.param(evidence_from_a_fit, -((np.pi / 32) ** 0.5), marks=pytest.mark.slow),
+    ],
+)
+def test_gradients_follow_a_proposal_that_moves(estimator, slope, key):
+    slopes = jax.jit(jax.vmap(jax.jacrev(estimator, 1), (0, None)))(jax.random.split(key, 100), 2.0)
+    assert_mean(slopes, slope)
+
+
+@pytest.mark.parametrize(
+    ("proposal", "support", "match"),
+    [(jaxmc.Normal, None, "cross its jump"), (jaxmc.Uniform, (0, None), "support depends")],
+)
+def test_gradients_that_would_miss_a_jump_are_refused(proposal, support, match, key):
+    def estimate(theta):
+        weighted = jaxmc.importance(key, targets.normal(), proposal(theta, 3), 9, support=support)
+        return weighted.expectation(lambda x: x > 2).value
+
+    with pytest.raises(TypeError, match=match):
+        jax.eval_shape(jax.grad(estimate), 1.0)
 
 
 def test_weighted_quantiles():

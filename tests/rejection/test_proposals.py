@@ -126,3 +126,14 @@ def test_tuning_a_pytree_for_variance_and_with_an_optimizer():
         stats.norm.logpdf, lambda r: jaxmc.Laplace(0, 1 / r), 3.0, optimizer=optax.adam(0.02)
     )
     np.testing.assert_allclose(rate, 1, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "use", [lambda q: q.mode, lambda q: q.log_prob(0.0), lambda q: q.sample(jax.random.key(0))]
+)
+def test_a_fit_refuses_its_gradient_unless_it_is_held_constant(use):
+    fit = lambda mean: jaxmc.fit_proposal(lambda x: -((x - mean) ** 2), 0.0)
+    with pytest.raises(TypeError, match="fitted proposal"):
+        jax.eval_shape(jax.grad(lambda mean: use(fit(mean))), 1.0)
+    held = jax.grad(lambda mean: mean * use(jax.lax.stop_gradient(fit(mean))))
+    assert jax.eval_shape(held, 1.0).shape == ()

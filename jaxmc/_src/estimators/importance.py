@@ -14,20 +14,24 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Status, fail_if
 from jaxmc._src.core.struct import PyTree
 from jaxmc._src.core.target import Target
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.estimators.expectation import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 from jaxmc._src.rejection.bound import vet_bound
+from jaxmc._src.rejection.fit import proposal_argument
 
 
 @compiled("num_samples", "must_cover")
 def _weigh(
     key: Array, target: Target, proposal: Sampler, num_samples: int, must_cover: bool
 ) -> WeightedSamples:
-    proposal = lax.stop_gradient(proposal)
-    x, info = proposal._run(Stream.of(key), (num_samples,))
+    # Draws follow the proposal's parameters only if they can cross no jump of the target.
+    is_smooth = not (target.has_support or target.fn.may_jump)
+    x, score, info = proposal._draw_scored(
+        Stream.of(key), (num_samples,), pathwise=is_smooth, normalized=True
+    )
+    score = gradient_only(score)
     log_q = proposal._per_draw(proposal._log_prob(x), x)
-    log_p = lax.stop_gradient(target).map(x)
+    log_p = lax.stop_gradient(target).map(lax.stop_gradient(x))
     # The gradient is taken only where there is mass, so that no NaN reaches it.
     has_mass = jnp.isfinite(log_p)
     log_p += gradient_only(target.score(replace_weightless(x, has_mass)))
@@ -37,8 +41,8 @@ def _weigh(
     )
     if must_cover:
         outcome = outcome.then(vet_bound(target, proposal, jnp.zeros((), target.dtype))._outcome)
-    log_weights = jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q)
-    return WeightedSamples(x, log_weights)._replace(_earlier=outcome)
+    log_weights = jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q + score)
+    return WeightedSamples(x, log_weights)._replace(_earlier=outcome, _score=score)
 
 
 def importance(
@@ -53,7 +57,8 @@ def importance(
 
     The weights see the target only where the proposal draws: that suits a rare event, but a
     posterior needs a proposal that covers it. They are differentiable in whatever the target
-    closes over. The proposal does not change what is estimated, and is treated as a constant.
+    closes over, and in the proposal: pathwise if the target has no `support` and makes no
+    comparison, and otherwise by the score.
 
     Args:
         key: a PRNG key.
@@ -67,7 +72,7 @@ def importance(
         >>> print(f"{jnp.exp(weighted.log_normalizer.value):.1f}")
         2.5
     """
-    key, proposal = as_key(key), sampler_argument("proposal", proposal)
+    key, proposal = as_key(key), proposal_argument(proposal)
     target = Target.capture(logdensity_fn, proposal._event, support)
     return _weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False)._vet()
 
@@ -102,7 +107,7 @@ def sir(
         >>> print(f"{x.mean():.0f}")
         3
     """
-    key, proposal = as_key(key), sampler_argument("proposal", proposal)
+    key, proposal = as_key(key), proposal_argument(proposal)
     target = Target.capture(logdensity_fn, proposal._event, support)
     size = as_count("num_samples", num_samples)
     pool = as_count("oversample * num_samples", as_count("oversample", oversample) * size, 1, 2**29)

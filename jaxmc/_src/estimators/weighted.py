@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxmc._src.core.arguments import ArrayLike, as_array, as_tree
 from jaxmc._src.core.capture import Function
-from jaxmc._src.core.control import compiled, select, take
-from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.control import compiled, expand, select, take
+from jaxmc._src.core.gradients import gradient_only, refuse_gradient
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.status import Outcome, check, checked, is_eager, mask_failed, warn
@@ -51,6 +51,7 @@ class WeightedSamples(Struct):
     samples: PyTree
     log_weights: Array
     _earlier: Outcome | None  # of whatever made the draws
+    _score: Array | None  # zeros, with the part of the log-weights' gradient that is their score
 
     def __init__(self, samples: PyTree, log_weights: ArrayLike) -> None:
         samples, log_weights = as_tree("samples", samples), as_weights("log_weights", log_weights)
@@ -59,7 +60,7 @@ class WeightedSamples(Struct):
                 f"samples must have a leading axis of {log_weights.size}, like log_weights, but "
                 f"their shape is {jax.tree.map(jnp.shape, samples)}."
             )
-        self._set(samples=samples, log_weights=log_weights, _earlier=None)
+        self._set(samples=samples, log_weights=log_weights, _earlier=None, _score=None)
         self._vet()
 
     @property
@@ -75,7 +76,7 @@ class WeightedSamples(Struct):
     @property
     def ess(self) -> Array:
         """Kish's effective sample size, 1 / sum of the squared normalised weights."""
-        return 1 / jnp.sum(self.weights**2, axis=-1)
+        return _each(_ess, self)
 
     @property
     def pareto_k(self) -> Array:
@@ -160,6 +161,21 @@ def _weights(weighted: WeightedSamples) -> Array:
     return mask_failed(jax.nn.softmax(weighted.log_weights), weighted._outcome.is_ok)
 
 
+def _sum_of_squares(weighted: WeightedSamples, terms: Array, center: Any = 0) -> Array:
+    """The sum of (terms - center)^2 over the draws, for terms proportional to the weights."""
+    total = ((terms - center) ** 2).sum(0)
+    if weighted._score is None:
+        return total
+    # A squared weight holds its draw's score twice, where the gradient of a mean needs it once.
+    surplus = terms**2 * expand(weighted._score, terms)
+    return total - gradient_only(surplus.sum(0))
+
+
+@compiled()
+def _ess(weighted: WeightedSamples) -> Array:
+    return 1 / _sum_of_squares(weighted, weighted.weights)
+
+
 @compiled()
 def _smooth(weighted: WeightedSamples) -> tuple[Array, Array]:
     return mask_failed(smooth_tail(weighted.log_weights), weighted._outcome.is_ok)
@@ -172,7 +188,7 @@ def _log_mean_weight(weighted: WeightedSamples) -> Array:
 @compiled()
 def _log_normalizer(weighted: WeightedSamples) -> Estimate:
     n = float(weighted.log_weights.size)
-    stderr = root(jnp.sum((weighted.weights - 1 / n) ** 2) * n / jnp.asarray(n - 1))
+    stderr = root(_sum_of_squares(weighted, weighted.weights, 1 / n) * n / jnp.asarray(n - 1))
     return Estimate._of(_log_mean_weight(weighted), stderr, weighted.ess, weighted._outcome)
 
 
@@ -190,16 +206,24 @@ def _expectation(weighted: WeightedSamples, fn: Function, self_normalize: bool) 
     if self_normalize:
         center = lax.stop_gradient(take(values, jnp.argmax(weighted.log_weights)))
         mean = center + (weights * (values - center[None])).sum(0)
-        terms = weights * (values - mean[None])
+        terms, average = weights * (values - mean[None]), jnp.zeros_like(mean[None])
     else:
         mean = (weights * values).sum(0)
-        terms = weights * values - mean[None] / n
+        terms, average = weights * values, mean[None] / n
     unit = spread_of(terms)
-    stderr = unit * root(((terms / unit[None]) ** 2).sum(0) * n / jnp.asarray(n - 1))
+    squares = _sum_of_squares(weighted, terms / unit[None], average / unit[None])
+    stderr = unit * root(squares * n / jnp.asarray(n - 1))
     outcome = weighted._outcome.then(fail_unless_finite(mean))
     if not self_normalize:
         half = jnp.exp(_log_mean_weight(weighted) / 2)  # the whole may overflow on its own
         mean, stderr = mean * half * half, stderr * half * half
+    if fn.may_jump:
+        message = (
+            "fn compares or rounds draws that move with the parameter, and autodiff misses the "
+            "draws that cross its jump. Draw from jax.lax.stop_gradient(proposal), and if an "
+            "event's threshold moves, use jaxmc.expectation."
+        )
+        mean, stderr = refuse_gradient((mean, stderr), weighted.samples, message)
     mean, stderr = map(layout.unravel, guard_thresholds((mean, stderr), fn))
     return Estimate._of(mean, stderr, weighted.ess, outcome)
 

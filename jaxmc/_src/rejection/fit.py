@@ -10,12 +10,14 @@ from jax import Array, lax
 
 from jaxmc._src.core.arguments import as_array, as_point
 from jaxmc._src.core.control import compiled
+from jaxmc._src.core.gradients import gradient_only, refuse_gradient
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler
-from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.core.sampler import BuiltSampler, Sampler
+from jaxmc._src.core.status import Outcome, Status, checked, fail_if, is_eager, mask_failed
 from jaxmc._src.core.struct import PyTree, Shape, Struct, static
 from jaxmc._src.core.target import Target
+from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.gamma import student_log_density, student_stretch
 from jaxmc._src.numerics.flat import Layout
 from jaxmc._src.numerics.linear import apply_matrix
@@ -33,12 +35,13 @@ class FittedProposal(BuiltSampler):
     inverse_axes: Array
     log_determinant: Array
     df: Array
+    dependence: Array  # zero, with a derivative in whatever the target depends on
     layout: Layout = static()
 
     @property
     def mode(self) -> PyTree:
         """The point that the proposal is centred on."""
-        return self.layout.unravel(self.center)
+        return self.layout.unravel(self._without_gradient(self.center))
 
     @property
     def _event(self) -> PyTree:
@@ -52,16 +55,32 @@ class FittedProposal(BuiltSampler):
         z = stream.draw((*shape, self.layout.size)).normal(self._dtype)
         stretch, info = student_stretch(stream, self.df, shape)
         offset = apply_matrix(self.axes, z * stretch[..., None])
-        return self.layout.unravel(jnp.broadcast_to(self.center, z.shape) + offset), info
+        x = self._without_gradient(jnp.broadcast_to(self.center, z.shape) + offset)
+        return self.layout.unravel(x), info
 
     def _log_prob(self, x: PyTree) -> Array:
         flat = self.layout.ravel(x)
         t = apply_matrix(self.inverse_axes, flat - jnp.broadcast_to(self.center, flat.shape))
         log_spread = jnp.log1p((t**2).sum(-1) / self.df)
-        return student_log_density(log_spread, self.df, self.layout.size) - self.log_determinant
+        standard = student_log_density(log_spread, self.df, self.layout.size)
+        return self._without_gradient(standard - self.log_determinant)
+
+    def _without_gradient(self, value: Array) -> Array:
+        message = (
+            "A fitted proposal has no gradient in its target's parameters. To treat it as a "
+            "constant, use jax.lax.stop_gradient(proposal). jaxmc.find_mode is differentiable."
+        )
+        return refuse_gradient(value, self.dependence, message)
 
     def _highlights(self) -> dict[str, Any]:
         return {"mode": self.mode, "df": self.df}
+
+
+def proposal_argument(proposal: Any) -> Sampler:
+    """The argument `proposal` of a method whose answer does not depend on it."""
+    sampler = sampler_argument("proposal", proposal)
+    is_fitted = isinstance(sampler, FittedProposal)
+    return lax.stop_gradient(sampler) if is_fitted and not is_eager() else sampler
 
 
 class _Mode(Struct):
@@ -99,6 +118,7 @@ def _fit(target: Target, initial: PyTree, df: Array) -> FittedProposal:
         return jnp.max(-drops - student_log_density(log_spread, df, mode.size))
 
     lengths = local.lengths * stretch
+    inputs = [x.sum() for x in jax.tree.leaves(target) if jnp.issubdtype(x.dtype, jnp.floating)]
     return FittedProposal(
         outcome.then(
             fail_if(
@@ -113,6 +133,7 @@ def _fit(target: Target, initial: PyTree, df: Array) -> FittedProposal:
         inverse_axes=local.vectors.T / lengths[:, None] / local.units[None],
         log_determinant=jnp.log(lengths).sum() + jnp.log(local.units).sum(),
         df=df[jnp.argmin(jax.vmap(log_bound)(df))],
+        dependence=gradient_only(sum(inputs)),
         layout=fn.layout,
     )
 
@@ -150,8 +171,8 @@ def fit_proposal(
 ) -> FittedProposal:
     """A heavy-tailed proposal around the mode: a Student t shaped by the autodiff Hessian.
 
-    Any proposal gives `rejection` and `importance` the same answer, so the fit is treated as a
-    constant when they are differentiated.
+    Any proposal gives `rejection` and `importance` the same answer, so they treat the fit as a
+    constant when they are differentiated. Elsewhere its gradient is refused.
 
     Args:
         logdensity_fn: the log-density of one point, up to a constant.

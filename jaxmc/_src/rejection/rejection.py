@@ -25,9 +25,9 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if
 from jaxmc._src.core.struct import PyTree, static
 from jaxmc._src.core.target import Target, TargetSampler
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
 from jaxmc._src.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
+from jaxmc._src.rejection.fit import proposal_argument
 from jaxmc._src.rejection.proof import prove_bound
 from jaxmc._src.rejection.proposing import ProposingSampler, as_max_trials
 
@@ -169,7 +169,7 @@ def find_bound(
         >>> print(f"{jnp.exp(bound.log_bound):.4f}")
         1.7778
     """
-    proposal = sampler_argument("proposal", proposal)
+    proposal = proposal_argument(proposal)
     target = Target.capture(logdensity_fn, proposal._event, support)
     num_starts = as_count("num_starts", num_starts, maximum=2**12)
     num_scan = as_count("num_scan", num_scan, minimum=max(num_starts, 16), maximum=2**24)
@@ -211,7 +211,7 @@ def rejection(
         >>> print(f"{info.acceptance_rate:.2f}")
         0.76
     """
-    proposal = sampler_argument("proposal", proposal)
+    proposal = proposal_argument(proposal)
     max_trials = as_max_trials(max_trials)
     target = Target.capture(logdensity_fn, proposal._event, support)
     squeeze = None
