@@ -84,3 +84,12 @@ def test_failures(options, initial, status, match, key):
 def test_a_proposal_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match="shape"):
         jaxmc.metropolis(lambda x: -x @ x, jaxmc.Normal()).init(jnp.zeros(2))
+
+
+def test_a_step_refuses_its_gradient(key):
+    def move(mean):
+        kernel = jaxmc.metropolis(lambda x: -((x - mean) ** 2))
+        return kernel.step(key, kernel.init(0.0))[0].position
+
+    with pytest.raises(TypeError, match="Markov chain"):
+        jax.grad(move)(1.0)

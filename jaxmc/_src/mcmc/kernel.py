@@ -11,6 +11,11 @@ from jaxmc._src.core.status import Outcome, Status, fail_if
 from jaxmc._src.core.struct import PyTree
 from jaxmc._src.core.target import Target
 
+NO_CHAIN_GRADIENT = (
+    "The draws of a Markov chain have no gradient. Run it on "
+    "jax.lax.stop_gradient(parameters), and differentiate chains.expectation(fn) in fn alone."
+)
+
 
 class Kernel(NamedTuple):
     """`init(position) -> state` and `step(key, state) -> (state, info)`."""

@@ -14,6 +14,7 @@ from jax import Array
 from jaxmc._src.core.arguments import as_point, as_tree, require_callable
 from jaxmc._src.core.capture import Function, describe
 from jaxmc._src.core.control import compiled, keep, materialize, select
+from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
@@ -21,7 +22,7 @@ from jaxmc._src.core.struct import PyTree, static
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.compose import capture_sampler
-from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, vet_start
+from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, StepInfo, vet_start
 from jaxmc._src.numerics.flat import Layout
 from jaxmc._src.numerics.linear import matmul
 
@@ -80,6 +81,7 @@ def _step(
         fail_if(jnp.isnan(log_ratio) | (logdensity == jnp.inf), Status.NAN_DENSITY, point=y),
     )
     y = jax.tree.map(lambda new, old: new.astype(old.dtype), y, state.position)
+    y = refuse_gradient(y, (target, proposal, state), NO_CHAIN_GRADIENT)
     state = state._replace(
         position=mask_failed(select(is_accepted, y, state.position), outcome.is_ok),
         logdensity=jnp.where(is_accepted, logdensity, state.logdensity),

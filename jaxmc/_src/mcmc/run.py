@@ -17,7 +17,7 @@ from jaxmc._src.core.random import Stream, as_key, default_key
 from jaxmc._src.core.status import Status, check, fail_if, is_eager, mask_failed
 from jaxmc._src.core.struct import PyTree, brief
 from jaxmc._src.mcmc.chains import Chains
-from jaxmc._src.mcmc.kernel import State
+from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, State
 from jaxmc._src.mcmc.metropolis import MetropolisState
 from jaxmc._src.mcmc.warmup import Tuner, tune_step
 
@@ -98,11 +98,7 @@ def _collect(states: Any, pieces: list[Any], num_samples: int, inputs: Any) -> C
             "a chain's position or log-density is not finite. Check the initial position, the "
             "function and the step size.",
         )
-    message = (
-        "The draws of a Markov chain have no gradient. Run it on "
-        "jax.lax.stop_gradient(parameters), and differentiate chains.expectation(fn) in fn alone."
-    )
-    samples = refuse_gradient(mask_failed(samples, outcome.is_ok), inputs, message)
+    samples = refuse_gradient(mask_failed(samples, outcome.is_ok), inputs, NO_CHAIN_GRADIENT)
     return Chains(samples, rates.mean(), *outcome)
 
 
