@@ -99,5 +99,40 @@ def test_rounding_error_follows_terms_that_cancel():
 def test_jumps_and_the_constants_that_move_them():
     smooth, edge, level = (jnp.full((), v) for v in (1.0, 2.0, 3.0))
     fn = capture("fn", lambda x: jnp.where(x > edge, smooth * x + (x > level), -jnp.inf), X)
-    assert fn.may_jump and sorted(fn.thresholds) == [2, 3] and fn.cutoffs == [2]
+    assert fn.may_jump and sorted(fn.thresholds) == sorted(fn.cutoffs) == [2, 3]
+    joined = capture("fn", lambda x: jnp.where(x > edge, x, edge), X)
+    assert joined.thresholds == [2] and not joined.cutoffs
+    for step in (lambda x: jnp.log(jnp.where(x < edge, level, 0)), lambda x: jnp.floor(x - edge)):
+        assert capture("fn", step, X).cutoffs == [2]
     assert not capture("fn", lambda x: jax.nn.logsumexp(jnp.stack([x, jnp.abs(x)])), X).may_jump
+
+
+def looped(step):
+    """The third carry sees the argument only from the second step on."""
+    shift = lambda c, y: ((c[0], c[0], c[2] + step(c[1], y)), c[2])
+    return lambda x: jax.lax.scan(shift, (x, 0.0, 0.0), jnp.arange(3.0))[1].sum()
+
+
+@pytest.mark.parametrize(
+    "enclose",
+    [
+        looped,
+        lambda f: lambda x: jax.lax.fori_loop(0, 3, lambda i, x: f(x, 1.0 * i), x),
+        lambda f: lambda x: jax.lax.cond(True, f, jnp.add, x, 1.0),
+        lambda f: jax.checkpoint(lambda x: f(x, 1.0)),
+    ],
+    ids=["scan", "fori_loop", "cond", "checkpoint"],
+)
+def test_jumps_are_found_inside_loops_and_calls(enclose):
+    edge, rate = jnp.full((), 2.0), jnp.full((), 3.0)
+    cut = capture("fn", enclose(lambda x, y: jnp.where(x > edge, x + y, -jnp.inf)), X)
+    assert cut.may_jump and 2 in cut.thresholds and 2 in cut.cutoffs
+    smooth = capture("fn", enclose(lambda x, y: jnp.where(y > rate, rate * x, x)), X)
+    assert not smooth.may_jump and not smooth.thresholds
+
+
+def test_a_branch_or_the_length_of_a_loop_is_a_jump():
+    edge = jnp.full((), 2.0)
+    branch = capture("fn", lambda x: jax.lax.cond(x > edge, lambda: x, lambda: -jnp.inf), X)
+    loop = capture("fn", lambda x: jax.lax.while_loop(lambda y: y > edge, lambda y: y / 2, x), X)
+    assert branch.cutoffs == loop.thresholds == [2]

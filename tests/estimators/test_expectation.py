@@ -139,6 +139,13 @@ def test_a_discontinuous_function_gets_the_score_gradient():
     assert_mean(found, st.norm.pdf(1))
 
 
+def test_a_jump_inside_a_scan_gets_the_score(key):
+    count = lambda x: jax.lax.scan(lambda total, z: (total + (z > 0), None), 0.0, x)[0]
+    mean = lambda key, m: jaxmc.expectation(key, count, jaxmc.Normal(jnp.full(3, m)), 500).value
+    slopes = jax.vmap(jax.grad(mean, 1), (0, None))(jax.random.split(key, 100), 0.5)
+    assert_mean(slopes, 3 * st.norm.pdf(0.5))
+
+
 def test_the_pathwise_gradient_is_exact_for_a_shift_and_reaches_the_error(key):
     run = lambda m, s: jaxmc.expectation(key, lambda x: x, jaxmc.Normal(m, s), 300_000, rtol=0.002)
     estimate, tangent = jax.jvp(run, (3.0, 2.0), (1.0, 0.0))

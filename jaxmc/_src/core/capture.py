@@ -108,7 +108,7 @@ class Function(Struct):
 
     @property
     def cutoffs(self) -> list[Any]:
-        """The constants that may move a jump to an infinite value."""
+        """The constants that may move a step, or a jump to an infinite value."""
         return [self.constants[i] for i in sorted(dataflow.jumps(self.program).cutoffs)]
 
     def _describe(self, tree: Any, slots: list[int]) -> PyTree:

@@ -118,9 +118,10 @@ def refuse_moving_support(value: T, ends: PyTree) -> T:
     return refuse_gradient(
         value,
         ends,
-        "A score-function gradient is biased when the support depends on the parameter. Use a "
-        "sampler with pathwise gradients (a named distribution, jaxmc.inversion or jaxmc.ars) and "
-        "expectation(..., gradient='pathwise'), or change variables to fix the support.",
+        "A score-function gradient is biased when the support depends on the parameter, or a step "
+        "in the density does. Use a sampler with pathwise gradients (a named distribution, "
+        "jaxmc.inversion or jaxmc.ars) and expectation(..., gradient='pathwise'), or change "
+        "variables to hold it still.",
     )
 
 

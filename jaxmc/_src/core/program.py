@@ -139,6 +139,16 @@ def trace(
     custom derivative stays one operation if `is_opaque` says so.
     """
     closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*args)
+    program, constants, numbers = _read(closed, is_opaque)
+    return _shared(program), constants, numbers, jax.tree.structure(result)
+
+
+def bodies(op: Op) -> list[Program]:
+    """The code inside a loop, a conditional or a call."""
+    return [_read(inner, lambda op: True)[0] for inner in _inner_jaxprs(op.params)]
+
+
+def _read(closed: Any, is_opaque: Callable[[Op], bool]) -> tuple[Program, list[Any], list[Any]]:
     program, constants, numbers = Program(), [], []
 
     def new_slot(aval: Any) -> int:
@@ -173,7 +183,7 @@ def trace(
             slots.update(zip(eqn.outvars, outputs, strict=True))
         return [read(var, slots) for var in jaxpr.outvars]
 
-    program.arguments = [new_slot(var.aval) for var in closed.jaxpr.invars]
+    program.arguments = [new_slot(var.aval) for var in _open(closed)[0].invars]
     program.results = inline(closed, program.arguments)
 
     # XLA has much faster code for x ** 2.0 than for a general power, so those exponents stay.
@@ -183,7 +193,7 @@ def trace(
         if is_number and not (slot in exponents and float(value) in (-1, 0.5, 2, 3)):
             program.numbers.append(slot)
             numbers.append(program.literals.pop(slot))
-    return _shared(program), constants, numbers, jax.tree.structure(result)
+    return program, constants, numbers
 
 
 def evaluate(
