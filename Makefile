@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 # The tests spend nearly all their time compiling, so they turn LLVM's optimiser down.
 # `make test-optimised` repeats those that depend on rounding, compiled as users' code is.
-QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 $$($(BIN)/python -c 'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')"
+QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 $$($(BIN)/python -c 'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')"
 PYTEST := $(BIN)/python -m pytest -q -n 2
 
 .PHONY: demo test test-slow test-optimised lint bench soak docs check-install

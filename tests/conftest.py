@@ -13,6 +13,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Workers and later runs share compiled programs, under pytest's own cache folder."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_collection_finish():
+    """Tracing allocates so much that the default collector keeps rescanning every module."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def dtype(request):
     """Runs a test in each precision, as JAX's default."""
@@ -43,8 +57,8 @@ def _bound_the_compiled_code():
     """A process may map only so many pieces of compiled code."""
     yield
     try:
-        with open("/proc/self/maps") as maps:
-            is_crowded = sum(1 for _ in maps) > 30_000
+        with open("/proc/self/maps", "rb") as maps:
+            is_crowded = maps.read().count(b"\n") > 30_000
     except OSError:
         return
     if is_crowded:
