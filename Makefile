@@ -3,7 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # The tests spend nearly all their time compiling, so they turn LLVM's optimiser down.
-# `make test-optimised` repeats those that depend on rounding, compiled as users' code is.
+# `make test-optimised` compiles as users' code is, for those that depend on rounding or run long.
+OPTIMISED := follow_the_law or primitive_is_enclosed or random_expressions or test_kernels \
+	or wide_vectors or a_billion or millions_of_categories
 QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 $$($(BIN)/python -c 'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')"
 PYTEST := $(BIN)/python -m pytest -q -n 2
 
@@ -16,10 +18,10 @@ test: $(VENV)/installed-dev
 	$(QUICK) $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/installed-dev
-	$(QUICK) $(PYTEST) -m slow
+	$(QUICK) $(PYTEST) -m slow -k "not ($(OPTIMISED))"
 
 test-optimised: $(VENV)/installed-dev
-	$(PYTEST) -k "follow_the_law or primitive_is_enclosed or random_expressions or test_kernels or wide_vectors"
+	$(PYTEST) -k "$(OPTIMISED)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -93,6 +93,12 @@ def compiles_nothing():
     assert not compilations, compilations
 
 
+def mostly_slow(names):
+    """Leaves every third case in `make test`, for tests that compile anew for each."""
+    slow = pytest.mark.slow
+    return [pytest.param(name, marks=slow if i % 3 else ()) for i, name in enumerate(names)]
+
+
 def reference_data(name):
     folder = os.environ.get("JAXMC_REFERENCE_DATA")
     if not folder or not (Path(folder) / f"{name}.json").exists():

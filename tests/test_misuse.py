@@ -11,7 +11,7 @@ import scipy.stats as st
 
 import jaxmc
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, assert_mean, fails_with
+from tests.checks import assert_estimate, assert_fits, assert_mean, fails_with, mostly_slow
 
 KEY, NORMAL, BELL = jax.random.key(0), jaxmc.Normal(), targets.normal()
 # Everything that takes a log-density, as a function from one to a scalar result.
@@ -61,7 +61,7 @@ def test_shape_one_large_values_and_debug_nans(name):
     assert x.shape == () and abs(x + 30_000 * (name == "importance")) < 6
 
 
-@pytest.mark.parametrize("name", list(TAKES_A_DENSITY)[:7])
+@pytest.mark.parametrize("name", mostly_slow(list(TAKES_A_DENSITY)[:7]))
 def test_a_density_in_place_of_a_log_density(name):
     with fails_with("NOT_INTEGRABLE UNBOUNDED_RATIO NOT_LOG_CONCAVE", r"not a density|logarithm"):
         TAKES_A_DENSITY[name](lambda x: jnp.exp(BELL(x)))

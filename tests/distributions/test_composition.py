@@ -28,6 +28,7 @@ def test_mixture_has_an_exact_density_and_cdf(dtype):
     assert sampler.support == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_mixture_of_tables_and_of_vectors(key):
     tables = [jaxmc.inversion(targets.normal(m)) for m in (0.0, 20.0, 40.0)]
     x = jaxmc.mixture([1, 6, 3, 2], [*tables, jaxmc.Normal(60)]).sample(key, 50_000)
@@ -134,6 +135,7 @@ def test_transform_of_vectors_and_outside_its_range():
     assert root.log_prob(-2.0) == -np.inf and root.cdf(-2.0) == 0
 
 
+@pytest.mark.slow
 def test_an_invertible_map_that_is_not_monotone_has_no_cdf(key):
     reciprocal = jaxmc.transform(jaxmc.Normal(1), jnp.reciprocal, jnp.reciprocal)
     np.testing.assert_allclose(reciprocal.log_prob(-1.0), st.norm(1).logpdf(-1), rtol=1e-6)
@@ -165,6 +167,7 @@ def test_nan_from_a_users_function_is_reported(key):
             sampler.sample(key, 100)
 
 
+@pytest.mark.slow
 def test_order_statistics(key, dtype):
     assert_mean(jaxmc.order_statistic(jaxmc.Normal(), 10, 10).sample(key, 200_000), 1.538753)
     n = 10**9

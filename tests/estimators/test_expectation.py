@@ -216,6 +216,7 @@ def test_random_sum_with_a_count_of_zero_and_discrete_terms(key):
     assert_estimate(jaxmc.random_sum_cdf(key, 1, three, coin, 10_000), 0.5)
 
 
+@pytest.mark.slow
 def test_random_sum_gradients():
     """The sum is exponential, so its CDF is 1 - exp(-p rate x)."""
 

@@ -161,6 +161,7 @@ def evidence_from_a_fit(key, rate):
         pytest.param(evidence_from_a_fit, -((np.pi / 32) ** 0.5), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_gradients_follow_a_proposal_that_moves(estimator, slope, key):
     slopes = jax.jit(jax.vmap(jax.jacrev(estimator, 1), (0, None)))(jax.random.split(key, 100), 2.0)
     assert_mean(slopes, slope)

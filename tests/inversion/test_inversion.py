@@ -10,7 +10,7 @@ from jax.scipy import stats
 import jaxmc
 from tests import targets
 from tests.catalogue import Law
-from tests.checks import assert_fits, assert_mean, fails_with, reference_data
+from tests.checks import assert_fits, assert_mean, fails_with, mostly_slow, reference_data
 from tests.inversion.families import FAMILIES
 from tests.line import LINE, LOG_CONCAVE, NOT_INTEGRABLE
 
@@ -63,7 +63,7 @@ def assert_inverts(sampler, cdf, dtype):
     assert np.all(np.diff(sampler.cdf(x)) >= 0)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", mostly_slow(CASES))
 def test_u_error_and_draws(name, key, dtype):
     logdensity, support, law = CASES[name]
     sampler = jaxmc.inversion(logdensity, support)

@@ -32,6 +32,7 @@ def test_the_target_is_invariant(conditionals, key):
     assert_fits(last["x"] * last["rate"][..., None], st.expon.cdf)
 
 
+@pytest.mark.slow
 def test_poisson_regression_agrees_with_quadrature(key, dtype):
     rng = np.random.default_rng(0)
     x = rng.normal(0.5, 1, 30)

@@ -57,6 +57,7 @@ def test_gamma_shape(build, shape, key, dtype):
 
 
 @both_samplers
+@pytest.mark.slow
 def test_a_moving_kink(build, key):
     slopes = jax.jacfwd(lambda m: build(lambda x: -jnp.abs(x - m)).sample(key, 50))(0.3)
     np.testing.assert_allclose(slopes, 1, atol=5e-3)
@@ -78,6 +79,7 @@ def test_icdf_cdf_log_prob_and_normaliser(dtype):
     assert_close(jax.jit(jax.jacrev(functions, (0, 1, 2)))(2.0, 0.9, 1.0), expected, dtype)
 
 
+@pytest.mark.slow
 def test_the_quartic_and_a_second_derivative(key, dtype):
     def quartic(theta):
         return jaxmc.inversion(lambda x: theta * x**2 - x**4)

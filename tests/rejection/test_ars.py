@@ -9,13 +9,13 @@ from jax.scipy import stats
 
 import jaxmc
 from tests import targets
-from tests.checks import assert_fits, assert_mean, fails_with
+from tests.checks import assert_fits, assert_mean, fails_with, mostly_slow
 from tests.line import LINE, LOG_CONCAVE, NOT_INTEGRABLE
 
 one_each = jax.jit(jax.vmap(lambda sampler, key: sampler.sample(key), (None, 0)))
 
 
-@pytest.mark.parametrize("name", LOG_CONCAVE)
+@pytest.mark.parametrize("name", mostly_slow(LOG_CONCAVE))
 def test_single_adaptive_and_streamed_draws_are_exact(name, key, dtype):
     logdensity, support, law = LOG_CONCAVE[name]
     sampler = jaxmc.ars(logdensity, support)
@@ -24,6 +24,7 @@ def test_single_adaptive_and_streamed_draws_are_exact(name, key, dtype):
         assert_fits(x, law.cdf)
 
 
+@pytest.mark.slow
 def test_every_position_of_a_short_adaptive_run_is_exact(key):
     sampler = jaxmc.ars(targets.gamma(2.5), (0, None))
     x = jax.vmap(lambda key: sampler.sample(key, 9))(jax.random.split(key, 50_000))
@@ -31,6 +32,7 @@ def test_every_position_of_a_short_adaptive_run_is_exact(key):
         assert_fits(x[:, position], st.gamma(2.5).cdf)
 
 
+@pytest.mark.slow
 def test_given_starting_points_join_the_hull(key, dtype):
     sampler = jaxmc.ars(lambda x: -(x**2), initial_points=[-1, 1])
     np.testing.assert_allclose(sampler.log_envelope([-1, 1]), -1, rtol=1e-5)
@@ -45,6 +47,7 @@ def test_the_target_of_gilks_and_wild(key, dtype):
     assert_mean((x - 3.461168) ** 2, 0.520388**2)
 
 
+@pytest.mark.slow
 def test_adaptation_tightens_the_hull_and_saves_evaluations(key):
     sampler, x = jaxmc.ars(targets.normal()), np.linspace(-2, 2, 101)
     refined = sampler.refine(key, 3000)
@@ -55,6 +58,7 @@ def test_adaptation_tightens_the_hull_and_saves_evaluations(key):
         assert sampler.sample_with_info(key, size)[1].num_evaluations < 0.05 * size
 
 
+@pytest.mark.slow
 def test_one_draw_from_each_of_many_targets(key, dtype):
     rng = np.random.default_rng(0)
     shapes, scales = 1 + 10 ** rng.uniform(-3, 3, 30_000), 10 ** rng.uniform(-8, 8, 30_000)

@@ -139,6 +139,7 @@ def test_a_proved_bound_sees_a_peak_that_the_search_misses(key, dtype):
     assert_fits(sampler.sample(key, 20_000), st.beta(3, 2).cdf)
 
 
+@pytest.mark.slow
 def test_proofs_with_bounded_and_heavy_proposals(dtype):
     beta = jaxmc.find_bound(lambda x: stats.beta.logpdf(x, 3, 2), jaxmc.Uniform(), certify=True)
     np.testing.assert_allclose(np.exp(beta.log_bound), 16 / 9, rtol=3e-3)
@@ -148,6 +149,7 @@ def test_proofs_with_bounded_and_heavy_proposals(dtype):
     np.testing.assert_allclose(np.exp(gamma.log_bound), 1.831635, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_proof_is_refused_where_no_bound_exists():
     with fails_with("UNBOUNDED_RATIO"):
         jaxmc.find_bound(stats.cauchy.logpdf, jaxmc.Normal(), certify=True)

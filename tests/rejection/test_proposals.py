@@ -8,10 +8,17 @@ from jax.scipy import stats
 
 import jaxmc
 from tests import targets
-from tests.checks import assert_fits, assert_mean, assert_rate, fails_with, reference_data
+from tests.checks import (
+    assert_fits,
+    assert_mean,
+    assert_rate,
+    fails_with,
+    mostly_slow,
+    reference_data,
+)
 
 
-@pytest.mark.parametrize("link", targets.LINKS)
+@pytest.mark.parametrize("link", mostly_slow(targets.LINKS))
 def test_the_published_beetles_posterior(link, key, dtype):
     data, log_joint = reference_data("beetles"), targets.beetles(link)
     x = np.asarray(jaxmc.sample(key, log_joint, (100_000,), initial=jnp.zeros(2)), float)
@@ -30,6 +37,7 @@ def test_the_published_beetles_posterior(link, key, dtype):
     assert sampler.sample_with_info(key, (100_000,))[1].acceptance_rate > 0.5
 
 
+@pytest.mark.slow
 def test_the_fit_ignores_scales_and_correlations(key, dtype):
     center, scales = np.array([5e-4, -3e4, 1.0]), np.array([1e-5, 1e4, 1.0])
     whiten = np.linalg.inv(np.linalg.cholesky(0.999 + 0.001 * np.eye(3)))

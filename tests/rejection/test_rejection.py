@@ -175,6 +175,7 @@ def test_a_given_bound_does_not_excuse_a_gap_or_a_nan(key):
         jaxmc.rejection(targets.gamma(2.0), jaxmc.Cauchy(), log_bound=3.0).sample(key, 100)
 
 
+@pytest.mark.slow
 def test_proposals_on_a_simplex_and_on_the_integers(key):
     sampler = jaxmc.rejection(
         lambda x: 2 * jnp.log(x[0]) + jnp.log(x[1]), jaxmc.Dirichlet(np.ones(3))
