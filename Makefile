@@ -3,13 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # The tests spend nearly all their time compiling, so they turn LLVM's optimiser down.
-# `make test-optimised` compiles as users' code is, for those that depend on rounding or run long.
-OPTIMISED := follow_the_law or primitive_is_enclosed or random_expressions or test_kernels \
-	or wide_vectors or a_billion or millions_of_categories
+# `make test-rounding` and `make test-laws` compile as users' code is compiled.
+ROUNDING := primitive_is_enclosed or random_expressions or test_kernels or wide_vectors or a_billion
 QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 $$($(BIN)/python -c 'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')"
 PYTEST := $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-optimised lint bench soak docs check-install
+.PHONY: demo test test-slow test-repeats test-laws test-rounding lint bench soak docs check-install
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/dose_response.py
@@ -18,10 +17,16 @@ test: $(VENV)/installed-dev
 	$(QUICK) $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/installed-dev
-	$(QUICK) $(PYTEST) -m slow -k "not ($(OPTIMISED))"
+	$(QUICK) $(PYTEST) -m "slow and not repeat" -k "not ($(ROUNDING))"
 
-test-optimised: $(VENV)/installed-dev
-	$(PYTEST) -k "$(OPTIMISED)"
+test-repeats: $(VENV)/installed-dev
+	$(QUICK) $(PYTEST) -m repeat -k "not ($(ROUNDING))"
+
+test-laws: $(VENV)/installed-dev
+	$(PYTEST) -k follow_the_law
+
+test-rounding: $(VENV)/installed-dev
+	$(PYTEST) -k "$(ROUNDING)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

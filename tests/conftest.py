@@ -21,6 +21,12 @@ def pytest_configure(config):
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
+def pytest_itemcollected(item):
+    """A test that is slow in itself and in its precision repeats a slow float32 test."""
+    if len(list(item.iter_markers("slow"))) > 1:
+        item.add_marker("repeat")
+
+
 def pytest_collection_finish():
     """Tracing allocates so much that the default collector keeps rescanning every module."""
     gc.freeze()

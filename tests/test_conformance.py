@@ -149,7 +149,7 @@ def test_lowers_for_cuda_without_callbacks(name, key):
 
 @pytest.mark.slow
 @every_sampler
-@pytest.mark.parametrize("size", [FEW, MANY])
+@pytest.mark.parametrize("size", [pytest.param(FEW, marks=pytest.mark.repeat), MANY])
 def test_inside_a_users_shard_map(name, size):
     """Each device has its own key and, where the build can be traced, its own target."""
     mesh, split = Mesh(np.array(jax.devices()[:2]), ("d",)), PartitionSpec("d")
