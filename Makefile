@@ -14,7 +14,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/dose_response.py
 
 test: $(VENV)/installed-dev
-	$(QUICK) $(PYTEST) -m "not slow"
+	$(QUICK) $(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/installed-dev
 	$(QUICK) $(PYTEST) -m "slow and not repeat" -k "not ($(ROUNDING))"

@@ -1,6 +1,6 @@
 """Eager calls ask XLA for wide vectors. That must change no user's function.
 
-Vector code exists only at full optimisation, so `make test-optimised` is the run that counts.
+Vector code exists only at full optimisation, so `make test-rounding` is the run that counts.
 """
 
 import jax
