@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats as st
+from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxmc
@@ -104,6 +105,34 @@ def test_gradients_inside_a_users_shard_map_stay_on_their_device(build, key):
     run = jax.shard_map(draw, mesh=mesh, in_specs=split, out_specs=split)
     slopes, x = jax.jit(jax.grad(lambda s: (run(s).sum(), run(s)), has_aux=True))(scales)
     np.testing.assert_allclose(slopes, x / scales, rtol=1e-3)
+
+
+def minus_square_by_scan(x):
+    return lax.scan(lambda total, share: (total - share * x**2, None), 0.0, jnp.ones(2) / 2)[0]
+
+
+def minus_square_by_while(x):
+    return lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] - x**2 / 2), (0, 0.0))[1]
+
+
+def minus_square_by_cond(x):
+    return lax.cond(x > 0, lambda: -(x**2), lambda: x * jnp.abs(x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [jaxmc.inversion, jaxmc.ars])
+@pytest.mark.parametrize("fn", [minus_square_by_scan, minus_square_by_while, minus_square_by_cond])
+def test_loops_and_branches_inside_a_users_shard_map(build, fn, key):
+    def draw(scale):
+        return build(lambda x: fn(x) / (2 * scale[0] ** 2)).sample(key, (1, 2000))
+
+    mesh, split = Mesh(np.array(jax.devices()), ("d",)), PartitionSpec("d")
+    run = jax.shard_map(draw, mesh=mesh, in_specs=split, out_specs=split)
+    scales = jnp.arange(1.0, 5)
+    slopes, x = jax.jit(jax.grad(lambda s: (jnp.abs(run(s)).sum(), run(s)), has_aux=True))(scales)
+    for draws, scale in zip(np.asarray(x), np.asarray(scales), strict=True):
+        assert_fits(draws, st.norm(0, scale).cdf)
+    np.testing.assert_allclose(slopes, np.abs(x).sum(1) / scales, rtol=1e-3)
 
 
 def test_estimators_and_chains_inside_a_users_shard_map(key):

@@ -16,6 +16,7 @@ from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2")
+_CONTROL_FLOW = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
 _RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
 _TRUSTED = (jax.__path__[0], Path(__file__).parents[1])
 _CASTS = ("pvary", "pcast")  # shard_map's bookkeeping, which `Op.bind` redoes as needed
@@ -221,8 +222,12 @@ def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[
     """Applies an operation with inner code to values that vary over a `shard_map`'s devices.
 
     The inner code was typed for other values. A call is therefore unpacked and retyped, along with
-    its derivative. A loop or branch runs as it is, but its transpose would mix the devices.
+    its derivative, and the bodies of a loop or branch are traced again. Anything else runs as it
+    is, but its transpose might mix the devices.
     """
+    if op.name in _CONTROL_FLOW:
+        code = {name: op.params[name] for name in _CONTROL_FLOW[op.name]}
+        op = op._replace(params=op.params | jax.tree.map(lambda c: _retyped(c, axes), code))
     if op.primitive.name not in _CUSTOM_CALLS:
         results = op._bind_as_traced(*(vary(x, axes) for x in args))
         if all(varying_axes([x]) >= axes for x in results):
@@ -258,6 +263,19 @@ def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[
     return differentiate_as(
         lambda xs: unpacked(call, *xs), surrogate, [vary(x, axes) for x in args]
     )
+
+
+def _retyped(closed: Any, axes: frozenset[Any]) -> Any:
+    """The same code, for arguments and results that all vary over the mesh axes."""
+    program, constants, numbers = _read(closed, lambda op: True)
+
+    def run(*args: Any) -> list[Any]:
+        values = program.run([*constants, *numbers, *args])
+        return [vary(values[slot], axes) for slot in program.results]
+
+    shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in closed.in_avals]
+    types = jax.make_jaxpr(lambda xs: [vary(x, axes) for x in xs])(shapes).out_avals
+    return jax.make_jaxpr(run)(*types)
 
 
 @functools.lru_cache(maxsize=1024)
