@@ -111,9 +111,9 @@ def test_single_draws_in_scan_with_legacy_keys(name):
 
 @pytest.mark.slow
 @every_sampler
-def test_one_key_gives_the_same_draws_eagerly_and_under_vmap(name):
+def test_one_key_gives_the_same_draws_eagerly_and_under_vmap(name, dtype):
     keys = jax.random.split(jax.random.key(0), 2)
-    sampler = built(name)
+    sampler = built(name, T, dtype.name)
     batched = jax.vmap(lambda key: sampler.sample(key, FEW))(keys)
     eager = sampler.sample(keys[1], FEW)
     assert_same(eager, jax.tree.map(lambda leaf: leaf[1], batched))
@@ -122,7 +122,7 @@ def test_one_key_gives_the_same_draws_eagerly_and_under_vmap(name):
 
 
 @pytest.mark.parametrize("name", TRACEABLE)
-def test_built_under_jit_and_vmap_with_one_bad_lane(name, key):
+def test_built_under_jit_and_vmap_with_one_bad_lane(name, key, dtype):
     draw = jax.jit(jax.vmap(lambda t: CASES[name].build(t).sample_with_info(key, FEW)))
     x, info = draw(jnp.array([T, jnp.nan, OTHER_T]))
     for lane, t in ((0, T), (2, OTHER_T)):
@@ -150,11 +150,11 @@ def test_lowers_for_cuda_without_callbacks(name, key):
 @pytest.mark.slow
 @every_sampler
 @pytest.mark.parametrize("size", [pytest.param(FEW, marks=pytest.mark.repeat), MANY])
-def test_inside_a_users_shard_map(name, size):
+def test_inside_a_users_shard_map(name, size, dtype):
     """Each device has its own key and, where the build can be traced, its own target."""
     mesh, split = Mesh(np.array(jax.devices()[:2]), ("d",)), PartitionSpec("d")
     ts = (T, OTHER_T if CASES[name].is_traceable else T)
-    prebuilt = built(name)
+    prebuilt = built(name, T, dtype.name)
 
     def draw(keys, t):
         sampler = CASES[name].build(t[0]) if CASES[name].is_traceable else prebuilt

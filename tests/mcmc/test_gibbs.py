@@ -18,7 +18,7 @@ def hierarchy(p):
 @pytest.mark.parametrize(
     "conditionals", [None, {"rate": lambda p: jaxmc.Gamma(5, 1 + p["x"].sum())}]
 )
-def test_the_target_is_invariant(conditionals, key):
+def test_the_target_is_invariant(conditionals, key, dtype):
     rng = np.random.default_rng(0)
     rate = rng.gamma(3, size=10_000)
     exact = {"rate": rate, "x": rng.exponential(size=(rate.size, 2)) / rate[:, None]}
