@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxmc
 from jaxmc._src.core.capture import capture, scalar
 from jaxmc._src.core.gradients import differentiate_as
 
@@ -136,3 +137,15 @@ def test_a_branch_or_the_length_of_a_loop_is_a_jump():
     branch = capture("fn", lambda x: jax.lax.cond(x > edge, lambda: x, lambda: -jnp.inf), X)
     loop = capture("fn", lambda x: jax.lax.while_loop(lambda y: y > edge, lambda y: y / 2, x), X)
     assert branch.cutoffs == loop.thresholds == [2]
+
+
+def test_a_function_of_a_key_may_close_over_a_value_for_each_device(key):
+    def mean(keys, rate):
+        sampler = jaxmc.Custom(lambda key: jax.random.poisson(key, rate[0]))
+        return sampler.sample(keys[0], (1, 1000)).mean(1)
+
+    mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("d",)), jax.P("d")
+    run = jax.jit(jax.shard_map(mean, mesh=mesh, in_specs=split, out_specs=split))
+    rates = np.array([1.0, 3.0, 9.0, 27.0])
+    means = np.asarray(run(jax.random.split(key, 4), rates))
+    assert (np.abs(means - rates) < 5 * np.sqrt(rates / 1000)).all()

@@ -15,9 +15,10 @@ from jax import Array, lax
 
 from jaxmc._src.core import dataflow
 from jaxmc._src.core.arguments import require_callable
-from jaxmc._src.core.control import map_in_chunks, unflatten_leading
+from jaxmc._src.core.control import is_sharded, map_in_chunks, unflatten_leading, vary
 from jaxmc._src.core.kernels import apply_quickly
 from jaxmc._src.core.program import Program, trace
+from jaxmc._src.core.random import default_key
 from jaxmc._src.core.struct import PyTree, Shape, Struct, static
 
 
@@ -195,6 +196,22 @@ def capture_on_integers(name: str, fn: Callable[[Array], Any], dtype: Any) -> Fu
         return capture_scalar(name, lambda k: fn(k.astype(dtype)), whole, dtype=dtype)
     except (TypeError, ValueError, IndexError):
         return capture_scalar(name, fn, whole, dtype=dtype)
+
+
+def capture_random(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Function:
+    """Captures a function of a key and `args`.
+
+    Inside `shard_map`, JAX 0.12 refuses a key that varies less than a distribution's parameters,
+    so a function that fails there is traced again with a key for each device.
+    """
+    try:
+        return capture(name, fn, default_key(), *args)
+    except TypeError:
+        if not is_sharded():
+            raise
+    require_callable(name, fn)
+    axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+    return capture(name, lambda key, *xs: fn(vary(key, axes), *xs), default_key(), *args)
 
 
 def as_scalar(name: str, value: Any) -> Array:

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.capture import Function, capture, capture_scalar
+from jaxmc._src.core.capture import Function, capture_random, capture_scalar
 from jaxmc._src.core.control import unflatten_leading
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.random import Stream, default_key
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Status, fail_if
 from jaxmc._src.core.struct import PyTree, Shape
@@ -79,7 +79,7 @@ class Custom(UserSampler):
         sample_fn: Callable[[Array], PyTree],
         log_prob_fn: Callable[[Any], Any] | None = None,
     ) -> None:
-        fn = capture("sample_fn", sample_fn, default_key())
+        fn = capture_random("sample_fn", sample_fn)
         if not jax.tree.leaves(fn.result):
             raise TypeError("sample_fn must return a draw, but it returned nothing.")
         self._set(sample_fn=fn, log_prob_fn=capture_log_prob(log_prob_fn, fn.result))

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxmc._src.core import control
 from jaxmc._src.core.arguments import as_count, as_tree
-from jaxmc._src.core.capture import Function, capture
+from jaxmc._src.core.capture import Function, capture, capture_random
 from jaxmc._src.core.control import compiled, take
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.progress import NUM_STAGES, in_stages
-from jaxmc._src.core.random import Stream, as_key, default_key
+from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.status import Status, check, fail_if, is_eager, mask_failed
 from jaxmc._src.core.struct import PyTree, brief
 from jaxmc._src.mcmc.chains import Chains
@@ -110,7 +110,7 @@ def _capture_step(kernel: Any, states: Any) -> Function:
         return new, jnp.mean(jnp.asarray(rate, float))
 
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
-    return capture("the kernel's step", step, default_key(), one)
+    return capture_random("the kernel's step", step, one)
 
 
 def run_chains(

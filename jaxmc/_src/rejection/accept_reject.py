@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.core.arguments import ArrayLike, require_callable
-from jaxmc._src.core.capture import Function, as_scalar, capture
+from jaxmc._src.core.capture import Function, as_scalar, capture, capture_random
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, has_nan, judge
-from jaxmc._src.core.random import Stream, default_key
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.status import Outcome, Status
 from jaxmc._src.core.struct import PyTree
@@ -66,7 +66,7 @@ def accept_reject(
             raise TypeError("propose_fn must return a pair (x, is_accepted).")
         return result[0], _as_flag("propose_fn's is_accepted", result[1])
 
-    return AcceptReject(as_max_trials(max_trials), capture("propose_fn", propose, default_key()))
+    return AcceptReject(as_max_trials(max_trials), capture_random("propose_fn", propose))
 
 
 class UniformIn(ProposingSampler):
