@@ -1,12 +1,19 @@
 """Monte Carlo samplers and estimators for log-densities written in JAX."""
 
 from jaxmc import classic, interop, plot
+from jaxmc._src.adaptive.fit import find_mode, fit_proposal
+from jaxmc._src.adaptive.front_door import sample
+from jaxmc._src.adaptive.tune import tune_proposal
+from jaxmc._src.base.status import SamplingError, SamplingWarning, Status, check
+from jaxmc._src.combinators.compose import compose
+from jaxmc._src.combinators.mixture import mixture
+from jaxmc._src.combinators.order_statistic import order_statistic
+from jaxmc._src.combinators.sharded import sharded
+from jaxmc._src.combinators.transform import transform
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import SamplingError, SamplingWarning, Status, check
 from jaxmc._src.distributions.adapters import as_sampler
 from jaxmc._src.distributions.categorical import categorical
-from jaxmc._src.distributions.compose import compose
 from jaxmc._src.distributions.custom import Custom
 from jaxmc._src.distributions.elementary import (
     Cauchy,
@@ -17,15 +24,12 @@ from jaxmc._src.distributions.elementary import (
     Uniform,
 )
 from jaxmc._src.distributions.gamma import Beta, ChiSquared, Gamma, StudentT
-from jaxmc._src.distributions.mixture import mixture
+from jaxmc._src.distributions.inverse_cdf import inverse_cdf
 from jaxmc._src.distributions.multivariate import (
     Dirichlet,
     MultivariateNormal,
     MultivariateStudentT,
 )
-from jaxmc._src.distributions.order_statistic import order_statistic
-from jaxmc._src.distributions.sharded import sharded
-from jaxmc._src.distributions.transform import transform
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
 from jaxmc._src.estimators.conditional import conditional_mc, random_sum_cdf
 from jaxmc._src.estimators.estimate import Estimate
@@ -36,23 +40,19 @@ from jaxmc._src.estimators.strata import Strata, grid_strata, quantile_strata
 from jaxmc._src.estimators.stratified import stratified, systematic
 from jaxmc._src.estimators.summary import summary
 from jaxmc._src.estimators.weighted import WeightedSamples
-from jaxmc._src.inversion.discrete import discrete
-from jaxmc._src.inversion.inverse_cdf import inverse_cdf
-from jaxmc._src.inversion.numerical import inversion
 from jaxmc._src.mcmc.chains import Chains
 from jaxmc._src.mcmc.gibbs import gibbs
 from jaxmc._src.mcmc.metropolis import metropolis
 from jaxmc._src.mcmc.run import run_chains
-from jaxmc._src.rejection.accept_reject import accept_reject, uniform_in
-from jaxmc._src.rejection.ars import ars
-from jaxmc._src.rejection.bound import Bound
-from jaxmc._src.rejection.certified import certified
-from jaxmc._src.rejection.fit import find_mode, fit_proposal
-from jaxmc._src.rejection.monahan import monahan
-from jaxmc._src.rejection.ratio_of_uniforms import ratio_of_uniforms
-from jaxmc._src.rejection.rejection import find_bound, rejection
-from jaxmc._src.rejection.tune import tune_proposal
-from jaxmc._src.sample import sample
+from jaxmc._src.samplers.ars.ars import ars
+from jaxmc._src.samplers.certified.certified import certified
+from jaxmc._src.samplers.inversion.discrete import discrete
+from jaxmc._src.samplers.inversion.numerical import inversion
+from jaxmc._src.samplers.rejection.accept_reject import accept_reject, uniform_in
+from jaxmc._src.samplers.rejection.bound import Bound
+from jaxmc._src.samplers.rejection.monahan import monahan
+from jaxmc._src.samplers.rejection.ratio_of_uniforms import ratio_of_uniforms
+from jaxmc._src.samplers.rejection.rejection import find_bound, rejection
 
 __version__ = "0.1.0"
 

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.arguments import ArrayLike, as_floats, as_shape
+from jaxmc._src.base.arguments import ArrayLike, as_floats, as_shape
+from jaxmc._src.base.status import Status, checked, fail_if
+from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import as_key
-from jaxmc._src.core.status import Status, checked, fail_if
-from jaxmc._src.core.struct import Shape
 from jaxmc._src.distributions.elementary import Cauchy, Exponential, Normal, Uniform
 from jaxmc._src.distributions.erlang import Erlang
 from jaxmc._src.distributions.gamma import Gamma
-from jaxmc._src.rejection.accept_reject import uniform_in
-from jaxmc._src.rejection.rejection import rejection
+from jaxmc._src.samplers.rejection.accept_reject import uniform_in
+from jaxmc._src.samplers.rejection.rejection import rejection
 
 __all__ = [
     "beta_integer",

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.arguments import require_callable
-from jaxmc._src.core.extras import import_extra
+from jaxmc._src.base.arguments import require_callable
+from jaxmc._src.base.extras import import_extra
+from jaxmc._src.base.struct import brief
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.struct import brief
 from jaxmc._src.distributions.adapters import sampler_argument
 
 __all__ = ["numpyro_gibbs_fn", "to_numpyro"]

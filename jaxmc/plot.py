@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core.arguments import as_array, as_count, as_tree
-from jaxmc._src.core.capture import capture_scalar
-from jaxmc._src.core.extras import import_extra
+from jaxmc._src.base.arguments import as_array, as_count, as_tree
+from jaxmc._src.base.extras import import_extra
+from jaxmc._src.base.status import check
+from jaxmc._src.base.struct import brief
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import check
-from jaxmc._src.core.struct import brief
 from jaxmc._src.estimators.estimate import normal_multiplier
 from jaxmc._src.estimators.weighted import WeightedSamples
+from jaxmc._src.tracing.capture import capture_scalar
 
 __all__ = ["convergence", "draws", "envelope", "weights"]
 

@@ -13,7 +13,7 @@ import scipy.stats as st
 from numpyro import infer
 
 import jaxmc
-from jaxmc._src.core.status import Outcome
+from jaxmc._src.base.status import Outcome
 from jaxmc.interop import numpyro_gibbs_fn, to_numpyro
 from tests import targets
 from tests.checks import assert_estimate, assert_fits, fails_with

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc._src.base.status import Outcome
 from jaxmc._src.core import loop
-from jaxmc._src.core.capture import scalar
 from jaxmc._src.core.random import Stream, indices
-from jaxmc._src.core.status import Outcome
+from jaxmc._src.tracing.capture import scalar
 from tests.checks import assert_rate, fails_with
 
 

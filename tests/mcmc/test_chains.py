@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 import jaxmc
-from jaxmc._src.core.status import Outcome
+from jaxmc._src.base.status import Outcome
 from tests import targets
 from tests.checks import assert_estimate, compiles_nothing, fails_with
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.core import control
-from jaxmc._src.core.control import take
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import take
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.random import indices
-from jaxmc._src.core.struct import PyTree
 
 
 def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:

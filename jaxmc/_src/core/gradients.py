@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._src.core.struct import PyTree
+from jaxmc._src.base.struct import PyTree
 
 T = TypeVar("T")
 

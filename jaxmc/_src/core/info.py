@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core.status import Outcome, Status
-from jaxmc._src.core.struct import Struct
+from jaxmc._src.base.status import Outcome, Status
+from jaxmc._src.base.struct import Struct
 
 
 class Result(Struct):

@@ -19,15 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.core import control
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import select, take
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.blocks import block_size, compact, in_blocks, pack
-from jaxmc._src.core.capture import size_of
-from jaxmc._src.core.control import select, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, indices
-from jaxmc._src.core.status import Outcome, Status, fail_if
 from jaxmc._src.core.stragglers import uneven_loop
-from jaxmc._src.core.struct import PyTree
+from jaxmc._src.tracing.capture import size_of
 
 DEFAULT_MAX_TRIALS = 10_000
 MANY_DRAWS = 2**16  # from here on, set-up that speeds up each draw pays for itself

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core.arguments import require_drawable
-from jaxmc._src.core.control import materialize
-from jaxmc._src.core.kernels import normal_draw
-from jaxmc._src.core.multiply import high_word
-from jaxmc._src.core.struct import Shape, Struct, brief, static
+from jaxmc._src.backend.control import materialize
+from jaxmc._src.backend.elementary import normal_draw
+from jaxmc._src.backend.multiply import high_word
+from jaxmc._src.base.arguments import require_drawable
+from jaxmc._src.base.struct import Shape, Struct, brief, static
 
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)

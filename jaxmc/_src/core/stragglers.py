@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core import control
+from jaxmc._src.backend import control
 from jaxmc._src.core.blocks import flagged
-from jaxmc._src.core.program import hoist
+from jaxmc._src.tracing.program import hoist
 
 T = TypeVar("T")
 

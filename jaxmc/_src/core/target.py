@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core.arguments import as_array, as_tree, float_dtype, is_number_list
-from jaxmc._src.core.capture import Function, capture_scalar, float_type_of, scalar
+from jaxmc._src.base.arguments import as_array, as_tree, float_dtype, is_number_list
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree, Struct, brief, static
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.sampler import BuiltSampler
-from jaxmc._src.core.status import Outcome, Status, fail_if
-from jaxmc._src.core.struct import PyTree, Struct, brief, static
+from jaxmc._src.tracing.capture import Function, capture_scalar, float_type_of, scalar
 
 
 class Target(Struct):

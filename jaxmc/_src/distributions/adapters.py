@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.capture import Function, capture
+from jaxmc._src.base.struct import PyTree, brief, static
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.struct import PyTree, brief, static
 from jaxmc._src.distributions.custom import Custom
+from jaxmc._src.tracing.capture import Function, capture
 
 _LIBRARIES = ("numpyro", "distrax", "tensorflow_probability")
 

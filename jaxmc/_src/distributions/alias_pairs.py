@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core import control
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import select, take
 from jaxmc._src.core.blocks import compact
-from jaxmc._src.core.control import select, take
 from jaxmc._src.core.random import indices
 from jaxmc._src.numerics.fixed_point import Fixed, by_platform
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.arguments import as_floats
-from jaxmc._src.core.control import compiled
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.base.arguments import as_floats
+from jaxmc._src.base.status import Outcome, Status, check, fail_if, is_eager
+from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome, Status, check, fail_if, is_eager
-from jaxmc._src.core.struct import PyTree, Shape
 
 
 class Distribution(Sampler):

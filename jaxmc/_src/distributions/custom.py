@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.capture import Function, capture_random, capture_scalar
-from jaxmc._src.core.control import unflatten_leading
+from jaxmc._src.backend.control import unflatten_leading
+from jaxmc._src.base.status import Status, fail_if
+from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Status, fail_if
-from jaxmc._src.core.struct import PyTree, Shape
+from jaxmc._src.tracing.capture import Function, capture_random, capture_scalar
 
 
 def nan_report(x: PyTree, shape: Shape, name: str) -> Info:

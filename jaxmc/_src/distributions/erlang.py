@@ -5,11 +5,11 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core import control
+from jaxmc._src.backend import control
+from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.struct import Shape
 from jaxmc._src.distributions.base import at_rank
 from jaxmc._src.distributions.gamma import Gamma
 

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from jaxmc._src.core.arguments import ArrayLike
+from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.struct import Shape
 from jaxmc._src.distributions.base import ScalarDistribution, at_rank, is_finite, is_positive
 from jaxmc._src.distributions.elementary import Symmetric, log1p_square
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.numerics.floats import keep_inside, with_gradient_of
+from jaxmc._src.numerics.quadrature.tails import LogDensity, tail_probabilities, tail_quantile
 from jaxmc._src.numerics.special import (
     LOG_SQRT_2PI,
     log_gamma_density,
@@ -23,7 +24,6 @@ from jaxmc._src.numerics.special import (
     log_ratio,
     logit_beta_density,
 )
-from jaxmc._src.numerics.tails import LogDensity, tail_probabilities, tail_quantile
 
 
 class _GammaLaw(ScalarDistribution):

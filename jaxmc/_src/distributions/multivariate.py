@@ -8,16 +8,16 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, xlogy
 
-from jaxmc._src.core.arguments import ArrayLike, as_floats
-from jaxmc._src.core.control import compiled
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.linear import apply_matrix
+from jaxmc._src.base.arguments import ArrayLike, as_floats
+from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.struct import Shape
 from jaxmc._src.distributions.base import Distribution, at_rank, is_finite, is_positive
 from jaxmc._src.distributions.gamma import student_log_density, student_stretch
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.numerics.floats import with_gradient_of
-from jaxmc._src.numerics.linear import apply_matrix
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 
 

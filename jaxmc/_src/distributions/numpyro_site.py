@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
+from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.sampler import MissingMemberError, Sampler
-from jaxmc._src.core.struct import Shape
 from jaxmc._src.distributions.multivariate import Dirichlet
 
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core.capture import scalar
-from jaxmc._src.core.control import materialize, take
+from jaxmc._src.backend.control import materialize, take
+from jaxmc._src.base.status import Outcome
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
 from jaxmc._src.core.random import Bits, Stream, indices
-from jaxmc._src.core.status import Outcome
 from jaxmc._src.distributions.alias_pairs import pair_up
 from jaxmc._src.numerics.fixed_point import Fixed, apportion
+from jaxmc._src.tracing.capture import scalar
 
 _GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities resolve to 2^-62
 

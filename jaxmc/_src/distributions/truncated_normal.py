@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core.arguments import ArrayLike
+from jaxmc._src.backend.control import materialize, take
+from jaxmc._src.backend.elementary import normal_quantile
+from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.blocks import in_blocks
-from jaxmc._src.core.control import materialize, take
 from jaxmc._src.core.gradients import differentiate_as
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.kernels import normal_quantile
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.random import Stream, indices
-from jaxmc._src.core.struct import PyTree, Shape
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.hazard import (

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core import control
-from jaxmc._src.core.arguments import ArrayLike, as_array, require_callable
-from jaxmc._src.core.capture import scalar
+from jaxmc._src.backend import control
+from jaxmc._src.base.arguments import ArrayLike, as_array, require_callable
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.gradients import gradient_only, in_forward_mode
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key, indices
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome, Status, fail_if
-from jaxmc._src.core.struct import PyTree, Shape
 from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.composed import Composed, Runner, Scored
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand
 from jaxmc._src.estimators.expectation import Job, as_num_samples, estimate_mean, expectation
+from jaxmc._src.tracing.capture import scalar
 
 
 def conditional_mc(

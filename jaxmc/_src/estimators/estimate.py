@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.arguments import as_tolerance, require_callable
-from jaxmc._src.core.capture import Function, capture, float_type_of
+from jaxmc._src.base.arguments import as_tolerance, require_callable
+from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.info import Result
-from jaxmc._src.core.status import Outcome, Status, fail_if, mask_failed
-from jaxmc._src.core.struct import PyTree
+from jaxmc._src.tracing.capture import Function, capture, float_type_of
 
 
 class Estimate(Result):

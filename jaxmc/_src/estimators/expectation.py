@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._src.core import control
-from jaxmc._src.core.arguments import as_array, as_count, require_choice
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.base.arguments import as_array, as_count, require_choice
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.progress import in_stages
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
+from jaxmc._src.base.struct import PyTree, Struct, static
+from jaxmc._src.combinators.sharded import as_mesh, on_each_device
 from jaxmc._src.core.blocks import block_size
-from jaxmc._src.core.capture import Function, float_type_of, size_of
-from jaxmc._src.core.control import compiled, take
+from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
-from jaxmc._src.core.progress import in_stages
 from jaxmc._src.core.random import Stream, as_key, indices
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome, Status, checked, fail_if, is_eager, warn
-from jaxmc._src.core.struct import PyTree, Struct, static
 from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.composed import Runner
-from jaxmc._src.distributions.sharded import as_mesh, on_each_device
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.estimators.moments import Moments
-from jaxmc._src.numerics.flat import Layout
+from jaxmc._src.tracing.capture import Function, float_type_of, size_of
 
 MAX_SAMPLES = 2**40
 

@@ -6,18 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core.arguments import as_count
-from jaxmc._src.core.control import compiled, take
+from jaxmc._src.adaptive.fit import proposal_argument
+from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.base.arguments import as_count
+from jaxmc._src.base.status import Status, fail_if
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Status, fail_if
-from jaxmc._src.core.struct import PyTree
 from jaxmc._src.core.target import Target
 from jaxmc._src.estimators.expectation import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
-from jaxmc._src.rejection.bound import vet_bound
-from jaxmc._src.rejection.fit import proposal_argument
+from jaxmc._src.samplers.rejection.bound import vet_bound
 
 
 @compiled("num_samples", "must_cover")

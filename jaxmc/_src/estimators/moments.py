@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.control import materialize
+from jaxmc._src.backend.control import materialize
 from jaxmc._src.estimators.estimate import root, spread_of
 
 

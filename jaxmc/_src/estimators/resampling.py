@@ -9,12 +9,12 @@ The line is measured in exact fixed point, so float32 weights give unbiased coun
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core.arguments import ArrayLike, as_count, require_choice
-from jaxmc._src.core.control import compiled, materialize
+from jaxmc._src.backend.control import compiled, materialize
+from jaxmc._src.base.arguments import ArrayLike, as_count, require_choice
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key, indices
-from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.distributions.tables import GuideTable
 from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sum

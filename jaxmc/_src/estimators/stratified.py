@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core.arguments import ArrayLike, as_array, as_count, require_choice
-from jaxmc._src.core.capture import Function
-from jaxmc._src.core.control import compiled, take
+from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_count, require_choice
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
+from jaxmc._src.base.struct import PyTree, brief
+from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key, indices
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome, Status, checked, fail_if, is_eager
-from jaxmc._src.core.struct import PyTree, brief
-from jaxmc._src.distributions.composed import Runner
 from jaxmc._src.estimators.estimate import (
     Estimate,
     capture_integrand,
@@ -28,7 +28,7 @@ from jaxmc._src.estimators.expectation import as_num_samples, guard_thresholds
 from jaxmc._src.estimators.resampling import owners
 from jaxmc._src.estimators.strata import Strata, quantile_strata
 from jaxmc._src.numerics.fixed_point import apportion
-from jaxmc._src.numerics.flat import Layout
+from jaxmc._src.tracing.capture import Function
 
 _FEWEST = 2  # draws that give a stratum a variance
 _DEFENSIVE = 0.04  # the share of a Neyman allocation that stays proportional

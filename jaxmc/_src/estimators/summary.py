@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._src.core.arguments import as_tolerance, as_tree
-from jaxmc._src.core.status import check
-from jaxmc._src.core.struct import PyTree
+from jaxmc._src.base.arguments import as_tolerance, as_tree
+from jaxmc._src.base.status import check
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 
 _MAX_ROWS = 60

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core.arguments import ArrayLike, as_array, as_tree
-from jaxmc._src.core.capture import Function
-from jaxmc._src.core.control import compiled, expand, select, take
+from jaxmc._src.backend.control import compiled, expand, select, take
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_tree
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, warn
+from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.core.gradients import gradient_only, refuse_gradient
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.core.status import Outcome, check, checked, is_eager, mask_failed, warn
-from jaxmc._src.core.struct import PyTree, Struct
 from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.estimators.estimate import (
     Estimate,
@@ -27,7 +27,7 @@ from jaxmc._src.estimators.estimate import (
 from jaxmc._src.estimators.expectation import guard_thresholds
 from jaxmc._src.estimators.pareto import smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, vet_log_weights
-from jaxmc._src.numerics.flat import Layout
+from jaxmc._src.tracing.capture import Function
 
 _WORST_K = 0.7  # above this, errors fall too slowly to be estimated (Vehtari et al. 2024)
 

@@ -10,19 +10,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core import control
-from jaxmc._src.core.arguments import as_point, as_tree, require_callable
-from jaxmc._src.core.capture import Function, scalar
-from jaxmc._src.core.control import compiled
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.base.arguments import as_point, as_tree, require_callable
+from jaxmc._src.base.status import Outcome, checked, mask_failed
+from jaxmc._src.base.struct import PyTree, brief
+from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome, checked, mask_failed
-from jaxmc._src.core.struct import PyTree, brief
 from jaxmc._src.core.target import Target
-from jaxmc._src.distributions.compose import capture_sampler
 from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, vet_start
 from jaxmc._src.mcmc.metropolis import conform
-from jaxmc._src.rejection.ars import start_ars
+from jaxmc._src.samplers.ars.ars import start_ars
+from jaxmc._src.tracing.capture import Function, scalar
 
 Position = dict[str, Any]
 

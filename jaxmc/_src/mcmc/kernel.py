@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.info import Result
-from jaxmc._src.core.status import Outcome, Status, fail_if
-from jaxmc._src.core.struct import PyTree
 from jaxmc._src.core.target import Target
 
 NO_CHAIN_GRADIENT = (

@@ -11,20 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.arguments import as_point, as_tree, require_callable
-from jaxmc._src.core.capture import Function, describe
-from jaxmc._src.core.control import compiled, keep, materialize, select
+from jaxmc._src.backend.control import compiled, keep, materialize, select
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.arguments import as_point, as_tree, require_callable
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.struct import PyTree, static
+from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.status import Outcome, Status, checked, fail_if, mask_failed
-from jaxmc._src.core.struct import PyTree, static
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.compose import capture_sampler
 from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, StepInfo, vet_start
-from jaxmc._src.numerics.flat import Layout
-from jaxmc._src.numerics.linear import matmul
+from jaxmc._src.tracing.capture import Function, describe
 
 Proposal = Sampler | Function | None  # independence, general, or the state's own random walk
 

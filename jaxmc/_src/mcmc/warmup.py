@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.core import control
+from jaxmc._src.backend import control
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.layout import Layout
 from jaxmc._src.mcmc.metropolis import MetropolisState
-from jaxmc._src.numerics.flat import Layout
-from jaxmc._src.numerics.linear import matmul
 
 _MAX_DENSE = 128  # above this many coordinates, only their scales are learned
 _WINDOW_ENDS = (0.25, 0.3, 0.37, 0.47, 0.62, 0.85)  # as shares of the warm-up

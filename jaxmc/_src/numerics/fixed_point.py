@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.core import control
+from jaxmc._src.backend import control
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.core.kernels import horner
+from jaxmc._src.backend.elementary import horner
 
 LOWEST_START = -0.5  # further left, the factors of that ratio cancel
 _EXPM1 = [1 / math.factorial(k) for k in range(1, 14)]

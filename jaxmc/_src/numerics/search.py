@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.core import control
+from jaxmc._src.backend import control
 
 T = TypeVar("T")
 

@@ -1,0 +1,156 @@
+"""Tunes a family of proposals to a target.
+
+Both objectives are functions of the proposal's density at fixed points, so they are smooth enough
+for Optax. Each stage draws new points from the best proposal so far, and measures steps by the
+Fisher information, so that parameters of any size move at a sensible rate.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.base.arguments import as_count, as_point, require_callable, require_choice
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.struct import PyTree, Struct
+from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
+from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, search_bound, widen
+from jaxmc._src.samplers.rejection.ratio import center_and_scale
+from jaxmc._src.tracing.capture import Function, capture
+
+_NUM_STAGES = 8
+
+
+class _Tuned(Struct):
+    params: PyTree
+    _outcome: Outcome
+
+
+@compiled("objective", "optimizer", "num_steps")
+def _tune(
+    target: Target, family: Function, params: PyTree, objective: str, optimizer: Any, num_steps: int
+) -> _Tuned:
+    live = (target, family)
+    target, family, params = lax.stop_gradient((target, family, params))
+    layout, events = Layout.of(params), Layout.of(family.result._event)
+
+    def proposal_at(theta: Array) -> Any:
+        return family(layout.unravel(theta))
+
+    def stage(number: Array, state: tuple[Array, PyTree, Outcome]) -> Any:
+        theta, peaks, outcome = state
+        current = proposal_at(theta)
+        draws, info = current._run(Stream.fixed(), (4 * NUM_SCAN,))
+        x = draws
+        if objective == "acceptance" and events.is_continuous:
+            # Draws seldom reach the ratio's peak in the tails, or in many dimensions.
+            flat = events.ravel(draws)[:NUM_SCAN]
+            peak = search_bound(target, current, NUM_SCAN, NUM_STARTS)
+            is_found = peak._outcome.is_ok
+            peaks = peaks.at[number].set(jnp.where(is_found, events.ravel(peak.argmax), flat[0]))
+            wide = widen(flat[: NUM_SCAN // 4], center_and_scale(flat)[0])
+            x = events.unravel(jnp.concatenate([flat, wide, peaks]))
+        log_p, noise = target.fn.map(x, target.with_rounding)
+        log_current = current._joint_log_prob(x)
+        is_used = (log_p > -jnp.inf) & (log_current > -jnp.inf)
+        x = control.select(
+            is_used, x, control.take(x, jnp.full(is_used.shape, jnp.argmax(is_used)))
+        )
+
+        def gain(theta: Array) -> Array:
+            proposal = proposal_at(theta)
+            log_ratio = jnp.where(
+                is_used, log_p - 8 * noise - proposal._joint_log_prob(x), -jnp.inf
+            )
+            if objective == "acceptance":
+                loss = log_ratio.max()
+            else:  # the second moment of the weights
+                loss = logsumexp(log_ratio + jnp.where(is_used, log_p - log_current, 0))
+            return jnp.where(proposal._outcome.is_ok, -loss, -jnp.inf)
+
+        few = jax.tree.map(lambda leaf: leaf[:256], draws)
+        scores = jax.jacfwd(lambda theta: proposal_at(theta)._joint_log_prob(few))(theta)
+        units = lax.rsqrt(jnp.mean(scores**2, axis=0))
+        units = jnp.where((units > 0) & (units < jnp.inf), units, jnp.abs(theta) + 1)
+        units = jnp.ones_like(theta) if optimizer else units
+        theta, _ = ascend(
+            gain,
+            theta,
+            optimizer or annealed_adam(num_steps, 0.2, 1e-4),
+            num_steps,
+            pull_back=lambda _, gradient: gradient * units,
+            move=lambda theta, update: theta + update * units,
+        )
+        is_nan = jnp.isnan(log_p[:NUM_SCAN])
+        return (
+            theta,
+            peaks,
+            outcome.then(
+                info._outcome,
+                fail_if(is_nan, Status.NAN_DENSITY, point=control.take(draws, jnp.argmax(is_nan))),
+                fail_if(~is_used.any(), Status.NO_MASS),
+            ),
+        )
+
+    peaks = jnp.full((_NUM_STAGES, events.size), jnp.nan, target.dtype)
+    start = (layout.ravel(params), peaks, target.outcome)
+    theta, _, outcome = control.repeat(_NUM_STAGES, stage, start)
+    best = refuse_gradient(
+        mask_failed(layout.unravel(theta), outcome.is_ok),
+        live,
+        "tune_proposal has no gradient. Tune outside jax.grad, or close over "
+        "jax.lax.stop_gradient(parameters): the proposal does not change what is sampled.",
+    )
+    return _Tuned(best, outcome)
+
+
+def tune_proposal(
+    logdensity_fn: Callable[[Any], Any],
+    proposal_fn: Callable[[Any], Any],
+    params: PyTree,
+    *,
+    objective: str = "acceptance",
+    support: Any = None,
+    optimizer: Any = None,
+    num_steps: int = 150,
+) -> PyTree:
+    """The parameters of the best proposal in a family.
+
+    Steps that make the proposal invalid are taken back, so positive parameters need no transform.
+    Parameters that only move the ends of the proposal's support get no useful gradient.
+
+    Args:
+        logdensity_fn: the log-density of one point, up to a constant.
+        proposal_fn: maps parameters to a sampler with a normalised `log_prob`.
+        params: where to start: a number, an array or a pytree.
+        objective: "acceptance" minimises the bound of `rejection`, and "variance" the variance of
+            the weights of `importance`.
+        support: `(low, high)`, outside which the target is zero.
+        optimizer: an Optax optimiser to use on the raw parameters. The default is Adam with a
+            shrinking step, scaled by the Fisher information.
+        num_steps: the steps in each of eight stages.
+
+    Example:
+        >>> laplace = lambda rate: jaxmc.Laplace(scale=1 / rate)
+        >>> print(f"{jaxmc.tune_proposal(lambda x: -(x**2) / 2, laplace, 3.0):.2f}")
+        1.00
+    """
+    require_choice("objective", objective, "acceptance", "variance")
+    require_callable("proposal_fn", proposal_fn)
+    params = as_point("params", params)
+    family = capture(
+        "proposal_fn", lambda p: sampler_argument("proposal_fn's result", proposal_fn(p)), params
+    )
+    target = Target.capture(logdensity_fn, family.result._event, support)
+    num_steps = as_count("num_steps", num_steps)
+    return checked(_tune(target, family, params, objective, optimizer, num_steps)).params

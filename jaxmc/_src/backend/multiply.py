@@ -1,0 +1,44 @@
+"""The high word of a product of 32-bit words.
+
+JAX 0.10 has `lax.mulhi` but cannot compile it for more than one device. There a primitive of our
+own lowers to a 64-bit product, which is as fast and does not need x64 to be on.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jaxmc._src.backend.control import vary, varying_axes
+
+_IS_NEEDED = jax.__version_info__ < (0, 11)
+_high_word_p = Primitive("high_word")
+
+
+def high_word(a: Any, b: Any) -> Array:
+    """`a * b >> 32` for uint32 arrays."""
+    if not _IS_NEEDED:
+        return lax.mulhi(a, b)
+    return _high_word_p.bind(*(vary(x, varying_axes((a, b))) for x in jnp.broadcast_arrays(a, b)))
+
+
+def _widened(a: Array, b: Array) -> Array:
+    with jax.enable_x64():
+        return (a.astype(jnp.uint64) * b.astype(jnp.uint64) >> 32).astype(jnp.uint32)
+
+
+def _batched(args: Any, axes: Any) -> tuple[Array, int]:
+    leading = [
+        x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(args, axes, strict=True)
+    ]
+    return high_word(*leading), 0
+
+
+if _IS_NEEDED:
+    _high_word_p.def_impl(_widened)
+    _high_word_p.def_abstract_eval(lambda a, b: a)
+    batching.primitive_batchers[_high_word_p] = _batched
+    mlir.register_lowering(_high_word_p, mlir.lower_fun(_widened, multiple_results=False))

@@ -1,0 +1,1 @@
+"""Pytree dataclasses, argument checks and statuses."""

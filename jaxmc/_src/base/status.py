@@ -1,0 +1,288 @@
+"""Failures that depend on values: carried as arrays under a trace, raised on the host."""
+
+import enum
+import functools
+import math
+import traceback
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc._src.base.struct import PyTree, brief
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """The outcome of building a sampler, drawing from it or estimating with it.
+
+    Statuses travel in integer arrays, so they pass through `jit` and `vmap`.
+
+    Example:
+        >>> build = jax.jit(lambda rate: jaxmc.Exponential(rate).status)
+        >>> jaxmc.Status(int(build(-1.0))).name
+        'INVALID_PARAMETER'
+    """
+
+    OK = 0
+    INVALID_PARAMETER = 1
+    NAN_DENSITY = 2
+    NO_MASS = 3
+    NOT_INTEGRABLE = 4
+    UNBOUNDED_RATIO = 5
+    BOUND_VIOLATED = 6
+    SQUEEZE_VIOLATED = 7
+    NOT_LOG_CONCAVE = 8
+    TOLERANCE_NOT_MET = 9
+    BUDGET_EXHAUSTED = 10
+
+
+class SamplingError(RuntimeError):
+    """A failure that depends on values. Its message gives the cause and the remedy.
+
+    Attributes:
+        status: the `Status` of the failure.
+
+    Example:
+        >>> try:
+        ...     jaxmc.Gamma(-1.0)
+        ... except jaxmc.SamplingError as error:
+        ...     print(error.status.name)
+        INVALID_PARAMETER
+    """
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(status, message)
+        self.status = status
+
+    def __str__(self) -> str:
+        return f"{self.status.name}: {self.args[1]}"
+
+
+class SamplingWarning(UserWarning):
+    """A result that is usable but doubtful, such as a high Pareto k or a high R-hat.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jaxmc.SamplingWarning)  # make doubts fatal
+    """
+
+
+# What to say about a status when the place that failed has nothing more specific.
+_GENERAL = {
+    Status.INVALID_PARAMETER: (
+        "a parameter is NaN or outside its range. Check the arguments against the docstring."
+    ),
+    Status.NAN_DENSITY: (
+        "a function returned NaN{at}. If the density is zero there, pass support=(low, high) or "
+        "return -inf; otherwise check the function and its data."
+    ),
+    Status.NO_MASS: (
+        "the density was zero at every point tried. Say where the mass is with support=, hints= "
+        "or a starting point, and compute in log space so that nothing underflows."
+    ),
+    Status.NOT_INTEGRABLE: (
+        "the density's integral diverges{at}. Check the signs, check that the function returns "
+        "a log-density and not a density, or bound the range with support=."
+    ),
+    Status.UNBOUNDED_RATIO: (
+        "the ratio of target to proposal grows without bound{at}. Use a proposal with heavier "
+        "tails that shares the target's poles, and check that the function returns a "
+        "log-density and not a density. On the line, jaxmc.inversion needs no proposal."
+    ),
+    Status.BOUND_VIOLATED: (
+        "the target is above its envelope{at}. Pass a larger log_bound=, or prove one with "
+        "certify=True."
+    ),
+    Status.SQUEEZE_VIOLATED: (
+        "the squeeze is above the target{at}. log_squeeze_fn must never exceed logdensity_fn, "
+        "and must leave out the same constant."
+    ),
+    Status.NOT_LOG_CONCAVE: (
+        "the log-density is not concave{at}. Use jaxmc.inversion, which takes any density on "
+        "the line, and check that the function returns a log-density and not a density."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "the tolerance was not met. Raise the tolerance or the capacity, or use float64."
+    ),
+    Status.BUDGET_EXHAUSTED: (
+        "fewer than one proposal in max_trials is accepted. Use a proposal closer to the target "
+        "or raise max_trials; in many dimensions use importance sampling (jaxmc.importance) or "
+        "MCMC (jaxmc.metropolis)."
+    ),
+}
+
+_MESSAGES: dict[int, str] = {}  # by checksum, which is what an Outcome carries
+_SHOWN = 4  # coordinates of an offending point that are kept
+_DETAIL = 4 + _SHOWN
+
+
+def _register(text: str | None) -> int:
+    if text is None:
+        return 0
+    checksum = zlib.crc32(text.encode()) % (2**24 - 1) + 1  # exact in a float32
+    _MESSAGES[checksum] = text
+    return checksum
+
+
+class Outcome(NamedTuple):
+    """A status with what its message needs.
+
+    `detail` holds the checksums of a context and a message, a value, the size of the offending
+    point and its first coordinates.
+    """
+
+    status: Array
+    detail: Array
+
+    @staticmethod
+    def ok() -> "Outcome":
+        """Success."""
+        return Outcome.of(np.int32(0))
+
+    @staticmethod
+    def of(status: Any) -> "Outcome":
+        """A bare status, reported with its general message."""
+        status = jnp.asarray(status, jnp.int32)
+        return Outcome(status, jnp.asarray(np.zeros((*status.shape, _DETAIL), np.float32)))
+
+    @property
+    def is_ok(self) -> Array:
+        """Whether nothing failed."""
+        return self.status == 0
+
+    def then(self, *later: "Outcome") -> "Outcome":
+        """The first failure among this outcome and the later ones."""
+
+        def earlier(a: Outcome, b: Outcome) -> Outcome:
+            is_ok, first, second = jnp.broadcast_arrays(a.is_ok[..., None], a.detail, b.detail)
+            return Outcome(jnp.where(a.is_ok, b.status, a.status), jnp.where(is_ok, second, first))
+
+        return functools.reduce(earlier, later, self)
+
+    def within(self, context: str) -> "Outcome":
+        """The same outcome, with `context` put before its message."""
+        return self._replace(detail=self.detail.at[0].set(_register(context)))
+
+    def first(self) -> "Outcome":
+        """The first failure in a batch of outcomes."""
+        if self.status.size == 0:
+            return Outcome.ok()
+        status = self.status.ravel()
+        index = jnp.argmax(status != 0)
+        return Outcome(status[index], self.detail.reshape(status.size, -1)[index])
+
+
+def fail_if(
+    condition: ArrayLike,
+    status: Status | Array,
+    message: str | None = None,
+    *,
+    point: PyTree = None,
+    value: ArrayLike = 0.0,
+) -> Outcome:
+    """The outcome that is `status` if `condition` holds anywhere, and success otherwise.
+
+    In `message`, `{at}` stands for " at x = <point>", `{value}` for the value and `{exp_value}`
+    for its exponential.
+    """
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(point))]
+    size = sum(leaf.size for leaf in leaves)
+    parts: list[Any] = [
+        np.array([0, _register(message)], np.float32),
+        jnp.ravel(jax.lax.stop_gradient(value)),
+        np.array([size], np.float32),
+        *(leaf[:_SHOWN] for leaf in leaves),
+        np.zeros(_SHOWN, np.float32),
+    ]
+    detail = jnp.concatenate([part.astype(np.float32) for part in parts])[:_DETAIL]
+    has_failed = jnp.any(condition)
+    code = jnp.where(has_failed, jnp.asarray(status, jnp.int32), np.int32(0))
+    return Outcome(code, jnp.where(has_failed, detail, np.float32(0)))
+
+
+def check(x: Any) -> None:
+    """Raises `SamplingError` if `x` records a failure.
+
+    Under `jit` or `vmap` nothing raises. Return the status, or whatever holds it, and check it
+    on the host.
+
+    Args:
+        x: a status, an `Info`, a sampler, a `Bound`, an `Estimate` or any other result with a
+            `status`. It may be batched by `vmap`.
+
+    Example:
+        >>> draw = jax.jit(lambda a: jaxmc.Gamma(a).sample_with_info(key, 3))
+        >>> x, info = draw(2.0)
+        >>> jaxmc.check(info)
+    """
+    outcome = x if isinstance(x, Outcome) else getattr(x, "_outcome", None)
+    status = getattr(x, "status", x) if outcome is None else outcome.status
+    if isinstance(status, jax.core.Tracer):
+        raise TypeError("check needs concrete values: call it outside jit, vmap and grad.")
+    codes = np.asarray(status)
+    if codes.dtype.kind not in "iu" or np.any((codes < 0) | (codes > max(Status))):
+        raise TypeError(f"check takes a status, an Info, a sampler or a result, not {brief(x)}.")
+    if not codes.any():
+        return
+    lane = tuple(np.argwhere(codes != 0)[0].tolist())
+    failure = Status(int(codes[lane]))
+    detail = np.zeros(_DETAIL) if outcome is None else np.asarray(outcome.detail)[lane]
+    context, checksum, value, size, *point = detail.tolist()
+    at = ", ".join(f"{v:.7g}" for v in point[: int(size)]) + ", ..." * (size > _SHOWN)
+    at = f" at x = ({at})" if size > 1 else f" at x = {at}" if size else ""
+    message = _MESSAGES.get(int(context), "") + _MESSAGES.get(int(checksum), _GENERAL[failure])
+    message = message.replace("{at}", at).replace("{value}", f"{value:.7g}")
+    message = message.replace("{exp_value}", f"{math.exp(min(value, 700)):.7g}")
+    if lane:
+        message += f" ({np.count_nonzero(codes)} of {codes.size} lanes failed; this is {lane}.)"
+    raise SamplingError(failure, message)
+
+
+def fail(status: Status, message: str | None = None, *, point: PyTree = None) -> None:
+    """Raises a failure that code on the host has found."""
+    check(fail_if(True, status, message, point=point))
+
+
+with jax.core.eval_context():
+    _EAGER = jax.extend.core.get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is tracing the caller."""
+    return bool(jax.extend.core.get_opaque_trace_state() == _EAGER)
+
+
+def checked(result: T) -> T:
+    """Returns `result`, first raising its failure if the call is eager."""
+    if is_eager():
+        check(result)
+    return result
+
+
+def warn(message: str) -> None:
+    """Issues a `SamplingWarning` that points at the nearest caller outside the library."""
+    package = str(Path(__file__).parents[2])
+    stack = reversed(traceback.extract_stack())
+    depth = next(i for i, frame in enumerate(stack) if not frame.filename.startswith(package))
+    warnings.warn(message, SamplingWarning, stacklevel=depth + 1)
+
+
+def mask_failed(x: PyTree, is_ok: Array) -> PyTree:
+    """Turns the values of a failed call, and their gradients, into NaN (-1 for integers)."""
+
+    def mask(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf * jnp.where(is_ok, 1, jnp.nan).astype(leaf.dtype)
+        return jnp.where(is_ok, leaf, np.array(0 if leaf.dtype == bool else -1).astype(leaf.dtype))
+
+    return jax.tree.map(mask, x)

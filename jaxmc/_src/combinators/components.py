@@ -1,0 +1,147 @@
+"""Many samplers, of which each draw uses one.
+
+Samplers of one type are stacked, so that time grows with the number of types, not of samplers.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import select, take
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import PyTree, Struct
+from jaxmc._src.core.composed import Runner, Scored
+from jaxmc._src.core.info import total
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.distributions.base import Distribution
+from jaxmc._src.tracing.capture import describe, size_of
+
+
+class Group(Struct):
+    """Samplers of one type, stacked along a leading axis, and their numbers among all."""
+
+    stack: Any
+    numbers: Array
+
+    @property
+    def example(self) -> Sampler:
+        """The shapes and types of one member."""
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.stack)
+
+    def draw(self, stream: Stream, member: Array, run: Runner) -> Scored:
+        """One draw from each listed member. An entry equal to the group's size gets any value."""
+        size, num_members = member.size, self.numbers.size
+        if num_members == 1 or size == 0:
+            return run(take(self.stack, 0), stream, (size,))
+        if isinstance(self.stack, Distribution) or size_of(self.example) <= 64:
+            member = jnp.minimum(member, num_members - 1)
+            return run.each(
+                functools.partial(take, self.stack), member, stream, size_of(self.example)
+            )
+
+        # Tables are too large to copy for every draw. Make twice the draws, in batches that each
+        # come from one member, and hand them out in order.
+        batch = -(-size // num_members)
+        counts = jnp.zeros(num_members + 1, jnp.int32).at[member].add(1)
+        num_batches = -(-counts // batch)
+        ends = jnp.cumsum(num_batches)
+        owners = jnp.searchsorted(
+            ends[: num_members - 1], indices((2 * num_members,)), side="right"
+        )
+        x, score, info = jax.vmap(lambda owner, lane: run(take(self.stack, owner), lane, (batch,)))(
+            owners, stream.lanes(2 * num_members)
+        )
+        order = jnp.argsort(member)
+        place = jnp.zeros(size, jnp.int32).at[order].set(indices((size,)))
+        place += ((ends - num_batches) * batch - (jnp.cumsum(counts) - counts))[member].astype("i4")
+        place = jnp.where(member < num_members, place, 0)
+        x, score = jax.tree.map(lambda a: a[place // batch, place % batch], (x, score))
+        return x, score, total(info)
+
+
+class Components(Struct):
+    """Samplers numbered from zero, whose draws have one structure and shape."""
+
+    groups: tuple[Group, ...]
+
+    @staticmethod
+    def of(samplers: Sequence[Sampler]) -> "Components":
+        """Groups a sequence of samplers by type."""
+        kinds: dict[Any, list[int]] = {}
+        for number, sampler in enumerate(samplers):
+            leaves, structure = jax.tree.flatten(sampler)
+            signature = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+            kinds.setdefault((structure, signature), []).append(number)
+        shapes = [jax.tree.map(lambda x: x.shape, samplers[n[0]]._event) for n in kinds.values()]
+        if different := [shape for shape in shapes if shape != shapes[0]]:
+            raise ValueError(
+                f"components must all make draws of one shape, not {shapes[0]} and {different[0]}."
+            )
+        return Components(
+            tuple(
+                Group(
+                    jax.tree.map(_stack, *(samplers[n] for n in numbers)),
+                    jnp.asarray(np.array(numbers, np.int32)),
+                )
+                for numbers in kinds.values()
+            )
+        )
+
+    @property
+    def size(self) -> int:
+        """How many samplers there are."""
+        return sum(group.numbers.size for group in self.groups)
+
+    @property
+    def event(self) -> PyTree:
+        """The shapes of one draw, in types that hold any component's."""
+
+        def widest(*leaves: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(
+                leaves[0].shape, jnp.result_type(*(x.dtype for x in leaves))
+            )
+
+        return jax.tree.map(widest, *(describe(group.example._event) for group in self.groups))
+
+    @property
+    def outcome(self) -> Outcome:
+        """The first failed build."""
+        return Outcome.then(*(each.first() for each in self.map(lambda sampler: sampler._outcome)))
+
+    def map(self, fn: Callable[[Sampler], Any]) -> list[Any]:
+        """`fn` of every sampler, stacked by group."""
+        return [jax.vmap(lambda s, _: fn(s))(group.stack, group.numbers) for group in self.groups]
+
+    def fold(self, step: Callable[[Array, Sampler, Array], Array], start: Array) -> Array:
+        """Folds `step(total, sampler, number)` over the samplers, one at a time."""
+        body = jax.checkpoint(lambda value, item: (step(value, *item), None))
+        for group in self.groups:
+            start, _ = control.scan(body, start, (group.stack, group.numbers))
+        return start
+
+    def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:
+        """One draw from each of the numbered samplers."""
+        result, infos = None, []
+        for kind, group in enumerate(self.groups):
+            size = group.numbers.size
+            members = jnp.full(self.size, size, jnp.int32).at[group.numbers].set(indices((size,)))
+            member = take(members, numbers)
+            x, score, info = group.draw(stream.branch(kind), member, run)
+            x = jax.tree.map(lambda a, one: a.astype(one.dtype), x, self.event)
+            result = (x, score) if result is None else select(member < size, (x, score), result)
+            infos.append(info)
+        assert result is not None
+        return *result, total(*infos)
+
+
+def _stack(*leaves: Any) -> Array:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return jnp.stack(leaves)
+    return jnp.asarray(np.stack(leaves))  # no compilation, however many there are

@@ -1,0 +1,71 @@
+"""The composition method: draw a latent variable, then draw given it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jaxmc._src.backend.control import unflatten_leading
+from jaxmc._src.base.arguments import require_callable
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.core.composed import Composed, Runner, Scored
+from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.core.info import total
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.base import ScalarDistribution
+from jaxmc._src.tracing.capture import Function, capture
+
+
+def capture_sampler(name: str, fn: Callable[[Any], Any], argument: PyTree) -> Function:
+    """Captures a user's function that returns a sampler."""
+    require_callable(name, fn)
+    return capture(name, lambda x: sampler_argument(f"the result of {name}", fn(x)), argument)
+
+
+class Composition(Composed):
+    """The sampler that `compose` builds."""
+
+    latent: Sampler
+    conditional_fn: Function
+
+    @property
+    def _event(self) -> PyTree:
+        return self.conditional_fn.result._event
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self.latent._outcome
+
+    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        fn, size = self.conditional_fn, math.prod(shape)
+        y, latent_score, latent_info = run.before_a_jump(fn.may_jump)(
+            self.latent, stream.branch("latent"), (size,)
+        )
+        # Builders compare values too, so only a plain distribution's comparisons are the user's.
+        if isinstance(fn.result, ScalarDistribution) and fn.may_jump:
+            y = refuse_gradient(y, (y, fn.thresholds))
+        x, score, info = run.each(fn, y, stream, fn.width)
+        return *unflatten_leading((x, score + latent_score), shape), total(latent_info, info)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"latent": self.latent, "conditional": type(self.conditional_fn.result).__name__}
+
+
+def compose(latent: Sampler, conditional_fn: Callable[[Any], Sampler]) -> Sampler:
+    """Draws y from `latent` and then x from `conditional_fn(y)`, and returns x.
+
+    This gives scale mixtures and hierarchies. The marginal has no `log_prob`.
+
+    Args:
+        latent: the sampler of y.
+        conditional_fn: maps one y to the sampler of x.
+
+    Example:
+        >>> student = jaxmc.compose(jaxmc.ChiSquared(5), lambda y: jaxmc.Normal(0, jnp.sqrt(5 / y)))
+        >>> student.sample(key, 3).shape
+        (3,)
+    """
+    latent = sampler_argument("latent", latent)
+    return Composition(latent, capture_sampler("conditional_fn", conditional_fn, latent._event))

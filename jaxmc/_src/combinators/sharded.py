@@ -1,0 +1,107 @@
+"""Draws split over the devices of a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmc._src.backend.control import is_sharded
+from jaxmc._src.base.struct import PyTree, Shape, brief, static
+from jaxmc._src.core.composed import Composed, Derived, Runner, Scored
+from jaxmc._src.core.info import total
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.distributions.adapters import sampler_argument
+
+
+def as_mesh(mesh: Any) -> Mesh:
+    """The user's mesh, by default one axis over all devices, with sharding left to the compiler."""
+    if mesh is None:
+        return Mesh(np.array(jax.devices()), ("devices",))
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {brief(mesh)}.")
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def on_each_device(
+    mesh: Mesh, fn: Callable[[Stream, Array, Any], tuple[Any, Any]], stream: Stream, inputs: PyTree
+) -> tuple[Any, Any]:
+    """Runs `fn(stream, device, inputs)` on every device, each with an independent stream.
+
+    Of its two results, the first stays split along its leading axis. The second, which should be
+    small, is gathered along a new one. Nothing else is communicated.
+    """
+    names, context = mesh.axis_names, jax.sharding.get_abstract_mesh()
+
+    def local(stream: Stream, inputs: PyTree) -> tuple[Any, Any]:
+        device = lax.axis_index(names)
+        kept, shared = fn(stream.at_round(device), device, inputs)
+        return kept, lax.all_gather(shared, names)
+
+    return jax.shard_map(
+        local,
+        mesh=context if context.axis_names == names else mesh,
+        in_specs=PartitionSpec(),
+        out_specs=(PartitionSpec(names), PartitionSpec()),
+        check_vma=False,
+    )(stream, inputs)
+
+
+class Sharded(Derived, Composed):
+    """The sampler that `sharded` builds."""
+
+    mesh: Mesh = static()
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The log-normaliser of the base."""
+        return self.base.log_normalizer
+
+    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        if not shape or 0 in shape or is_sharded():
+            return run(self.base, stream, shape)
+        share = -(-shape[0] // self.mesh.size)
+
+        def draw(stream: Stream, device: Array, base: Sampler) -> tuple[Any, Any]:
+            *drawn, info = run(base, stream, (share, *shape[1:]))
+            return drawn, info
+
+        drawn, info = on_each_device(self.mesh, draw, stream, self.base)
+        x, score = jax.tree.map(lambda leaf: leaf[: shape[0]], drawn)
+        return x, score, total(info)
+
+    def _log_prob(self, x: PyTree) -> Array:
+        return self.base._log_prob(x)
+
+    def _unnormalized_log_prob(self, x: PyTree) -> Array:
+        return self.base._unnormalized_log_prob(x)
+
+    def _cdf(self, x: Array) -> Array:
+        return self.base._cdf(x)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        return self.base._quantile(p, is_upper)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"base": self.base, "devices": self.mesh.size}
+
+
+def sharded(sampler: Sampler, mesh: Mesh | None = None) -> Sampler:
+    """A sampler whose draws are split along their leading axis over the devices of a mesh.
+
+    Every device draws its share from its own stream and runs its own rejection loop. Only the
+    small `Info` is communicated, so a failure on any device is reported everywhere. If the leading
+    axis is no multiple of the number of devices, the surplus is cut off, which may move data.
+
+    Args:
+        sampler: any sampler.
+        mesh: by default, all devices of all processes.
+
+    Example:
+        >>> jaxmc.sharded(jaxmc.Gamma(2.5)).sample(key, 1024).shape
+        (1024,)
+    """
+    return Sharded(sampler_argument("sampler", sampler), as_mesh(mesh))

@@ -1,0 +1,177 @@
+"""A function of another sampler's draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.core.composed import Composed, Runner, Scored
+from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.distributions.custom import nan_report
+from jaxmc._src.tracing.capture import Function, capture
+
+_PROBES = np.append(np.geomspace(1e-7, 1e-2, 11), np.arange(1.5, 32) / 64)  # tail probabilities
+
+
+class Transformed(Composed):
+    """The sampler that `transform` builds."""
+
+    base: Sampler
+    forward_fn: Function
+    inverse_fn: Function | None
+
+    @property
+    def _event(self) -> PyTree:
+        return self.forward_fn.result
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self.base._outcome
+
+    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        fn = self.forward_fn
+        x, score, info = run.before_a_jump(fn.may_jump)(self.base, stream, shape)
+        y = fn.map(x)
+        if run.pathwise is not None:
+            y = refuse_moving_support(y, fn.thresholds if run.pathwise else fn.constants)
+        outcome = info._outcome.then(nan_report(y, shape, "forward_fn")._outcome)
+        return y, score, info._after(outcome)
+
+    def _pull_back(self, y: PyTree, member: str) -> tuple[PyTree, Array]:
+        """The preimages of `y` and the log-Jacobians, which are -inf where there is no preimage."""
+        inverse_fn, source, image = (
+            self.inverse_fn,
+            Layout.of(self.base._event),
+            Layout.of(self._event),
+        )
+        if inverse_fn is None:
+            raise self._lacks(member)
+
+        def inverse(vector: Array) -> Array:
+            return source.ravel(inverse_fn(image.unravel(vector)))
+
+        def pull_back(point: PyTree) -> tuple[PyTree, Array]:
+            x, y = inverse_fn(point), image.ravel(point)
+            miss = image.ravel(self.forward_fn(x)) - y
+            if not source.is_continuous:
+                return x, jnp.where(jnp.all(jnp.abs(miss) <= 1e-5 * jnp.abs(y)), 0, -jnp.inf)
+            jacobian = jax.jacfwd(inverse)(y)
+            size = jnp.abs(source.ravel(x)) + matmul(jnp.abs(jacobian), jnp.abs(y)) + 1e-3
+            has_preimage = jnp.all(jnp.abs(matmul(jacobian, miss)) <= 0.01 * size)
+            is_scalar = source.size == 1
+            value = (
+                jnp.log(jnp.abs(jacobian[0, 0])) if is_scalar else jnp.linalg.slogdet(jacobian)[1]
+            )
+            return x, jnp.where(has_preimage, value, -jnp.inf)
+
+        return inverse_fn.map(y, pull_back)
+
+    def _density(self, y: PyTree, base_density: Callable[[PyTree], Array]) -> Array:
+        x, log_jacobian = self._pull_back(y, "log_prob")
+        value = self.base._per_draw(base_density(x), x) + log_jacobian
+        return jnp.where(log_jacobian > -jnp.inf, value, -jnp.inf)
+
+    def _log_prob(self, x: PyTree) -> Array:
+        return self._density(x, self.base._log_prob)
+
+    def _unnormalized_log_prob(self, x: PyTree) -> Array:
+        return self._density(x, self.base._unnormalized_log_prob)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of a draw at or below `x`, if the map is monotone."""
+        checked(_direction(self, "cdf")[1])
+        return super().cdf(x)
+
+    def icdf(self, u: ArrayLike) -> Array:
+        """The quantile function, if the map is monotone."""
+        checked(_direction(self, "icdf")[1])
+        return super().icdf(u)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        is_decreasing, outcome = _direction(self, "icdf")
+        x = self.forward_fn.map(self.base._quantile(p, is_upper ^ is_decreasing))
+        return mask_failed(x, outcome.is_ok)
+
+    def _tail(self, x: Array, is_upper: bool) -> Array:
+        is_decreasing, outcome = _direction(self, "cdf")
+        preimage, log_jacobian = self._pull_back(x, "cdf")
+        below, above = self.base._cdf(preimage), self.base._survival(preimage)
+        median = self._quantile(jnp.asarray(0.5, self._dtype), jnp.asarray(False))
+        inside = jnp.where(is_decreasing ^ is_upper, above, below)
+        value = jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, (x > median) ^ is_upper)
+        return mask_failed(value, outcome.is_ok)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._tail(x, False)
+
+    def _survival(self, x: Array) -> Array:
+        return self._tail(x, True)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"base": self.base, "has_inverse": self.inverse_fn is not None}
+
+
+@compiled("member", is_setup=True)
+def _direction(sampler: Transformed, member: str) -> tuple[Array, Outcome]:
+    """Whether a map of the line decreases. It fails if the map, like 1 / x, is not monotone."""
+    sampler = lax.stop_gradient(sampler)
+    events = jax.tree.leaves((sampler._event, sampler.base._event))
+    is_real = [x.shape == () and jnp.issubdtype(x.dtype, jnp.floating) for x in events]
+    if sampler.inverse_fn is None or is_real != [True, True]:
+        raise sampler._lacks(member)
+    p = jnp.asarray(np.append(_PROBES, _PROBES[::-1]), sampler.base._dtype)
+    y = sampler.forward_fn.map(sampler.base._quantile(p, jnp.arange(p.size) >= _PROBES.size))
+    rounding = jnp.finfo(y.dtype).eps ** 0.75 * jnp.minimum(jnp.abs(y[1:]), jnp.abs(y[:-1]))
+    rises, falls = jnp.any(jnp.diff(y) > rounding), jnp.any(jnp.diff(y) < -rounding)
+    message = (
+        "forward_fn is not monotone on the range of the base, so the transform has no cdf or icdf. "
+        "Use jaxmc.inversion on its log_prob."
+    )
+    is_decreasing = falls | (~rises & (y[-1] < y[0]))
+    return is_decreasing, fail_if(rises & falls, Status.INVALID_PARAMETER, message)
+
+
+def transform(
+    base: Sampler,
+    forward_fn: Callable[[Any], PyTree],
+    inverse_fn: Callable[[Any], PyTree] | None = None,
+) -> Sampler:
+    """The sampler of `forward_fn(x)` for x drawn from `base`.
+
+    Args:
+        base: any sampler.
+        forward_fn: maps one draw to any pytree of arrays.
+        inverse_fn: its inverse. Given that, the result has `log_prob`, through the autodiff
+            Jacobian. On the line it also has `cdf` and `icdf` if `base` does and the map is
+            monotone.
+
+    Example:
+        >>> lognormal = jaxmc.transform(jaxmc.Normal(), jnp.exp, jnp.log)
+        >>> print(f"{lognormal.log_prob(1.0):.4f}", lognormal.log_prob(-1.0))
+        -0.9189 -inf
+    """
+    base = sampler_argument("base", base)
+    forward = capture("forward_fn", forward_fn, base._event)
+    if inverse_fn is None:
+        return Transformed(base, forward, None)
+    inverse = capture("inverse_fn", inverse_fn, forward.result)
+    source, image, back = (Layout.of(x) for x in (base._event, forward.result, inverse.result))
+    shapes = [[leaf.shape for leaf in layout.leaves] for layout in (source, back)]
+    if source.size != image.size or source.structure != back.structure or shapes[0] != shapes[1]:
+        raise ValueError(
+            "inverse_fn must map a result of forward_fn back to a draw of base, and both must "
+            f"hold equally many numbers. Got {source.point} -> {image.point} -> {back.point}."
+        )
+    return Transformed(base, forward, inverse)

@@ -1,0 +1,1 @@
+"""Interval arithmetic on traced functions."""

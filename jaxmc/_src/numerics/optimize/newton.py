@@ -1,0 +1,171 @@
+"""The mode of a log-density by Newton's method, which no choice of scales or correlations slows.
+
+Every step is followed by a search over a ladder of step lengths, so it also makes progress where
+the function is not concave or has kinks.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree, Struct
+from jaxmc._src.core.gradients import differentiate_as
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.floats import inner_ends, search_limit
+
+_STEP_LENGTHS = 2.0 ** np.concatenate([np.arange(-44, -8, 2), np.arange(-8, 6), [8, 12, 16, 22]])
+
+
+class FlatTarget(Struct):
+    """A target as a function of a flat vector."""
+
+    target: Target
+
+    @property
+    def layout(self) -> Layout:
+        """How vectors map to the target's points."""
+        return Layout.of(*self.target.fn.arguments)
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The corners of the support."""
+        return self.layout.ravel(self.target.low), self.layout.ravel(self.target.high)
+
+    def __call__(self, x: Array) -> Array:
+        return self.target(self.layout.unravel(x))
+
+    def map(self, x: Array) -> Array:
+        """The log-density at many vectors, with -inf for NaN."""
+        values = self.target.map(self.layout.unravel(x))
+        return jnp.where(jnp.isnan(values), -jnp.inf, values)
+
+
+class Curvature(NamedTuple):
+    """The Hessian at a point, as -H = D V diag(values) V' D with D = diag(1 / units)."""
+
+    gradient: Array
+    is_free: Array  # False for a coordinate pressed against the boundary
+    units: Array
+    values: Array
+    vectors: Array
+
+    @staticmethod
+    def at(fn: FlatTarget, x: Array) -> "Curvature":
+        """Differentiates twice. A pressed coordinate is decoupled from the others."""
+        hessian, gradient = jax.jacfwd(lambda x: (jax.grad(fn)(x),) * 2, has_aux=True)(x)
+        gradient, hessian = (jnp.where(jnp.isfinite(a), a, 0) for a in (gradient, hessian))
+        low, high = inner_ends(*fn.ends)
+        is_free = ~(((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0)))
+        size = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+        size = jnp.where(is_free & (size > 0), size, jnp.maximum(size, jnp.abs(gradient)))
+        units = jnp.where(size > 0, 1 / size, jnp.maximum(jnp.abs(x), 1))
+        is_straight = is_free & (jnp.diagonal(hessian) == 0)  # so let steps grow with x
+        units = jnp.where(is_straight, jnp.maximum(units, jnp.abs(x) / 1024), units)
+        scaled = -hessian * units[:, None] * units[None, :]
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        is_kept = is_free[:, None] & is_free[None, :] & jnp.isfinite(scaled)
+        is_kept &= (jnp.diagonal(scaled) != 0)[None, :] | (identity == 0)
+        values, vectors = jnp.linalg.eigh(jnp.where(is_kept, scaled, identity))
+        return Curvature(gradient, is_free, units, values, vectors)
+
+    @property
+    def lengths(self) -> Array:
+        """The standard deviation along each eigenvector, in `units`."""
+        return lax.rsqrt(jnp.maximum(jnp.abs(self.values), jnp.finfo(self.values.dtype).eps))
+
+    @property
+    def axes(self) -> Array:
+        """A matrix A with A A' = -inverse(H), whose columns are the principal axes."""
+        return self.units[:, None] * self.vectors * self.lengths[None, :]
+
+    def solve(self, gradient: Array) -> Array:
+        """The Newton step for a gradient."""
+        gradient = jnp.where(self.is_free, gradient, 0)
+        return matmul(self.axes, matmul(gradient, self.axes))
+
+
+def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
+    """A local maximum near `initial`, as a flat vector."""
+    fn, start = lax.stop_gradient((fn, fn.layout.ravel(initial)))
+    low, high = inner_ends(*fn.ends)
+    size, limit = start.size, search_limit(start.dtype)
+    first_value = fn(start)
+    outcome = fn.target.outcome.then(
+        fail_if(
+            ~fn.target.contains(initial),
+            Status.INVALID_PARAMETER,
+            "initial lies on or outside the support's ends{at}. Start strictly inside.",
+            point=start,
+        ),
+        fail_if(jnp.isnan(first_value), Status.NAN_DENSITY, point=start),
+        fail_if(
+            first_value == -jnp.inf,
+            Status.NO_MASS,
+            "the density is zero at the initial point{at}. Start where it is positive, and "
+            "compute in log space so that nothing underflows.",
+            point=start,
+        ),
+    )
+
+    def has_diverged(x: Array, value: Array) -> Array:
+        return (value == jnp.inf) | jnp.any(jnp.abs(x) > limit)
+
+    def is_climbing(state: Any) -> Array:
+        x, value, count, num_stalls = state
+        is_settled = num_stalls > min(size, 16) + 1
+        return outcome.is_ok & ~is_settled & ~has_diverged(x, value) & (count < 300 + 60 * size)
+
+    def step(state: Any) -> Any:
+        x, value, count, num_stalls = state
+        local = Curvature.at(fn, x)
+        newton = local.solve(local.gradient)
+        steepest = local.units * local.gradient * local.is_free
+        steepest *= local.units / jnp.maximum(jnp.abs(steepest).max(), jnp.finfo(x.dtype).tiny)
+        # The least concave axis leads off a saddle, and single coordinates lead along kinks.
+        saddle = local.units * local.vectors[:, 0]
+        coordinate = local.units * (jnp.arange(size) == count % size)
+        directions = jnp.stack([newton, steepest, saddle, -saddle, coordinate, -coordinate])
+        moves = directions[:, None, :] * _STEP_LENGTHS.astype(x.dtype)[None, :, None]
+        trials = jnp.clip(x[None] + moves.reshape(-1, size), low[None], high[None])
+        values = fn.map(trials)
+        # Within rounding of the top, values cannot rank the trials, but the gradient still can.
+        noise = 2 * fn.target.with_rounding(fn.layout.unravel(x))[1] + jnp.finfo(x.dtype).eps
+        full_step = int(np.flatnonzero(_STEP_LENGTHS == 1)[0])
+        best = jnp.where(values[full_step] >= values.max() - noise, full_step, jnp.argmax(values))
+        is_taken, is_progress = values[best] >= value - noise, values[best] > value + noise
+        x, value = jnp.where(is_taken, trials[best], x), jnp.where(is_taken, values[best], value)
+        return x, value, count + 1, jnp.where(is_progress, 0, num_stalls + 1)
+
+    zero = jnp.zeros((), jnp.int32)
+    x, value, _, num_stalls = control.while_loop(
+        is_climbing, step, (start, first_value, zero, zero)
+    )
+    return x, outcome.then(
+        fail_if(has_diverged(x, value), Status.NOT_INTEGRABLE, point=x),
+        fail_if(
+            num_stalls == 0,
+            Status.TOLERANCE_NOT_MET,
+            "the search for the mode was still climbing{at}. Start closer to the mode.",
+            point=x,
+        ),
+    )
+
+
+def with_mode_gradient(fn: FlatTarget, mode: Array) -> Array:
+    """Gives a mode its derivative in the target's parameters, by the implicit function theorem."""
+
+    def surrogate(live: Any, fixed: Any, mode: Array) -> Array:
+        local = Curvature.at(fixed[0], mode)
+        (low, high), (low_0, high_0) = live[0].ends, fixed[0].ends
+        shift = jnp.where(local.gradient < 0, low - low_0, high - high_0)
+        pushed = mode + jnp.where(local.is_free, 0, shift)
+        return pushed + local.solve(jax.grad(live[0])(pushed))
+
+    return differentiate_as(lambda inputs: inputs[1], surrogate, (fn, mode))

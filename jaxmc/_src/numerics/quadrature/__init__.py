@@ -1,0 +1,1 @@
+"""Integrals of densities on the line, and their derivatives."""

@@ -1,0 +1,133 @@
+"""What sixteen evaluations say about a density on one short interval, a panel.
+
+The density is interpolated at Chebyshev-Lobatto nodes and integrated (Clenshaw and Curtis 1960).
+As in Derflinger, Hörmann and Leydold (2010), the inverse of that integral is interpolated by a
+polynomial of degree five, here through every third node and tested at the others.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.floats import spacing
+
+DEGREE = 5
+_COSINES = -np.cos(np.pi * np.arange(3 * DEGREE + 1) / (3 * DEGREE))
+_NODES = (1 + _COSINES) / 2
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_COSINES, 3 * DEGREE))
+_TO_INTEGRALS = chebyshev.chebval(_COSINES, chebyshev.chebint(_TO_SERIES, lbnd=-1)) / 2
+# From the coefficients of s, ..., s^5 to the Bernstein coefficients of the derivative.
+_TO_SLOPES = np.array(
+    [
+        [(k + 1) * math.comb(j, k) / math.comb(DEGREE - 1, k) for j in range(DEGREE)]
+        for k in range(DEGREE)
+    ]
+)
+
+
+class Panels(NamedTuple):
+    """Intervals [a, b] and their measurements. Errors are absolute, in units of mass."""
+
+    a: Array
+    b: Array
+    log_peak: Array  # the highest log-density seen
+    log_mass: Array
+    log_error: Array  # of the integral and its inverse, or the mass that a hidden peak could hold
+    log_sum_error: Array  # the part of the error that adds up over panels
+    log_resolution: Array  # the error that rounding alone would cause
+    has_zero: Array  # whether the density was zero or unusable at a node
+    has_nan: Array
+    has_infinity: Array  # at more than one node
+    has_step: Array  # whether nearly all the change in density lies between two nodes
+    coefficients: Array  # of s, ..., s^5 in (x - a) / (b - a), where s is the share of the mass
+
+
+def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
+    """Measures each interval [a, b]. Without `invert`, only the integral's error counts."""
+    info, width = jnp.finfo(a.dtype), b - a
+    t = _NODES.astype(a.dtype)[None]
+    x = jnp.minimum(a[:, None] + width[:, None] * t, b[:, None])
+    x = jnp.where(x == 0, info.tiny, x)  # formulas such as sin(x) / x are NaN at exactly zero
+    raw, noise = target.fn.map(x, target.fn.with_rounding)
+    logs = jnp.where(raw < jnp.inf, raw, -jnp.inf)
+    peak = logs.max(1)
+    p = jnp.exp(logs - jnp.maximum(peak, info.min)[:, None])
+
+    sums = matmul(p, np.concatenate([_TO_INTEGRALS, _TO_SERIES[-3:].T], axis=1).astype(a.dtype))
+    integrals, area = sums[:, :-3], jnp.maximum(sums[:, -4], info.eps)
+    has_zero = jnp.any(logs == -jnp.inf, axis=1)
+    sum_error = jnp.where(has_zero, area, 0.25 * jnp.abs(sums[:, -3:]).sum(1))
+    coefficients, inverse_error = jnp.zeros((a.size, 0), a.dtype), jnp.zeros_like(a)
+    if invert:
+        coefficients, inverse_error = _fit_inverse(integrals / area[:, None], p / area[:, None])
+
+    noise = jnp.where(logs == peak[:, None], noise, 0).max(1)
+    hidden = hidden_peak(logs, _NODES) - peak
+    log_width = jnp.log(width)
+    log_error = jnp.log(sum_error + area * inverse_error)
+    log_error = jnp.where(hidden > 1 + 8 * noise, hidden, log_error)
+    log_grid = (logs + jnp.log(spacing(x))).max(1) - math.log(4)
+    log_noise = peak + log_width + jnp.log(area * jnp.minimum(noise / 2, 0.25))
+    jump = jnp.abs(jnp.diff(p, axis=1)).max(1)
+    return Panels(
+        a=a,
+        b=b,
+        log_peak=peak,
+        log_mass=peak + (log_width + jnp.log(area)),
+        log_error=peak + log_width + log_error,
+        log_sum_error=jnp.maximum(peak + log_width + jnp.log(sum_error), log_noise),
+        log_resolution=jnp.maximum(log_grid, log_noise),
+        has_zero=has_zero,
+        has_nan=jnp.isnan(raw).any(1),
+        has_infinity=(raw[:, 0] == jnp.inf) & (raw[:, -1] == jnp.inf),
+        has_step=jump > jnp.maximum(0.9 * (1 - p.min(1)), 0.02),
+        coefficients=coefficients,
+    )
+
+
+def inverse_polynomial(coefficients: Array, s: Array) -> Array:
+    """The position in a panel, from 0 to 1, below which lies the share `s` of its mass."""
+    t = jnp.zeros_like(s)
+    for k in reversed(range(DEGREE)):
+        t = (t + coefficients[..., k]) * s
+    return t
+
+
+def _fit_inverse(s: Array, density: Array) -> tuple[Array, Array]:
+    """Interpolates position against share of mass. Returns the error as a share of the mass."""
+    t = _NODES.astype(s.dtype)[None]
+    knots = [s[:, 3 * k] for k in range(DEGREE + 1)]
+    # Newton's divided differences of t - s, which is small and so loses little to rounding.
+    terms = [t[0, 3 * k] - knots[k] for k in range(DEGREE + 1)]
+    for order in range(1, DEGREE + 1):
+        for k in range(DEGREE, order - 1, -1):
+            terms[k] = (terms[k] - terms[k - 1]) / (knots[k] - knots[k - order])
+    for order in range(DEGREE - 1, 0, -1):
+        for k in range(order, DEGREE):
+            terms[k] -= knots[order] * terms[k + 1]
+    coefficients = jnp.stack([terms[1] + 1, *terms[2:]], axis=1)
+
+    is_increasing = jnp.all(matmul(coefficients, _TO_SLOPES.astype(s.dtype)) > 0.05, axis=1)
+    straight = np.eye(DEGREE, dtype=s.dtype)[:1]
+    coefficients = jnp.where(is_increasing[:, None], coefficients, straight)
+    miss = jnp.abs(inverse_polynomial(coefficients[:, None, :], s) - t)
+    return coefficients, jnp.where(is_increasing[:, None], 1.2 * miss * density, miss).max(1)
+
+
+def hidden_peak(logs: Array, nodes: np.ndarray) -> Array:
+    """The highest that a concave function with these values could rise between the nodes."""
+    gaps = np.diff(nodes).astype(logs.dtype)[None]
+    slopes = jnp.diff(logs, axis=1) / gaps
+    from_left = logs[:, 1:-1] + slopes[:, :-1] * gaps[:, 1:]
+    from_right = logs[:, 1:-1] - slopes[:, 1:] * gaps[:, :-1]
+    bound = jnp.fmin(
+        jnp.pad(from_left, ((0, 0), (1, 0)), constant_values=jnp.nan),
+        jnp.pad(from_right, ((0, 0), (0, 1)), constant_values=jnp.nan),
+    )
+    return jnp.where(bound < jnp.inf, bound, -jnp.inf).max(1)

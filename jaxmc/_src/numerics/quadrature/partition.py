@@ -1,0 +1,263 @@
+"""Finds the mass of a density on the line and cuts it into panels that are accurate enough.
+
+The search starts from a geometric ladder that covers the float range, then keeps halving the
+panels with the largest error. Everything is relative to the mass found so far and in log space,
+so a mode is reached from its far tails, where the density itself underflows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import take
+from jaxmc._src.base.arguments import as_array
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.floats import inner_ends, search_limit, spacing, split_point
+from jaxmc._src.numerics.quadrature.ends import Approach
+from jaxmc._src.numerics.quadrature.panels import Panels, measure
+
+_EXPONENTS = [-100, -60, -40, -28, -20, -14, *range(-10, 21), 24, 30, 40, 60, 100, 250]
+_LADDER = 1.1673 * 2.0 ** np.array(_EXPONENTS)  # the factor keeps nodes off round numbers
+NUM_LADDER_EDGES = 2 * _LADDER.size + 16
+_TAIL_ACCURACY = 1e-3  # of every panel relative to its own mass, so that tails keep their shape
+_HOPELESS = 0.02  # a u-error that no float grid excuses
+_MAX_ROUNDS = 1000
+
+
+class Partition(NamedTuple):
+    """The panels that hold mass, in order, followed by empty ones.
+
+    Attributes:
+        a, b: the ends of the panels.
+        mass: their probabilities.
+        coefficients: their inverse polynomials.
+        num_used: how many hold mass.
+        end_mass: the probabilities between each end of the support and the float next to it.
+        powers: how the mass falls towards the two ends and from both sides of the peak, as
+            `Approach.extrapolate` gives it.
+        jumps: the first and last places where the density jumps, or (inf, -inf).
+        log_normalizer: the log of the integral.
+        u_error: an estimate of max |u - F(icdf(u))|.
+        outcome: what went wrong, if anything.
+    """
+
+    a: Array
+    b: Array
+    mass: Array
+    coefficients: Array
+    num_used: Array
+    end_mass: Array
+    powers: Array
+    jumps: Array
+    log_normalizer: Array
+    u_error: Array
+    outcome: Outcome
+
+
+def default_tolerance(dtype: Any) -> float:
+    """The u-error that a float type is asked for."""
+    return 1e-10 if dtype == np.float64 else 1e-6
+
+
+def as_hints(name: str, hints: Any, target: Target) -> Array:
+    """A user's points of interest, as a vector."""
+    points = as_array(name, hints, target.dtype)
+    return points if points.ndim == 1 else points.ravel()
+
+
+def searched_range(target: Target) -> tuple[Array, Array]:
+    """The first and last points that are evaluated."""
+    return inner_ends(target.low, target.high, search_limit(target.dtype))
+
+
+def ladder(target: Target) -> Array:
+    """First edges that assume nothing about location or scale."""
+    low, high = searched_range(target)
+    rungs = np.minimum(_LADDER, search_limit(target.dtype)).astype(target.dtype)
+    fractions = ((np.arange(16) + 0.4673) / 16).astype(target.dtype)
+    is_bounded = jnp.isfinite(target.high - target.low)
+    even = jnp.where(is_bounded, low + (high - low) * fractions, 0)
+    return jnp.concatenate([jnp.clip(0, low, high) + np.concatenate([-rungs, rungs]), even])
+
+
+def partition(
+    target: Target, edges: Array, tolerance: Any, capacity: int, *, invert: bool = True
+) -> Partition:
+    """Refines the panels between `edges`, which may be in any order, to a u-error of `tolerance`.
+
+    Args:
+        target: a scalar log-density.
+        edges: where to start. The ends of the support are added.
+        tolerance: the u-error to reach, where the float grid allows it.
+        capacity: the most panels to use.
+        invert: whether to fit, and demand accuracy of, the inverse polynomials.
+    """
+    target, edges = lax.stop_gradient((target, edges))
+    low, high = searched_range(target)
+    edges = jnp.fmin(jnp.fmax(edges, low), high)
+    edges = jnp.sort(jnp.concatenate([low[None], edges, high[None]]))
+    tolerance = jnp.asarray(tolerance, target.dtype)
+    panels = _refine(target, edges, tolerance, capacity, invert)
+    return _finish(target, panels, tolerance)
+
+
+def _negligible(tolerance: Array) -> Array:
+    return jnp.log(jnp.minimum(1e-12, tolerance / 100))
+
+
+def _is_improvable(panels: Panels) -> Array:
+    middle = split_point(panels.a, panels.b)
+    is_divisible = (middle - panels.a > 0) & (panels.b - middle > 0)
+    is_unmeasured = panels.log_error == jnp.inf
+    return is_unmeasured | (is_divisible & (panels.log_error > panels.log_resolution))
+
+
+def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, invert: bool) -> Panels:
+    batch = min(64, capacity // 16)
+    shapes = jax.eval_shape(lambda a: measure(target, a, a, invert=invert), edges[:1])
+    blank = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), shapes)
+    edges_padded = jnp.pad(edges, (0, capacity + 1 - edges.size), mode="edge")
+    a, b = edges_padded[:-1], edges_padded[1:]
+    nothing = jnp.full_like(a, -jnp.inf)
+    blank = blank._replace(
+        a=a,
+        b=b,
+        log_peak=nothing,
+        log_mass=nothing,
+        log_error=jnp.where(b > a, jnp.inf, nothing),
+        log_sum_error=nothing,
+        log_resolution=nothing,
+    )
+
+    def step(state: Any) -> Any:
+        panels, count, rounds, _ = state
+        log_total = logsumexp(panels.log_mass)
+        goal = jnp.clip(
+            panels.log_mass - log_total + math.log(_TAIL_ACCURACY),
+            _negligible(tolerance),
+            jnp.log(tolerance / 4),
+        )
+        # The second test holds where the total is too large for its logarithm to resolve a ratio.
+        is_wanted = (panels.log_error - log_total > goal) | (panels.log_error == jnp.inf)
+        is_wanted &= _is_improvable(panels)
+        excess = jnp.clip(panels.log_error - jnp.maximum(log_total, -1e30), -1e30, 1e30)
+        urgency, parents = lax.top_k(jnp.where(is_wanted, excess, -jnp.inf).astype("f4"), batch)
+        slots = count + jnp.arange(batch, dtype=jnp.int32)
+        is_split = (urgency > -jnp.inf) & (slots < capacity)
+
+        a, b = take((panels.a, panels.b), parents)
+        middle = split_point(a, b)
+        halves = measure(target, jnp.append(a, middle), jnp.append(middle, b), invert=invert)
+        places = jnp.where(jnp.tile(is_split, 2), jnp.append(parents, slots), capacity)
+        panels = jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), panels, halves)
+        return panels, count + is_split.sum(dtype=jnp.int32), rounds + 1, is_split[0]
+
+    start = (blank, jnp.int32(edges.size - 1), jnp.int32(0), target.outcome.is_ok)
+    return control.while_loop(lambda state: state[3] & (state[2] < _MAX_ROUNDS), step, start)[0]
+
+
+def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
+    """Adds the mass beyond the last floats, looks for failures, and sorts the panels."""
+    low, high = searched_range(target)
+    top = panels.a[jnp.argmax(panels.log_peak)]
+    reach = 16 * spacing(top)
+    approach = Approach.to(
+        jnp.stack([target.low, target.high, top, top]),
+        jnp.stack([low, high, top - reach, top + reach]),
+    )
+    log_rate, powers = approach.extrapolate(target.map(approach.x))
+    is_interior = (top - 64 * reach > low) & (top + 64 * reach < high)
+    powers = jnp.where(is_interior | (np.arange(4) < 2), powers, 1)
+    log_beyond = log_rate[:2] - jnp.log(jnp.maximum(powers[:2], 1e-3))
+
+    # A panel in which the density vanishes has been narrowed to nothing, and gets no draws.
+    log_mass = jnp.where(panels.has_zero, -jnp.inf, panels.log_mass)
+    scale = jnp.maximum(panels.log_mass.max(), jnp.finfo(target.dtype).min)
+    mass, beyond = jnp.exp(log_mass - scale), jnp.exp(log_beyond - scale)
+    total = mass.sum() + beyond.sum()
+    mass, beyond, log_total = mass / total, beyond / total, scale + jnp.log(total)
+
+    def share(log_amount: Array) -> Array:
+        return jnp.exp(log_amount - log_total)
+
+    error, sum_error = share(panels.log_error), share(panels.log_sum_error)
+    inner_error = (error + 2 * share(panels.log_resolution)).max() + jnp.sqrt((sum_error**2).sum())
+    unmet = jnp.where(_is_improvable(panels) & (panels.log_error > -jnp.inf), error, 0).max()
+    is_divergent = (powers < np.array([1e-3, 1e-3, 0.05, 0.05], target.dtype)) & (
+        log_rate - scale >= _negligible(tolerance)
+    )
+    is_stray = _is_within_reach(target, panels, mass, log_total, tolerance)
+    is_nan, is_infinite = is_stray & panels.has_nan, is_stray & panels.has_infinity
+    nearby = jnp.where(total > 0, top, 0)
+    nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))
+    outcome = target.outcome.then(
+        fail_if(is_divergent, Status.NOT_INTEGRABLE, point=approach.x[jnp.argmax(is_divergent), 0]),
+        fail_if(is_nan, Status.NAN_DENSITY, point=panels.a[nan_at]),
+        fail_if(is_infinite, Status.NOT_INTEGRABLE, point=panels.a[jnp.argmax(is_infinite)]),
+        fail_if(panels.log_mass.max() == -jnp.inf, Status.NO_MASS),
+        fail_if(
+            ~(unmet <= tolerance),
+            Status.TOLERANCE_NOT_MET,
+            "the panels ran out at a u-error of {value}. Raise max_intervals= or tolerance=.",
+            value=unmet,
+        ),
+        fail_if(
+            ~(inner_error + jnp.where(approach.is_infinite[:2], beyond, 0).sum() < _HOPELESS),
+            Status.TOLERANCE_NOT_MET,
+            "this float type cannot resolve the density{at}: it is too narrow, too spread out or "
+            "too noisy. Use float64, or shift and rescale the variable.",
+            point=top,
+        ),
+    )
+
+    typical = jnp.sum(jnp.where(mass > 0, mass * panels.log_peak, 0))
+    is_jump = panels.has_step & (panels.log_peak > typical - 14)
+    is_jump &= (panels.a > low) & (panels.b < high)
+    jumps = [
+        jnp.where(is_jump, panels.a, jnp.inf).min(),
+        jnp.where(is_jump, panels.b, -jnp.inf).max(),
+    ]
+    starts, order = lax.sort_key_val(
+        jnp.where(mass > 0, panels.a, jnp.inf), jnp.arange(mass.size, dtype=jnp.int32)
+    )
+    return Partition(
+        jnp.minimum(starts, high),
+        *take((panels.b, mass, panels.coefficients), order),
+        num_used=(mass > 0).sum(dtype=jnp.int32),
+        end_mass=beyond,
+        powers=powers,
+        jumps=jnp.stack(jumps),
+        log_normalizer=log_total,
+        u_error=inner_error + beyond.max() + jnp.finfo(target.dtype).eps,
+        outcome=outcome,
+    )
+
+
+def _is_within_reach(
+    target: Target, panels: Panels, mass: Array, log_total: Array, tolerance: Array
+) -> Array:
+    """Whether a NaN in each panel would matter.
+
+    It does not far beyond all the mass, where ordinary formulas overflow, nor on a range so short
+    that it could hold no mass at the highest density seen.
+    """
+    is_bulk = mass > tolerance / 1000
+    first = jnp.where(is_bulk, panels.a, jnp.inf).min()
+    last = jnp.where(is_bulk, panels.b, -jnp.inf).max()
+    could_hold = panels.log_peak.max() + jnp.log(panels.b - panels.a) - log_total
+    is_near = near_the_mass(panels.a, panels.b, first, last, target.low, target.high)
+    return ~is_bulk.any() | (is_near & (could_hold > jnp.log(tolerance)))
+
+
+def near_the_mass(a: Any, b: Any, first: Any, last: Any, low: Any, high: Any) -> Array:
+    """Whether [a, b] comes near [first, last], which holds all the mass of (low, high)."""
+    margin = (last - first) / 4
+    before, after = jnp.minimum(margin, (first - low) / 2), jnp.minimum(margin, (high - last) / 2)
+    return (b >= first - before) & (a <= last + after)

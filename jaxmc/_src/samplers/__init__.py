@@ -1,0 +1,1 @@
+"""Samplers built from a log-density, with a folder for each method."""

@@ -1,0 +1,227 @@
+"""Adaptive rejection sampling (Gilks and Wild 1992).
+
+Draw from the envelope of tangents. A point under the squeeze of chords is accepted without
+evaluating the density. Any other point is evaluated, judged, and added to the hull, so the hull
+tightens where it is loosest. Every draw is exact, whatever the state of the hull.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.base.arguments import ArrayLike, as_count
+from jaxmc._src.base.status import Status, checked, fail_if
+from jaxmc._src.base.struct import Shape, static
+from jaxmc._src.core.blocks import block_size
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import Proposals, collect_adapting, judge, retry
+from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.target import Target, TargetSampler, scalar_target
+from jaxmc._src.numerics.floats import inner_ends
+from jaxmc._src.numerics.quadrature.implicit import quantile_gradient
+from jaxmc._src.numerics.quadrature.partition import (
+    Partition,
+    as_hints,
+    default_tolerance,
+    partition,
+)
+from jaxmc._src.numerics.search import rank
+from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
+from jaxmc._src.samplers.ars.hull_start import default_start, first_hull
+from jaxmc._src.samplers.ars.hull_stream import stream_draws
+from jaxmc._src.tracing.capture import scalar
+
+_STREAMED_DRAWS = 2**13  # a batch this large fills the hull at once, and then freezes it
+
+
+class Ars(TargetSampler):
+    """The sampler that `ars` builds."""
+
+    hull: Hull
+    max_points: int = static()
+
+    @property
+    def num_points(self) -> Array:
+        """The number of tangents in the hull."""
+        return self.hull.num_points
+
+    def log_envelope(self, x: ArrayLike) -> Array:
+        """The hull of tangents, which lies above the log-density."""
+        return _bounds(self.hull, self.target.as_points(x))[1]
+
+    def log_squeeze(self, x: ArrayLike) -> Array:
+        """The chords, which lie below the log-density."""
+        return _bounds(self.hull, self.target.as_points(x))[0]
+
+    def refine(self, key: Array, num_samples: int) -> "Ars":
+        """The sampler with the hull that `num_samples` adaptive draws leave behind."""
+        return checked(_refine(self, as_key(key), as_count("num_samples", num_samples, minimum=0)))
+
+    @property
+    def _is_pathwise(self) -> bool:
+        return True
+
+    def _adapt(self, stream: Stream, num_draws: int) -> tuple[Array, Hull, Info]:
+        target, hull = lax.stop_gradient((self.target, self.hull))
+        size = min(block_size(num_draws, smallest=1), 512)
+        hull = hull.with_capacity(min(6 + num_draws, self.max_points))
+        propose = functools.partial(_propose_and_insert, target, size)
+        event = scalar(target.dtype)
+        return collect_adapting(stream, propose, hull, event, num_draws, size, built=self.outcome)
+
+    def _draw_one(self, stream: Stream) -> tuple[Array, Info]:
+        """One draw, which would be over before a tighter hull paid for itself."""
+        target, hull = lax.stop_gradient((self.target, self.hull))
+        pieces = hull.pieces()
+
+        def attempt(stream: Stream, index: Array) -> Proposals:
+            x, height, _ = _candidates(hull, pieces, stream, index[0])
+            h = target(x)
+            verdict = _judge(height <= h, jnp.isnan(h), hull.is_outside(x, h))
+            return Proposals(x[None], verdict[None], 1)
+
+        return retry(stream, attempt, scalar(target.dtype), 1, built=self.outcome)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        size = math.prod(shape)
+        if size == 1:
+            x, info = self._draw_one(stream)
+        elif size < _STREAMED_DRAWS:
+            x, _, info = self._adapt(stream, size)
+        else:
+            target, hull = lax.stop_gradient((self.target, self.hull))
+            x, info = stream_draws(stream, target, hull, self.max_points, size, self.outcome)
+        return quantile_gradient(x.reshape(shape), self.target, self.hull, _panels), info
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"num_points": self.num_points}
+
+
+def _candidates(
+    hull: Hull, pieces: Pieces, stream: Stream, index: Array
+) -> tuple[Array, Array, Array]:
+    """Uniform points under the envelope: their x, their log-height, and the squeeze there."""
+    dtype = pieces.mass.dtype
+    position, which, coin = control.materialize(lambda: stream.bits(index, 3, dtype))
+    piece = rank(pieces.cumulative[:-1], which.uniform(dtype))
+    x = jnp.clip(pieces.point(piece, *position.tail(dtype)), *inner_ends(hull.low, hull.high))
+    x = control.keep(x)
+    squeeze, envelope, _ = hull.bounds(x)
+    return x, envelope + jnp.log(coin.uniform(dtype)), squeeze
+
+
+def _judge(is_accepted: Array, is_nan: Array, is_convex: Array) -> Array:
+    return judge(is_accepted, (is_nan, Status.NAN_DENSITY), (is_convex, Status.NOT_LOG_CONCAVE))
+
+
+def _propose_and_insert(
+    target: Target, size: int, stream: Stream, hull: Hull
+) -> tuple[Proposals, Hull]:
+    """Runs the algorithm up to and including the first candidate that needs an evaluation."""
+    lane = indices((size,))
+    x, height, squeeze = _candidates(hull, hull.pieces(), stream, lane)
+    first = jnp.where(height <= squeeze, size, lane).min()
+    chosen = jnp.minimum(first, size - 1)
+    new = Tangents.at(target, x[chosen])
+    tighter = hull.insert(new, first < size)
+    is_convex = Tangents.contradicts(*tighter.neighbours(), hull.slack).any()
+    verdict = _judge(
+        (lane < first) | ((lane == first) & (height <= new.h)),
+        (lane == chosen) & jnp.isnan(new.h),
+        (lane == chosen) & (is_convex | hull.is_outside(new.x, new.h)),
+    )
+    return Proposals(x, verdict, 1, num_proposals=chosen + 1), tighter
+
+
+def _panels(target: Target, hull: Hull) -> Partition:
+    """Quadrature panels for gradients, starting from the location and scale of the hull."""
+    x = hull.points.x
+    steps = (2.0 ** np.arange(-2, 8)).astype(x.dtype)
+    offsets = (x[-1] - x[0]) * np.concatenate([-steps, [0], steps]).astype(x.dtype)
+    edges = x[jnp.argmax(hull.points.h)] + offsets
+    # A log-concave density has no mass beyond these edges.
+    low, high = jnp.maximum(target.low, edges.min()), jnp.minimum(target.high, edges.max())
+    target = target._replace(low=low, high=high)
+    capacity = 256 if x.dtype == np.float64 else 128
+    return partition(target, edges, 10 * default_tolerance(x.dtype), capacity, invert=False)
+
+
+@compiled()
+def _bounds(hull: Hull, x: Array) -> tuple[Array, ...]:
+    return hull.bounds(x)
+
+
+@compiled("num_samples")
+def _refine(sampler: Ars, key: Array, num_samples: int) -> Ars:
+    roomy = sampler._replace(hull=sampler.hull.with_capacity(sampler.max_points))
+    _, hull, info = roomy._adapt(Stream.of(key), num_samples)
+    return sampler._replace(hull=hull, outcome=info._outcome)
+
+
+def start_ars(live: Target, start: Array, max_points: int = 128) -> Ars:
+    """The sampler whose search begins at `start`, if that is inside the support."""
+    target, start = lax.stop_gradient((live, start))
+    hull, outcome = first_hull(
+        target, jnp.where(target.contains(start), start, default_start(target))
+    )
+    return Ars(outcome, live, hull, max_points)
+
+
+@compiled("max_points", is_setup=True)
+def _build(live: Target, initial_points: Array, max_points: int) -> Ars:
+    target, points = lax.stop_gradient((live, initial_points))
+    if points.size == 0:
+        return start_ars(live, jnp.full((), jnp.nan, target.dtype), max_points)
+    sampler, given = start_ars(live, points.mean(), max_points), Tangents.at(target, points)
+    hull, is_convex = sampler.hull.merge(given), sampler.hull.is_outside(given.x, given.h)
+    is_outside = ~((target.low <= points) & (points <= target.high))
+    outcome = target.outcome.then(
+        fail_if(is_outside, Status.INVALID_PARAMETER, "initial_points must lie in the support."),
+        sampler.outcome,
+        fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=points[jnp.argmax(is_convex)]),
+    )
+    return sampler._replace(hull=hull, outcome=outcome)
+
+
+def ars(
+    logdensity_fn: Callable[[Array], Any],
+    support: Any = None,
+    *,
+    initial_points: ArrayLike | None = None,
+    max_points: int = 128,
+    dtype: Any = None,
+) -> Ars:
+    """Exact draws from a log-concave density on the line, by adaptive rejection sampling.
+
+    Tangents come from autodiff, and the starting points are found at any location and scale. The
+    build takes about twenty evaluations, so it suits one draw from each of many targets. Large
+    batches fill the hull first and then stream from it. Concavity is checked wherever the
+    density is evaluated, and at eight wide probes. Draws are differentiable in whatever the
+    function closes over and in the ends of the support.
+
+    Args:
+        logdensity_fn: a concave log-density of one point, up to a constant.
+        support: `(low, high)`, outside which the density is zero.
+        initial_points: points to start from, which also join the hull.
+        max_points: the most tangents that adaptation may add up to.
+        dtype: the float type of the draws.
+
+    Returns:
+        A sampler with `log_envelope(x)`, `log_squeeze(x)` and `refine(key, num_samples)`.
+
+    Example:
+        >>> def draw(key, shape):
+        ...     return jaxmc.ars(lambda x: (shape - 1) * jnp.log(x) - x, (0, None)).sample(key)
+        >>> jax.vmap(draw)(jax.random.split(key, 100), jnp.linspace(1, 50, 100)).shape
+        (100,)
+    """
+    target = scalar_target(logdensity_fn, support, dtype)
+    points = as_hints("initial_points", () if initial_points is None else initial_points, target)
+    return checked(_build(target, points, as_count("max_points", max_points, 3, 4096)))

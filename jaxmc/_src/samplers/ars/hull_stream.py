@@ -1,0 +1,116 @@
+"""Large batches from a frozen hull, most of them accepted without a logarithm.
+
+The hull is cut at its own quantiles into cells that a uniform's bits index. Because the hull is
+log-concave, it varies by at most the cells' relative width, 1 part in 256, across each one. A flat
+hat that much above the cell's mean height therefore covers it. A point under the hat is uniform in
+x, and is accepted at once if it is also under the cell's lowest squeeze. Far tails, and cells too
+narrow for the float grid, use the hull itself, raised by the same factor. Draws stay exact.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend.control import keep, materialize, take
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import Proposals, judge, retry
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.dyadic import DyadicCells
+from jaxmc._src.numerics.floats import inner_ends, spacing
+from jaxmc._src.numerics.search import locate_tail, two_sided_sums
+from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
+from jaxmc._src.tracing.capture import scalar
+
+_CELLS = DyadicCells(bits=8, octaves=10)
+_LOG_RAISE = math.log1p(2.0**-_CELLS.bits)
+
+
+def _filled(target: Target, hull: Hull, max_points: int) -> tuple[Hull, Outcome]:
+    """Adapts in one step, by adding tangents at the hull's own quantiles."""
+    scores = np.linspace(-4.2, 4.2, max(max_points - hull.points.x.size, 1))
+    p = np.array([math.erfc(abs(z) / math.sqrt(2)) / 2 for z in scores], target.dtype)
+    x = _quantile_function(hull.pieces())(jnp.asarray(p), jnp.asarray(scores > 0))
+    new = Tangents.at(target, jnp.clip(x, *inner_ends(hull.low, hull.high)))
+    filled, is_nan = hull.merge(new), jnp.isnan(new.h)
+    suspects = jnp.append(new.x, filled.points.x[1:])
+    is_convex = jnp.append(
+        hull.is_outside(new.x, new.h), Tangents.contradicts(*filled.neighbours(), hull.slack)
+    )
+    return filled, fail_if(is_nan, Status.NAN_DENSITY, point=new.x[jnp.argmax(is_nan)]).then(
+        fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=suspects[jnp.argmax(is_convex)])
+    )
+
+
+def _quantile_function(pieces: Pieces) -> Callable[[Array, Array], Array]:
+    sums = two_sided_sums(pieces.mass / pieces.mass.sum(), jnp.zeros(2, pieces.mass.dtype))
+    return lambda p, is_upper: pieces.point(*locate_tail(sums, p, is_upper), is_upper)
+
+
+def stream_draws(
+    stream: Stream, target: Target, hull: Hull, max_points: int, size: int, built: Outcome
+) -> tuple[Array, Info]:
+    """`size` exact draws from the target, under a hull that is filled and then frozen."""
+    hull, outcome = _filled(target, hull, max_points)
+    dtype, (first, last) = target.dtype, inner_ends(hull.low, hull.high)
+    # Work relative to the top, so that cells keep their precision at any location and height.
+    origin, peak = take((hull.points.x, hull.points.h), jnp.argmax(hull.points.h))
+    points = hull.points._replace(x=hull.points.x - origin, h=hull.points.h - peak)
+    centered = hull._replace(points=points, low=hull.low - origin, high=hull.high - origin)
+    pieces = centered.pieces()
+    quantile = _quantile_function(pieces)
+
+    p, is_upper = _CELLS.points(np.array([0.0, 1.0]), dtype)
+    edges = quantile(p, is_upper)
+    starts, widths = edges.min(1), jnp.abs(edges[:, 1] - edges[:, 0])
+    squeeze, envelope, slope = centered.bounds(edges)
+    highest = (envelope + jnp.maximum(slope * (edges[:, ::-1] - edges), 0)).min(1)
+    log_hat = jnp.log((p[:, 1] - p[:, 0]) * pieces.mass.sum() / widths) + pieces.log_scale
+    log_hat += _LOG_RAISE
+    is_flat = (log_hat >= highest) & (widths > 1000 * spacing(starts))
+    sure = jnp.where(is_flat, jnp.exp(squeeze.min(1) - log_hat), 0)
+    table = keep((starts, widths, sure))
+
+    def place(y: Array) -> Array:
+        return jnp.clip(origin + y, first, last)
+
+    def uniforms(stream: Stream, index: Array) -> tuple[tuple[Array, Array], Array, Array]:
+        which, position, coin = stream.bits(index, 3, dtype)
+        return which.tail(dtype), position.uniform(dtype), coin.uniform(dtype)
+
+    def shortcut(stream: Stream, index: Array) -> Array:
+        tail, position, coin = uniforms(stream, index)
+        cell, _, is_covered = _CELLS.locate(*tail)
+        start, width, threshold = take(table, cell)
+        is_accepted = is_covered & (coin < threshold)
+        return jnp.where(is_accepted, place(start + width * position), jnp.nan)
+
+    def attempt(stream: Stream, index: Array) -> Proposals:
+        tail, position, coin = materialize(lambda: uniforms(stream, index))
+        cell, _, is_covered = _CELLS.locate(*tail)
+        (start, width, threshold), flat_hat = take((table, log_hat), cell)
+        has_flat_hat = is_covered & (threshold > 0)
+        x = place(jnp.where(has_flat_hat, start + width * position, quantile(*tail)))
+        h = target.map(x)
+        hat = jnp.where(has_flat_hat, flat_hat, hull.bounds(x)[1] - peak + _LOG_RAISE)
+        verdict = judge(
+            jnp.log(coin) <= h - peak - hat,
+            (jnp.isnan(h), Status.NAN_DENSITY),
+            (hull.is_outside(x, h), Status.NOT_LOG_CONCAVE),
+        )
+        return Proposals(x, verdict, index.size)
+
+    return retry(
+        stream,
+        attempt,
+        scalar(dtype),
+        size,
+        built=built.then(outcome),
+        shortcut=shortcut,
+        words_per_lane=32,
+        width=target.fn.width,
+    )

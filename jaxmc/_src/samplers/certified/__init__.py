@@ -1,0 +1,1 @@
+"""Envelopes and bounds that are proved by branch and bound."""

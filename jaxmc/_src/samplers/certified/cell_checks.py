@@ -1,0 +1,100 @@
+"""Why a tree of cells may make no sampler: NaN, no mass, no integral, a pole or a loose proof."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.base.status import Status, fail
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.floats import search_limit
+from jaxmc._src.numerics.quadrature.ends import Approach
+from jaxmc._src.numerics.quadrature.partition import near_the_mass
+from jaxmc._src.samplers.certified.cells import Cells, log_sum
+
+_LEAST_PROVED = 0.01  # the lowest proved acceptance rate that makes a usable sampler
+
+
+@compiled()
+def _end_powers(target: Target, point: Any, limits: Any, nearest: Any) -> Array:
+    """The power law with which mass falls towards a limit along each axis, from `point`."""
+    approach = Approach.to(limits, nearest)
+    x = jnp.where(
+        jnp.eye(point.size, dtype=bool)[:, None], approach.x[..., None], point[None, None]
+    )
+    return approach.extrapolate(target.map(x.reshape(*x.shape[:2], *target.low.shape)))[1]
+
+
+def _find_pole(cells: Cells, target: Target) -> np.ndarray | None:
+    """A cell one float wide with no bound, or a power law that rises to an end or to zero."""
+    leaves = cells.leaves
+    upper = cells.bounds[0].upper[leaves]
+    endless = leaves[upper == np.inf]
+    if endless.size:
+        return next(iter(cells.low[endless[~cells.divisible_axes(endless).any(1)]]), None)
+    top, tiny = leaves[np.argmax(upper)], np.finfo(target.dtype).tiny
+    low, high = cells.low[top], cells.high[top]
+    is_at_low = (low == cells.low[0]) | (low == tiny)
+    is_at_high = (high == cells.high[0]) | (high == -tiny)
+    nearest = np.where(is_at_low, low, high)
+    limits = np.where(is_at_low, np.ravel(target.low), np.ravel(target.high))
+    limits = np.where(np.abs(nearest) == tiny, 0, limits)
+    powers = np.asarray(_end_powers(target, low / 2 + high / 2, limits, nearest))
+    return (
+        nearest
+        if np.any((is_at_low | is_at_high) & np.isfinite(limits) & (powers < 0.99))
+        else None
+    )
+
+
+def _find_nan(cells: Cells, target: Target) -> np.ndarray | None:
+    """A point near the mass at which the log-density is NaN, on a cell that could hold some."""
+    leaves, bounds = cells.leaves, cells.bounds[0]
+    low, high, (lower, _) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
+    is_nan, is_bulk = np.isnan(bounds.center[leaves]), lower > log_sum(lower) - 25
+    if is_nan.any() and is_bulk.any():
+        bulk = (
+            low[is_bulk].min(0),
+            high[is_bulk].max(0),
+            np.ravel(target.low),
+            np.ravel(target.high),
+        )
+        could_hold = bounds.lower[leaves][is_bulk].max() + cells.log_volume(leaves) - log_sum(lower)
+        with np.errstate(over="ignore"):
+            is_near = np.asarray(near_the_mass(low, high, *(end[None] for end in bulk)))
+        is_nan &= is_near.all(1) & (could_hold > -14)
+    elif np.any(bounds.upper[leaves] > -np.inf):
+        return None
+    return next(iter((low / 2 + high / 2)[is_nan]), None)
+
+
+def require_usable(cells: Cells, target: Target) -> None:
+    """Raises unless the cells make a sampler."""
+    leaves = cells.leaves
+    low, high, (lower, upper) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
+    below, above = log_sum(lower), log_sum(upper)
+    is_remote = np.maximum(-low, high).max(1) > search_limit(low.dtype)
+    if (point := _find_nan(cells, target)) is not None:
+        fail(Status.NAN_DENSITY, point=point)
+    if above == -np.inf:
+        fail(Status.NO_MASS, "the density is proved to be zero on the whole support.")
+    if below == np.inf or log_sum(lower[is_remote]) > below - 14:
+        fail(Status.NOT_INTEGRABLE)
+    if (point := _find_pole(cells, target)) is not None:
+        fail(
+            Status.UNBOUNDED_RATIO,
+            "the density has a pole{at}, so no flat envelope covers it. Use jaxmc.inversion, or "
+            "change variables.",
+            point=point,
+        )
+    if not below - above > math.log(_LEAST_PROVED):
+        fail(
+            Status.BUDGET_EXHAUSTED,
+            "the cells ran out while the bounds were still loose, most of all in the cell that "
+            "starts{at}. Raise max_cells=, narrow support=, or write the function so that large "
+            "terms do not cancel.",
+            point=low[np.argmax(upper)],
+        )

@@ -1,0 +1,222 @@
+"""Moore rejection sampling (Sainudiin and York 2013): an envelope that is proved, not estimated.
+
+Interval arithmetic bounds the density above and below on each cell of a partition. Pick a cell in
+proportion to its upper bound times its volume, and a uniform point in it. The upper bound is the
+envelope and the lower bound the squeeze.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.base.arguments import ArrayLike, as_count, as_tolerance, float_dtype
+from jaxmc._src.base.status import Outcome, Status, check
+from jaxmc._src.base.struct import Shape, static
+from jaxmc._src.core.blocks import evaluate_where
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, judge, retry
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.target import Target, TargetSampler
+from jaxmc._src.distributions.tables import AliasTable
+from jaxmc._src.numerics.intervals.enclosure import Enclosure
+from jaxmc._src.samplers.certified.cell_checks import require_usable
+from jaxmc._src.samplers.certified.cells import (
+    Cells,
+    default_max_cells,
+    float_box,
+    log_sum,
+    require_certifiable,
+)
+
+
+class _Tree(NamedTuple):
+    """The arrays of `Cells`, padded to a power of two."""
+
+    low: Array
+    high: Array
+    lower: Array
+    upper: Array
+    child: Array
+    axis: Array
+
+
+class Certified(TargetSampler):
+    """The sampler that `certified` builds."""
+
+    tree: _Tree
+    table: AliasTable
+    log_normalizer_bounds: tuple[Array, Array]
+    num_cells: Array
+    is_tight: bool = static()  # whether the squeeze accepts nearly everything
+
+    def log_envelope(self, x: ArrayLike) -> Array:
+        """The proved upper bound on the log-density."""
+        return _bounds(self, self.target.as_points(x))[1]
+
+    def log_squeeze(self, x: ArrayLike) -> Array:
+        """The proved lower bound on the log-density."""
+        return _bounds(self, self.target.as_points(x))[0]
+
+    def _candidates(self, stream: Stream, index: Array) -> tuple[Array, Array, Array]:
+        """Points, their cells and their coins."""
+        slot, keep, coin = stream.bits(index, 3, self._dtype)
+        cell = control.materialize(lambda: self.table.pick(slot, keep))
+        size = self.tree.low.shape[1]
+        u = jnp.stack(
+            [b.uniform(self._dtype) for b in stream.branch("x").bits(index, size)], axis=-1
+        )
+        low, high = take((self.tree.low, self.tree.high), cell)
+        x = jnp.minimum(low + u * (high - low), high).reshape(index.shape + self._event.shape)
+        return x, cell, coin.uniform(self._dtype)
+
+    def _judge(self, h: Array, cell: Array, coin: Array) -> Array:
+        upper = take(self.tree.upper, cell)
+        slack = jnp.finfo(h.dtype).eps ** 0.5 * (1 + jnp.abs(upper) / 64)
+        return judge(
+            coin <= jnp.exp(h - upper),
+            (jnp.isnan(h), Status.NAN_DENSITY),
+            (h > upper + slack, Status.BOUND_VIOLATED),
+        )
+
+    def _is_squeezed(self, cell: Array, coin: Array) -> Array:
+        return coin <= jnp.exp(take(self.tree.lower, cell) - take(self.tree.upper, cell))
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        def propose(stream: Stream, size: int) -> Proposals:
+            x, cell, coin = control.materialize(lambda: self._candidates(stream, indices((size,))))
+            is_open = ~self._is_squeezed(cell, coin)
+            h, count = evaluate_where(self.target.map, x, is_open, take(self.tree.upper, cell))
+            return Proposals(x, self._judge(h, cell, coin), count)
+
+        def shortcut(stream: Stream, index: Array) -> Array:
+            x, cell, coin = self._candidates(stream, index)
+            return control.select(self._is_squeezed(cell, coin), x, jnp.full_like(x, jnp.nan))
+
+        def attempt(stream: Stream, index: Array) -> Proposals:
+            x, cell, coin = self._candidates(stream, index)
+            return Proposals(x, self._judge(self.target.map(x), cell, coin), index.size)
+
+        size, event, width = math.prod(shape), self._event, self.target.fn.width
+        if self.is_tight and size >= MANY_DRAWS:
+            x, info = retry(
+                stream,
+                attempt,
+                event,
+                size,
+                built=self.outcome,
+                shortcut=shortcut,
+                words_per_lane=16,
+                width=width,
+            )
+        else:
+            x, info = collect(stream, propose, event, size, built=self.outcome)
+        return x.reshape(shape + event.shape), info
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"num_cells": self.num_cells, "log_normalizer_bounds": self.log_normalizer_bounds}
+
+
+@compiled()
+def _bounds(sampler: Certified, x: Array) -> tuple[Array, Array]:
+    tree = sampler.tree
+
+    def at(point: Array) -> tuple[Array, Array]:
+        def descend(node: Array) -> Array:
+            second, axis = tree.child[node] + 1, tree.axis[node]
+            return second - (point.ravel()[axis] < tree.low[second, axis])
+
+        leaf = control.while_loop(lambda node: tree.child[node] >= 0, descend, jnp.int32(0))
+        is_inside = sampler.target.contains(point)
+        return jnp.where(is_inside, tree.lower[leaf], -jnp.inf), jnp.where(
+            is_inside, tree.upper[leaf], -jnp.inf
+        )
+
+    return sampler.target.fn.map(x, at)
+
+
+_alias_table = compiled()(AliasTable.build)
+
+
+def _freeze(cells: Cells, target: Target) -> Certified:
+    leaves, bounds, dtype = cells.leaves, cells.bounds[0], target.dtype
+    lower, upper = cells.log_masses(leaves)
+    weights = np.zeros(cells.child.size, dtype)
+    weights[leaves] = np.exp(upper - upper.max())
+    padding = max(1 << (weights.size - 1).bit_length(), 2**12) - weights.size
+
+    def padded(array: Any, mode: Any = "edge") -> Array:
+        return jnp.asarray(np.pad(array, [(0, padding)] + [(0, 0)] * (array.ndim - 1), mode))
+
+    squeeze = np.where(bounds.may_be_nan, -np.inf, bounds.lower)  # so that a NaN would be seen
+    tree = _Tree(
+        *map(padded, (cells.low, cells.high, squeeze, bounds.upper, cells.child, cells.axis))
+    )
+    totals = log_sum(lower), log_sum(upper)
+    outward = [
+        total + side * 2 * np.finfo(dtype).eps * (1 + abs(total))
+        for total, side in zip(totals, (-1, 1), strict=True)
+    ]
+    return Certified(
+        Outcome.ok(),
+        target,
+        tree,
+        _alias_table(padded(weights, "constant")),
+        (jnp.asarray(dtype.type(outward[0])), jnp.asarray(dtype.type(outward[1]))),
+        jnp.asarray(np.int32(leaves.size)),
+        bool(totals[0] - totals[1] > -0.1),
+    )
+
+
+def certified(
+    logdensity_fn: Callable[[Array], Any],
+    support: Any = None,
+    *,
+    slack: float = 0.01,
+    max_cells: int | None = None,
+    dtype: Any = None,
+) -> Certified:
+    """Exact draws under an envelope proved by interval arithmetic, so that no mode is missed.
+
+    It takes bounded densities on the line, or on boxes of up to 4 dimensions. The build must be
+    eager; the draws work under `jit` and `vmap`. A primitive without an interval rule is refused
+    by name.
+
+    Args:
+        logdensity_fn: the log-density of one point, up to a constant.
+        support: `(low, high)`. Ends that are vectors make a box, and the points vectors.
+        slack: stop refining once the squeeze holds all but this share of the envelope's mass.
+        max_cells: the budget: by default 2^13 on the line, 2^16 in two dimensions and 2^18 above.
+            If it ends with less than 1% of the envelope's mass under the squeeze, the status is
+            `BUDGET_EXHAUSTED`.
+        dtype: the float type of the draws.
+
+    Returns:
+        A sampler with `log_normalizer_bounds`, `log_envelope(x)`, `log_squeeze(x)` and `num_cells`.
+
+    Example:
+        >>> from jax.scipy.stats import norm
+        >>> needle = lambda x: jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 37.3, 0.001))
+        >>> print(f"{(jaxmc.certified(needle).sample(key, 10_000) > 20).mean():.1f}")
+        0.5
+    """
+    ends = support if isinstance(support, tuple | list) else ()
+    shape = np.broadcast_shapes(*(np.shape(end) for end in ends))
+    target = Target.capture(
+        logdensity_fn, jax.ShapeDtypeStruct(shape, float_dtype(dtype, *ends)), support
+    )
+    layout = require_certifiable(target)
+    budget = default_max_cells(layout.size) if max_cells is None else max_cells
+    budget, slack = as_count("max_cells", budget, maximum=2**24), as_tolerance("slack", slack)
+    check(target.outcome)
+    box = (end.reshape(1, -1) for end in float_box(target.low, target.high))
+    cells = Cells([Enclosure("logdensity_fn", logdensity_fn, layout)], *box)
+    cells.tighten(slack, budget)
+    require_usable(cells, target)
+    return _freeze(cells, target)

@@ -1,0 +1,122 @@
+"""Any probability mass function on the integers, by inversion of a table of its heavy part."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.base.arguments import as_count, as_tolerance, as_tree, float_dtype
+from jaxmc._src.base.status import checked
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target, TargetSampler, support_ends
+from jaxmc._src.distributions.categorical import Categorical, build_categorical
+from jaxmc._src.numerics.quadrature.partition import as_hints, default_tolerance
+from jaxmc._src.samplers.inversion.integer_search import BLOCK, find_blocks, integer_range
+from jaxmc._src.tracing.capture import capture_on_integers, scalar
+
+
+class Discrete(TargetSampler):
+    """The sampler that `discrete` builds."""
+
+    starts: Array  # of the blocks of integers in the table
+    table: Categorical
+    missing_mass: Array
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The log of the sum of `exp(logpmf_fn)`."""
+        return self.table.log_normalizer
+
+    @property
+    def _dtype(self) -> Any:
+        return self.target.dtype
+
+    def _integer(self, index: Array) -> Array:
+        return take(self.starts, index // BLOCK) + index % BLOCK
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        index, info = self.table._draw(stream, shape)
+        return self._integer(index), info
+
+    def _unnormalized_log_prob(self, x: Array) -> Array:
+        k = self.target.as_points(x)
+        return jnp.where(k == as_tree("x", x), self.target.map(k), -jnp.inf)
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._unnormalized_log_prob(x) - self.log_normalizer
+
+    def _cdf(self, x: Array) -> Array:
+        block = jnp.maximum(jnp.searchsorted(self.starts, x, side="right") - 1, 0)
+        offset = jnp.minimum(jnp.floor(x) - self.starts[block], BLOCK - 1)
+        return self.table._cdf(block * BLOCK + offset)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        return self._integer(self.table._quantile(p, is_upper))
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"missing_mass": self.missing_mass}
+
+
+@compiled("num_blocks")
+def _build(target: Target, hints: Array, tolerance: Array, num_blocks: int) -> Discrete:
+    fixed = lax.stop_gradient(target)
+    starts, missing, outcome = find_blocks(fixed, hints, tolerance, num_blocks)
+    k = (starts[:, None] + np.arange(BLOCK)[None]).ravel()
+    logits = fixed.map(k)
+    # Evaluate again only where there is mass, so that no NaN reaches a gradient.
+    has_mass = (k <= integer_range(fixed)[1]) & jnp.isfinite(logits)
+    safe = jnp.where(has_mass, k, k[jnp.argmax(has_mass)])
+    table = build_categorical(jnp.where(has_mass, target.fn.map(safe), -jnp.inf), True, "inversion")
+    return Discrete(outcome, target, starts, table, missing)
+
+
+def discrete(
+    logpmf_fn: Callable[[Array], Any],
+    support: Any = (0, np.inf),
+    *,
+    hints: Any = (),
+    tolerance: float | None = None,
+    capacity: int | None = None,
+    dtype: Any = None,
+) -> Discrete:
+    """A sampler for any probability mass function on the integers, wherever its mass lies.
+
+    It tabulates the blocks of 64 integers that hold the most mass. If more than `tolerance` is
+    left outside them, the status is `TOLERANCE_NOT_MET`. The search reaches 2^24 in float32 and
+    2^48 in float64. Like that of `inversion`, it can miss a narrow, isolated mode.
+
+    Args:
+        logpmf_fn: the log-probability of one integer, up to a constant. It is given a float,
+            unless it needs an integer to index with.
+        support: `(low, high)`, with both ends included. Either may be infinite or `None`.
+        hints: integers at or near narrow modes.
+        tolerance: the most probability to leave out: by default 1e-10 in float64 and 1e-6 in
+            float32.
+        capacity: the most integers to tabulate: by default 2^17, or the size of the support.
+        dtype: the float type of the probabilities.
+
+    Returns:
+        A sampler with `log_prob`, `cdf`, `icdf`, `log_normalizer` and `missing_mass`.
+
+    Example:
+        >>> zipf = jaxmc.discrete(lambda k: -3 * jnp.log(k), support=(1, None))
+        >>> print(f"{jnp.exp(zipf.log_prob(1)):.4f}")
+        0.8319
+    """
+    dtype = float_dtype(dtype)
+    fn = capture_on_integers("logpmf_fn", logpmf_fn, dtype)
+    target = Target(fn, *support_ends(support, scalar(float_dtype())), True)
+    goal = default_tolerance(dtype) if tolerance is None else as_tolerance("tolerance", tolerance)
+    if capacity is None:
+        capacity = 2**17
+        ends = jax.tree.leaves(support)
+        if len(ends) == 2 and all(isinstance(end, int | np.integer) for end in ends):
+            capacity = max(min(capacity, int(ends[1]) - int(ends[0]) + 1), 1)
+    num_blocks = -(-as_count("capacity", capacity, maximum=2**26) // BLOCK)
+    return checked(_build(target, as_hints("hints", hints, target), dtype.type(goal), num_blocks))

@@ -1,0 +1,152 @@
+"""Finds the blocks of consecutive integers that hold a probability mass function's mass.
+
+Ranges of blocks are probed at evenly spaced integers, and the heaviest ranges are halved until
+they are single blocks or the rest is negligible.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import take
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.quadrature.ends import Approach
+from jaxmc._src.numerics.quadrature.panels import hidden_peak
+from jaxmc._src.numerics.quadrature.partition import near_the_mass
+
+BLOCK = 64
+_BATCH = 32
+
+
+class _Ranges(NamedTuple):
+    start: Array  # the first integer
+    size: Array  # in blocks
+    log_mass: Array  # exact for one block, an estimate otherwise, and +inf until measured
+    has_nan: Array
+
+
+def integer_range(target: Target) -> tuple[Array, Array]:
+    """The first and last integer searched: no further out than the float type counts exactly."""
+    limit = 2.0**48 if target.dtype == np.float64 else 2.0**24
+    ends = jnp.ceil(target.low), jnp.floor(target.high)
+    first, last = (jnp.clip(end, -limit, limit).astype(int) for end in ends)
+    return first, last
+
+
+def _measure(target: Target, start: Array, size: Array) -> _Ranges:
+    last = integer_range(target)[1]
+    step = np.arange(BLOCK)[None]
+    # The spread of size - 1 over the probes reaches the range's end, and mixes odd with even.
+    offsets = step * size[:, None] + step * (size[:, None] - 1) // (BLOCK - 1)
+    k = start[:, None] + offsets
+    raw = jnp.where(k <= last, target.map(jnp.minimum(k, last)), -jnp.inf)
+    logs = jnp.where(raw < jnp.inf, raw, -jnp.inf)
+    log_size = jnp.log(jnp.maximum(size, 1).astype(logs.dtype))
+    hidden = jnp.where(size > 1, hidden_peak(logs, step[0]), -jnp.inf)
+    log_mass = jnp.maximum(logsumexp(logs, axis=1), hidden) + log_size
+    return _Ranges(
+        start, size, jnp.where(size > 0, log_mass, -jnp.inf), jnp.any(~(raw < jnp.inf), 1)
+    )
+
+
+def find_blocks(
+    target: Target, hints: Array, tolerance: Array, num_blocks: int
+) -> tuple[Array, Array, Outcome]:
+    """The sorted starts of the heaviest blocks, the share of mass outside them, and the outcome.
+
+    Unused blocks start past the last integer.
+    """
+    first, last = integer_range(target)
+    total_blocks = (last - first) // BLOCK + 1
+    rungs = 2 ** np.arange(42 if target.dtype == np.float64 else 19)
+    center = (jnp.clip(0, first, last) - first) // BLOCK
+    hinted = (jnp.clip(hints, first, last).astype(int) - first) // BLOCK
+    edges = [center + np.concatenate([-rungs, [0], rungs]), hinted, hinted + 1, total_blocks[None]]
+    sorted_edges = jnp.sort(jnp.clip(jnp.concatenate([jnp.zeros(1, int), *edges]), 0, total_blocks))
+    capacity = 2 * num_blocks + 8 * sorted_edges.size
+    padded = jnp.pad(sorted_edges, (0, capacity + 1 - sorted_edges.size), mode="edge")
+    sizes = jnp.diff(padded)
+    unmeasured = jnp.where(sizes > 0, jnp.inf, -jnp.inf).astype(target.dtype)
+    ranges = _Ranges(first + BLOCK * padded[:-1], sizes, unmeasured, jnp.zeros(capacity, bool))
+
+    def step(state: Any) -> Any:
+        ranges, count, _ = state
+        is_new = ranges.log_mass == jnp.inf
+        log_total = logsumexp(jnp.where(is_new, -jnp.inf, ranges.log_mass))
+        share = jnp.where(is_new, 0, ranges.log_mass - log_total)
+        # Aim well below the tolerance while there is room, heaviest first.
+        is_open = is_new | ((ranges.size > 1) & (share > jnp.log(tolerance * 1e-4)))
+        is_open &= share > jnp.where(is_open, share, -jnp.inf).max() - 5
+        urgency, parents = lax.top_k(jnp.where(is_open, share, -jnp.inf).astype("f4"), _BATCH)
+        slots = count + jnp.arange(_BATCH, dtype=jnp.int32)
+        is_split = (urgency > -jnp.inf) & (slots < capacity)
+        start, size = take((ranges.start, ranges.size), parents)
+        half = (size + 1) // 2
+        halves = _measure(
+            target, jnp.append(start, start + BLOCK * half), jnp.append(half, size - half)
+        )
+        places = jnp.where(jnp.tile(is_split, 2), jnp.append(parents, slots), capacity)
+        ranges = _Ranges(
+            *(a.at[places].set(b, mode="drop") for a, b in zip(ranges, halves, strict=True))
+        )
+        return ranges, count + is_split.sum(dtype=jnp.int32), is_split[0]
+
+    start = (ranges, jnp.int32(sorted_edges.size - 1), first <= last)
+    ranges = control.while_loop(lambda state: state[2], step, start)[0]
+
+    log_total = logsumexp(ranges.log_mass)
+    share = jnp.exp(ranges.log_mass - log_total)
+    chosen_share, chosen = lax.top_k(jnp.where(ranges.size == 1, share, 0).astype("f4"), num_blocks)
+    is_kept = jnp.zeros(capacity, bool).at[chosen].set(chosen_share > 0)
+    starts = jnp.sort(jnp.where(chosen_share > 0, ranges.start[chosen], last + 1))
+
+    # Beyond the searched range, extrapolate a power law.
+    is_cut = jnp.stack([target.low <= first - 2, target.high >= last + 2])
+    approach = Approach.to(
+        jnp.full(2, jnp.inf, target.dtype), jnp.stack([first, last]).astype(target.dtype)
+    )
+    log_rate, power = approach.extrapolate(target.map(approach.x.astype(int)))
+    rate = jnp.where(is_cut, jnp.exp(log_rate - log_total), 0)
+    missing = jnp.where(is_kept, 0, share).sum() + (rate / jnp.maximum(power, 1e-3)).sum()
+
+    ends = ranges.start + BLOCK * ranges.size
+    is_bulk = share > tolerance / 1000
+    bulk = jnp.where(is_bulk, ranges.start, last).min(), jnp.where(is_bulk, ends, first).max()
+    is_near = near_the_mass(ranges.start, ends, *bulk, target.low, target.high) | ~is_bulk.any()
+    is_nan = ranges.has_nan & (ranges.size > 0) & is_near
+    return (
+        starts,
+        missing,
+        fail_if(
+            ~(target.low <= target.high) | (first > last),
+            Status.INVALID_PARAMETER,
+            "support must be (low, high) with at least one integer from low to high.",
+        ).then(
+            fail_if(
+                is_nan,
+                Status.NAN_DENSITY,
+                "logpmf_fn returned NaN or +inf in a range of integers that starts{at}. Return "
+                "-inf where the probability is zero, or narrow support=.",
+                point=ranges.start[jnp.argmax(is_nan)],
+            ),
+            fail_if(log_total == -jnp.inf, Status.NO_MASS),
+            fail_if(
+                (rate > tolerance) & (power < 1e-3),
+                Status.NOT_INTEGRABLE,
+                "the probabilities fall too slowly to have a sum, as far out as this float type "
+                "counts. Check that the function returns their logarithm, or bound support=.",
+            ),
+            fail_if(
+                ~(missing <= tolerance),
+                Status.TOLERANCE_NOT_MET,
+                "about {value} of the mass does not fit in the table: the tail is too heavy or the "
+                "spread too wide. Raise tolerance= or capacity=.",
+                value=missing,
+            ),
+        ),
+    )

@@ -1,0 +1,212 @@
+"""Numerical inversion: a piecewise-polynomial quantile function, from the log-density alone.
+
+The approach is that of Derflinger, Hörmann and Leydold (2010), with its set-up recast to run in
+fixed shapes and log space. See `numerics.partition` for the search and `numerics.panels` for the
+polynomials.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.base.arguments import as_count, as_tolerance
+from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import MANY_DRAWS
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target, TargetSampler, scalar_target
+from jaxmc._src.numerics.quadrature import implicit
+from jaxmc._src.numerics.quadrature.panels import inverse_polynomial
+from jaxmc._src.numerics.quadrature.partition import (
+    NUM_LADDER_EDGES,
+    Partition,
+    as_hints,
+    default_tolerance,
+    ladder,
+    partition,
+)
+from jaxmc._src.numerics.search import locate_tail, two_sided_sums
+from jaxmc._src.samplers.certified.survey import certified_edges
+from jaxmc._src.samplers.inversion.direct import draw_directly
+
+
+class Inversion(TargetSampler):
+    """The sampler that `inversion` builds."""
+
+    panels: Partition
+    sums: Array
+    tolerance: Array
+
+    @property
+    def u_error(self) -> Array:
+        """An estimate of max |u - F(icdf(u))|, including what the float grid cannot resolve."""
+        return self.panels.u_error
+
+    @property
+    def num_intervals(self) -> Array:
+        """The number of polynomial pieces."""
+        return self.panels.num_used
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The log of the integral of `exp(logdensity_fn)` over the support."""
+        return _log_normalizer(self)
+
+    @property
+    def _is_pathwise(self) -> bool:
+        return True
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._unnormalized_log_prob(x) - self.log_normalizer
+
+    def _look_up(self, p: Array, is_upper: Array, *, monotone: bool = False) -> Array:
+        panels, sums, p = lax.stop_gradient((self.panels, self.sums, p))
+        index, share = locate_tail(sums, p, is_upper)
+        share = jnp.where(is_upper, 1 - share, share)
+        share = jnp.where(index < panels.num_used, share, 1)
+        a, b, coefficients = take(
+            (panels.a, panels.b, panels.coefficients), jnp.minimum(index, panels.num_used - 1)
+        )
+        t = (_monotone_polynomial if monotone else inverse_polynomial)(coefficients, share)
+        return jnp.clip(a + (b - a) * t, a, b)
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        if math.prod(shape) < MANY_DRAWS:
+            x = self._look_up(*stream.draw(shape).tail(self._dtype))
+        else:
+            tolerance = lax.stop_gradient(self.tolerance)
+            x = draw_directly(stream, self._look_up, tolerance, math.prod(shape)).reshape(shape)
+        return implicit.quantile_gradient(x, self.target, self.panels), self._report(shape)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        x = self._look_up(jnp.append(p, 0.5), jnp.append(is_upper, False), monotone=True)
+        x, median = x[:-1].reshape(p.shape), x[-1]
+        x = jnp.where(is_upper, jnp.maximum(x, median), x)  # the two tails' sums round apart
+        return implicit.quantile_gradient(x, self.target, self.panels, u=jnp.where(is_upper, -p, p))
+
+    def _cdf(self, x: Array) -> Array:
+        x = x.astype(self._dtype)
+        panels, sums, point = lax.stop_gradient((self.panels, self.sums, x))
+        index = jnp.clip(
+            jnp.searchsorted(panels.a, point, side="right") - 1, 0, panels.num_used - 1
+        )
+        a, b, coefficients = take((panels.a, panels.b, panels.coefficients), index)
+
+        def bisect(step: Array, share: Array) -> Array:
+            trial = share + 0.5 ** (step + 1).astype(x.dtype)
+            is_below = inverse_polynomial(coefficients, trial) <= (point - a) / (b - a)
+            return jnp.where(is_below, trial, share)
+
+        share = control.repeat(jnp.finfo(x.dtype).nmant + 1, bisect, jnp.zeros_like(x))
+        before, after = take(sums[0], index), take(sums[0], index + 1)
+        u = jnp.where(point >= b, after, jnp.minimum(before + share * (after - before), after))
+        is_beyond = point >= jnp.where(
+            panels.end_mass[1] > 1e-9, self.target.high, panels.b[panels.num_used - 1]
+        )
+        u = jnp.where(point < panels.a[0], 0, jnp.where(is_beyond, 1, jnp.minimum(u, 1)))
+        return implicit.cdf_gradient(
+            jnp.where(jnp.isnan(x), jnp.nan, u), x, self.target, self.panels
+        )
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"num_intervals": self.num_intervals, "u_error": self.u_error}
+
+
+def _monotone_polynomial(coefficients: Array, share: Array) -> Array:
+    """The polynomial joined by chords between close knots, so rounding cannot make it go back."""
+    knots = 2.0 ** (jnp.finfo(share.dtype).nmant // 2 + 1)
+    before = jnp.floor(share * knots)
+    low, high = (inverse_polynomial(coefficients, k / knots) for k in (before, before + 1))
+    return jnp.minimum(low + (share * knots - before) * (high - low), high)
+
+
+@compiled()
+def _log_normalizer(sampler: Inversion) -> Array:
+    value = implicit.log_normalizer(sampler.target, sampler.panels)
+    return mask_failed(value, sampler.outcome.is_ok)
+
+
+@compiled("capacity", "is_strict", is_setup=True)
+def _build(
+    target: Target, hints: Array, tolerance: Array, capacity: int, is_strict: bool
+) -> Inversion:
+    panels = partition(target, jnp.append(ladder(target), hints), tolerance, capacity)
+    outcome = panels.outcome
+    if is_strict:
+        message = (
+            "the u-error is {value}, and this float type allows no less. Raise tolerance=, leave "
+            "it out to accept what the floats can resolve, or use float64."
+        )
+        outcome = outcome.then(
+            fail_if(
+                panels.u_error > tolerance, Status.TOLERANCE_NOT_MET, message, value=panels.u_error
+            )
+        )
+    return Inversion(
+        outcome, target, panels, two_sided_sums(panels.mass, panels.end_mass), tolerance
+    )
+
+
+def inversion(
+    logdensity_fn: Callable[[Array], Any],
+    support: Any = None,
+    *,
+    hints: Any = (),
+    tolerance: float | None = None,
+    certify: bool = False,
+    max_intervals: int | None = None,
+    dtype: Any = None,
+) -> Inversion:
+    """A sampler for any density on the line, by a piecewise-polynomial inverse CDF.
+
+    It handles separated modes, gaps, jumps, integrable poles, heavy tails and far truncation.
+    Drawing evaluates no density. Draws, `icdf`, `cdf`, `log_prob` and `log_normalizer` are
+    differentiable in whatever the function closes over and in the ends of the support.
+
+    The search sees the density at a few thousand points, spaced about 3% of their distance from
+    zero (or from the nearer end of the support). It follows any sign of a peak, but it misses a
+    mode that is hidden under the rest of the density at all of those points. Name such a mode in
+    `hints`, or pass `certify=True`.
+
+    Args:
+        logdensity_fn: the log-density of one point, up to a constant.
+        support: `(low, high)`, outside which the density is zero.
+        hints: points at or near narrow modes.
+        tolerance: the largest allowed |u - F(icdf(u))|. The default is 1e-10 in float64 and 1e-6
+            in float32, or else what the float grid can resolve. A tolerance that you pass must be
+            met, or the status is `TOLERANCE_NOT_MET`.
+        certify: locate all the mass by interval arithmetic first, so that no mode is missed. This
+            needs an eager call.
+        max_intervals: the capacity of the table: by default 4096 in float64 and 1024 in float32.
+        dtype: the float type of the draws.
+
+    Returns:
+        A sampler with `icdf`, `cdf`, `log_prob`, `log_normalizer` and `u_error`.
+
+    Example:
+        >>> def mean_square(theta):
+        ...     sampler = jaxmc.inversion(lambda x: theta * x**2 - x**4)
+        ...     return jnp.mean(sampler.sample(key, 50_000) ** 2)
+        >>> print("{:.1f} {:.1f}".format(*jax.value_and_grad(mean_square)(1.0)))
+        0.5 0.2
+    """
+    target = scalar_target(logdensity_fn, support, dtype)
+    hints = as_hints("hints", hints, target)
+    goal = (
+        default_tolerance(target.dtype)
+        if tolerance is None
+        else as_tolerance("tolerance", tolerance)
+    )
+    if certify:
+        hints = jnp.append(hints, certified_edges(logdensity_fn, target, goal))
+    if max_intervals is None:
+        max_intervals = (4096 if target.dtype == jnp.float64 else 1024) + 4 * hints.size
+    fewest = 2 * (NUM_LADDER_EDGES + hints.size + 1)
+    capacity = max(as_count("max_intervals", max_intervals, maximum=2**20), fewest)
+    return checked(_build(target, hints, target.dtype.type(goal), capacity, tolerance is not None))

@@ -1,0 +1,130 @@
+"""Rejection with the user's own test, and uniform draws from a region."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.base.arguments import ArrayLike, require_callable
+from jaxmc._src.base.status import Outcome, Status
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, has_nan, judge
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.distributions.elementary import Uniform
+from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
+from jaxmc._src.tracing.capture import Function, as_scalar, capture, capture_random
+
+
+def _as_flag(name: str, value: Any) -> Array:
+    flag = as_scalar(name, value)
+    if flag.dtype != bool:
+        raise TypeError(f"{name} must give a boolean such as `u < p`, not a {flag.dtype}.")
+    return flag
+
+
+class AcceptReject(ProposingSampler):
+    """The sampler that `accept_reject` builds."""
+
+    propose_fn: Function
+
+    @property
+    def _event(self) -> PyTree:
+        return self.propose_fn.result[0]
+
+    def _propose(self, stream: Stream, size: int) -> Proposals:
+        x, is_accepted = self.propose_fn.map(stream.keys(size))
+        return Proposals(
+            x, judge(is_accepted, (is_accepted & has_nan(x), Status.NAN_DENSITY)), size
+        )
+
+
+def accept_reject(
+    propose_fn: Callable[[Array], tuple[PyTree, Any]], *, max_trials: int = DEFAULT_MAX_TRIALS
+) -> Sampler:
+    """A sampler that calls `propose_fn` until it accepts.
+
+    Args:
+        propose_fn: maps a PRNG key to `(x, is_accepted)`, where `x` is any pytree of arrays.
+        max_trials: fail with `BUDGET_EXHAUSTED` once acceptance is shown to be below
+            `1 / max_trials`.
+
+    Example:
+        >>> def positive_normal(key):
+        ...     z = jax.random.normal(key)
+        ...     return z, z > 0
+        >>> bool(jaxmc.accept_reject(positive_normal).sample(key, 1000).min() > 0)
+        True
+    """
+    require_callable("propose_fn", propose_fn)
+
+    def propose(key: Array) -> tuple[PyTree, Array]:
+        result = propose_fn(key)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError("propose_fn must return a pair (x, is_accepted).")
+        return result[0], _as_flag("propose_fn's is_accepted", result[1])
+
+    return AcceptReject(as_max_trials(max_trials), capture_random("propose_fn", propose))
+
+
+class UniformIn(ProposingSampler):
+    """The sampler that `uniform_in` builds."""
+
+    box: Uniform
+    indicator_fn: Function
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The corners of the box."""
+        return self.box.support
+
+    @property
+    def _event(self) -> PyTree:
+        return self.box._event
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self.box._outcome
+
+    def _propose(self, stream: Stream, size: int) -> Proposals:
+        x, _ = self.box._draw(stream, (size,))
+        return Proposals(x, judge(self.indicator_fn.map(x)), size)
+
+    def _unnormalized_log_prob(self, x: Array) -> Array:
+        is_inside = self.indicator_fn.map(x) & (self.box._joint_log_prob(x) > -jnp.inf)
+        return jnp.where(is_inside, 0, -jnp.inf).astype(self._dtype)
+
+    def _score(self, x: Array) -> Array:
+        return refuse_moving_support(self._unnormalized_log_prob(x), self)
+
+
+def uniform_in(
+    indicator_fn: Callable[[Array], Any],
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    dtype: Any = None,
+) -> Sampler:
+    """Uniform draws from the part of a box where `indicator_fn` is true.
+
+    The acceptance rate times the box's volume estimates the region's volume.
+
+    Args:
+        indicator_fn: maps one point to a boolean.
+        low: the box's lower corner.
+        high: its upper corner.
+        max_trials: as in `accept_reject`.
+        dtype: the float type of the draws.
+
+    Example:
+        >>> half_disc = jaxmc.uniform_in(lambda x: x @ x < 1, [0, -1], [1, 1])
+        >>> half_disc.sample(key, 10).shape
+        (10, 2)
+    """
+    require_callable("indicator_fn", indicator_fn)
+    box = Uniform(low, high, dtype=dtype)
+    fn = capture("indicator_fn", lambda x: _as_flag("indicator_fn", indicator_fn(x)), box._event)
+    return UniformIn(as_max_trials(max_trials), box, fn)

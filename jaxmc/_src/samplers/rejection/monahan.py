@@ -1,0 +1,119 @@
+"""Monahan's (1979) method, for a distribution function that is a power series in another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.core.blocks import flagged
+from jaxmc._src.core.composed import Derived
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.samplers.rejection.proposing import ProposingSampler
+from jaxmc._src.tracing.capture import Function, capture_on_integers
+
+_MAX_ROUNDS = 2**14 - 1  # keeps K below 2^31
+
+
+class Monahan(Derived, ProposingSampler):
+    """The sampler that `monahan` builds."""
+
+    ratio_fn: Function
+    outcome: Outcome
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self.outcome
+
+    def _continuation(self, k: Array) -> tuple[Array, Array]:
+        """(k + 1) a[k+1] / (k a[k]), and whether it is a probability."""
+        ratio = self.ratio_fn.map(k)
+        chance = ratio + ratio / k
+        return chance, (chance >= 0) & (chance <= 1 + 8 * jnp.finfo(chance.dtype).eps)
+
+    def _check(self, k: Array, is_reached: Array) -> Outcome:
+        is_invalid = is_reached & ~self._continuation(k)[1]
+        return fail_if(
+            is_invalid,
+            Status.INVALID_PARAMETER,
+            "(k + 1) / k * ratio_fn(k) is outside [0, 1] at k = {value}. The method needs n a[n] "
+            "to be non-negative and never to increase.",
+            value=k[jnp.argmax(is_invalid)],
+        )
+
+    def _propose(self, stream: Stream, size: int) -> Proposals:
+        x, info = self.base._run(stream.branch("candidate"), (size,))
+        trial = indices((max(size, 32),))
+
+        def extend(state: Any) -> Any:
+            # K can have a heavy tail, so the candidates that are still going share all the trials.
+            k, is_going, number, outcome = state
+            num_going = is_going.sum(dtype=jnp.int32)
+            owner, ahead = take(flagged(is_going), trial % num_going), trial // num_going
+            fresh, info = self.base._run(stream.at_round(number), trial.shape)
+            chance, is_valid = self._continuation(take(k, owner) + ahead)
+            coin = stream.at_round(number).branch("coin").draw(trial.shape).uniform(chance.dtype)
+            goes_on = (fresh <= take(x, owner)) & (coin <= chance) & is_valid
+            share = trial.size // num_going
+            run = jnp.full(size, share).at[owner].min(jnp.where(goes_on, share, ahead))
+            k = jnp.where(is_going, k + run, k)
+            return k, is_going & (run == share), number + 1, outcome.then(info._outcome)
+
+        start = (jnp.ones(size, jnp.int32), jnp.ones(size, bool), jnp.int32(0), info._outcome)
+        k, is_going, _, outcome = control.while_loop(
+            lambda state: state[1].any() & (state[2] < _MAX_ROUNDS), extend, start
+        )
+        message = "a run did not end. Use a continuous base, or a series in which n a[n] falls."
+        outcome = outcome.then(
+            self._check(k, ~is_going), fail_if(is_going, Status.BUDGET_EXHAUSTED, message)
+        )
+        return Proposals(x, judge(k % 2 == 1), outcome=outcome)
+
+    def _shown(self) -> dict[str, Any]:
+        return {"base": self.base}
+
+
+@compiled()
+def _build(base: Sampler, ratio_fn: Function) -> Monahan:
+    """Checks the first terms of the series. Drawing checks any later one that it reaches."""
+    sampler = Monahan(DEFAULT_MAX_TRIALS, base, ratio_fn, base._outcome)
+    k = jnp.asarray(np.arange(1, 17, dtype=np.int32))
+    is_reached = jnp.cumsum(jnp.append(False, sampler._continuation(k)[0][:-1] < 1e-6)) == 0
+    return sampler._replace(outcome=sampler.outcome.then(sampler._check(k, is_reached)))
+
+
+def monahan(base: Sampler, ratio_fn: Callable[[Array], Any]) -> Sampler:
+    """Exact draws from F(x) = H(-G(x)) / H(-1), using only draws from G and uniforms.
+
+    Here H(x) is the sum of a[n] x^n, where a[1] = 1 and n a[n] never increases. Draw X from G and
+    set K = 1. While a fresh draw from G is at most X and a fresh uniform is at most
+    (K + 1) a[K+1] / (K a[K]), add 1 to K. Accept X if K is odd.
+
+    Lecture notes give this method without the factor (K + 1) / K, and that version is wrong. On
+    the example below it accepts 0.9025 of its proposals instead of 8 / pi^2 = 0.8106, and its CDF
+    is off by 0.03.
+
+    Args:
+        base: a sampler of the continuous scalar distribution G.
+        ratio_fn: maps k = 1, 2, ... to a[k+1] / a[k]. A continuation probability outside [0, 1]
+            is `INVALID_PARAMETER`.
+
+    Example:
+        >>> ratio = lambda k: jnp.pi**2 / (4 * (2 * k + 1) * (2 * k + 2))
+        >>> cosine = jaxmc.monahan(jaxmc.inverse_cdf(jnp.sqrt), ratio)  # F(x) = 1 - cos(pi x / 2)
+        >>> print(f"{cosine.sample_with_info(key, 100_000)[1].acceptance_rate:.2f}")
+        0.81
+    """
+    base = sampler_argument("base", base)
+    event = base._event
+    if getattr(event, "shape", None) != () or not jnp.issubdtype(event.dtype, jnp.floating):
+        raise ValueError(f"base must draw real scalars, not {event}.")
+    fn = capture_on_integers("ratio_fn", ratio_fn, event.dtype)
+    return checked(_build(base, fn))

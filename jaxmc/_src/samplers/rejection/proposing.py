@@ -1,0 +1,56 @@
+"""The base of samplers that keep the accepted ones among independent proposals."""
+
+import math
+from typing import Any
+
+import jax
+
+from jaxmc._src.backend.control import unflatten_leading
+from jaxmc._src.base.arguments import as_count
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import PyTree, Shape, static
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import Proposals, collect, first_offender
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.tracing.capture import Function
+
+
+class ProposingSampler(Sampler):
+    """A sampler that keeps whichever of its own proposals it accepts."""
+
+    max_trials: int = static()
+
+    def _propose(self, stream: Stream, size: int) -> Proposals:
+        raise NotImplementedError
+
+    def _explain(self, block: Proposals) -> Outcome:
+        return first_offender(block)
+
+    @property
+    def _width(self) -> int:
+        """The size of the largest array that the user's functions make for one proposal."""
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Function))
+        return max([1, *(part.width for part in parts if isinstance(part, Function))])
+
+    @property
+    def _is_pathwise(self) -> bool:
+        return False
+
+    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        x, info = collect(
+            stream,
+            self._propose,
+            self._event,
+            math.prod(shape),
+            built=self._outcome,
+            width=self._width,
+            max_trials=self.max_trials,
+            explain=self._explain,
+        )
+        return unflatten_leading(x, shape), info
+
+
+def as_max_trials(max_trials: Any) -> int:
+    """Checks the argument `max_trials`."""
+    return as_count("max_trials", max_trials, maximum=10**12)

@@ -1,0 +1,131 @@
+"""The ratio-of-uniforms method (Kinderman and Monahan 1977).
+
+If (u, v) is uniform on the region 0 < u <= sqrt(p(m + v / u)), then m + v / u has density p. For
+any m the region fits in the rectangle with 0 < u <= sup sqrt(p) and with v between the extremes
+of (x - m) sqrt(p(x)). Taking m at the mode keeps that rectangle small.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import compiled
+from jaxmc._src.base.status import Status, checked, fail_if
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.target import Target, TargetSampler, scalar_target
+from jaxmc._src.numerics.quadrature.partition import as_hints, ladder, partition, searched_range
+from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
+
+_MARGIN = 1e-4  # by which the rectangle is widened, in log space
+
+
+class RatioOfUniforms(TargetSampler, ProposingSampler):
+    """The sampler that `ratio_of_uniforms` builds. The density is scaled so that u <= 1."""
+
+    mode: Array
+    log_peak: Array
+    v_low: Array
+    v_high: Array
+
+    def _propose(self, stream: Stream, size: int) -> Proposals:
+        u, w = (bits.uniform(self._dtype) for bits in stream.bits(indices((size,)), 2))
+        x = self.mode + (self.v_low + w * (self.v_high - self.v_low)) / u
+        root = jnp.exp((self.target.map_quickly(x) - self.log_peak) / 2)
+        reach = (x - self.mode) * root
+        verdict = judge(
+            u <= root,
+            (jnp.isnan(root), Status.NAN_DENSITY),
+            ((root > 1) | (reach < self.v_low) | (reach > self.v_high), Status.BOUND_VIOLATED),
+        )
+        return Proposals(x, verdict, size)
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"mode": self.mode, "v_low": self.v_low, "v_high": self.v_high}
+
+
+def _maximize(fn: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
+    """The maximum of a function that a sorted grid resolves, by zooming in on the best points."""
+    fractions = np.linspace(0, 1, 17).astype(grid.dtype)[None]
+
+    def heights(x: Array) -> Array:
+        values = fn(x)
+        return jnp.where(jnp.isnan(values), -jnp.inf, values)
+
+    def zoom(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends[0][:, None], ends[1][:, None]
+        x = jnp.minimum(low + (high - low) * fractions, high)
+        best, row = jnp.argmax(heights(x), axis=1), jnp.arange(len(x))
+        return x[row, jnp.maximum(best - 1, 0)], x[row, jnp.minimum(best + 1, 16)]
+
+    best = lax.top_k(heights(grid), 16)[1]
+    ends = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
+    x = jnp.concatenate([grid[best], *control.repeat(12, zoom, ends)])
+    values = heights(x)
+    return x[jnp.argmax(values)], values.max()
+
+
+@compiled("max_trials", is_setup=True)
+def _build(live: Target, hints: Array, max_trials: int) -> RatioOfUniforms:
+    target = lax.stop_gradient(live)
+    panels = partition(target, jnp.append(ladder(target), hints), 1e-6, 1024, invert=False)
+    first, last = panels.a[0], panels.b[panels.num_used - 1]
+    steps = np.linspace(0, 1, 5).astype(target.dtype)[None]
+    grid = panels.a[:, None] + (panels.b - panels.a)[:, None] * steps
+    grid = jnp.where(panels.mass[:, None] > 0, jnp.clip(grid, first, last), last).ravel()
+
+    mode, log_peak = _maximize(target.map, grid)
+    noise = target.with_rounding(mode)[1]
+
+    def extent(side: int) -> Array:
+        def log_reach(x: Array) -> Array:
+            return jnp.log(side * (x - mode)) + (target.map(x) - log_peak) / 2
+
+        return side * jnp.exp(_maximize(log_reach, grid)[1] + _MARGIN + 4 * noise)
+
+    # Tails must fall like 1 / x^2 and ends stay finite: either way, mass falls with power 1.
+    is_unbounded = panels.powers < 0.99
+    outcome = panels.outcome.then(
+        fail_if(
+            is_unbounded,
+            Status.UNBOUNDED_RATIO,
+            "no rectangle holds the region: the density has a pole, or a tail heavier than "
+            "1 / x^2{at}. Use jaxmc.inversion.",
+            point=jnp.stack([*searched_range(target), mode, mode])[jnp.argmax(is_unbounded)],
+        )
+    )
+    ceiling = log_peak + _MARGIN + 4 * noise
+    return RatioOfUniforms(max_trials, outcome, live, mode, ceiling, extent(-1), extent(1))
+
+
+def ratio_of_uniforms(
+    logdensity_fn: Callable[[Array], Any],
+    support: Any = None,
+    *,
+    hints: Any = (),
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    dtype: Any = None,
+) -> RatioOfUniforms:
+    """Exact draws from a bounded density on the line whose tails fall at least like 1 / x^2.
+
+    It finds its own rectangle, with the search of `inversion`, and checks every proposal against
+    it.
+
+    Args:
+        logdensity_fn: the log-density of one point, up to a constant.
+        support: `(low, high)`, outside which the density is zero.
+        hints: points near narrow modes that the search might miss.
+        max_trials: as in `rejection`.
+        dtype: the float type of the draws.
+
+    Example:
+        >>> sampler = jaxmc.ratio_of_uniforms(lambda x: -(x**2) / 2)
+        >>> print(f"{sampler.sample_with_info(key, 200_000)[1].acceptance_rate:.2f}")
+        0.73
+    """
+    target = scalar_target(logdensity_fn, support, dtype)
+    return checked(_build(target, as_hints("hints", hints, target), as_max_trials(max_trials)))

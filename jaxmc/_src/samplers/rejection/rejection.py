@@ -1,0 +1,233 @@
+"""Rejection sampling (von Neumann 1951).
+
+Draw x from a proposal q and u uniformly, and accept x if u M q(x) <= p(x). Where p <= M q
+everywhere, the accepted points are exact, independent draws from p. A squeeze s <= p accepts most
+points without evaluating p.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.adaptive.fit import proposal_argument
+from jaxmc._src.backend import control
+from jaxmc._src.backend.control import take
+from jaxmc._src.backend.elementary import quickly
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.struct import PyTree, static
+from jaxmc._src.core.blocks import evaluate_where
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
+from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.target import Target, TargetSampler
+from jaxmc._src.distributions.base import ScalarDistribution, mirror
+from jaxmc._src.samplers.certified.proof import prove_bound
+from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
+from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
+from jaxmc._src.tracing.capture import Function, capture_scalar
+
+
+class Rejection(TargetSampler, ProposingSampler):
+    """The sampler that `rejection` builds."""
+
+    proposal: Sampler
+    log_bound: Array
+    noise: Array
+    log_squeeze_fn: Function | None
+    is_certified: bool = static()
+
+    def log_envelope(self, x: PyTree) -> Array:
+        """log M + log q(x), which lies above the log-density."""
+        return self.log_bound + self.proposal._joint_log_prob(self.target.as_points(x))
+
+    def log_squeeze(self, x: PyTree) -> Array:
+        """The squeeze, which is -inf if none was given."""
+        if self.log_squeeze_fn is None:
+            return jnp.full_like(self.log_envelope(x), -jnp.inf)
+        return self.log_squeeze_fn.map(self.target.as_points(x))
+
+    def _propose(self, stream: Stream, size: int) -> Proposals:
+        proposal, dtype = self.proposal, self.target.dtype
+        if (
+            isinstance(proposal, ScalarDistribution)
+            and proposal._is_drawn_by_inversion
+            and proposal.batch_shape == ()
+        ):
+            # One counter has enough bits for both the candidate and its coin.
+            def uniforms() -> tuple[Array, Array]:
+                position, coin = stream.bits(indices((size,)), 2)
+                return mirror(*position.tail(dtype)), coin.uniform(dtype)
+
+            p, u = control.materialize_pair(uniforms)
+            x = control.materialize(lambda: proposal._interior_point(jnp.abs(p), p < 0))
+            return self._decide(x, u)
+        x, info = control.materialize(lambda: proposal._run(stream.branch("proposal"), (size,)))
+        return self._decide(x, stream.draw((size,)).uniform(dtype))._replace(outcome=info._outcome)
+
+    def _decide(self, x: PyTree, u: Array) -> Proposals:
+        envelope, log_u, size = self.log_envelope(x), quickly(jnp.log, u), u.size
+        if self.log_squeeze_fn is None:
+            return Proposals(x, self._judge(self.target.map_quickly(x), envelope, log_u), size)
+
+        squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
+        # One accepted candidate in 64 is evaluated anyway, to catch a squeeze that is too high.
+        is_open = (
+            ~(log_u <= squeeze - envelope) | (squeeze > envelope) | (indices((size,)) % 64 == 0)
+        )
+        log_p, num_evaluations = evaluate_where(self.target.map, x, is_open, squeeze)
+        is_too_high = squeeze > log_p + self._slack(log_p, envelope)
+        verdict = self._judge(log_p, envelope, log_u, (is_too_high, Status.SQUEEZE_VIOLATED))
+        return Proposals(x, verdict, num_evaluations)
+
+    def _judge(self, log_p: Array, envelope: Array, log_u: Array, *failures: Any) -> Array:
+        return judge(
+            log_u <= log_p - envelope,
+            (jnp.isnan(log_p) | jnp.isnan(envelope), Status.NAN_DENSITY),
+            (log_p - envelope > self._slack(log_p, envelope), Status.BOUND_VIOLATED),
+            *failures,
+        )
+
+    def _slack(self, log_p: Array, envelope: Array) -> Array:
+        """How far rounding alone can put one side of a comparison past the other."""
+        size = 1 + jnp.abs(self.log_bound) + jnp.where(jnp.isinf(envelope), 0, jnp.abs(envelope))
+        eps = jnp.finfo(log_p.dtype).eps
+        return 4 * self.noise + 8 * eps * size + eps**0.5 / 8
+
+    def _explain(self, block: Proposals) -> Outcome:
+        def worst_offender() -> Outcome:
+            needed = self.target.map(block.x) - self.proposal._joint_log_prob(block.x)
+            status = block.verdict[jnp.argmax(block.verdict > 0)]
+            worst = jnp.argmax(
+                jnp.where(block.verdict == status, jnp.fmax(needed, -1e30), -jnp.inf)
+            )
+            point = take(block.x, worst)
+            return fail_if(
+                status == Status.BOUND_VIOLATED,
+                Status.BOUND_VIOLATED,
+                "the target is above its envelope{at}, which needs log_bound >= {value} (a bound "
+                "of {exp_value}). Pass a larger log_bound=, or leave it out to have it found. If "
+                "it was found, the search missed a peak: use certify=True, or a proposal with "
+                "heavier tails.",
+                point=point,
+                value=needed[worst],
+            ).then(fail_if(True, status, point=point))
+
+        return control.cond(block.verdict.max() > 0, worst_offender, Outcome.ok)
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"proposal": self.proposal, "log_bound": self.log_bound}
+
+
+def _bound_of(
+    logdensity_fn: Callable[[Any], Any],
+    target: Target,
+    proposal: Sampler,
+    certify: bool,
+    num_scan: int = NUM_SCAN,
+    num_starts: int = NUM_STARTS,
+) -> Bound:
+    search = functools.partial(search_bound, target, proposal, num_scan, num_starts)
+    return prove_bound(logdensity_fn, target, proposal, search) if certify else search()
+
+
+def find_bound(
+    logdensity_fn: Callable[[Any], Any],
+    proposal: Sampler,
+    *,
+    support: Any = None,
+    certify: bool = False,
+    num_scan: int = NUM_SCAN,
+    num_starts: int = NUM_STARTS,
+) -> Bound:
+    """The supremum of `logdensity_fn(x) - log q(x)` for a proposal q.
+
+    The search scans draws from the proposal and points far beyond them, climbs from many of them
+    with Adam, and follows rays out to infinity and in to the support's ends. The result is an
+    estimate: it can miss a narrow peak. `rejection` checks every proposal against it.
+
+    Args:
+        logdensity_fn: the log-density of one point, up to a constant.
+        proposal: a sampler with a density, which may lack its constant too.
+        support: `(low, high)`, outside which the target is zero.
+        certify: prove the bound by interval arithmetic, or refuse. This needs an eager call and
+            at most 4 dimensions. The proof leaves out only regions that together are proved to
+            hold less than 1e-12 of the target's mass.
+        num_scan: how many draws to scan.
+        num_starts: how many points to climb from.
+
+    Returns:
+        A `Bound`. Its status is `UNBOUNDED_RATIO` if no bound exists.
+
+    Example:
+        >>> beta = lambda x: jnp.log(12 * x**2 * (1 - x))
+        >>> bound = jaxmc.find_bound(beta, jaxmc.Uniform(), support=(0, 1))
+        >>> print(f"{jnp.exp(bound.log_bound):.4f}")
+        1.7778
+    """
+    proposal = proposal_argument(proposal)
+    target = Target.capture(logdensity_fn, proposal._event, support)
+    num_starts = as_count("num_starts", num_starts, maximum=2**12)
+    num_scan = as_count("num_scan", num_scan, minimum=max(num_starts, 16), maximum=2**24)
+    return checked(_bound_of(logdensity_fn, target, proposal, certify, num_scan, num_starts))
+
+
+def rejection(
+    logdensity_fn: Callable[[Any], Any],
+    proposal: Sampler,
+    *,
+    support: Any = None,
+    log_bound: ArrayLike | Bound | None = None,
+    log_squeeze_fn: Callable[[Any], Any] | None = None,
+    certify: bool = False,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+) -> Rejection:
+    """Exact draws from a log-density, by accepting or rejecting draws from a proposal.
+
+    Draws may be scalars, arrays or pytrees: whatever the proposal makes. Every evaluated proposal
+    is checked against the bound, allowing for rounding, and a violation is `BOUND_VIOLATED`.
+
+    Args:
+        logdensity_fn: the log-density of one point, up to a constant.
+        proposal: a sampler with a density, which may lack its constant too.
+        support: `(low, high)`, outside which the target is zero.
+        log_bound: at least the supremum of log p - log q. By default `find_bound` estimates it.
+        log_squeeze_fn: a cheap function that never exceeds `logdensity_fn`. Where it is NaN the
+            target is evaluated.
+        certify: prove the bound, as in `find_bound`.
+        max_trials: fail with `BUDGET_EXHAUSTED` once acceptance is shown to be below
+            `1 / max_trials`.
+
+    Returns:
+        A sampler with `log_bound`, `proposal`, `log_envelope(x)` and `log_squeeze(x)`.
+
+    Example:
+        >>> sampler = jaxmc.rejection(lambda x: -(x**2) / 2, jaxmc.Laplace())
+        >>> x, info = sampler.sample_with_info(key, 100_000)
+        >>> print(f"{info.acceptance_rate:.2f}")
+        0.76
+    """
+    proposal = proposal_argument(proposal)
+    max_trials = as_max_trials(max_trials)
+    target = Target.capture(logdensity_fn, proposal._event, support)
+    squeeze = None
+    if log_squeeze_fn is not None:
+        squeeze = capture_scalar("log_squeeze_fn", log_squeeze_fn, proposal._event)
+    if log_bound is None:
+        bound = _bound_of(logdensity_fn, target, proposal, certify)
+    elif certify:
+        raise ValueError("certify=True finds its own bound, so leave log_bound out.")
+    elif isinstance(log_bound, Bound):
+        bound = log_bound
+    else:
+        log_bound = as_array("log_bound", log_bound, target.dtype)
+        if log_bound.shape != ():
+            raise ValueError(f"log_bound must be one number, not of shape {log_bound.shape}.")
+        bound = vet_bound(target, proposal, log_bound)
+    noise = jnp.zeros_like(bound.log_bound) if bound._noise is None else bound._noise
+    parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified)
+    return checked(Rejection(max_trials, bound._outcome, target, *parts))

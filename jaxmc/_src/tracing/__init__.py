@@ -1,0 +1,1 @@
+"""All that reads a jaxpr: capture, identity, jumps and rounding."""

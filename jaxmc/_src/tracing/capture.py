@@ -1,0 +1,228 @@
+"""Users' functions as pytrees: the data they close over are leaves, and their code is static.
+
+A function is traced afresh at every build, so a changed global is honoured. Its code is compared
+by structure, so new data cost no compilation.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend.control import is_sharded, map_in_chunks, unflatten_leading, vary
+from jaxmc._src.backend.elementary import apply_quickly
+from jaxmc._src.base.arguments import require_callable
+from jaxmc._src.base.struct import PyTree, Shape, Struct, static
+from jaxmc._src.core.random import default_key
+from jaxmc._src.tracing import jumps as dataflow
+from jaxmc._src.tracing.program import Program, trace
+
+
+class Function(Struct):
+    """A traced function of arguments with fixed shapes and types."""
+
+    constants: tuple[Any, ...]
+    numbers: Any
+    program: Program = static()
+    argument_tree: Any = static()
+    result_tree: Any = static()
+
+    def inputs(self, *args: PyTree) -> list[Any]:
+        """The values that `program.run` takes."""
+        program, leaves = self.program, jax.tree.leaves(args)
+        numbers = [self.numbers[i] for i in range(len(program.numbers))]
+        values = [*self.constants, *numbers, *leaves]
+        slots = program.constants + program.numbers + program.arguments
+        kinds = [program.types[slot].dtype for slot in slots]
+        return [
+            value
+            if getattr(value, "dtype", None) == kind
+            else lax.convert_element_type(value, kind)
+            for value, kind in zip(values, kinds, strict=True)
+        ]
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        values = self.program.run(self.inputs(*args))
+        results = [jnp.asarray(values[slot]) for slot in self.program.results]
+        return jax.tree.unflatten(self.result_tree, results)
+
+    def quickly(self, x: PyTree) -> Array:
+        """A scalar function's value, for a hot loop that is never differentiated."""
+        values = self.program.run(self.inputs(x), apply_quickly)
+        return jnp.asarray(values[self.program.results[0]])
+
+    def with_rounding(self, x: PyTree) -> tuple[Array, Array]:
+        """A scalar function's value, and about how far rounding may have moved it."""
+        values = self.program.run(self.inputs(x))
+        value = jnp.asarray(values[self.program.results[0]])
+        error = jnp.finfo(value.dtype).eps * dataflow.magnitude(self.program, values)
+        return value, lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 0))
+
+    def with_slope(self, x: Array) -> tuple[Array, Array]:
+        """The value and derivative of a function on the line."""
+        if any(op.name == "custom_vjp_call" for op in self.program.ops):
+            return jax.value_and_grad(self)(x)
+        return jax.jvp(self, (x,), (jnp.ones_like(x),))
+
+    def map(self, x: PyTree, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
+        """Applies the function, or `fn`, which calls it, to points with any leading axes."""
+        (point,) = self.arguments
+        shape = leading_shape(x, point)
+        if not shape:
+            return (fn or self)(x)
+        flat = jax.tree.map(lambda a, p: jnp.reshape(a, (math.prod(shape), *p.shape)), x, point)
+        return unflatten_leading(map_in_chunks(fn or self, flat, self.width), shape)
+
+    @property
+    def arguments(self) -> tuple[PyTree, ...]:
+        """The shapes and types of the arguments."""
+        return self._describe(self.argument_tree, self.program.arguments)
+
+    @property
+    def result(self) -> PyTree:
+        """The shapes and types of the result."""
+        return self._describe(self.result_tree, self.program.results)
+
+    @property
+    def width(self) -> int:
+        """The size of the largest array that one call makes."""
+        return self.program.width
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        """The names of all the primitives that it applies, in loops and calls too."""
+        return self.program.primitives
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the function compares or rounds values that depend on its arguments."""
+        return dataflow.jumps(self.program).in_arguments
+
+    @property
+    def thresholds(self) -> list[Any]:
+        """The constants that may move a jump."""
+        return [self.constants[i] for i in sorted(dataflow.jumps(self.program).thresholds)]
+
+    @property
+    def cutoffs(self) -> list[Any]:
+        """The constants that may move a step, or a jump to an infinite value."""
+        return [self.constants[i] for i in sorted(dataflow.jumps(self.program).cutoffs)]
+
+    def _describe(self, tree: Any, slots: list[int]) -> PyTree:
+        return describe(jax.tree.unflatten(tree, [self.program.types[slot] for slot in slots]))
+
+    def __repr__(self) -> str:
+        return "<function>"
+
+
+def describe(tree: PyTree) -> PyTree:
+    """The shapes and types of a pytree's leaves."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+def scalar(dtype: Any) -> jax.ShapeDtypeStruct:
+    """The description of one number."""
+    return jax.ShapeDtypeStruct((), dtype)
+
+
+def float_type_of(tree: PyTree) -> np.dtype:
+    """The widest float type among a pytree's leaves, or JAX's default if there is none."""
+    kinds = [x.dtype for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *kinds) if kinds else jnp.result_type(float)
+
+
+def size_of(tree: PyTree) -> int:
+    """The number of scalars in a pytree."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def leading_shape(x: PyTree, point: PyTree) -> Shape:
+    """The axes that `x` has in front of those of one point."""
+    if len({jax.tree.structure(x), jax.tree.structure(point)}) == 1:
+        first, one = jax.tree.leaves(x)[0], jax.tree.leaves(point)[0]
+        shape = jnp.shape(first)[: max(jnp.ndim(first) - len(one.shape), 0)]
+        fits = jax.tree.map(lambda a, p: jnp.shape(a) == shape + p.shape, x, point)
+        if all(jax.tree.leaves(fits)):
+            return shape
+    raise ValueError(
+        f"x must be one point of shape {jax.tree.map(jnp.shape, point)} or a batch of them along "
+        f"leading axes, but its shape is {jax.tree.map(jnp.shape, x)}."
+    )
+
+
+def capture(name: str, fn: Callable[..., PyTree], *args: PyTree, **options: Any) -> Function:
+    """Traces the user's argument `name` at inputs shaped like `args`."""
+    require_callable(name, fn)
+    try:
+        program, constants, numbers, result_tree = trace(fn, *describe(args), **options)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} uses a Python `if`, `while`, `and`, `or`, `min` or `max` on a traced value. "
+            "Use jnp.where, & and |, or pass support= to bound the range."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} passes a traced value to NumPy, SciPy, pandas or `math`. Use jax.numpy and "
+            "jax.scipy instead, and convert data with jnp.asarray."
+        ) from error
+    packed = np.array(numbers, jnp.result_type(float))
+    return Function(tuple(constants), packed, program, jax.tree.structure(args), result_tree)
+
+
+def capture_scalar(name: str, fn: Callable[..., Any], *args: PyTree, dtype: Any = None) -> Function:
+    """Captures a function that must return one number, by default of its arguments' float type."""
+    require_callable(name, fn)
+
+    def one_number(*xs: PyTree) -> Array:
+        value = as_scalar(name, fn(*xs))
+        return value.astype(float_type_of(args) if dtype is None else dtype)
+
+    return capture(name, one_number, *args)
+
+
+def capture_on_integers(name: str, fn: Callable[[Array], Any], dtype: Any) -> Function:
+    """Captures a real function of a whole number.
+
+    It gets the number as a float, whose arithmetic cannot wrap around, unless it needs an integer
+    to index with.
+    """
+    require_callable(name, fn)
+    whole = scalar(jax.dtypes.canonicalize_dtype(int))
+    try:
+        return capture_scalar(name, lambda k: fn(k.astype(dtype)), whole, dtype=dtype)
+    except (TypeError, ValueError, IndexError):
+        return capture_scalar(name, fn, whole, dtype=dtype)
+
+
+def capture_random(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Function:
+    """Captures a function of a key and `args`.
+
+    Inside `shard_map`, JAX 0.12 refuses a key that varies less than a distribution's parameters,
+    so a function that fails there is traced again with a key for each device.
+    """
+    try:
+        return capture(name, fn, default_key(), *args)
+    except TypeError:
+        if not is_sharded():
+            raise
+    require_callable(name, fn)
+    axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+    return capture(name, lambda key, *xs: fn(vary(key, axes), *xs), default_key(), *args)
+
+
+def as_scalar(name: str, value: Any) -> Array:
+    """Checks that the function `name` returned one real number."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+        raise TypeError(f"{name} must return one number, not {type(value).__name__}.")
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number, not a complex one.")
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"{name} must return one number for one point, but it returned shape "
+            f"{jnp.shape(value)}. Sum over data and coordinates with jnp.sum."
+        )
+    return jnp.asarray(value).reshape(())
