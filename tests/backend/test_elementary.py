@@ -1,10 +1,8 @@
 import jax
 import numpy as np
 import pytest
-import scipy.special
-import scipy.stats
 
-from jaxmc._src.backend import elementary as kernels
+from jaxmc._src.backend import elementary
 
 EDGES = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan]
 
@@ -20,10 +18,10 @@ def every_scale(dtype):
 @pytest.mark.parametrize(
     ("kernel", "exact", "kind"),
     [
-        (kernels.sin32, np.sin, np.float32),
-        (kernels.cos32, np.cos, np.float32),
-        (kernels.log64, np.log, np.float64),
-        (kernels.log1p64, np.log1p, np.float64),
+        (elementary.sin32, np.sin, np.float32),
+        (elementary.cos32, np.cos, np.float32),
+        (elementary.log64, np.log, np.float64),
+        (elementary.log1p64, np.log1p, np.float64),
     ],
 )
 def test_kernels_are_within_three_ulps_everywhere(kernel, exact, kind, x64):
@@ -33,17 +31,3 @@ def test_kernels_are_within_three_ulps_everywhere(kernel, exact, kind, x64):
     np.testing.assert_array_equal(found[~is_finite], expected[~is_finite])
     ulps = np.abs(found - expected) / np.spacing(np.abs(expected).astype(kind))
     assert ulps[is_finite].max() < 3
-
-
-def test_normal_quantile(dtype):
-    p = np.concatenate([np.geomspace(1e-37, 0.5, 20_000), np.linspace(0, 0.5, 20_000)]).astype(
-        dtype
-    )
-    expected = scipy.special.ndtri(p.astype(float))
-    np.testing.assert_allclose(kernels.normal_quantile(p), expected, rtol=8 * np.finfo(dtype).eps)
-    is_drawn = p >= 2.0**-65
-    np.testing.assert_allclose(
-        kernels.normal_draw(p[is_drawn]), expected[is_drawn], rtol=8 * np.finfo(dtype).eps
-    )
-    slope = jax.grad(kernels.normal_quantile)(dtype.type(0.1))
-    np.testing.assert_allclose(slope, 1 / scipy.stats.norm.pdf(scipy.special.ndtri(0.1)), rtol=1e-5)

@@ -5,9 +5,9 @@ import pytest
 
 import jaxmc
 from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core import loop
-from jaxmc._src.core.random import Stream, indices
-from jaxmc._src.tracing.capture import scalar
+from jaxmc._src.core.random import Stream
 from tests.checks import assert_rate, fails_with
 
 

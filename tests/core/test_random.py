@@ -5,7 +5,8 @@ import pytest
 import scipy.stats as st
 
 import jaxmc
-from jaxmc._src.core.random import Bits, Stream, indices, philox
+from jaxmc._src.base.trees import indices
+from jaxmc._src.core.random import Bits, Stream, philox
 from tests.checks import assert_fits, assert_independent
 
 

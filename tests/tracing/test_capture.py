@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._src.core.gradients import differentiate_as
-from jaxmc._src.tracing.capture import capture, scalar
+from jaxmc._src.base.trees import scalar
+from jaxmc._src.tracing.capture import capture
+from jaxmc._src.tracing.derivatives import differentiate_as
 
 X = scalar(np.float32)
 SETTINGS = {"factor": 1.0}

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import apply_matrix
 from jaxmc._src.base.arguments import as_array, as_point
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, Struct, static
-from jaxmc._src.core.gradients import gradient_only, refuse_gradient
+from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Sampler
@@ -22,6 +22,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.gamma import student_log_density, student_stretch
 from jaxmc._src.numerics.optimize.newton import Curvature, FlatTarget, climb, with_mode_gradient
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _DEGREES_OF_FREEDOM = np.array([5.0, 2.0, 1.0, 0.5])
 _DISTANCES = 2.0 ** np.arange(-30, 30.1, 0.5)

@@ -14,12 +14,12 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count, as_point, require_callable, require_choice
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Struct
-from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.adapters import sampler_argument
@@ -27,6 +27,7 @@ from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, search_bound, widen
 from jaxmc._src.samplers.rejection.ratio import center_and_scale
 from jaxmc._src.tracing.capture import Function, capture
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _NUM_STAGES = 8
 
@@ -63,9 +64,7 @@ def _tune(
         log_p, noise = target.fn.map(x, target.with_rounding)
         log_current = current._joint_log_prob(x)
         is_used = (log_p > -jnp.inf) & (log_current > -jnp.inf)
-        x = control.select(
-            is_used, x, control.take(x, jnp.full(is_used.shape, jnp.argmax(is_used)))
-        )
+        x = select(is_used, x, take(x, jnp.full(is_used.shape, jnp.argmax(is_used))))
 
         def gain(theta: Array) -> Array:
             proposal = proposal_at(theta)
@@ -97,7 +96,7 @@ def _tune(
             peaks,
             outcome.then(
                 info._outcome,
-                fail_if(is_nan, Status.NAN_DENSITY, point=control.take(draws, jnp.argmax(is_nan))),
+                fail_if(is_nan, Status.NAN_DENSITY, point=take(draws, jnp.argmax(is_nan))),
                 fail_if(~is_used.any(), Status.NO_MASS),
             ),
         )

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxmc._src.backend.control import vary, varying_axes
+from jaxmc._src.backend.devices import vary, varying_axes
 
 _IS_NEEDED = jax.__version_info__ < (0, 11)
 _high_word_p = Primitive("high_word")

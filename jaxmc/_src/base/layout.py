@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.tracing.capture import describe, float_type_of, leading_shape, size_of
+from jaxmc._src.base.trees import describe, float_type_of, leading_shape, size_of
 
 
 class Layout(NamedTuple):

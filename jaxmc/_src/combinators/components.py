@@ -13,15 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import select, take
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Struct
+from jaxmc._src.base.trees import describe, indices, select, size_of, take
 from jaxmc._src.core.composed import Runner, Scored
 from jaxmc._src.core.info import total
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.base import Distribution
-from jaxmc._src.tracing.capture import describe, size_of
 
 
 class Group(Struct):

@@ -4,18 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxmc._src.backend.control import unflatten_leading
 from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.composed import Composed, Runner, Scored
-from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.tracing.capture import Function, capture
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 
 def capture_sampler(name: str, fn: Callable[[Any], Any], argument: PyTree) -> Function:

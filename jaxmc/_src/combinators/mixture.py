@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.control import compiled, unflatten_leading
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.status import Outcome, checked
 from jaxmc._src.base.struct import PyTree, Shape, brief
+from jaxmc._src.base.trees import leading_shape, unflatten_leading
 from jaxmc._src.combinators.components import Components
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.random import Stream
@@ -19,7 +20,6 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import support_ends
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.categorical import Categorical, as_weights, build_categorical
-from jaxmc._src.tracing.capture import leading_shape
 
 
 class Mixture(Composed):

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.composed import Derived
-from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
@@ -21,6 +20,7 @@ from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.gamma import Beta
 from jaxmc._src.numerics.quadrature.tails import tail_quantile
 from jaxmc._src.numerics.special import log_ratio
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 
 class OrderStatistic(Derived):

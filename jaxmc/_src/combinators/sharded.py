@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmc._src.backend.control import is_sharded
+from jaxmc._src.backend.devices import is_sharded
 from jaxmc._src.base.struct import PyTree, Shape, brief, static
 from jaxmc._src.core.composed import Composed, Derived, Runner, Scored
 from jaxmc._src.core.info import total

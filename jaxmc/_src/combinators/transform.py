@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.layout import Layout

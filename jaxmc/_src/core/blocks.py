@@ -1,24 +1,16 @@
-"""Fixed-shape blocks of work: how large to make them, and how to pick out their flagged lanes."""
+"""Picks out the flagged lanes of a fixed-shape block."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import take
+from jaxmc._src.backend.fusion import computed_once, keep
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.core.random import indices
-
-
-def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:
-    """A power of two that wastes few proposals, and whose arrays stay in a CPU's caches."""
-    largest = 2**17 if jax.default_backend() == "cpu" else 2**22
-    size = min(max(num_draws // 2, smallest), largest, max(control.BLOCK_ELEMENTS // width, 1))
-    return 1 << (size.bit_length() - 1)
+from jaxmc._src.base.trees import indices, put, take
 
 
 def compact(flags: Array, start: Any, spare: int | None = None) -> Array:
@@ -40,16 +32,15 @@ def compact(flags: Array, start: Any, spare: int | None = None) -> Array:
             position = jnp.where(rows, jnp.minimum(position, spare), spare)
         return position.astype(jnp.int32)
 
-    if size < 1024:
+    if size < 1024:  # too few to be worth storing
         return positions(before).ravel()[:size]
-    kept = control.keep(before)
-    return control.materialize(lambda: positions(kept)).ravel()[:size]
+    return computed_once(positions)(keep(before)).ravel()[:size]
 
 
 def flagged(flags: Array) -> Array:
     """The indices of the set flags, in order, followed by zeros."""
     slots = jnp.zeros(flags.size + 1, jnp.int32)
-    return control.put(slots, compact(flags, 0, spare=flags.size), indices(flags.shape))[:-1]
+    return put(slots, compact(flags, 0, spare=flags.size), indices(flags.shape))[:-1]
 
 
 def pack(flags: Array, axis: int) -> Array:
@@ -62,7 +53,7 @@ def evaluate_where(
     fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
 ) -> tuple[Array, Array]:
     """A batched function at the flagged points, a few at a time, and the evaluations made."""
-    size, is_needed = is_needed.size, control.keep(is_needed)
+    size, is_needed = is_needed.size, keep(is_needed)
     chunk = max(size // 32, 1)
     queue = flagged(is_needed)
     num_needed = is_needed.sum(dtype=jnp.int32)
@@ -74,18 +65,3 @@ def evaluate_where(
 
     start = (default, jnp.zeros((), jnp.int32))
     return control.while_loop(lambda state: state[1] < num_needed, evaluate, start)
-
-
-def in_blocks(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
-    """`fn(arange(size))` for an elementwise `fn`, with its temporaries kept in the cache."""
-    num_blocks = -(-size // block_size(2 * size))
-    block = -(-size // num_blocks)
-    if num_blocks <= 2:
-        return fn(indices((size,)))
-
-    def fill(number: Array, out: Array) -> Array:
-        start = control.keep_threads(jnp.minimum(number * block, size - block))  # may overlap
-        values = control.materialize(lambda: fn(start + indices((block,))))
-        return lax.dynamic_update_slice_in_dim(out, values, start, axis=0)
-
-    return control.repeat(num_blocks, fill, jnp.zeros(size, dtype))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.control import map_in_chunks
+from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.info import Info, total

@@ -1,79 +1,17 @@
 """Supplies gradients that autodiff would miss, and refuses those that would be silently wrong."""
 
-import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import holds_floats
+from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 
 T = TypeVar("T")
-
-NO_PATHWISE_GRADIENT = (
-    "These draws have no pathwise gradient. Differentiate jaxmc.expectation(key, fn, sampler, n), "
-    "which uses the score function, or draw with jaxmc.inversion or jaxmc.ars. To treat the draws "
-    "as constants, sample from jax.lax.stop_gradient(sampler)."
-)
-
-
-def refuse_gradient(value: T, inputs: PyTree, message: str = NO_PATHWISE_GRADIENT) -> T:
-    """Returns `value`, but raises `TypeError` if any of `inputs` is being differentiated."""
-    traced = [
-        leaf
-        for leaf in jax.tree.leaves(inputs)
-        if isinstance(leaf, jax.core.Tracer) and _is_float(leaf)
-    ]
-    if not traced:
-        return value
-    # The guard is tied to the value, or JAX would drop it as dead code before differentiating.
-    is_allowed = _guard(message, traced)
-    return jax.tree.map(lambda leaf: jnp.where(is_allowed, leaf, jnp.zeros_like(leaf)), value)
-
-
-def differentiate_as(
-    primal: Callable[[T], Any], surrogate: Callable[[T, T, Any], Any], inputs: T
-) -> Any:
-    """Returns `primal(inputs)`, with the derivative of `surrogate(live, fixed, result)` in `live`.
-
-    `live` and `fixed` both equal `inputs`. The surrogate is traced only when a derivative is asked
-    for, and only the leaves being differentiated carry tangents. Higher derivatives follow `fixed`
-    and `result` too. Neither function may close over a traced value.
-    """
-    leaves, structure = jax.tree.flatten(inputs)
-
-    @jax.custom_jvp
-    def function(*leaves: Any) -> Any:
-        return primal(jax.tree.unflatten(structure, leaves))
-
-    def rule(leaves: Any, tangents: Any) -> tuple[Any, Any]:
-        result, fixed = function(*leaves), jax.tree.unflatten(structure, leaves)
-        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-        moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
-
-        def along(values: dict[int, Any]) -> Any:
-            live = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return surrogate(jax.tree.unflatten(structure, live), fixed, result)
-
-        return result, jax.jvp(along, ({i: leaves[i] for i in moving},), (moving,))[1]
-
-    # Captured programs compare our rules by name, so the name must stand for all that this does.
-    rule.__name__ = rule.__qualname__ = _rule_name(surrogate.__code__, structure)
-    function.defjvp(rule, symbolic_zeros=True)
-    return function(*leaves)
-
-
-_RULE_NUMBERS = itertools.count()
-
-
-@functools.lru_cache(maxsize=4096)
-def _rule_name(*identity: Any) -> str:
-    return f"rule_{next(_RULE_NUMBERS)}"
 
 
 def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:
@@ -92,7 +30,7 @@ def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:
             outputs = fn(
                 jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)])
             )
-            return [x if _is_float(x) else None for x in jax.tree.leaves(outputs)]
+            return [x if holds_floats(x) else None for x in jax.tree.leaves(outputs)]
 
         vector = ravel_pytree(moving)[0]
         linear = [
@@ -109,10 +47,6 @@ def gradient_only(x: Any) -> Any:
     return differentiate_as(jnp.zeros_like, lambda live, *_: live, x)
 
 
-def _is_float(x: Any) -> bool:
-    return bool(jnp.issubdtype(x.dtype, jnp.floating))
-
-
 def refuse_moving_support(value: T, ends: PyTree) -> T:
     """Refuses a score-function gradient in anything that moves the support."""
     return refuse_gradient(
@@ -123,15 +57,3 @@ def refuse_moving_support(value: T, ends: PyTree) -> T:
         "jaxmc.inversion or jaxmc.ars) and expectation(..., gradient='pathwise'), or change "
         "variables to hold it still.",
     )
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guard(message: str, inputs: list[Any]) -> Any:
-    return jnp.asarray(True)
-
-
-@functools.partial(_guard.defjvp, symbolic_zeros=True)
-def _guard_jvp(message: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[0]):
-        raise TypeError(message)
-    return _guard(message, *primals), np.zeros((), jax.dtypes.float0)

@@ -19,15 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend import control
-from jaxmc._src.backend.control import select, take
+from jaxmc._src.backend.chunks import BLOCK_ELEMENTS, block_size, in_blocks
+from jaxmc._src.backend.fusion import keep, keep_threads
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.core.blocks import block_size, compact, in_blocks, pack
+from jaxmc._src.base.trees import indices, put, select, size_of, take
+from jaxmc._src.core.blocks import compact, pack
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.stragglers import uneven_loop
-from jaxmc._src.tracing.capture import size_of
 
 DEFAULT_MAX_TRIALS = 10_000
 MANY_DRAWS = 2**16  # from here on, set-up that speeds up each draw pays for itself
@@ -37,7 +37,7 @@ _ACCEPT, _REJECT = -1, 0  # a positive verdict is the status of a failure
 class Proposals(NamedTuple):
     """A block of candidates and what became of each.
 
-    One small array holds every decision. With several, XLA would compute the target for each.
+    One small array holds every decision, so that the target is computed only once.
     """
 
     x: PyTree
@@ -104,7 +104,7 @@ def _accept_reject(
         chex.assert_tree_shape_prefix(block.x, block.verdict.shape)
         accepted = (block.verdict == _ACCEPT).sum(dtype=jnp.int32)
         if block.verdict.size >= 2**14:
-            accepted = control.keep_threads(accepted)
+            accepted = keep_threads(accepted)
         added = list(map(jnp.add, loop.lost, (num_proposed, block.num_evaluations, accepted)))
         counts = list(map(jnp.add, loop.counts, added))
         lost = [a - (new - old) for a, new, old in zip(added, counts, loop.counts, strict=True)]
@@ -182,10 +182,10 @@ def collect_adapting(
     def step(state: Any, remaining: Array) -> tuple[Any, Proposals, Any]:
         out, envelope, number, _ = state
         block, envelope = propose(stream.at_round(number), envelope)
-        block = block._replace(verdict=control.keep(block.verdict))
+        block = block._replace(verdict=keep(block.verdict))
         if last:
             position = compact(block.verdict == _ACCEPT, num_draws - remaining, spare=last)
-            out = jax.tree.map(lambda old, new: control.put(old, position, new), out, block.x)
+            out = jax.tree.map(lambda old, new: put(old, position, new), out, block.x)
         state = (out, envelope, number + 1, remaining)
         proposed = size if block.num_proposals is None else block.num_proposals
         return state, block._replace(outcome=block.outcome or built), proposed
@@ -236,7 +236,7 @@ def retry(
         block = attempt(stream.at_round(trial), index)
         is_stuck = (block.verdict == _REJECT) & (trial >= DEFAULT_MAX_TRIALS)
         verdict = jnp.where(is_stuck, np.int8(Status.BUDGET_EXHAUSTED), block.verdict)
-        return block._replace(verdict=control.keep(verdict * is_pending), outcome=built)
+        return block._replace(verdict=keep(verdict * is_pending), outcome=built)
 
     def blank(size: int) -> Proposals:
         return Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
@@ -261,7 +261,7 @@ def retry(
         out = in_blocks(first_try, num_draws, event.dtype)
     else:
         out = shortcut(stream.at_round(zero), everything)
-    words_per_lane = max(words_per_lane, -(-num_draws * width // (32 * control.BLOCK_ELEMENTS)))
+    words_per_lane = max(words_per_lane, -(-num_draws * width // (32 * BLOCK_ELEMENTS)))
     num_lanes = -(-num_draws // (32 * words_per_lane))
     leading = out.reshape(num_draws, -1)[:, 0]
     is_hole = jnp.isnan(leading) if jnp.issubdtype(out.dtype, jnp.floating) else leading < 0

@@ -7,7 +7,6 @@ four words that each counter yields.
 """
 
 import hashlib
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import materialize
-from jaxmc._src.backend.elementary import normal_draw
 from jaxmc._src.backend.multiply import high_word
-from jaxmc._src.base.arguments import require_drawable
 from jaxmc._src.base.struct import Shape, Struct, brief, static
+from jaxmc._src.base.trees import indices
+from jaxmc._src.core.normal import normal_draw
+from jaxmc._src.tracing.capture import default_key
 
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
@@ -88,14 +87,6 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def default_key() -> jax.ShapeDtypeStruct:
-    """The type of the keys that users' functions are traced with, and given.
-
-    A builder sees no key, and the default kind is the one that all of `jax.random` accepts.
-    """
-    return jax.eval_shape(lambda: jax.random.key(0))
-
-
 class Stream(Struct):
     """An indexable source of independent random bits."""
 
@@ -148,28 +139,11 @@ class Stream(Struct):
 
     def draw(self, shape: Shape) -> Bits:
         """Bits for one variate at every element of `shape`."""
-        return Bits(*self._words(indices(shape))[:2])
+        return self.at(indices(shape))
 
-    def normal_vector(self, size: int, dtype: Any) -> Array:
-        """Standard normals for one chain. Under `vmap` they are computed along the chains.
-
-        XLA vectorises only the last axis, which for a short vector would leave the work scalar.
-        """
-
-        def at(stream: Stream, index: Array) -> Array:
-            return Bits(*stream._words(index)[:2]).normal(dtype)
-
-        @jax.custom_batching.custom_vmap
-        def draw(stream: Stream) -> Array:
-            return at(stream, indices((size,)))
-
-        @draw.def_vmap
-        def along_chains(_: int, is_batched: list[Any], stream: Stream) -> tuple[Array, bool]:
-            axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched[0])
-            rows = jax.vmap(jax.vmap(at, (axes, None)), (None, 0))
-            return materialize(lambda: rows(stream, indices((size,)))).T, True
-
-        return draw(self) if size < 32 else at(self, indices((size,)))
+    def at(self, index: Array) -> Bits:
+        """The bits that `draw` gives to the elements with these flat indices."""
+        return Bits(*self._words(index)[:2])
 
     def keys(self, size: int) -> Array:
         """PRNG keys of JAX's default kind, for the user's functions."""
@@ -181,8 +155,3 @@ class Stream(Struct):
         high, low = np.array(divmod(self.path, 2**32), np.uint32)
         number = np.uint32(0) if self.round is None else self.round
         return philox(self.key, (jnp.asarray(index).astype(jnp.uint32), high, number, low))
-
-
-def indices(shape: Shape) -> Array:
-    """The flat index of every element of `shape`."""
-    return jnp.arange(math.prod(require_drawable(shape)), dtype=jnp.int32).reshape(shape)

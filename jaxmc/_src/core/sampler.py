@@ -6,14 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_shape, as_tree
 from jaxmc._src.base.status import Outcome, checked, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, Struct
-from jaxmc._src.core.gradients import refuse_gradient, refuse_moving_support
+from jaxmc._src.base.trees import float_type_of, leading_shape
+from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, status_name
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.tracing.capture import float_type_of, leading_shape
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _SCALAR = "scalar named distributions, inversion, discrete and categorical(method='inversion')"
 _WHO_HAS = {

@@ -13,8 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend import control
+from jaxmc._src.backend.devices import is_sharded
+from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.base.trees import put, select, take
 from jaxmc._src.core.blocks import flagged
-from jaxmc._src.tracing.program import hoist
+from jaxmc._src.tracing.evaluation import hoist
 
 T = TypeVar("T")
 
@@ -24,7 +27,7 @@ _NARROWING = 8
 
 def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`, for a loop that is never differentiated."""
-    if control.is_sharded():
+    if is_sharded():
         return control.while_loop(is_running, step, carry)
     carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
     (test, tested), (advance, read) = hoist(is_running, carry), hoist(step, carry)
@@ -49,12 +52,10 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
         def run_until(num_left: int, data: Any, carry: T) -> tuple[T, Array, Array]:
             def step_all(state: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
                 carry, flags, _ = state
-                carry = control.select(
-                    flags, jax.vmap(advance, (axes[1], 0))(data[1], carry), carry
-                )
-                carry = control.keep(carry)
+                carry = select(flags, jax.vmap(advance, (axes[1], 0))(data[1], carry), carry)
+                carry = keep(carry)
                 flags = running(data, carry)
-                return carry, flags, control.keep_threads(flags.sum(dtype=jnp.int32))
+                return carry, flags, keep_threads(flags.sum(dtype=jnp.int32))
 
             flags = running(data, carry)
             start = (carry, flags, flags.sum(dtype=jnp.int32))
@@ -64,10 +65,8 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
         carry, flags, _ = run_until(width, data, carry)
         # Spare places repeat lane 0, which does no harm.
         lanes = flagged(flags)[:width]
-        few = jax.tree.map(
-            lambda x, flag: control.take(x, lanes) if flag else x, data, is_batched[0]
-        )
-        finished, _, _ = run_until(0, few, control.take(carry, lanes))
-        return jax.tree.map(lambda a, b: control.put(a, lanes, b), carry, finished), all_batched
+        few = jax.tree.map(lambda x, flag: take(x, lanes) if flag else x, data, is_batched[0])
+        finished, _, _ = run_until(0, few, take(carry, lanes))
+        return jax.tree.map(lambda a, b: put(a, lanes, b), carry, finished), all_batched
 
     return loop((tested, read), carry)

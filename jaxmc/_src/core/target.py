@@ -12,9 +12,10 @@ from jax import Array
 from jaxmc._src.base.arguments import as_array, as_tree, float_dtype, is_number_list
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct, brief, static
+from jaxmc._src.base.trees import float_type_of, scalar
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.sampler import BuiltSampler
-from jaxmc._src.tracing.capture import Function, capture_scalar, float_type_of, scalar
+from jaxmc._src.tracing.capture import Function, capture_scalar
 
 
 class Target(Struct):

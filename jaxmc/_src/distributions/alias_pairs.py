@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import select, take
+from jaxmc._src.backend.vectors import by_platform
+from jaxmc._src.base.trees import indices, put, select, take
 from jaxmc._src.core.blocks import compact
-from jaxmc._src.core.random import indices
-from jaxmc._src.numerics.fixed_point import Fixed, by_platform
+from jaxmc._src.numerics.fixed_point import Fixed
 
 
 def pair_up(mass: Fixed) -> tuple[Array, Array]:
@@ -43,7 +43,7 @@ def _by_sweep(mass: Fixed) -> tuple[Array, Array]:
     size, is_light = mass.whole.size, mass.whole == 0
     slots, lights_before = indices((size,)), compact(is_light, 0)
     place = jnp.where(is_light, lights_before, size - 1 - (slots - lights_before))
-    queue = control.put(jnp.zeros(size, jnp.int32), place, slots)
+    queue = put(jnp.zeros(size, jnp.int32), place, slots)
     notes, meeting = _serve(take(mass, queue))
     # Through rounding, the two ends may meet away from the last light slot.
     note = take(notes, jnp.where(is_light, place, jnp.maximum(place - 1, 0)))

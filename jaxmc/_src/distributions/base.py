@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_floats
 from jaxmc._src.base.status import Outcome, Status, check, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape

@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_floats, require_choice
 from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
+from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler
 from jaxmc._src.distributions.tables import AliasTable, GuideTable
-from jaxmc._src.tracing.capture import scalar
 
 MAX_CATEGORIES = 2**29
 

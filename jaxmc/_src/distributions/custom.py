@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.control import unflatten_leading
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxmc._src.backend.elementary import normal_draw, normal_quantile
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.struct import PyTree
+from jaxmc._src.core.normal import normal_draw, normal_quantile
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.special import LOG_SQRT_2PI

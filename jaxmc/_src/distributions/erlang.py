@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from jaxmc._src.backend import control
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.base import at_rank
 from jaxmc._src.distributions.gamma import Gamma
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 
 class Erlang(Gamma):

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxmc._src.base.arguments import float_dtype, require_callable
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.adapters import from_tail
 from jaxmc._src.distributions.custom import UserSampler, capture_log_prob, nan_report
-from jaxmc._src.tracing.capture import as_scalar, capture, scalar
+from jaxmc._src.tracing.capture import as_scalar, capture
 
 
 class InverseCdf(UserSampler):

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import digamma
 
-from jaxmc._src.backend.control import take
-from jaxmc._src.backend.elementary import horner, quickly
+from jaxmc._src.backend.elementary import horner
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import scalar, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
-from jaxmc._src.tracing.capture import scalar
+from jaxmc._src.tracing.evaluation import quickly
 
 _LOG1P_REST = [(-1) ** (k + 1) / k for k in range(4, 13)]  # log(1 + t), from the term in t^4
 

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, xlogy
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import apply_matrix
 from jaxmc._src.base.arguments import ArrayLike, as_floats
 from jaxmc._src.base.struct import Shape

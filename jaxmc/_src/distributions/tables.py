@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import materialize, take
 from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.trees import indices, scalar, take
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
-from jaxmc._src.core.random import Bits, Stream, indices
+from jaxmc._src.core.random import Bits, Stream
 from jaxmc._src.distributions.alias_pairs import pair_up
 from jaxmc._src.numerics.fixed_point import Fixed, apportion
-from jaxmc._src.tracing.capture import scalar
 
 _GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities resolve to 2^-62
 
@@ -27,7 +26,7 @@ class AliasTable(NamedTuple):
     def build(weights: Array) -> "AliasTable":
         """Builds the table from exact sums."""
         size, dtype = weights.size, weights.dtype
-        mass = materialize(lambda: apportion(weights, size))
+        mass = apportion(weights, size)
         donor, overdraft = pair_up(mass)
         # Floats keep the relative precision of weights far below the fixed point's grid.
         light = jnp.where(mass.fraction < 2**28, weights / weights.mean(), mass.to_float(dtype))
@@ -58,7 +57,7 @@ class GuideTable(NamedTuple):
     @staticmethod
     def build(weights: Array) -> "GuideTable":
         """Builds the table, with at least two guides for each weight."""
-        sums = materialize(lambda: apportion(weights, 2**_GUIDE_TOTAL_BITS)).cumsum()
+        sums = apportion(weights, 2**_GUIDE_TOTAL_BITS).cumsum()
         bits = min(max((2 * weights.size - 1).bit_length(), 8), _GUIDE_TOTAL_BITS)
         steps = jnp.arange(2**bits, dtype=jnp.uint32) << (_GUIDE_TOTAL_BITS - bits)
         last = jnp.where(weights > 0, indices(weights.shape), 0).max()

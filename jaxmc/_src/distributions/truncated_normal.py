@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.control import materialize, take
-from jaxmc._src.backend.elementary import normal_quantile
+from jaxmc._src.backend.chunks import in_blocks
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.core.blocks import in_blocks
-from jaxmc._src.core.gradients import differentiate_as
+from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.normal import normal_quantile
+from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.hazard import (
@@ -27,6 +27,7 @@ from jaxmc._src.numerics.hazard import (
     split_tail,
 )
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
+from jaxmc._src.tracing.derivatives import differentiate_as
 
 _SMALLEST_TAIL = 1e-18  # whose square, which a derivative divides by, is still a float32
 _NO_MASS = 40.0  # standard deviations beyond which no float can tell an end from infinity
@@ -206,8 +207,14 @@ class TruncatedNormal(ScalarDistribution):
         return x.reshape(full), self._report(shape)
 
 
+@computed_once
+def _signed_tails(stream: Stream, index: Array, dtype: Any) -> Array:
+    """Tail probabilities, negated for the upper tail."""
+    return mirror(*stream.bits(index, 1)[0].tail(dtype))
+
+
 def _draw_at(sampler: TruncatedNormal, stream: Stream, index: Array) -> Array:
     """The draws of some elements, if the parameters are flat or scalar."""
     chosen = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, sampler)
-    signed = materialize(lambda: mirror(*stream.bits(index, 1)[0].tail(sampler._dtype)))
+    signed = _signed_tails(stream, index, sampler._dtype)
     return chosen._interior_point(jnp.abs(signed), signed < 0)

@@ -12,15 +12,15 @@ from jaxmc._src.backend import control
 from jaxmc._src.base.arguments import ArrayLike, as_array, require_callable
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import indices, scalar, unflatten_leading
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.gradients import gradient_only, in_forward_mode
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand
 from jaxmc._src.estimators.expectation import Job, as_num_samples, estimate_mean, expectation
-from jaxmc._src.tracing.capture import scalar
 
 
 def conditional_mc(
@@ -110,7 +110,7 @@ class _AllButOne(Composed):
             return control.while_loop(lambda state: state[0] < ends[-1], add, start)[1:]
 
         sums, scores, term_outcome = in_forward_mode(add_terms, (self.term, stream, ends))
-        x, score = control.unflatten_leading(((count > 0, sums), scores + count_score), shape)
+        x, score = unflatten_leading(((count > 0, sums), scores + count_score), shape)
         return x, score, Info._of(outcome.then(term_outcome), size)
 
 

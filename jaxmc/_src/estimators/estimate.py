@@ -11,8 +11,9 @@ from jax import Array
 from jaxmc._src.base.arguments import as_tolerance, require_callable
 from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import float_type_of
 from jaxmc._src.core.info import Result
-from jaxmc._src.tracing.capture import Function, capture, float_type_of
+from jaxmc._src.tracing.capture import Function, capture
 
 
 class Estimate(Result):

@@ -11,22 +11,24 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.chunks import block_size
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import as_array, as_count, require_choice
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.progress import in_stages
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import PyTree, Struct, static
+from jaxmc._src.base.trees import float_type_of, indices, size_of, take
 from jaxmc._src.combinators.sharded import as_mesh, on_each_device
-from jaxmc._src.core.blocks import block_size
 from jaxmc._src.core.composed import Runner
-from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
-from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.estimators.moments import Moments
-from jaxmc._src.tracing.capture import Function, float_type_of, size_of
+from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 
 MAX_SAMPLES = 2**40
 
@@ -129,11 +131,12 @@ def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
             return tally.outcome.is_ok & ~is_done
 
         def add_block(tally: _Tally) -> _Tally:
+            @computed_once
             def evaluate() -> Any:
                 values, is_counted, _, outcome = job.block(stream, device, tally.num_blocks, None)
                 return values, ~is_counted[-1], outcome
 
-            values, surplus, outcome = control.materialize(evaluate)
+            values, surplus, outcome = evaluate()
             moments = tally.moments.merge(Moments.of(values, surplus))
             outcome = outcome.then(fail_unless_finite((moments.mean, moments.squares)))
             return _Tally(tally.num_blocks + 1, moments, outcome)

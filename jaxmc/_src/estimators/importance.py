@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.adaptive.fit import proposal_argument
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler

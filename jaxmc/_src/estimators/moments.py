@@ -6,11 +6,11 @@ Each block is summarised about its own mean, and summaries are merged as in Chan
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.control import materialize
+from jaxmc._src.backend.fusion import computed_once
+from jaxmc._src.backend.vectors import map_columns
 from jaxmc._src.estimators.estimate import root, spread_of
 
 
@@ -37,15 +37,11 @@ class Moments(NamedTuple):
         def summarize(column: Array) -> tuple[Array, Array, Array]:
             deviations = column.at[-1].set(jnp.where(surplus, column[0], column[-1])) - column[0]
             unit = spread_of(deviations)
-            scaled = materialize(lambda: deviations * (1 / unit))
+            scaled = _in_units(deviations, unit)
             shift = scaled.sum() / count
-            centered = materialize(lambda: (scaled - shift) ** 2)
-            return shift * unit, unit, centered.sum() - surplus * shift**2
+            return shift * unit, unit, _squares_about(scaled, shift).sum() - surplus * shift**2
 
-        if values.shape[1] > 1:
-            return Moments(count, values[0], *jax.vmap(summarize, 1)(values))
-        # XLA reduces a vector several times faster than a matrix of one column.
-        return Moments(count, values[0], *(part[None] for part in summarize(values[:, 0])))
+        return Moments(count, values[0], *map_columns(summarize, values))
 
     def merge(self, other: "Moments") -> "Moments":
         """The summary of both sets."""
@@ -64,3 +60,13 @@ class Moments(NamedTuple):
     def stderr(self) -> Array:
         """The standard error of the mean."""
         return self.unit * root(self.squares / (self.size - 1) / self.size)
+
+
+@computed_once
+def _in_units(x: Array, unit: Array) -> Array:
+    return x * (1 / unit)
+
+
+@computed_once
+def _squares_about(x: Array, center: Array) -> Array:
+    return (x - center) ** 2

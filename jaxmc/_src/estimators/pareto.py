@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.backend.vectors import roughly_largest
+
 _FEWEST = 5  # tail weights needed for a fit
 
 
@@ -47,8 +49,7 @@ def smooth_tail(log_weights: Array) -> tuple[Array, Array]:
     top = log_weights.max()
     shifted = log_weights - top
     length = min(math.ceil(min(size / 5, 3 * math.sqrt(size))), size - 1)
-    # XLA selects quickly only among float32 values.
-    _, rough = lax.top_k(shifted.astype(jnp.float32), min(length + 9, size))
+    _, rough = roughly_largest(shifted, min(length + 9, size))  # 8 spare, for ties in rounding
     negated, order = lax.sort_key_val(-shifted[rough], rough)
     cutoff = jnp.maximum(-negated[length], math.log(info.tiny))
     is_flat = -cutoff <= info.eps**0.5 / 4 + 8 * info.eps * jnp.abs(top)

@@ -9,15 +9,16 @@ The line is measured in exact fixed point, so float32 weights give unbiased coun
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled, materialize
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_count, require_choice
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
-from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.base.trees import indices
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.distributions.tables import GuideTable
 from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sum
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 
 def vet_log_weights(log_weights: Array) -> Outcome:
@@ -45,7 +46,7 @@ def owners(ends: Array, size: int) -> Array:
 def _with_replacement(stream: Stream, weights: Array, size: int, method: str) -> Array:
     if method == "multinomial":
         return GuideTable.build(weights).draw(stream, size)
-    mass = materialize(lambda: apportion(weights, size))
+    mass = apportion(weights, size)
     if method == "residual":
         # A count that rounding left a hair short of a whole number is that whole number.
         hair = Fixed.of(jnp.minimum(mass.to_float(weights.dtype) * 2.0**-22, 2.0**-10))

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import compiled, unflatten_leading
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count, require_callable
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, Struct, static
+from jaxmc._src.base.trees import indices, scalar, unflatten_leading
 from jaxmc._src.combinators.components import Components, Group
 from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.combinators.order_statistic import require_icdf
 from jaxmc._src.core.composed import Composed, Runner, Scored
-from jaxmc._src.core.gradients import refuse_gradient
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.elementary import Uniform
-from jaxmc._src.tracing.capture import scalar
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 MAX_STRATA = 2**26
 

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count, require_choice
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, brief
+from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.gradients import gradient_only
-from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.estimate import (
     Estimate,

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled, expand, select, take
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_tree
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, warn
 from jaxmc._src.base.struct import PyTree, Struct
-from jaxmc._src.core.gradients import gradient_only, refuse_gradient
+from jaxmc._src.base.trees import expand, select, take
+from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.distributions.categorical import as_weights
@@ -28,6 +29,7 @@ from jaxmc._src.estimators.expectation import guard_thresholds
 from jaxmc._src.estimators.pareto import smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, vet_log_weights
 from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _WORST_K = 0.7  # above this, errors fall too slowly to be estimated (Vehtari et al. 2024)
 

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled, map_in_chunks
+from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.status import checked, mask_failed, warn
 from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import float_type_of
 from jaxmc._src.core.info import Result
 from jaxmc._src.estimators.estimate import (
     Estimate,
@@ -30,7 +32,7 @@ from jaxmc._src.mcmc.diagnostics import (
     rank_rhat,
     split,
 )
-from jaxmc._src.tracing.capture import Function, float_type_of
+from jaxmc._src.tracing.capture import Function
 
 _WORST_RHAT = 1.05
 

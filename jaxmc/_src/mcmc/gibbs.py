@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_point, as_tree, require_callable
 from jaxmc._src.base.status import Outcome, checked, mask_failed
 from jaxmc._src.base.struct import PyTree, brief
+from jaxmc._src.base.trees import scalar, select
 from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
@@ -22,7 +23,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, vet_start
 from jaxmc._src.mcmc.metropolis import conform
 from jaxmc._src.samplers.ars.ars import start_ars
-from jaxmc._src.tracing.capture import Function, scalar
+from jaxmc._src.tracing.capture import Function
 
 Position = dict[str, Any]
 
@@ -66,7 +67,7 @@ def _sweep(
             value, found = _by_ars(stream, joint, position, name)
         outcome = outcome.then(found)
         # A failed chain keeps usable values to the end of the sweep, so later searches are short.
-        position[name] = control.select(found.is_ok, value, position[name])
+        position[name] = select(found.is_ok, value, position[name])
     info = StepInfo(jnp.ones(()), jnp.asarray(True), outcome.status)
     return State(mask_failed(position, outcome.is_ok), *outcome), info
 

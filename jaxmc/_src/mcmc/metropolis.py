@@ -11,20 +11,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.control import compiled, keep, materialize, select
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.backend.linear import matmul
+from jaxmc._src.backend.vectors import short_vector
 from jaxmc._src.base.arguments import as_point, as_tree, require_callable
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, static
+from jaxmc._src.base.trees import describe, select
 from jaxmc._src.combinators.compose import capture_sampler
-from jaxmc._src.core.gradients import refuse_gradient
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, StepInfo, vet_start
-from jaxmc._src.tracing.capture import Function, describe
+from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 Proposal = Sampler | Function | None  # independence, general, or the state's own random walk
 
@@ -45,13 +48,15 @@ def _log_q(proposal: Sampler, x: PyTree) -> Array:
     return proposal._per_draw(proposal._log_prob(x), x)
 
 
+@computed_once
 def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
     """A candidate, its Hastings term, and the outcomes of proposing it and of proposing back."""
     x = state.position
     if proposal is None:
         assert state.scale is not None
         layout = Layout.of(x)
-        z = stream.normal_vector(layout.size, state.scale.dtype)
+        dtype = state.scale.dtype
+        z = short_vector(lambda bits, i: bits.at(i).normal(dtype), stream, layout.size)
         move = state.scale * z if state.scale.ndim == 1 else matmul(state.scale, z)
         return layout.unravel(layout.ravel(x) + move), jnp.zeros((), z.dtype), (), ()
     if isinstance(proposal, Sampler):
@@ -63,18 +68,21 @@ def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
     return y, _log_q(backward, x) - _log_q(forward, y), (info._outcome,), (backward._outcome,)
 
 
+@computed_once
+def _accepts(stream: Stream, log_ratio: Array, dtype: Any) -> Array:
+    return jnp.log(stream.draw(()).uniform(dtype)) < log_ratio
+
+
 @compiled()
 def _step(
     key: Array, target: Target, proposal: Proposal, state: MetropolisState
 ) -> tuple[MetropolisState, StepInfo]:
     stream = Stream.of(key)
-    y, hastings, proposing, returning = materialize(
-        lambda: _propose(stream.branch("proposal"), proposal, state)
-    )
+    y, hastings, proposing, returning = _propose(stream.branch("proposal"), proposal, state)
     logdensity = target(y)
     has_mass = logdensity != -jnp.inf
     log_ratio = jnp.where(has_mass, logdensity - state.logdensity + hastings, -jnp.inf)
-    is_accepted = keep(jnp.log(stream.draw(()).uniform(logdensity.dtype)) < log_ratio)
+    is_accepted = _accepts(stream, log_ratio, logdensity.dtype)
     outcome = state._outcome.then(
         *proposing,
         *(select(has_mass, each, Outcome.ok()) for each in returning),

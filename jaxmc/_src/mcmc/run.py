@@ -8,23 +8,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import as_count, as_tree
 from jaxmc._src.base.progress import NUM_STAGES, in_stages
 from jaxmc._src.base.status import Status, check, fail_if, is_eager, mask_failed
 from jaxmc._src.base.struct import PyTree, brief
-from jaxmc._src.core.gradients import refuse_gradient
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.mcmc.chains import Chains
 from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, State
 from jaxmc._src.mcmc.metropolis import MetropolisState
 from jaxmc._src.mcmc.warmup import Tuner, tune_step
 from jaxmc._src.tracing.capture import Function, capture, capture_random
+from jaxmc._src.tracing.derivatives import refuse_gradient
+
+_keys = computed_once(Stream.keys)
 
 
 def _step_all(stream: Stream, step: Function, states: Any) -> tuple[Any, Array]:
     num_chains = len(jax.tree.leaves(states)[0])
-    return jax.vmap(step)(control.materialize(lambda: stream.keys(num_chains)), states)
+    return jax.vmap(step)(_keys(stream, num_chains), states)
 
 
 @compiled("num_chains")

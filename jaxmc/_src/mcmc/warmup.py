@@ -16,6 +16,7 @@ from jax import Array
 from jaxmc._src.backend import control
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.trees import take
 from jaxmc._src.mcmc.metropolis import MetropolisState
 
 _MAX_DENSE = 128  # above this many coordinates, only their scales are learned
@@ -69,7 +70,7 @@ def tune_step(
         return tuner._replace(shape=tuner.shape * jnp.exp(gain * (rate - 0.44) * is_moved))
 
     def together() -> Tuner:
-        one = Layout.of(control.take(states.position, 0))
+        one = Layout.of(take(states.position, 0))
         x, count = one.ravel(states.position), tuner.num_steps + 1
         before = x - tuner.means
         means = tuner.means + before / count

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
+from jaxmc._src.backend.fusion import computed_once, keep_threads
+from jaxmc._src.backend.vectors import LONG, by_platform
+from jaxmc._src.base.trees import select, take
 
 T = TypeVar("T")
-U = TypeVar("U")
-
-_LONG = 2**15
 
 
 class Fixed(NamedTuple):
@@ -70,8 +70,8 @@ class Fixed(NamedTuple):
         def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
             stride, count = state
             trial = jnp.minimum(count + stride, size)
-            count = jnp.where(control.take(self, trial - 1).exceeds(x), count, trial)
-            return (control.keep_threads(stride) if count.size >= _LONG else stride) >> 1, count
+            count = jnp.where(take(self, trial - 1).exceeds(x), count, trial)
+            return (keep_threads(stride) if count.size >= LONG else stride) >> 1, count
 
         start = (1 << (31 - lax.clz(span)), jnp.zeros(x.whole.shape, jnp.int32) + low)
         return control.while_loop(lambda state: state[0] > 0, halve, start)[1]
@@ -79,22 +79,15 @@ class Fixed(NamedTuple):
     def bracket(self, x: "Fixed") -> tuple[Array, Array]:
         """Bounds on `rank(x)` for a sorted vector `x`, from the ranks of one in 64."""
         size = x.whole.size
-        if size < _LONG:
+        if size < LONG:
             return jnp.zeros(size, jnp.int32), jnp.full(size, self.whole.size, jnp.int32)
         marks = jnp.minimum(64 * jnp.arange(size // 64 + 2, dtype=jnp.int32), size - 1)
-        ranks, group = self.rank(control.take(x, marks)), jnp.arange(size, dtype=jnp.int32) >> 6
-        return control.take(ranks, group), control.take(ranks, group + 1)
+        ranks, group = self.rank(take(x, marks)), jnp.arange(size, dtype=jnp.int32) >> 6
+        return take(ranks, group), take(ranks, group + 1)
 
 
 def _as_word(flag: Array) -> Array:
     return flag.astype(jnp.uint32)
-
-
-def by_platform(in_sequence: Callable[[T], U], in_parallel: Callable[[T], U], vectors: T) -> U:
-    """One of two ways to a result. On a CPU, one pass over long vectors is several times faster."""
-    if jax.tree.leaves(vectors)[0].size < _LONG:
-        return in_parallel(vectors)
-    return lax.platform_dependent(vectors, cpu=in_sequence, default=in_parallel)
 
 
 def _running(add: Callable[[T, T], T], in_parallel: Callable[[T], T], terms: T) -> T:
@@ -110,6 +103,7 @@ def running_sum(x: Array) -> Array:
     return _running(jnp.add, lambda terms: jnp.cumsum(terms, dtype=terms.dtype), x)
 
 
+@computed_once
 def apportion(weights: Array, total: int) -> Fixed:
     """Weights of at most 1, scaled so that their exact sum is `total` to within about 2^-32 each.
 
@@ -123,4 +117,4 @@ def apportion(weights: Array, total: int) -> Fixed:
     fine = (rough.fraction & 0xFFFF).astype(weights.dtype).sum()
     excess = coarse.astype(jnp.int32).astype(weights.dtype) * 2.0**-16 + fine * 2.0**-32
     change = Fixed.of(shares * jnp.abs(excess))
-    return control.select(excess > 0, rough.minus(change), rough.plus(change))
+    return select(excess > 0, rough.minus(change), rough.plus(change))

@@ -1,15 +1,12 @@
 """Searches in sorted tables."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-
-T = TypeVar("T")
+from jaxmc._src.base.trees import take
 
 
 def rank(table: Array, x: Array) -> Array:
@@ -17,7 +14,7 @@ def rank(table: Array, x: Array) -> Array:
     if table.size <= 16:
         return sum((entry < x).astype(jnp.int32) for entry in table)  # type: ignore[return-value]
     zero = jnp.zeros(x.shape, jnp.int32)
-    return _last_where(lambda count: control.take(table, count - 1) < x, zero, table.size)
+    return _last_where(lambda count: take(table, count - 1) < x, zero, table.size)
 
 
 def _last_where(holds: Callable[[Array], Array], first: Array, span: int) -> Array:
@@ -29,20 +26,6 @@ def _last_where(holds: Callable[[Array], Array], first: Array, span: int) -> Arr
         return jnp.where(holds(trial), trial, index)
 
     return control.repeat(num_steps, halve, first)
-
-
-def pick(tables: T, index: Array) -> T:
-    """`take`, by comparisons if the tables are tiny. Under `vmap` that beats a gather."""
-
-    def choose(table: Array) -> Array:
-        if table.size > 4:
-            return control.take(table, index)
-        value = table[0]
-        for i in range(1, table.size):
-            value = jnp.where(index == i, table[i], value)
-        return value
-
-    return jax.tree.map(choose, tables)
 
 
 def two_sided_sums(mass: Array, end_mass: Array) -> Array:
@@ -62,7 +45,7 @@ def locate_tail(sums: Array, p: Array, is_upper: Array) -> tuple[Array, Array]:
     size, flat = sums.shape[1] - 1, sums.ravel()
     first = is_upper.astype(jnp.int32) * (size + 1)
     first = jnp.broadcast_to(first, p.shape)
-    index = _last_where(lambda trial: control.take(flat, trial) <= p, first, size - 1)
-    before, after = control.take(flat, index), control.take(flat, index + 1)
+    index = _last_where(lambda trial: take(flat, trial) <= p, first, size - 1)
+    before, after = take(flat, index), take(flat, index + 1)
     share = jnp.clip((p - before) / jnp.maximum(after - before, jnp.finfo(p.dtype).tiny), 0, 1)
     return jnp.where(is_upper, size - 1 - (index - first), index), share

@@ -13,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.control import is_sharded, map_in_chunks, unflatten_leading, vary
-from jaxmc._src.backend.elementary import apply_quickly
+from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.backend.devices import is_sharded, vary
 from jaxmc._src.base.arguments import require_callable
-from jaxmc._src.base.struct import PyTree, Shape, Struct, static
-from jaxmc._src.core.random import default_key
-from jaxmc._src.tracing import jumps as dataflow
+from jaxmc._src.base.struct import PyTree, Struct, static
+from jaxmc._src.base.trees import describe, float_type_of, leading_shape, scalar, unflatten_leading
+from jaxmc._src.tracing.evaluation import apply_op, apply_quickly
+from jaxmc._src.tracing.identity import Static, static_program
+from jaxmc._src.tracing.jumps import jumps
 from jaxmc._src.tracing.program import Program, trace
+from jaxmc._src.tracing.rounding import magnitude
 
 
 class Function(Struct):
@@ -27,9 +30,14 @@ class Function(Struct):
 
     constants: tuple[Any, ...]
     numbers: Any
-    program: Program = static()
+    code: Static[Program] = static()
     argument_tree: Any = static()
     result_tree: Any = static()
+
+    @property
+    def program(self) -> Program:
+        """The function's code."""
+        return self.code.code
 
     def inputs(self, *args: PyTree) -> list[Any]:
         """The values that `program.run` takes."""
@@ -46,7 +54,7 @@ class Function(Struct):
         ]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        values = self.program.run(self.inputs(*args))
+        values = self.program.run(self.inputs(*args), apply_op)
         results = [jnp.asarray(values[slot]) for slot in self.program.results]
         return jax.tree.unflatten(self.result_tree, results)
 
@@ -57,9 +65,9 @@ class Function(Struct):
 
     def with_rounding(self, x: PyTree) -> tuple[Array, Array]:
         """A scalar function's value, and about how far rounding may have moved it."""
-        values = self.program.run(self.inputs(x))
+        values = self.program.run(self.inputs(x), apply_op)
         value = jnp.asarray(values[self.program.results[0]])
-        error = jnp.finfo(value.dtype).eps * dataflow.magnitude(self.program, values)
+        error = jnp.finfo(value.dtype).eps * magnitude(self.program, values)
         return value, lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 0))
 
     def with_slope(self, x: Array) -> tuple[Array, Array]:
@@ -100,17 +108,17 @@ class Function(Struct):
     @property
     def may_jump(self) -> bool:
         """Whether the function compares or rounds values that depend on its arguments."""
-        return dataflow.jumps(self.program).in_arguments
+        return jumps(self.program).in_arguments
 
     @property
     def thresholds(self) -> list[Any]:
         """The constants that may move a jump."""
-        return [self.constants[i] for i in sorted(dataflow.jumps(self.program).thresholds)]
+        return [self.constants[i] for i in sorted(jumps(self.program).thresholds)]
 
     @property
     def cutoffs(self) -> list[Any]:
         """The constants that may move a step, or a jump to an infinite value."""
-        return [self.constants[i] for i in sorted(dataflow.jumps(self.program).cutoffs)]
+        return [self.constants[i] for i in sorted(jumps(self.program).cutoffs)]
 
     def _describe(self, tree: Any, slots: list[int]) -> PyTree:
         return describe(jax.tree.unflatten(tree, [self.program.types[slot] for slot in slots]))
@@ -119,46 +127,11 @@ class Function(Struct):
         return "<function>"
 
 
-def describe(tree: PyTree) -> PyTree:
-    """The shapes and types of a pytree's leaves."""
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
-
-
-def scalar(dtype: Any) -> jax.ShapeDtypeStruct:
-    """The description of one number."""
-    return jax.ShapeDtypeStruct((), dtype)
-
-
-def float_type_of(tree: PyTree) -> np.dtype:
-    """The widest float type among a pytree's leaves, or JAX's default if there is none."""
-    kinds = [x.dtype for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
-    return jnp.result_type(jnp.float32, *kinds) if kinds else jnp.result_type(float)
-
-
-def size_of(tree: PyTree) -> int:
-    """The number of scalars in a pytree."""
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
-
-
-def leading_shape(x: PyTree, point: PyTree) -> Shape:
-    """The axes that `x` has in front of those of one point."""
-    if len({jax.tree.structure(x), jax.tree.structure(point)}) == 1:
-        first, one = jax.tree.leaves(x)[0], jax.tree.leaves(point)[0]
-        shape = jnp.shape(first)[: max(jnp.ndim(first) - len(one.shape), 0)]
-        fits = jax.tree.map(lambda a, p: jnp.shape(a) == shape + p.shape, x, point)
-        if all(jax.tree.leaves(fits)):
-            return shape
-    raise ValueError(
-        f"x must be one point of shape {jax.tree.map(jnp.shape, point)} or a batch of them along "
-        f"leading axes, but its shape is {jax.tree.map(jnp.shape, x)}."
-    )
-
-
 def capture(name: str, fn: Callable[..., PyTree], *args: PyTree, **options: Any) -> Function:
     """Traces the user's argument `name` at inputs shaped like `args`."""
     require_callable(name, fn)
     try:
-        program, constants, numbers, result_tree = trace(fn, *describe(args), **options)
+        (program, constants, numbers), result_tree = trace(fn, *describe(args), **options)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `while`, `and`, `or`, `min` or `max` on a traced value. "
@@ -170,7 +143,9 @@ def capture(name: str, fn: Callable[..., PyTree], *args: PyTree, **options: Any)
             "jax.scipy instead, and convert data with jnp.asarray."
         ) from error
     packed = np.array(numbers, jnp.result_type(float))
-    return Function(tuple(constants), packed, program, jax.tree.structure(args), result_tree)
+    return Function(
+        tuple(constants), packed, static_program(program), jax.tree.structure(args), result_tree
+    )
 
 
 def capture_scalar(name: str, fn: Callable[..., Any], *args: PyTree, dtype: Any = None) -> Function:
@@ -196,6 +171,14 @@ def capture_on_integers(name: str, fn: Callable[[Array], Any], dtype: Any) -> Fu
         return capture_scalar(name, lambda k: fn(k.astype(dtype)), whole, dtype=dtype)
     except (TypeError, ValueError, IndexError):
         return capture_scalar(name, fn, whole, dtype=dtype)
+
+
+def default_key() -> jax.ShapeDtypeStruct:
+    """The type of the keys that users' functions are traced with, and given.
+
+    A builder sees no key, and the default kind is the one that all of `jax.random` accepts.
+    """
+    return jax.eval_shape(lambda: jax.random.key(0))
 
 
 def capture_random(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Function:

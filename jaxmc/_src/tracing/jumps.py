@@ -1,4 +1,4 @@
-"""What a program's structure says about its rounding error and its jumps."""
+"""Where a program may be discontinuous, and which of its constants may move the jump."""
 
 import functools
 from collections.abc import Sequence
@@ -6,38 +6,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxmc._src.tracing.jaxprs import CHECKPOINTS, RESHAPES
 from jaxmc._src.tracing.program import Op, Program, bodies
 
-_RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze")
-_CHECKPOINTS = ("checkpoint", "remat2")
 _STEPS = ("floor", "ceil", "round", "sign", "rem")
 _ALMOST_CONSTANT = ("eq", "ne", "is_finite")  # change on a set of measure zero
-
-
-def magnitude(program: Program, values: dict[int, Any]) -> Array:
-    """The sum of the absolute terms that were added up to give the program's first result.
-
-    Rounding error is about this times the machine epsilon, even where large terms cancel.
-    """
-    sizes: dict[int, Any] = {}
-
-    def size(slot: int) -> Any:
-        return sizes[slot] if slot in sizes else jnp.abs(values[slot])
-
-    for op in program.ops:
-        if not op.inputs or not jnp.issubdtype(program.types[op.inputs[-1]].dtype, jnp.floating):
-            continue
-        if op.name in ("add", "sub"):
-            sizes[op.outputs[0]] = jnp.add(*jnp.broadcast_arrays(*map(size, op.inputs)))
-        elif op.name == "neg":
-            sizes[op.outputs[0]] = size(op.inputs[0])
-        elif op.name == "select_n":
-            (sizes[op.outputs[0]],) = op.bind(values[op.inputs[0]], *map(size, op.inputs[1:]))
-        elif op.name in ("reduce_sum", *_RESHAPES):
-            (sizes[op.outputs[0]],) = op.bind(size(op.inputs[0]))
-    return jnp.asarray(size(program.results[0]))
 
 
 class Jumps(NamedTuple):
@@ -96,7 +70,7 @@ def _follow(program: Program, arguments: list[_Flow], constants: Any = None) -> 
             return [_choose(is_float(slot), flows[0], *cases) for slot, *cases in outputs]
         if op.name == "scan":
             return _follow_scan(program, op, flows)
-        if op.name in _CHECKPOINTS:
+        if op.name in CHECKPOINTS:
             return _follow(bodies(op)[0], flows)
         flow = _join(*flows)
         can_decide = -1 in flow.sources and any(map(is_float, op.inputs))
@@ -106,7 +80,7 @@ def _follow(program: Program, arguments: list[_Flow], constants: Any = None) -> 
         is_cast = op.name == "convert_element_type" and not is_float(op.inputs[0])
         if (is_cast or op.name in _STEPS) and is_float(op.outputs[0]):
             flow = flow._replace(cut_by=flow.cut_by | flow.decided_by)
-        is_infinite = op.name in ("neg", *_RESHAPES) and flows[0].is_infinite
+        is_infinite = op.name in ("neg", *RESHAPES) and flows[0].is_infinite
         return [flow._replace(is_infinite=is_infinite)] * len(op.outputs)
 
     constants = constants or [_Flow()] * len(program.constants)

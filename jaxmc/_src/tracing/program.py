@@ -1,25 +1,28 @@
-"""Flat programs read from jaxprs. This is the only module that knows what a jaxpr looks like."""
+"""Flat programs read from jaxprs, which every analysis of a user's function runs."""
 
 import functools
 import math
-import os
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import Literal, Primitive
 
-from jaxmc._src.backend.control import vary, varying_axes
-from jaxmc._src.core.gradients import differentiate_as, refuse_gradient
+from jaxmc._src.backend.devices import vary, varying_axes
+from jaxmc._src.tracing.jaxprs import (
+    CALLS,
+    CUSTOM_CALLS,
+    inner_jaxprs,
+    largest_array,
+    name_of,
+    names_in,
+    open_jaxpr,
+)
 
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
-_CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2")
-_CONTROL_FLOW = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
-_RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
-_TRUSTED = (jax.__path__[0], Path(__file__).parents[1])
 _CASTS = ("pvary", "pcast")  # shard_map's bookkeeping, which `Op.bind` redoes as needed
+# XLA has much faster code for these powers than for a general one, so they stay in the code.
+_SIMPLE_EXPONENTS = (-1, 0.5, 2, 3)
 
 
 class Op(NamedTuple):
@@ -33,41 +36,21 @@ class Op(NamedTuple):
     @property
     def name(self) -> str:
         """The primitive's name, or `custom:<name>` for a function of JAX's or of ours."""
-        if "jvp_jaxpr_fun" in self.params:
-            function = _open(self.params["call_jaxpr"])[0].debug_info
-            if _is_trusted(function.func_src_info):
-                return "custom:" + function.func_name.lstrip("_")
-        return self.primitive.name
+        return name_of(self)
 
     def bind(self, *args: Any) -> list[Any]:
-        """Applies the primitive."""
+        """Applies the primitive. For one that may hold inner code, use `apply_op`."""
         axes = varying_axes(args)
-        if axes and any(True for _ in _inner_jaxprs(self.params)):
-            return _bind_on_devices(self, args, axes)
-        return self._bind_as_traced(*(vary(x, axes) for x in args))
+        return self.bind_as_traced(*(vary(x, axes) for x in args))
 
-    def _bind_as_traced(self, *args: Any) -> list[Any]:
+    def bind_as_traced(self, *args: Any) -> list[Any]:
+        """`bind` for arguments that already vary over the right devices."""
         result = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
         return list(result) if self.primitive.multiple_results else [result]
 
 
-class StaticOp:
-    """An operation as a static argument of `jit`, equal to any that does the same."""
-
-    def __init__(self, op: Op) -> None:
-        self.op = op
-        self._key = (_op_key(op), len(set(op.inputs)))
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, StaticOp) and self._key == other._key
-
-
 class Program:
-    """Straight-line code over numbered slots, equal to any program of the same structure.
+    """Straight-line code over numbered slots.
 
     Attributes:
         types: the shape and dtype of every slot.
@@ -87,9 +70,7 @@ class Program:
         self.arguments: list[int] = []
         self.results: list[int] = []
 
-    def run(
-        self, inputs: Sequence[Any], apply: Callable[..., list[Any]] = Op.bind
-    ) -> dict[int, Any]:
+    def run(self, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> dict[int, Any]:
         """Every slot's value, given those of the constants, numbers and arguments in order."""
         slots = self.constants + self.numbers + self.arguments
         values = self.literals | dict(zip(slots, inputs, strict=True))
@@ -104,59 +85,49 @@ class Program:
         for op in self.ops:
             if not varying.isdisjoint(op.inputs):
                 varying.update(op.outputs)
-                width = max([width, *map(_largest, _inner_jaxprs(op.params))])
+                width = max([width, *map(largest_array, inner_jaxprs(op.params))])
         return max([width, *(math.prod(self.types[slot].shape) for slot in varying)])
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         """The names of all the primitives, those of inner code included."""
-        return frozenset(_primitives(self.ops))
+        return frozenset(names_in(self.ops))
 
-    @functools.cached_property
-    def _key(self) -> Hashable:
-        ops = [(_op_key(op), op.inputs, op.outputs) for op in self.ops]
-        literals = [(slot, value.tobytes()) for slot, value in self.literals.items()]
-        types = [(kind.shape, kind.dtype) for kind in self.types]
-        parts = (ops, literals, types, self.constants, self.numbers, self.arguments, self.results)
-        return tuple(tuple(part) for part in parts)
 
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash(self._key)
+class Traced(NamedTuple):
+    """A program, and the values of its constant and number slots."""
 
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+    program: Program
+    constants: list[Any]
+    numbers: list[np.ndarray]
 
 
 def trace(
     fn: Callable[..., Any], *args: Any, is_opaque: Callable[[Op], bool] = lambda op: True
-) -> tuple[Program, list[Any], list[np.ndarray], Any]:
-    """Traces `fn`. Returns its program, constants, numbers and the structure of its result.
+) -> tuple[Traced, Any]:
+    """Traces `fn`. Also returns the structure of its result.
 
     Nested `jit`s are inlined, so the arrays they close over become constants too. A call with a
     custom derivative stays one operation if `is_opaque` says so.
     """
     closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*args)
-    program, constants, numbers = _read(closed, is_opaque)
-    return _shared(program), constants, numbers, jax.tree.structure(result)
+    return read(closed, is_opaque), jax.tree.structure(result)
 
 
 def bodies(op: Op) -> list[Program]:
     """The code inside a loop, a conditional or a call."""
-    return [_read(inner, lambda op: True)[0] for inner in _inner_jaxprs(op.params)]
+    return [read(inner).program for inner in inner_jaxprs(op.params)]
 
 
-def _read(closed: Any, is_opaque: Callable[[Op], bool]) -> tuple[Program, list[Any], list[Any]]:
+def read(closed: Any, is_opaque: Callable[[Op], bool] = lambda op: True) -> Traced:
+    """The program of a jaxpr."""
     program, constants, numbers = Program(), [], []
 
     def new_slot(aval: Any) -> int:
         program.types.append(aval)
         return len(program.types) - 1
 
-    def read(atom: Any, slots: dict[Any, int]) -> int:
+    def slot_of(atom: Any, slots: dict[Any, int]) -> int:
         if not isinstance(atom, Literal):
             return slots[atom]
         slot = new_slot(atom.aval)
@@ -164,124 +135,36 @@ def _read(closed: Any, is_opaque: Callable[[Op], bool]) -> tuple[Program, list[A
         return slot
 
     def inline(closed: Any, inputs: Sequence[int]) -> list[int]:
-        jaxpr, consts = _open(closed)
+        jaxpr, consts = open_jaxpr(closed)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, consts, strict=True):
             slots[var] = new_slot(var.aval)
             program.constants.append(slots[var])
             constants.append(value if isinstance(value, jax.Array) else np.array(value))
         for eqn in jaxpr.eqns:
-            op = Op(eqn.primitive, eqn.params, tuple(read(v, slots) for v in eqn.invars), ())
+            op = Op(eqn.primitive, eqn.params, tuple(slot_of(v, slots) for v in eqn.invars), ())
             name = eqn.primitive.name
             outputs: Sequence[int]
             if name in _CASTS or _changes_nothing(eqn):
                 outputs = op.inputs
-            elif name in _CALLS or (name in _CUSTOM_CALLS and not is_opaque(op)):
-                outputs = inline(next(_inner_jaxprs(eqn.params)), op.inputs)
+            elif name in CALLS or (name in CUSTOM_CALLS and not is_opaque(op)):
+                outputs = inline(next(inner_jaxprs(eqn.params)), op.inputs)
             else:
                 outputs = tuple(new_slot(var.aval) for var in eqn.outvars)
                 program.ops.append(op._replace(outputs=outputs))
             slots.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(var, slots) for var in jaxpr.outvars]
+        return [slot_of(var, slots) for var in jaxpr.outvars]
 
-    program.arguments = [new_slot(var.aval) for var in _open(closed)[0].invars]
+    program.arguments = [new_slot(var.aval) for var in open_jaxpr(closed)[0].invars]
     program.results = inline(closed, program.arguments)
 
-    # XLA has much faster code for x ** 2.0 than for a general power, so those exponents stay.
     exponents = {op.inputs[1] for op in program.ops if op.name == "pow"}
     for slot, value in list(program.literals.items()):
         is_number = value.ndim == 0 and value.dtype.kind == "f" and np.isfinite(value)
-        if is_number and not (slot in exponents and float(value) in (-1, 0.5, 2, 3)):
+        if is_number and not (slot in exponents and float(value) in _SIMPLE_EXPONENTS):
             program.numbers.append(slot)
             numbers.append(program.literals.pop(slot))
-    return program, constants, numbers
-
-
-def evaluate(
-    fn: Callable[..., Any], *args: Any, apply: Callable[..., list[Any]] = Op.bind, **options: Any
-) -> Any:
-    """`fn(*args)` by way of its program, which is traced at the bare shapes and types."""
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-    program, constants, numbers, tree = trace(fn, *shapes, **options)
-    values = program.run([*constants, *numbers, *jax.tree.leaves(args)], apply)
-    return jax.tree.unflatten(tree, [values[slot] for slot in program.results])
-
-
-def hoist(fn: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
-    """Writes `fn(x)` as `pure(data, x)`, where `data` is all that `fn` closes over."""
-    closed, result = jax.make_jaxpr(jax.jit(lambda x: fn(x)), return_shape=True)(x)
-    (jaxpr, data), structure = _open(closed), jax.tree.structure(result)
-
-    def pure(data: Any, x: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(x)))
-
-    return pure, list(data)
-
-
-def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[Any]:
-    """Applies an operation with inner code to values that vary over a `shard_map`'s devices.
-
-    The inner code was typed for other values. A call is therefore unpacked and retyped, along with
-    its derivative, and the bodies of a loop or branch are traced again. Anything else runs as it
-    is, but its transpose might mix the devices.
-    """
-    if op.name in _CONTROL_FLOW:
-        code = {name: op.params[name] for name in _CONTROL_FLOW[op.name]}
-        op = op._replace(params=op.params | jax.tree.map(lambda c: _retyped(c, axes), code))
-    if op.primitive.name not in _CUSTOM_CALLS:
-        results = op._bind_as_traced(*(vary(x, axes) for x in args))
-        if all(varying_axes([x]) >= axes for x in results):
-            return results
-        message = (
-            f"Inside shard_map, a function that uses `{op.name}` cannot be differentiated through "
-            "jaxmc. Pass check_vma=False to shard_map."
-        )
-        return refuse_gradient([vary(x, axes) for x in results], args, message)
-    traced = [var.aval.mat.varying for var in _open(next(_inner_jaxprs(op.params)))[0].invars]
-
-    def call(*xs: Any) -> list[Any]:
-        return op._bind_as_traced(*map(vary, xs, traced))
-
-    def unpacked(fn: Callable[..., list[Any]], *xs: Any) -> list[Any]:
-        return [vary(x, axes) for x in evaluate(fn, *xs, is_opaque=lambda op: False)]
-
-    def surrogate(live: Any, fixed: Any, results: list[Any]) -> list[Any]:
-        moving = {i: x for i, x in enumerate(live) if x is not fixed[i]}
-
-        def derivative(primals: Any, tangents: dict[int, Any]) -> list[Any]:
-            def along(values: dict[int, Any]) -> list[Any]:
-                return call(*(values.get(i, x) for i, x in enumerate(primals)))
-
-            values, slopes = jax.jvp(along, ({i: primals[i] for i in tangents},), (tangents,))
-            return [
-                v if s.dtype == jax.dtypes.float0 else s
-                for v, s in zip(values, slopes, strict=True)
-            ]
-
-        return unpacked(derivative, fixed, moving)
-
-    return differentiate_as(
-        lambda xs: unpacked(call, *xs), surrogate, [vary(x, axes) for x in args]
-    )
-
-
-def _retyped(closed: Any, axes: frozenset[Any]) -> Any:
-    """The same code, for arguments and results that all vary over the mesh axes."""
-    program, constants, numbers = _read(closed, lambda op: True)
-
-    def run(*args: Any) -> list[Any]:
-        values = program.run([*constants, *numbers, *args])
-        return [vary(values[slot], axes) for slot in program.results]
-
-    shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in closed.in_avals]
-    types = jax.make_jaxpr(lambda xs: [vary(x, axes) for x in xs])(shapes).out_avals
-    return jax.make_jaxpr(run)(*types)
-
-
-@functools.lru_cache(maxsize=1024)
-def _shared(program: Program) -> Program:
-    """One object for equal programs, so that `jit`'s cache compares them by identity."""
-    return program
+    return Traced(program, constants, numbers)
 
 
 def _changes_nothing(eqn: Any) -> bool:
@@ -290,103 +173,3 @@ def _changes_nothing(eqn: Any) -> bool:
         eqn.primitive.name == "convert_element_type"
         and eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
     )
-
-
-def _open(closed: Any) -> tuple[Any, Sequence[Any]]:
-    return (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
-
-
-def _inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
-    for value in params.values():
-        for item in value if isinstance(value, tuple | list) else (value,):
-            if isinstance(item, Jaxpr | ClosedJaxpr):
-                yield item
-
-
-def _primitives(equations: Sequence[Any]) -> Iterator[str]:
-    for equation in equations:
-        yield Op(equation.primitive, equation.params, (), ()).name
-        for inner in _inner_jaxprs(equation.params):
-            yield from _primitives(_open(inner)[0].eqns)
-
-
-def _largest(closed: Any) -> int:
-    eqns = _open(closed)[0].eqns
-    sizes = [math.prod(getattr(var.aval, "shape", ())) for eqn in eqns for var in eqn.outvars]
-    return max([1, *sizes, *(_largest(j) for eqn in eqns for j in _inner_jaxprs(eqn.params))])
-
-
-def _is_trusted(source: str) -> bool:
-    return any(f" at {folder}{os.sep}" in source for folder in _TRUSTED)
-
-
-def _op_key(op: Any) -> Hashable:
-    params = [(name, _value_key(x)) for name, x in op.params.items() if name not in _RULE_PARAMS]
-    has_rule = op.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-    return op.primitive, tuple(params), has_rule and _rule_key(Op(op.primitive, op.params, (), ()))
-
-
-def _rule_key(op: Op) -> Hashable:
-    """What a derivative rule computes. The rule itself is a new object at every trace.
-
-    JAX's and ours are known by name. Any other may close over values that its function does not,
-    so it is traced. If it holds traced values or cannot be traced, it equals only itself.
-    """
-    rule = op.params.get("jvp_jaxpr_fun")
-    itself = id(op.params["bwd"] if rule is None else rule)  # the program keeps it alive
-    if op.params.get("num_consts"):
-        return itself
-    source = "" if rule is None else rule.debug_info.func_src_info
-    if _is_trusted(source) and "custom_derivatives.py" not in source:  # `defjvps` wraps any rule
-        return source
-
-    def derivative(*args: Any) -> Any:
-        moving = {i: x for i, x in enumerate(args) if jax.dtypes.issubdtype(x.dtype, np.inexact)}
-
-        def call(values: dict[int, Any]) -> list[Any]:
-            results = op._bind_as_traced(*(values.get(i, x) for i, x in enumerate(args)))
-            return [x for x in results if jax.dtypes.issubdtype(x.dtype, np.inexact)]
-
-        if rule is not None:
-            return jax.jvp(call, (moving,), (moving,))
-        results, pull_back = jax.vjp(call, moving)
-        return results, pull_back(results)
-
-    arguments = [var.aval for var in _open(op.params["call_jaxpr"])[0].invars]
-    try:
-        program, constants, numbers, _ = trace(derivative, *arguments, is_opaque=lambda op: False)
-        return program, _value_key([np.asarray(x) for x in (*constants, *numbers)])
-    except Exception:  # the rule may never be needed, and will raise again if it is
-        return itself
-
-
-def _value_key(value: Any) -> Any:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        return _jaxpr_key(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_value_key, value))
-    if isinstance(value, np.ndarray):
-        return (value.shape, value.dtype, value.tobytes())
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)  # the program keeps the value alive
-    return (type(value), value)
-
-
-def _jaxpr_key(closed: Any) -> Hashable:
-    jaxpr, consts = _open(closed)
-    numbering: dict[Any, int] = {}
-
-    def atoms(variables: Sequence[Any]) -> Hashable:
-        return tuple(
-            (var.aval, _value_key(np.asarray(var.val)))
-            if isinstance(var, Literal)
-            else (var.aval, numbering.setdefault(var, len(numbering)))
-            for var in variables
-        )
-
-    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
-    eqns = tuple((_op_key(eqn), atoms(eqn.invars), atoms(eqn.outvars)) for eqn in jaxpr.eqns)
-    arrays = [c if isinstance(c, jax.Array) else np.asarray(c) for c in consts]
-    return (inputs, eqns, atoms(jaxpr.outvars), _value_key(arrays))

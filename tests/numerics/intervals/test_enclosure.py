@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 import jaxmc
 from jaxmc._src.base.layout import Layout
-from jaxmc._src.numerics.intervals import rules as interval_rules
+from jaxmc._src.numerics.intervals import rules
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
 
 mp.mp.dps = 50
@@ -189,7 +189,7 @@ def test_every_rule_is_reached_by_the_table_above():
             op.name for part in (enclosure.value, enclosure.gradient) for op in part.program.ops
         }
     in_one_jax_only = {"custom:ndtr", "custom:log_ndtr", "log2", "one_minus_square", "polynomial"}
-    assert set(interval_rules._ON_FLOATS) - seen <= in_one_jax_only
+    assert set(rules._ON_FLOATS) - seen <= in_one_jax_only
 
 
 class OutOfRangeError(OverflowError):
@@ -232,8 +232,8 @@ def test_random_expressions_are_enclosed(tree, name):
 
 
 def test_the_check_catches_an_unsound_rule(monkeypatch):
-    unsound = functools.partial(interval_rules.iv.monotone, jax.lax.bessel_i0e)
-    monkeypatch.setitem(interval_rules._ON_FLOATS, "bessel_i0e", unsound)
+    unsound = functools.partial(rules.iv.monotone, jax.lax.bessel_i0e)
+    monkeypatch.setitem(rules._ON_FLOATS, "bessel_i0e", unsound)
     with pytest.raises(AssertionError):
         assert_encloses(
             lambda x, y: special.i0e(x),

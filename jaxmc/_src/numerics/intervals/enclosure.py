@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.trees import take
 from jaxmc._src.numerics.intervals import arithmetic as iv
 from jaxmc._src.numerics.intervals.arithmetic import Interval
 from jaxmc._src.numerics.intervals.rules import (
@@ -27,7 +28,8 @@ from jaxmc._src.numerics.intervals.rules import (
     apply,
 )
 from jaxmc._src.tracing.capture import Function, as_scalar, capture
-from jaxmc._src.tracing.program import Op, Program, StaticOp
+from jaxmc._src.tracing.identity import Static, static_op
+from jaxmc._src.tracing.program import Op, Program
 
 _MAX_UNROLLED = 64  # steps of a scan
 
@@ -101,13 +103,13 @@ def _flatten(name: str, fn: Callable[[Array], Any], vector: Any) -> Function:
 
 
 @compiled("op")
-def _apply_to_batch(op: StaticOp, *args: Any) -> list[Interval]:
+def _apply_to_batch(op: Static[Op], *args: Any) -> list[Interval]:
     """Intervals have a leading axis of boxes, which has length 1 if they are the same for all."""
     size = max(len(x.low) for x in args if isinstance(x, Interval))
     axes = [0 if isinstance(x, Interval) and len(x.low) == size else None for x in args]
     shared = [isinstance(x, Interval) and len(x.low) < size for x in args]
     args = tuple(take(x, 0) if is_shared else x for x, is_shared in zip(args, shared, strict=True))
-    return jax.vmap(functools.partial(apply, op.op), axes)(*args)
+    return jax.vmap(functools.partial(apply, op.code), axes)(*args)
 
 
 def _batch_of_one(x: Any) -> Interval:
@@ -135,7 +137,7 @@ class _Interpreter:
     def __init__(self, fn: Function, vector: Any) -> None:
         self.program = fn.program
         self.constants = fn.inputs(vector)[:-1]
-        self.steps = {id(op): StaticOp(op) for op in fn.program.ops}
+        self.steps = {id(op): static_op(op) for op in fn.program.ops}
         self.known: dict[int, list[_Constant]] = {}
 
     def _apply(self, op: Op, *args: Any) -> list[Any]:

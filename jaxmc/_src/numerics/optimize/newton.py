@@ -16,9 +16,9 @@ from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct
-from jaxmc._src.core.gradients import differentiate_as
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends, search_limit
+from jaxmc._src.tracing.derivatives import differentiate_as
 
 _STEP_LENGTHS = 2.0 ** np.concatenate([np.arange(-44, -8, 2), np.arange(-8, 6), [8, 12, 16, 22]])
 

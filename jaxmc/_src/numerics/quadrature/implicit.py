@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.control import map_in_chunks, take
+from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.core.gradients import differentiate_as
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.ends import Approach
 from jaxmc._src.numerics.quadrature.partition import Partition, searched_range
+from jaxmc._src.tracing.derivatives import differentiate_as
 
 
 class _Integral:

@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import take
 from jaxmc._src.base.arguments import as_array
 from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends, search_limit, spacing, split_point
 from jaxmc._src.numerics.quadrature.ends import Approach

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.chunks import block_size
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, as_count
 from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import Shape, static
-from jaxmc._src.core.blocks import block_size
+from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect_adapting, judge, retry
-from jaxmc._src.core.random import Stream, as_key, indices
+from jaxmc._src.core.random import Bits, Stream, as_key
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.quadrature.implicit import quantile_gradient
@@ -36,7 +37,6 @@ from jaxmc._src.numerics.search import rank
 from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
 from jaxmc._src.samplers.ars.hull_start import default_start, first_hull
 from jaxmc._src.samplers.ars.hull_stream import stream_draws
-from jaxmc._src.tracing.capture import scalar
 
 _STREAMED_DRAWS = 2**13  # a batch this large fills the hull at once, and then freezes it
 
@@ -104,15 +104,24 @@ class Ars(TargetSampler):
         return {"num_points": self.num_points}
 
 
+_bits = computed_once(Stream.bits)
+
+
+@computed_once
+def _under_envelope(hull: Hull, pieces: Pieces, which: Bits, position: Bits) -> Array:
+    """Draws from the envelope: a piece by its mass, and a point in it by inversion."""
+    dtype = pieces.mass.dtype
+    piece = rank(pieces.cumulative[:-1], which.uniform(dtype))
+    return jnp.clip(pieces.point(piece, *position.tail(dtype)), *inner_ends(hull.low, hull.high))
+
+
 def _candidates(
     hull: Hull, pieces: Pieces, stream: Stream, index: Array
 ) -> tuple[Array, Array, Array]:
     """Uniform points under the envelope: their x, their log-height, and the squeeze there."""
     dtype = pieces.mass.dtype
-    position, which, coin = control.materialize(lambda: stream.bits(index, 3, dtype))
-    piece = rank(pieces.cumulative[:-1], which.uniform(dtype))
-    x = jnp.clip(pieces.point(piece, *position.tail(dtype)), *inner_ends(hull.low, hull.high))
-    x = control.keep(x)
+    position, which, coin = _bits(stream, index, 3, dtype)
+    x = _under_envelope(hull, pieces, which, position)
     squeeze, envelope, _ = hull.bounds(x)
     return x, envelope + jnp.log(coin.uniform(dtype)), squeeze
 

@@ -9,11 +9,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.control import keep, take
+from jaxmc._src.backend.fusion import computed_once
+from jaxmc._src.backend.vectors import pick
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.search import pick, rank
+from jaxmc._src.numerics.search import rank
 
 NEGLIGIBLE_DROP = 100.0  # a fall in log-density beyond which a concave one has no mass to draw
+
+
+@computed_once
+def _value_and_slope(target: Target, x: Array) -> tuple[Array, Array]:
+    return target.fn.map(x, target.fn.with_slope)
 
 
 class Tangents(NamedTuple):
@@ -26,7 +33,7 @@ class Tangents(NamedTuple):
     @staticmethod
     def at(target: Target, x: Array) -> "Tangents":
         """Evaluates the target at points of any shape."""
-        h, slope = keep(target.fn.map(x, target.fn.with_slope))
+        h, slope = _value_and_slope(target, x)
         return Tangents(x, jnp.where((target.low < x) & (x < target.high), h, -jnp.inf), slope)
 
     @property

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import select
 from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.stragglers import uneven_loop
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import search_limit, spacing, split_point
@@ -72,7 +72,7 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
         is_open = stride < jnp.abs(wall - here.x) / 2
         uphill = jnp.where(is_open, here.x + jnp.where(has_left, stride, -stride), near_wall)
         # With none, look for any density at all, on both sides at many scales.
-        anywhere = start + control.take(_OFFSETS.astype(x.dtype), count)
+        anywhere = start + take(_OFFSETS.astype(x.dtype), count)
 
         has_both, has_any = has_left & has_right, has_left | has_right
         x = jnp.where(has_both, between, jnp.where(has_any, uphill, anywhere))

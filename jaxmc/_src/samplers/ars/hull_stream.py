@@ -9,13 +9,15 @@ narrow for the float grid, use the hull itself, raised by the same factor. Draws
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import keep, materialize, take
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.trees import scalar, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
@@ -24,15 +26,17 @@ from jaxmc._src.numerics.dyadic import DyadicCells
 from jaxmc._src.numerics.floats import inner_ends, spacing
 from jaxmc._src.numerics.search import locate_tail, two_sided_sums
 from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
-from jaxmc._src.tracing.capture import scalar
 
+# Flat hats waste 1 proposal in 256 and leave 1 in 1000 to the tails, in tables of 20 kB.
 _CELLS = DyadicCells(bits=8, octaves=10)
 _LOG_RAISE = math.log1p(2.0**-_CELLS.bits)
+_FEWEST_FLOATS = 1000  # in a cell, so that rounding its edges changes its width by under 0.1%
+_REACH = 4.2  # normal scores of the new tangents: those of the extremes of 100,000 draws
 
 
 def _filled(target: Target, hull: Hull, max_points: int) -> tuple[Hull, Outcome]:
     """Adapts in one step, by adding tangents at the hull's own quantiles."""
-    scores = np.linspace(-4.2, 4.2, max(max_points - hull.points.x.size, 1))
+    scores = np.linspace(-_REACH, _REACH, max(max_points - hull.points.x.size, 1))
     p = np.array([math.erfc(abs(z) / math.sqrt(2)) / 2 for z in scores], target.dtype)
     x = _quantile_function(hull.pieces())(jnp.asarray(p), jnp.asarray(scores > 0))
     new = Tangents.at(target, jnp.clip(x, *inner_ends(hull.low, hull.high)))
@@ -51,6 +55,32 @@ def _quantile_function(pieces: Pieces) -> Callable[[Array, Array], Array]:
     return lambda p, is_upper: pieces.point(*locate_tail(sums, p, is_upper), is_upper)
 
 
+class _FlatHats(NamedTuple):
+    """For each cell: where it lies, its hat, and the share of that under the squeeze.
+
+    The share is zero in a cell that must use the hull itself.
+    """
+
+    start: Array
+    width: Array
+    squeezed: Array
+    log_hat: Array
+
+
+@computed_once
+def _flat_hats(hull: Hull, pieces: Pieces) -> _FlatHats:
+    p, is_upper = _CELLS.points(np.array([0.0, 1.0]), pieces.mass.dtype)
+    edges = _quantile_function(pieces)(p, is_upper)
+    starts, widths = edges.min(1), jnp.abs(edges[:, 1] - edges[:, 0])
+    squeeze, envelope, slope = hull.bounds(edges)
+    highest = (envelope + jnp.maximum(slope * (edges[:, ::-1] - edges), 0)).min(1)
+    log_hat = jnp.log((p[:, 1] - p[:, 0]) * pieces.mass.sum() / widths) + pieces.log_scale
+    log_hat += _LOG_RAISE
+    is_flat = (log_hat >= highest) & (widths > _FEWEST_FLOATS * spacing(starts))
+    squeezed = jnp.where(is_flat, jnp.exp(squeeze.min(1) - log_hat), 0)
+    return _FlatHats(starts, widths, squeezed, log_hat)
+
+
 def stream_draws(
     stream: Stream, target: Target, hull: Hull, max_points: int, size: int, built: Outcome
 ) -> tuple[Array, Info]:
@@ -64,16 +94,7 @@ def stream_draws(
     pieces = centered.pieces()
     quantile = _quantile_function(pieces)
 
-    p, is_upper = _CELLS.points(np.array([0.0, 1.0]), dtype)
-    edges = quantile(p, is_upper)
-    starts, widths = edges.min(1), jnp.abs(edges[:, 1] - edges[:, 0])
-    squeeze, envelope, slope = centered.bounds(edges)
-    highest = (envelope + jnp.maximum(slope * (edges[:, ::-1] - edges), 0)).min(1)
-    log_hat = jnp.log((p[:, 1] - p[:, 0]) * pieces.mass.sum() / widths) + pieces.log_scale
-    log_hat += _LOG_RAISE
-    is_flat = (log_hat >= highest) & (widths > 1000 * spacing(starts))
-    sure = jnp.where(is_flat, jnp.exp(squeeze.min(1) - log_hat), 0)
-    table = keep((starts, widths, sure))
+    cells = _flat_hats(centered, pieces)
 
     def place(y: Array) -> Array:
         return jnp.clip(origin + y, first, last)
@@ -85,14 +106,14 @@ def stream_draws(
     def shortcut(stream: Stream, index: Array) -> Array:
         tail, position, coin = uniforms(stream, index)
         cell, _, is_covered = _CELLS.locate(*tail)
-        start, width, threshold = take(table, cell)
+        start, width, threshold, _ = take(cells, cell)
         is_accepted = is_covered & (coin < threshold)
         return jnp.where(is_accepted, place(start + width * position), jnp.nan)
 
     def attempt(stream: Stream, index: Array) -> Proposals:
-        tail, position, coin = materialize(lambda: uniforms(stream, index))
+        tail, position, coin = computed_once(uniforms)(stream, index)
         cell, _, is_covered = _CELLS.locate(*tail)
-        (start, width, threshold), flat_hat = take((table, log_hat), cell)
+        start, width, threshold, flat_hat = take(cells, cell)
         has_flat_hat = is_covered & (threshold > 0)
         x = place(jnp.where(has_flat_hat, start + width * position, quantile(*tail)))
         h = target.map(x)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Status, fail
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import search_limit

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._src.backend.control import BLOCK_ELEMENTS, compiled
+from jaxmc._src.backend.chunks import BLOCK_ELEMENTS
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.core.target import Target

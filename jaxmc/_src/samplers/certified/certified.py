@@ -15,14 +15,16 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, as_count, as_tolerance, float_dtype
 from jaxmc._src.base.status import Outcome, Status, check
 from jaxmc._src.base.struct import Shape, static
+from jaxmc._src.base.trees import indices, select, take
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, judge, retry
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.tables import AliasTable
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
@@ -34,6 +36,8 @@ from jaxmc._src.samplers.certified.cells import (
     log_sum,
     require_certifiable,
 )
+
+_pick_cell = computed_once(AliasTable.pick)
 
 
 class _Tree(NamedTuple):
@@ -67,7 +71,7 @@ class Certified(TargetSampler):
     def _candidates(self, stream: Stream, index: Array) -> tuple[Array, Array, Array]:
         """Points, their cells and their coins."""
         slot, keep, coin = stream.bits(index, 3, self._dtype)
-        cell = control.materialize(lambda: self.table.pick(slot, keep))
+        cell = _pick_cell(self.table, slot, keep)
         size = self.tree.low.shape[1]
         u = jnp.stack(
             [b.uniform(self._dtype) for b in stream.branch("x").bits(index, size)], axis=-1
@@ -90,14 +94,14 @@ class Certified(TargetSampler):
 
     def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         def propose(stream: Stream, size: int) -> Proposals:
-            x, cell, coin = control.materialize(lambda: self._candidates(stream, indices((size,))))
+            x, cell, coin = computed_once(self._candidates)(stream, indices((size,)))
             is_open = ~self._is_squeezed(cell, coin)
             h, count = evaluate_where(self.target.map, x, is_open, take(self.tree.upper, cell))
             return Proposals(x, self._judge(h, cell, coin), count)
 
         def shortcut(stream: Stream, index: Array) -> Array:
             x, cell, coin = self._candidates(stream, index)
-            return control.select(self._is_squeezed(cell, coin), x, jnp.full_like(x, jnp.nan))
+            return select(self._is_squeezed(cell, coin), x, jnp.full_like(x, jnp.nan))
 
         def attempt(stream: Stream, index: Array) -> Proposals:
             x, cell, coin = self._candidates(stream, index)

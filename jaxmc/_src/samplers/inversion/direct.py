@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import materialize, take
 from jaxmc._src.backend.elementary import horner
+from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.trees import scalar, take
 from jaxmc._src.core.loop import Proposals, judge, retry
 from jaxmc._src.core.random import Stream
 from jaxmc._src.numerics.dyadic import DyadicCells
 from jaxmc._src.numerics.floats import spacing
-from jaxmc._src.tracing.capture import scalar
 
 Quantile = Callable[[Array, Array], Array]
 _CELLS = DyadicCells(bits=7, octaves=14)
 
 
+@computed_once
 def _tabulate(quantile: Quantile, tolerance: Array) -> tuple[list[Array], Array, Array]:
     """A polynomial for each cell, which is NaN if it misses the tolerance, and their range."""
     dtype = tolerance.dtype
@@ -43,7 +44,7 @@ def _tabulate(quantile: Quantile, tolerance: Array) -> tuple[list[Array], Array,
 
 def draw_directly(stream: Stream, quantile: Quantile, tolerance: Array, size: int) -> Array:
     """`size` draws of `quantile(p, is_upper)`, each within a u-error of `tolerance / 2` of it."""
-    table, lowest, highest = materialize(lambda: _tabulate(quantile, tolerance))
+    table, lowest, highest = _tabulate(quantile, tolerance)
 
     def tail(stream: Stream, index: Array) -> tuple[Array, Array]:
         return stream.bits(index, 1)[0].tail(tolerance.dtype)

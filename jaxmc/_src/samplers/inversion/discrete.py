@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count, as_tolerance, as_tree, float_dtype
 from jaxmc._src.base.status import checked
 from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import scalar, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, support_ends
 from jaxmc._src.distributions.categorical import Categorical, build_categorical
 from jaxmc._src.numerics.quadrature.partition import as_hints, default_tolerance
 from jaxmc._src.samplers.inversion.integer_search import BLOCK, find_blocks, integer_range
-from jaxmc._src.tracing.capture import capture_on_integers, scalar
+from jaxmc._src.tracing.capture import capture_on_integers
 
 
 class Discrete(TargetSampler):

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import take
 from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.quadrature.ends import Approach
 from jaxmc._src.numerics.quadrature.panels import hidden_peak

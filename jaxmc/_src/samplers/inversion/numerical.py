@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count, as_tolerance
 from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.random import Stream

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.control import compiled, map_in_chunks, take
+from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, static
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.info import Result
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler

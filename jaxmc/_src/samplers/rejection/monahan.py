@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled, take
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.blocks import flagged
 from jaxmc._src.core.composed import Derived
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from jaxmc._src.backend.control import unflatten_leading
 from jaxmc._src.base.arguments import as_count
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape, static
+from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect, first_offender
 from jaxmc._src.core.random import Stream

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.control import map_in_chunks, unflatten_leading
+from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct
+from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.sampler import MissingMemberError, Sampler
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.numerics.floats import spacing

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import compiled
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Status, checked, fail_if
+from jaxmc._src.base.trees import indices
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature.partition import as_hints, ladder, partition, searched_range
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials

@@ -15,14 +15,15 @@ from jax import Array
 
 from jaxmc._src.adaptive.fit import proposal_argument
 from jaxmc._src.backend import control
-from jaxmc._src.backend.control import take
-from jaxmc._src.backend.elementary import quickly
+from jaxmc._src.backend.fusion import computed_once, computed_together
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, static
+from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.blocks import evaluate_where
+from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
-from jaxmc._src.core.random import Stream, indices
+from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
@@ -30,6 +31,7 @@ from jaxmc._src.samplers.certified.proof import prove_bound
 from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
 from jaxmc._src.tracing.capture import Function, capture_scalar
+from jaxmc._src.tracing.evaluation import quickly
 
 
 class Rejection(TargetSampler, ProposingSampler):
@@ -58,15 +60,9 @@ class Rejection(TargetSampler, ProposingSampler):
             and proposal._is_drawn_by_inversion
             and proposal.batch_shape == ()
         ):
-            # One counter has enough bits for both the candidate and its coin.
-            def uniforms() -> tuple[Array, Array]:
-                position, coin = stream.bits(indices((size,)), 2)
-                return mirror(*position.tail(dtype)), coin.uniform(dtype)
-
-            p, u = control.materialize_pair(uniforms)
-            x = control.materialize(lambda: proposal._interior_point(jnp.abs(p), p < 0))
-            return self._decide(x, u)
-        x, info = control.materialize(lambda: proposal._run(stream.branch("proposal"), (size,)))
+            p, u = _tails_and_coins(stream, size, dtype)
+            return self._decide(_by_inversion(proposal, p), u)
+        x, info = _candidates(proposal, stream, size)
         return self._decide(x, stream.draw((size,)).uniform(dtype))._replace(outcome=info._outcome)
 
     def _decide(self, x: PyTree, u: Array) -> Proposals:
@@ -121,6 +117,23 @@ class Rejection(TargetSampler, ProposingSampler):
 
     def _highlights(self) -> dict[str, Any]:
         return {"proposal": self.proposal, "log_bound": self.log_bound}
+
+
+@computed_once
+def _candidates(proposal: Sampler, stream: Stream, size: int) -> tuple[PyTree, Info]:
+    return proposal._run(stream.branch("proposal"), (size,))
+
+
+@computed_together
+def _tails_and_coins(stream: Stream, size: int, dtype: Any) -> tuple[Array, Array]:
+    """Tail probabilities, negated for the upper tail, and uniforms. One counter makes both."""
+    position, coin = stream.bits(indices((size,)), 2)
+    return mirror(*position.tail(dtype)), coin.uniform(dtype)
+
+
+@computed_once
+def _by_inversion(proposal: ScalarDistribution, p: Array) -> Array:
+    return proposal._interior_point(jnp.abs(p), p < 0)
 
 
 def _bound_of(

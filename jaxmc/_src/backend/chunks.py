@@ -1,0 +1,58 @@
+"""Work cut into chunks that bound its memory and suit the platform's caches."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.fusion import computed_once, keep_threads
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import indices
+
+T = TypeVar("T")
+
+BLOCK_ELEMENTS = 2**22  # the most elements that one array of working memory should hold
+# A few float32 arrays of 2^17 fit a CPU's second-level cache. A GPU needs millions to be busy.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**17, 2**22
+_NARROW = 4  # a function whose arrays are this small needs no more memory than its points do
+
+
+def block_size(num_draws: int, width: int = 1, smallest: int = 8) -> int:
+    """A power of two that wastes few proposals, and whose arrays stay in a CPU's caches."""
+    largest = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    size = min(max(num_draws // 2, smallest), largest, max(BLOCK_ELEMENTS // width, 1))
+    return 1 << (size.bit_length() - 1)
+
+
+def map_in_chunks(fn: Callable[[Any], T], xs: PyTree, width: int) -> T:
+    """`vmap(fn)(xs)` in bounded memory, when one call of `fn` makes arrays of size `width`."""
+    size = jax.tree.leaves(xs)[0].shape[0]
+    num_chunks = -(-size // max(1, BLOCK_ELEMENTS // width))
+    if num_chunks <= 1 or width <= _NARROW:
+        return jax.vmap(fn)(xs)
+    chunk = -(-size // num_chunks)
+
+    def split(x: Array) -> Array:
+        padding = jnp.broadcast_to(x[-1:], (num_chunks * chunk - size, *x.shape[1:]))
+        return jnp.concatenate([x, padding]).reshape(num_chunks, chunk, *x.shape[1:])
+
+    ys = lax.map(jax.checkpoint(jax.vmap(fn)), jax.tree.map(split, xs))
+    return jax.tree.map(lambda y: y.reshape(num_chunks * chunk, *y.shape[2:])[:size], ys)
+
+
+def in_blocks(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+    """`fn(arange(size))` for an elementwise `fn`, with its temporaries kept in the cache."""
+    num_blocks = -(-size // block_size(2 * size))
+    block = -(-size // num_blocks)
+    if num_blocks <= 2:
+        return fn(indices((size,)))
+
+    def fill(number: Array, out: Array) -> Array:
+        start = keep_threads(jnp.minimum(number * block, size - block))  # may overlap
+        values = computed_once(lambda: fn(start + indices((block,))))()
+        return lax.dynamic_update_slice_in_dim(out, values, start, axis=0)
+
+    return control.repeat(num_blocks, fill, jnp.zeros(size, dtype))

@@ -1,0 +1,70 @@
+"""Stops XLA from fusing code where that is slow or wrong.
+
+XLA copies cheap-looking code, the random generator included, into every loop that reads its
+result. That is slow, and the copies may round differently, so that arrays which should share one
+decision disagree about it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def computed_once(fn: Callable[P, T]) -> Callable[P, T]:
+    """Makes XLA store the arrays that `fn` returns, and not compute them again for each reader.
+
+    That is what `optimization_barrier` is for. On a CPU, JAX 0.10 drops the barrier before it
+    decides what to copy, but it never fuses across a conditional.
+    """
+
+    @functools.wraps(fn)
+    def stored(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+            return lax.optimization_barrier(fn(*args, **kwargs))
+        traced = jax.jit(lambda: fn(*args, **kwargs))
+        is_true = lax.optimization_barrier(jnp.asarray(True))
+        return control.cond(
+            is_true, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape())
+        )
+
+    return stored
+
+
+@computed_once
+def keep(arrays: T) -> T:
+    """`computed_once` for arrays that are already traced."""
+    return arrays
+
+
+def computed_together(fn: Callable[P, tuple[Array, Array]]) -> Callable[P, tuple[Array, Array]]:
+    """`computed_once` for two float arrays that share most of their work.
+
+    A fused loop on a CPU has one output, so each array would repeat that work. They are made as
+    the parts of one complex array.
+    """
+
+    @functools.wraps(fn)
+    def stored(*args: P.args, **kwargs: P.kwargs) -> tuple[Array, Array]:
+        both = computed_once(lambda: lax.complex(*fn(*args, **kwargs)))()
+        return both.real, both.imag
+
+    return stored
+
+
+def keep_threads(count: Array) -> Array:
+    """Returns `count`, and keeps the loop around this call running on all of a CPU's threads.
+
+    JAX 0.12 compiles a loop into one single-threaded kernel unless it holds something like a sort.
+    """
+    if jax.default_backend() != "cpu":
+        return count
+    return lax.sort(jnp.stack([count, count + 1]))[0]

@@ -1,0 +1,77 @@
+"""Forms of ordinary array operations that XLA's CPU back end turns into faster code.
+
+Each gives the same result as the plain form that it names, and can go when that is as fast.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.backend.fusion import computed_once
+from jaxmc._src.base.trees import indices, take
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+LONG = 2**15  # elements from which the order of a pass over memory decides its speed
+_SHORT = 32  # elements that do not fill two AVX-512 registers
+_TINY_TABLE = 4  # entries for which comparing with every index beats a gather
+
+
+def by_platform(in_sequence: Callable[[T], U], in_parallel: Callable[[T], U], vectors: T) -> U:
+    """`in_parallel(vectors)`. On a CPU, one pass over long vectors is several times faster."""
+    if jax.tree.leaves(vectors)[0].size < LONG:
+        return in_parallel(vectors)
+    return lax.platform_dependent(vectors, cpu=in_sequence, default=in_parallel)
+
+
+def roughly_largest(values: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k` of the values rounded to float32. For other types XLA sorts the whole vector."""
+    largest, index = lax.top_k(values.astype(jnp.float32), count)
+    return largest, index
+
+
+def pick(tables: T, index: Array) -> T:
+    """`take`, by comparisons if the tables are tiny. Under `vmap` a gather is not vectorised."""
+
+    def choose(table: Array) -> Array:
+        if table.size > _TINY_TABLE:
+            return take(table, index)
+        value = table[0]
+        for i in range(1, table.size):
+            value = jnp.where(index == i, table[i], value)
+        return value
+
+    return jax.tree.map(choose, tables)
+
+
+def map_columns(fn: Callable[[Array], T], matrix: Array) -> T:
+    """`vmap(fn, 1)`. XLA reduces a vector several times faster than a matrix of one column."""
+    if matrix.shape[1] > 1:
+        return jax.vmap(fn, 1)(matrix)
+    return jax.tree.map(lambda part: part[None], fn(matrix[:, 0]))
+
+
+def short_vector(element: Callable[[T, Array], Array], inputs: T, size: int) -> Array:
+    """`element(inputs, arange(size))`, which under `vmap` is computed along the batch.
+
+    XLA vectorises only the last axis, which for a short vector would leave the work scalar.
+    """
+
+    def plain(inputs: T) -> Array:
+        return element(inputs, indices((size,)))
+
+    if size >= _SHORT:
+        return plain(inputs)
+    vector = jax.custom_batching.custom_vmap(plain)
+
+    @vector.def_vmap
+    def along_the_batch(_: int, is_batched: list[Any], inputs: T) -> tuple[Array, bool]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched[0])
+        rows = jax.vmap(jax.vmap(element, (axes, None)), (None, 0))
+        return computed_once(lambda: rows(inputs, indices((size,))))().T, True
+
+    return vector(inputs)

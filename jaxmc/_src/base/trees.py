@@ -1,0 +1,94 @@
+"""Pytrees of arrays: their shapes and types, and indexing along their leading axes."""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.base.arguments import require_drawable
+from jaxmc._src.base.struct import PyTree, Shape
+
+T = TypeVar("T")
+
+
+def describe(tree: PyTree) -> PyTree:
+    """The shapes and types of a pytree's leaves."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+def scalar(dtype: Any) -> jax.ShapeDtypeStruct:
+    """The description of one number."""
+    return jax.ShapeDtypeStruct((), dtype)
+
+
+def float_type_of(tree: PyTree) -> np.dtype:
+    """The widest float type among a pytree's leaves, or JAX's default if there is none."""
+    kinds = [x.dtype for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *kinds) if kinds else jnp.result_type(float)
+
+
+def size_of(tree: PyTree) -> int:
+    """The number of scalars in a pytree."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def leading_shape(x: PyTree, point: PyTree) -> Shape:
+    """The axes that `x` has in front of those of one point."""
+    if len({jax.tree.structure(x), jax.tree.structure(point)}) == 1:
+        first, one = jax.tree.leaves(x)[0], jax.tree.leaves(point)[0]
+        shape = jnp.shape(first)[: max(jnp.ndim(first) - len(one.shape), 0)]
+        fits = jax.tree.map(lambda a, p: jnp.shape(a) == shape + p.shape, x, point)
+        if all(jax.tree.leaves(fits)):
+            return shape
+    raise ValueError(
+        f"x must be one point of shape {jax.tree.map(jnp.shape, point)} or a batch of them along "
+        f"leading axes, but its shape is {jax.tree.map(jnp.shape, x)}."
+    )
+
+
+def indices(shape: Shape) -> Array:
+    """The flat index of every element of `shape`."""
+    return jnp.arange(math.prod(require_drawable(shape)), dtype=jnp.int32).reshape(shape)
+
+
+def take(tree: T, index: Any) -> T:
+    """Indexes the leading axis of every leaf. An array index must be in range and not negative."""
+    if isinstance(index, int | slice):
+        return jax.tree.map(lambda leaf: leaf[index], tree)
+
+    def gather(leaf: Array) -> Array:
+        return (
+            jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+
+    return jax.tree.map(gather, tree)
+
+
+def put(array: Array, index: Array, values: Array) -> Array:
+    """Sets rows of an array. The indices must be in range and not negative."""
+    return array.at[index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def expand(x: Array, like: Array) -> Array:
+    """Appends axes to `x`, so that it broadcasts along the leading axes of `like`."""
+    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` over pytrees, with the condition running along their leading axes."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(expand(condition, jnp.asarray(a)), a, b), if_true, if_false
+    )
+
+
+def unflatten_leading(tree: T, shape: tuple[int, ...]) -> T:
+    """Reshapes the leading axis of every leaf to `shape`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
+
+
+def holds_floats(x: Any) -> bool:
+    """Whether an array, or its description, is of a float type."""
+    return bool(jnp.issubdtype(x.dtype, jnp.floating))

@@ -1,0 +1,116 @@
+"""Runs programs: as they are, with faster kernels, or on the devices of a `shard_map`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.backend.devices import vary, varying_axes
+from jaxmc._src.backend.elementary import vector_kernel
+from jaxmc._src.base.trees import describe
+from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
+from jaxmc._src.tracing.jaxprs import CUSTOM_CALLS, inner_jaxprs, open_jaxpr
+from jaxmc._src.tracing.program import Op, read, trace
+
+_CONTROL_FLOW = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
+
+
+def apply_op(op: Op, *args: Any) -> list[Any]:
+    """Applies any operation."""
+    axes = varying_axes(args)
+    if axes and any(True for _ in inner_jaxprs(op.params)):
+        return _bind_on_devices(op, args, axes)
+    return op.bind(*args)
+
+
+def apply_quickly(op: Op, *args: Any) -> list[Any]:
+    """`apply_op` with vector kernels where they help. The result must not be differentiated."""
+    kernel = vector_kernel(op.name, args[0].dtype) if len(args) == 1 else None
+    return apply_op(op, *args) if kernel is None else [kernel(jnp.asarray(args[0]))]
+
+
+def quickly(fn: Callable[..., Any], *args: Array) -> Any:
+    """`fn(*args)` through `apply_quickly`."""
+    return evaluate(fn, *args, apply=apply_quickly)
+
+
+def evaluate(
+    fn: Callable[..., Any], *args: Any, apply: Callable[..., list[Any]] = apply_op, **options: Any
+) -> Any:
+    """`fn(*args)` by way of its program, which is traced at the bare shapes and types."""
+    (program, constants, numbers), tree = trace(fn, *describe(args), **options)
+    values = program.run([*constants, *numbers, *jax.tree.leaves(args)], apply)
+    return jax.tree.unflatten(tree, [values[slot] for slot in program.results])
+
+
+def hoist(fn: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
+    """Writes `fn(x)` as `pure(data, x)`, where `data` is all that `fn` closes over."""
+    closed, result = jax.make_jaxpr(jax.jit(lambda x: fn(x)), return_shape=True)(x)
+    (jaxpr, data), structure = open_jaxpr(closed), jax.tree.structure(result)
+
+    def pure(data: Any, x: Any) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(x)))
+
+    return pure, list(data)
+
+
+def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[Any]:
+    """Applies an operation with inner code to values that vary over a `shard_map`'s devices.
+
+    The inner code was typed for other values. A call is therefore unpacked and retyped, along with
+    its derivative, and the bodies of a loop or branch are traced again. Anything else runs as it
+    is, but its transpose might mix the devices.
+    """
+    if op.name in _CONTROL_FLOW:
+        code = {name: op.params[name] for name in _CONTROL_FLOW[op.name]}
+        op = op._replace(params=op.params | jax.tree.map(lambda c: _retyped(c, axes), code))
+    if op.primitive.name not in CUSTOM_CALLS:
+        results = op.bind_as_traced(*(vary(x, axes) for x in args))
+        if all(varying_axes([x]) >= axes for x in results):
+            return results
+        message = (
+            f"Inside shard_map, a function that uses `{op.name}` cannot be differentiated through "
+            "jaxmc. Pass check_vma=False to shard_map."
+        )
+        return refuse_gradient([vary(x, axes) for x in results], args, message)
+    traced = [var.aval.mat.varying for var in open_jaxpr(next(inner_jaxprs(op.params)))[0].invars]
+
+    def call(*xs: Any) -> list[Any]:
+        return op.bind_as_traced(*map(vary, xs, traced))
+
+    def unpacked(fn: Callable[..., list[Any]], *xs: Any) -> list[Any]:
+        return [vary(x, axes) for x in evaluate(fn, *xs, is_opaque=lambda op: False)]
+
+    def surrogate(live: Any, fixed: Any, results: list[Any]) -> list[Any]:
+        moving = {i: x for i, x in enumerate(live) if x is not fixed[i]}
+
+        def derivative(primals: Any, tangents: dict[int, Any]) -> list[Any]:
+            def along(values: dict[int, Any]) -> list[Any]:
+                return call(*(values.get(i, x) for i, x in enumerate(primals)))
+
+            values, slopes = jax.jvp(along, ({i: primals[i] for i in tangents},), (tangents,))
+            return [
+                v if s.dtype == jax.dtypes.float0 else s
+                for v, s in zip(values, slopes, strict=True)
+            ]
+
+        return unpacked(derivative, fixed, moving)
+
+    return differentiate_as(
+        lambda xs: unpacked(call, *xs), surrogate, [vary(x, axes) for x in args]
+    )
+
+
+def _retyped(closed: Any, axes: frozenset[Any]) -> Any:
+    """The same code, for arguments and results that all vary over the mesh axes."""
+    program, constants, numbers = read(closed)
+
+    def run(*args: Any) -> list[Any]:
+        values = program.run([*constants, *numbers, *args], apply_op)
+        return [vary(values[slot], axes) for slot in program.results]
+
+    shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in closed.in_avals]
+    types = jax.make_jaxpr(lambda xs: [vary(x, axes) for x in xs])(shapes).out_avals
+    return jax.make_jaxpr(run)(*types)
