@@ -1,32 +1,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Which covering sample of the tests to run (see tests/selection.py), and pytest's other arguments.
+SAMPLE ?= quick
+TESTS ?=
+# The newest Python here that gets the newest JAX, which needs 3.12 or later.
+NEWEST_PYTHON ?= $(shell for python in python3.12 python3.13 python3.14 \
+	"$$(pyenv root 2>/dev/null || echo ~/.pyenv)"/versions/3.1[2-9]*/bin/python; do \
+	"$$python" -c 'import ensurepip, sys; print(sys.executable)' 2>/dev/null; done | tail -n 1)
 
-# The tests spend nearly all their time compiling, so they turn LLVM's optimiser down.
-# `make test-rounding` and `make test-laws` compile as users' code is compiled.
-ROUNDING := primitive_is_enclosed or random_expressions or test_kernels or wide_vectors or a_billion
-QUICK := XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 $$($(BIN)/python -c 'import jax; print("--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))')"
-PYTEST := $(BIN)/python -m pytest -q -n 2
+.PHONY: demo test test-all lint bench docs
 
-.PHONY: demo test test-slow test-repeats test-laws test-rounding lint bench soak docs check-install
+# JAX=newest runs any target in a second environment.
+ifeq ($(JAX),newest)
+PYTHON := $(or $(NEWEST_PYTHON),$(error The newest JAX needs Python 3.12 or later. Install one, or set NEWEST_PYTHON))
+VENV := .venv-newest
+BIN := $(VENV)/bin
+endif
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/dose_response.py
 
 test: $(VENV)/installed-dev
-	$(QUICK) $(PYTEST) -m "not slow" $(TESTS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --sample=$(SAMPLE) $(TESTS)
 
-test-slow: $(VENV)/installed-dev
-	$(QUICK) $(PYTEST) -m "slow and not repeat" -k "not ($(ROUNDING))"
-
-test-repeats: $(VENV)/installed-dev
-	$(QUICK) $(PYTEST) -m repeat -k "not ($(ROUNDING))"
-
-test-laws: $(VENV)/installed-dev
-	$(PYTEST) -k follow_the_law
-
-test-rounding: $(VENV)/installed-dev
-	$(PYTEST) -k "$(ROUNDING)"
+test-all:
+	for jax in oldest newest; do for mode in "" --optimized; do \
+		$(MAKE) test JAX=$$jax SAMPLE=all TESTS="$$mode" || exit; \
+	done; done
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -36,18 +37,12 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks $(SUITES)
 
-soak: $(VENV)/installed-dev
-	$(BIN)/python -m benchmarks.soak $(DRAWS)
-
 docs: $(VENV)/installed
 	$(BIN)/python docs/build_api.py
 
-check-install: $(VENV)/installed-dev
-	$(BIN)/python tests/check_install.py
-
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q -e ".[plot]"
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import subprocess
 import sys
 
 import jax
@@ -29,8 +30,11 @@ def main(requests):
     print("Ratios are peer time / jaxmc time. A floor is the time to make one uniform.")
     for request in requests or SUITES:
         name, _, word = request.partition(":")
+        if name == "soak":  # slow, so only on request, and with its own devices
+            subprocess.run([sys.executable, "-m", "benchmarks.soak", *word.split()], check=True)
+            continue
         if name not in SUITES:
-            sys.exit(f"Unknown suite {name!r}. Choose from {', '.join(SUITES)}.")
+            sys.exit(f"Unknown suite {name!r}. Choose from {', '.join(SUITES)} and soak.")
         suite = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}\n")
         if hasattr(suite, "rows"):

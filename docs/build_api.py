@@ -41,8 +41,11 @@ def signature(item):
 
 
 def members(item):
-    """The public methods and properties that a class itself defines."""
+    """The public methods and properties that a class itself defines, less the hooks it fills."""
     own = vars(item).items() if inspect.isclass(item) else ()
+    if own and issubclass(item, jaxmc.Sampler) and item is not jaxmc.Sampler:
+        own = [(name, member) for name, member in own if not hasattr(jaxmc.Sampler, name)]
+    own = [(name, getattr(member, "__func__", member)) for name, member in own]  # static methods
     return {
         name: member
         for name, member in own

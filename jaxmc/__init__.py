@@ -1,6 +1,6 @@
 """Monte Carlo samplers and estimators for log-densities written in JAX."""
 
-from jaxmc import classic, interop, plot
+from jaxmc import classic, extend, interop, plot
 from jaxmc._src.adaptive.fit import find_mode, fit_proposal
 from jaxmc._src.adaptive.front_door import sample
 from jaxmc._src.adaptive.tune import tune_proposal
@@ -93,6 +93,7 @@ __all__ = [
     "conditional_mc",
     "discrete",
     "expectation",
+    "extend",
     "find_bound",
     "find_mode",
     "fit_proposal",

@@ -40,8 +40,8 @@ def to_numpyro(sampler: Sampler, *, support: Any = None) -> Any:
         (5,)
     """
     sampler = sampler_argument("sampler", sampler)
-    if not hasattr(sampler._event, "shape"):
-        raise TypeError(f"A NumPyro site holds one array, but the sampler draws {sampler._event}.")
+    if not hasattr(sampler.event, "shape"):
+        raise TypeError(f"A NumPyro site holds one array, but the sampler draws {sampler.event}.")
     import_extra("numpyro", "numpyro")
     from jaxmc._src.distributions.numpyro_site import SamplerDistribution
 

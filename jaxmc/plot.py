@@ -1,5 +1,6 @@
 """Pictures of draws, envelopes, weights and convergence. Matplotlib is imported on first use."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.status import check
 from jaxmc._src.base.struct import brief
 from jaxmc._src.core.random import as_key
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, joint_log_density
 from jaxmc._src.estimators.estimate import normal_multiplier
 from jaxmc._src.estimators.weighted import WeightedSamples
 from jaxmc._src.tracing.capture import capture_scalar
@@ -43,7 +44,9 @@ def draws(
     if points.shape[1:] not in ((), (1,), (2,)) or points.ndim == 0 or len(points) < 2:
         raise ValueError(f"x must have shape (n,) or (n, 2), not {points.shape}. Pick coordinates.")
     one = jax.ShapeDtypeStruct(points.shape[1:], points.dtype)
-    logdensity: Any = density._joint_log_prob if isinstance(density, Sampler) else density
+    logdensity: Any = (
+        functools.partial(joint_log_density, density) if isinstance(density, Sampler) else density
+    )
     fn = None if density is None else capture_scalar("density", logdensity, one)
 
     def heights(grid: np.ndarray) -> np.ndarray:
@@ -98,7 +101,7 @@ def envelope(
         >>> jaxmc.plot.envelope(jaxmc.ars(lambda x: -(x**2) / 2)).get_xlabel()
         'x'
     """
-    if not hasattr(sampler, "log_envelope") or getattr(sampler._event, "shape", None) != ():
+    if not hasattr(sampler, "log_envelope") or getattr(sampler.event, "shape", None) != ():
         raise TypeError(
             f"sampler must be a scalar rejection, ars or certified sampler, not {brief(sampler)}."
         )

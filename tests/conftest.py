@@ -1,11 +1,14 @@
 """Settings for every test: four simulated devices, strict rank promotion, and both precisions."""
 
 import gc
+import os
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
+
+from tests import selection
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -13,18 +16,29 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--sample", choices=selection.SAMPLES, help="see tests/selection.py")
+    parser.addoption("--optimized", action="store_true", help="compile as users' code is compiled")
+
+
 def pytest_configure(config):
-    """Workers and later runs share compiled programs, under pytest's own cache folder."""
-    if hasattr(config, "cache"):
+    # The tests spend most of their time compiling, so by default they turn LLVM's optimiser down.
+    if not config.getoption("optimized"):
+        flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+        given = os.environ.get("XLA_FLAGS", "").split()
+        os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys(flags + given))
+    if hasattr(config, "cache"):  # workers and later runs share compiled programs
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def pytest_itemcollected(item):
-    """A test that is slow in itself and in its precision repeats a slow float32 test."""
-    if len(list(item.iter_markers("slow"))) > 1:
-        item.add_marker("repeat")
+def pytest_collection_modifyitems(config, items):
+    if sample := config.getoption("sample"):
+        chosen = selection.select(items, sample, config.getoption("optimized"))
+        config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
+        items[:] = chosen
 
 
 def pytest_collection_finish():
@@ -33,7 +47,7 @@ def pytest_collection_finish():
     gc.set_threshold(100_000)
 
 
-@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Runs a test in each precision, as JAX's default."""
     with jax.enable_x64(request.param == "float64"):

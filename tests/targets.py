@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy import special, stats
 
-from tests.checks import reference_data
+from tests.published import BEETLES
 
 TRIGONOMETRIC_BOUND, TRIGONOMETRIC_INTEGRAL = 4.364551, 5.894340
 BEETLES_LOG_EVIDENCE = -27.1817
@@ -43,7 +42,7 @@ LINKS = {
 
 def beetles(link):
     """The normalised log-joint of the centred intercept and the slope."""
-    dose, n, r = (np.array(reference_data("beetles")["data"][name], float) for name in "xnr")
+    dose, n, r = BEETLES.log_dose, BEETLES.exposed, BEETLES.killed
 
     def log_joint(theta):
         log_p, log_q = LINKS[link](theta[0] + theta[1] * (dose - dose.mean()))

@@ -4,7 +4,8 @@ import pytest
 import scipy.stats as st
 
 from jaxmc import classic
-from tests.checks import assert_fits, assert_mean, fails_with
+from jaxmc._src.conformance.statistics import assert_fits
+from tests.checks import assert_mean, fails_with
 
 GENERATORS = [
     (classic.box_muller, (), st.norm()),

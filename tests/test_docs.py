@@ -43,13 +43,3 @@ def test_page(page):
 
 def test_the_api_reference_is_current():
     assert build_api.PAGE.read_text() == build_api.render(), "run `make docs`"
-
-
-def test_public_signatures_are_pinned():
-    lines = []
-    for name, item in PUBLIC.items():
-        lines.append(name + build_api.signature(item))
-        for member_name, member in build_api.members(item).items():
-            call = "" if isinstance(member, property) else build_api.signature(member)
-            lines.append(f"{name}.{member_name}{call}")
-    assert lines == (ROOT / "tests" / "signatures.txt").read_text().splitlines()

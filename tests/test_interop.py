@@ -14,9 +14,10 @@ from numpyro import infer
 
 import jaxmc
 from jaxmc._src.base.status import Outcome
+from jaxmc._src.conformance.statistics import assert_fits
 from jaxmc.interop import numpyro_gibbs_fn, to_numpyro
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, fails_with
+from tests.checks import assert_estimate, fails_with
 
 pytestmark = pytest.mark.usefixtures("lenient_ranks")
 

@@ -1,28 +1,74 @@
-"""Imports follow the layers, and use only JAX's public API."""
+"""Imports run one way, and only two folders know about platforms and JAX's versions."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
-import pytest
-
 PACKAGE = Path(__file__).parents[1] / "jaxmc"
-LAYERS = ["core", "numerics", "distributions", "inversion", "rejection", "estimators", "mcmc"]
+LAYERS = [
+    "base",
+    "backend",
+    "tracing",
+    "core",
+    "numerics",
+    "distributions",
+    "combinators",
+    "samplers/certified",
+    "samplers/inversion",
+    "samplers/ars",
+    "samplers/rejection",
+    "estimators",
+    "mcmc",
+    "adaptive",
+    "conformance",
+]
 ORACLES = {"scipy", "mpmath", "blackjax", "distrax", "tensorflow_probability"}
+SOURCES = {
+    path.relative_to(PACKAGE.parent).with_suffix("").as_posix(): path.read_text()
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def height(parts):
-    return LAYERS.index(parts[1]) if parts[:1] == ["_src"] and parts[1] in LAYERS else len(LAYERS)
-
-
-@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.stem)
-def test_a_module_imports_only_from_its_own_layer_and_below(path):
-    own = height(list(path.relative_to(PACKAGE).parts))
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(module):
+    """Modules, and names within them, as paths."""
+    for node in ast.walk(ast.parse(SOURCES[module])):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0
-            modules = [node.module]
-        else:
-            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for package, *parts in (module.split(".") for module in modules):
-            assert package not in ORACLES
-            assert height(parts) <= own if package == "jaxmc" else "_src" not in parts
+            yield node.module.replace(".", "/")
+            yield from (f"{node.module}.{alias.name}".replace(".", "/") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.replace(".", "/") for alias in node.names)
+
+
+def height(module):
+    """The public modules are above every layer."""
+    if not module.startswith("jaxmc/_src/"):
+        return len(LAYERS)
+    (found,) = [i for i, name in enumerate(LAYERS) if module.startswith(f"jaxmc/_src/{name}/")]
+    return found
+
+
+def test_a_module_imports_only_from_its_own_layer_and_below():
+    graph = {module: set(imports(module)) & set(SOURCES) for module in SOURCES}
+    for module, used in graph.items():
+        assert not [other for other in used if height(other) > height(module)], module
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle within a layer
+
+
+def test_no_oracle_and_no_private_part_of_another_library_is_imported():
+    for module in SOURCES:
+        for package, *parts in (name.split("/") for name in imports(module)):
+            assert package not in ORACLES and (package == "jaxmc" or "_src" not in parts), module
+
+
+def test_only_backend_and_tracing_know_about_platforms_and_versions():
+    signs = r"default_backend|__version_info__|jax\.__version__|platform_dependent|xla_|JAX 0\."
+    knowing = {module for module, text in SOURCES.items() if re.search(signs, text)}
+    assert {module.split("/")[2] for module in knowing} == {"backend", "tracing"}
+
+
+def test_the_tests_mirror_the_source():
+    folders = {path.parent for path in Path(__file__).parent.rglob("*/test_*.py")}
+    for folder in folders:
+        assert (PACKAGE / "_src" / folder.relative_to(Path(__file__).parent)).is_dir()

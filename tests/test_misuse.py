@@ -10,8 +10,9 @@ import pytest
 import scipy.stats as st
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, assert_mean, fails_with, mostly_slow
+from tests.checks import assert_estimate, assert_mean, fails_with
 
 KEY, NORMAL, BELL = jax.random.key(0), jaxmc.Normal(), targets.normal()
 # Everything that takes a log-density, as a function from one to a scalar result.
@@ -37,6 +38,7 @@ TAKES_A_DENSITY = {
 every_function = pytest.mark.parametrize("name", TAKES_A_DENSITY)
 
 
+@pytest.mark.whole
 @every_function
 @pytest.mark.parametrize(
     ("logdensity", "error", "match"),
@@ -61,7 +63,7 @@ def test_shape_one_large_values_and_debug_nans(name):
     assert x.shape == () and abs(x + 30_000 * (name == "importance")) < 6
 
 
-@pytest.mark.parametrize("name", mostly_slow(list(TAKES_A_DENSITY)[:7]))
+@pytest.mark.parametrize("name", list(TAKES_A_DENSITY)[:7])
 def test_a_density_in_place_of_a_log_density(name):
     with fails_with("NOT_INTEGRABLE UNBOUNDED_RATIO NOT_LOG_CONCAVE", r"not a density|logarithm"):
         TAKES_A_DENSITY[name](lambda x: jnp.exp(BELL(x)))
@@ -96,6 +98,7 @@ def test_a_pandas_column_inside_a_function():
     assert_fits(x, st.norm(2, 6**-0.5).cdf)
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize(
     ("call", "error", "match"),
     [

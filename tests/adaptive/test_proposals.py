@@ -7,32 +7,22 @@ import scipy.stats as st
 from jax.scipy import stats
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import (
-    assert_fits,
-    assert_mean,
-    assert_rate,
-    fails_with,
-    mostly_slow,
-    reference_data,
-)
+from tests.checks import assert_mean, assert_rate, fails_with
+from tests.published import BEETLES
 
 
-@pytest.mark.parametrize("link", mostly_slow(targets.LINKS))
+@pytest.mark.parametrize("link", targets.LINKS)
 def test_the_published_beetles_posterior(link, key, dtype):
-    data, log_joint = reference_data("beetles"), targets.beetles(link)
+    log_joint = targets.beetles(link)
     x = np.asarray(jaxmc.sample(key, log_joint, (100_000,), initial=jnp.zeros(2)), float)
-    for name, draws in {
-        "alpha": x[:, 0] - x[:, 1] * np.mean(data["data"]["x"]),
-        "beta": x[:, 1],
-    }.items():
-        published, exact = (
-            data["published"][link][name],
-            data["quadrature_not_published"][link][name],
-        )
-        assert_mean(draws, published["mean"], published["mcse"])
-        assert_mean(draws, exact["mean"])
-        assert_mean((draws - exact["mean"]) ** 2, exact["sd"] ** 2)
+    alpha, beta = x[:, 0] - x[:, 1] * BEETLES.log_dose.mean(), x[:, 1]
+    for name, draws in {"alpha": alpha, "beta": beta}.items():
+        mean, sd = BEETLES.exact[link][name]
+        assert_mean(draws, *BEETLES.published[link][name])
+        assert_mean(draws, mean)
+        assert_mean((draws - mean) ** 2, sd**2)
     sampler = jaxmc.rejection(log_joint, jaxmc.fit_proposal(log_joint, jnp.zeros(2)))
     assert sampler.sample_with_info(key, (100_000,))[1].acceptance_rate > 0.5
 

@@ -14,6 +14,8 @@ def every_scale(dtype):
     return np.concatenate([wide, rng.normal(0, 3, 100_000), near_zeros, EDGES]).astype(dtype)
 
 
+@pytest.mark.optimized
+@pytest.mark.whole
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
     ("kernel", "exact", "kind"),

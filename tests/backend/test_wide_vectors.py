@@ -1,6 +1,6 @@
 """Eager calls ask XLA for wide vectors. That must change no user's function.
 
-Vector code exists only at full optimisation, so `make test-rounding` is the run that counts.
+Vector code exists only at full optimisation, so these are run with `--optimized`.
 """
 
 import jax
@@ -26,6 +26,7 @@ FUNCTIONS = {name: getattr(lax, name) for name in UNARY.split()} | {
 DOMAINS = {"acosh": (1.1, 9), "digamma": (2, 9), "lgamma": (2.1, 9)}
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_of_draws_is_unchanged(name, key, dtype):

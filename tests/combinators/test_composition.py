@@ -5,15 +5,9 @@ import pytest
 import scipy.stats as st
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_counts, assert_fits
 from tests import targets
-from tests.checks import (
-    assert_counts,
-    assert_estimate,
-    assert_fits,
-    assert_fits_pmf,
-    assert_mean,
-    fails_with,
-)
+from tests.checks import assert_estimate, assert_fits_pmf, assert_mean, fails_with
 
 
 def test_mixture_has_an_exact_density_and_cdf(dtype):
@@ -196,9 +190,7 @@ UPPER_TAILS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "normal")) for n in UPPER_TAILS]
-)
+@pytest.mark.parametrize("name", UPPER_TAILS)
 def test_extreme_order_statistics_keep_their_cdf_and_density(name):
     """Among so many, the number of draws beyond a point is Poisson."""
     (build, law), n = UPPER_TAILS[name], 10**9

@@ -15,8 +15,9 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits, assert_independent
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, assert_independent, fails_with
+from tests.checks import assert_estimate, fails_with
 
 COLLECTIVE = re.compile(
     r"= (.*) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("

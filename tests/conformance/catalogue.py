@@ -17,10 +17,11 @@ class Case(NamedTuple):
 
     build: Callable
     law: Callable
-    view: Callable = lambda x: x
+    view: Callable | None = None
     event: Any = ()
     has_cdf: bool = False
     is_traceable: bool = True
+    gradients: str = "draws expectation probability"  # those that are given
 
 
 class Law(NamedTuple):
@@ -165,3 +166,14 @@ CASES = {
     ),
     "sharded": Case(lambda t: jaxmc.sharded(jaxmc.Gamma(t)), st.gamma),
 }
+
+
+# The samplers that refuse some gradients, and those that they give.
+for gradients, names in {
+    "draws expectation": "Uniform inverse_cdf transform order_statistic",
+    "expectation probability": (
+        "rejection rejection_squeezed rejection_fitted ratio_of_uniforms alias guide_table discrete"
+    ),
+    "": "Custom accept_reject fit_proposal uniform_in monahan certified",
+}.items():
+    CASES |= {name: CASES[name]._replace(gradients=gradients) for name in names.split()}

@@ -6,8 +6,8 @@ import scipy.stats as st
 
 import jaxmc
 from jaxmc._src.base.trees import indices
+from jaxmc._src.conformance.statistics import assert_fits, assert_independent
 from jaxmc._src.core.random import Bits, Stream, philox
-from tests.checks import assert_fits, assert_independent
 
 
 def test_philox_matches_the_generator_in_jax():

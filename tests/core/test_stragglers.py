@@ -7,8 +7,8 @@ import pytest
 import scipy.stats as st
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from jaxmc._src.core.stragglers import uneven_loop
-from tests.checks import assert_fits
 
 
 def count_up(goal, stride):

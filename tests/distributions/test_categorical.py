@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.checks import assert_counts, assert_mean, fails_with
+from jaxmc._src.conformance.statistics import assert_counts
+from tests.checks import assert_mean, fails_with
 
 both_methods = pytest.mark.parametrize("method", ["alias", "inversion"])
 RNG = np.random.default_rng(0)
@@ -51,7 +52,11 @@ def test_long_alias_tables_are_built_under_vmap_and_for_a_gpu():
     for i, row in enumerate(weights.astype(float)):
         found = table_probabilities(jax.tree.map(lambda leaf, i=i: leaf[i], build(weights)))
         np.testing.assert_allclose(found, row / row.sum(), rtol=2e-5, atol=1e-17)
-    assert jax.export.export(build, platforms=["cuda"])(weights).platforms == ("cuda",)
+    # The CPU's sweep writes one entry at each step of a loop, which a GPU must not be given.
+    code = {
+        p: jax.export.export(build, platforms=[p])(weights).mlir_module() for p in ("cpu", "cuda")
+    }
+    assert "dynamic_update_slice" in code["cpu"] and "dynamic_update_slice" not in code["cuda"]
 
 
 @both_methods

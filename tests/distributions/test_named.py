@@ -6,7 +6,8 @@ import pytest
 import scipy.stats as st
 
 import jaxmc
-from tests.checks import assert_fits, assert_mean, fails_with
+from jaxmc._src.conformance.statistics import assert_fits
+from tests.checks import assert_mean, fails_with
 
 U = np.array([1e-20, 1e-6, 0.01, 0.3, 0.7, 0.99, 1 - 1e-5])
 COVARIANCE = np.array([[1.44, 0.3], [0.3, 0.25]])

@@ -5,8 +5,9 @@ import pytest
 import scipy.stats as st
 
 import jaxmc
+from jaxmc._src.conformance.suite import compiles_nothing
 from tests import targets
-from tests.checks import assert_estimate, assert_mean, compiles_nothing, fails_with
+from tests.checks import assert_estimate, assert_mean, fails_with
 
 KEYS = jax.random.split(jax.random.key(0), 400)
 
@@ -39,6 +40,7 @@ def test_pytrees_booleans_and_components_of_very_different_size(key, dtype):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_billion_float32_draws(key):
     estimate = jaxmc.expectation(key, lambda x: 1e4 + x, jaxmc.Normal(), 10**9)

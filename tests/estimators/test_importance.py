@@ -8,8 +8,9 @@ import scipy.stats as st
 from jax.scipy import stats
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, assert_mean, fails_with
+from tests.checks import assert_estimate, assert_mean, fails_with
 
 ignore_doubts = pytest.mark.filterwarnings("ignore::jaxmc.SamplingWarning")
 Z = np.random.default_rng(0).normal(size=4000)
@@ -157,8 +158,8 @@ def evidence_from_a_fit(key, rate):
         (squared_weights, 12 * 7**-1.5),
         (functools.partial(squared_weights, support=(-50, 50)), 12 * 7**-1.5),
         (mass_from_the_prior, st.norm.pdf(2) - st.norm.pdf(1)),
-        pytest.param(evidence_from_a_mixture, -((np.pi / 32) ** 0.5), marks=pytest.mark.slow),
-        pytest.param(evidence_from_a_fit, -((np.pi / 32) ** 0.5), marks=pytest.mark.slow),
+        (evidence_from_a_mixture, -((np.pi / 32) ** 0.5)),
+        (evidence_from_a_fit, -((np.pi / 32) ** 0.5)),
     ],
 )
 @pytest.mark.slow

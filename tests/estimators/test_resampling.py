@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_counts
 from jaxmc._src.core import random
 from jaxmc._src.estimators.resampling import draw_indices
-from tests.checks import assert_counts, assert_mean, fails_with
+from tests.checks import assert_mean, fails_with
 
 every_method = pytest.mark.parametrize(
     "method", ["systematic", "multinomial", "stratified", "residual"]

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, assert_mean, fails_with
+from tests.checks import assert_estimate, assert_mean, fails_with
 
 
 @pytest.mark.parametrize("allocation", ["proportional", "neyman", [98, 3]])

@@ -6,8 +6,9 @@ import scipy.signal
 
 import jaxmc
 from jaxmc._src.base.status import Outcome
+from jaxmc._src.conformance.suite import compiles_nothing
 from tests import targets
-from tests.checks import assert_estimate, compiles_nothing, fails_with
+from tests.checks import assert_estimate, fails_with
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1001))
 SERIES = {
@@ -71,8 +72,11 @@ def test_new_data_compile_nothing_and_the_summary_has_diagnostics(key):
     jaxmc.run_chains(key, walk(1.0), 0.0, 3000)
     with compiles_nothing():
         chains = jaxmc.run_chains(key, walk(5.0), 0.0, 3000)
-    assert chains.summary() == jaxmc.summary(chains)
-    row = chains.summary().rows["x"]
+    row, x = jaxmc.summary(chains, level=0.8).rows["x"], np.asarray(chains.samples, float)
+    expected = [x.mean(), x.std(ddof=1), *np.quantile(x, [0.5, 0.1, 0.9]), chains.ess, chains.rhat]
+    assert list(row) == ["mean", "sd", "median", "10%", "90%", "ess", "rhat"]
+    np.testing.assert_allclose(list(row.values()), expected, rtol=1e-6)
+    assert chains.summary(level=0.8).rows["x"] == row
     assert abs(row["mean"] - 5) < 0.1 and row["ess"] > 2000 and row["rhat"] < 1.01
 
 

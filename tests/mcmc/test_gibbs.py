@@ -6,8 +6,10 @@ import scipy.stats as st
 from jax.scipy import stats
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, fails_with, reference_data
+from tests.checks import assert_estimate, fails_with
+from tests.published import PUMPS
 
 
 def hierarchy(p):
@@ -56,8 +58,7 @@ def test_poisson_regression_agrees_with_quadrature(key, dtype):
 
 @pytest.mark.slow
 def test_the_published_pumps_posterior(key, dtype):
-    reference = reference_data("pumps")
-    t, x = (np.array(reference["data"][name], float) for name in "tx")
+    t, x = PUMPS.hours, PUMPS.failures
 
     def log_joint(p):
         prior = -p["alpha"] + stats.gamma.logpdf(p["beta"], 0.1)
@@ -80,13 +81,8 @@ def test_the_published_pumps_posterior(key, dtype):
     estimate = chains.expectation(
         lambda p: jnp.concatenate([p["alpha"][None], p["beta"][None], p["theta"]])
     )
-    published = reference["published"].values()
-    assert_estimate(
-        estimate, [row["mean"] for row in published], [row["mcse"] for row in published]
-    )
-    assert_estimate(
-        estimate, [row["mean"] for row in reference["quadrature_not_published"].values()]
-    )
+    assert_estimate(estimate, *PUMPS.published.T)
+    assert_estimate(estimate, PUMPS.exact)
 
 
 def bimodal(p):

@@ -5,8 +5,9 @@ import pytest
 import scipy.stats as st
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_estimate, assert_fits, fails_with
+from tests.checks import assert_estimate, fails_with
 
 POSITIVE = (0, np.inf)
 

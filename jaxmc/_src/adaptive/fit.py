@@ -9,26 +9,27 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.linear import apply_matrix
 from jaxmc._src.base.arguments import as_array, as_point
 from jaxmc._src.base.layout import Layout
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, mask_failed
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, Struct, static
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler, Sampler
+from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.target import Target
-from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.gamma import student_log_density, student_stretch
+from jaxmc._src.distributions.ellipsoid import Ellipsoid
+from jaxmc._src.distributions.gamma import student_log_density
 from jaxmc._src.numerics.optimize.newton import Curvature, FlatTarget, climb, with_mode_gradient
+from jaxmc._src.samplers.rejection.proposing import LearnedProposal
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
+# Five is close to a normal in the middle. The others cover ever heavier tails, to beyond Cauchy's.
 _DEGREES_OF_FREEDOM = np.array([5.0, 2.0, 1.0, 0.5])
-_DISTANCES = 2.0 ** np.arange(-30, 30.1, 0.5)
+_DISTANCES = 2.0 ** np.arange(-30, 30.1, 0.5)  # in units of the Hessian's, which may be far off
 
 
-class FittedProposal(BuiltSampler):
+class FittedProposal(LearnedProposal):
     """A multivariate Student t, `center + axes @ t`, whose draws are shaped like the target's."""
 
     center: Array
@@ -45,26 +46,24 @@ class FittedProposal(BuiltSampler):
         return self.layout.unravel(self._without_gradient(self.center))
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return self.layout.point
 
     @property
-    def _is_normalized(self) -> bool:
-        return True
+    def gradients(self) -> Gradients:
+        return Gradients(pathwise=True, score=True, is_normalized=True)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        z = stream.draw((*shape, self.layout.size)).normal(self._dtype)
-        stretch, info = student_stretch(stream, self.df, shape)
-        offset = apply_matrix(self.axes, z * stretch[..., None])
-        x = self._without_gradient(jnp.broadcast_to(self.center, z.shape) + offset)
-        return self.layout.unravel(x), info
+    @property
+    def _ellipsoid(self) -> Ellipsoid:
+        return Ellipsoid(self.center, self.axes, self.inverse_axes, self.log_determinant)
 
-    def _log_prob(self, x: PyTree) -> Array:
-        flat = self.layout.ravel(x)
-        t = apply_matrix(self.inverse_axes, flat - jnp.broadcast_to(self.center, flat.shape))
-        log_spread = jnp.log1p((t**2).sum(-1) / self.df)
-        standard = student_log_density(log_spread, self.df, self.layout.size)
-        return self._without_gradient(standard - self.log_determinant)
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        x, info = self._ellipsoid.draw_student(stream, shape, self.df)
+        return self.layout.unravel(self._without_gradient(x)), info
+
+    def log_density(self, x: PyTree) -> Array:
+        value = self._ellipsoid.student_log_density(self.layout.ravel(x), self.df)
+        return self._without_gradient(value)
 
     def _without_gradient(self, value: Array) -> Array:
         message = (
@@ -75,13 +74,6 @@ class FittedProposal(BuiltSampler):
 
     def _highlights(self) -> dict[str, Any]:
         return {"mode": self.mode, "df": self.df}
-
-
-def proposal_argument(proposal: Any) -> Sampler:
-    """The argument `proposal` of a method whose answer does not depend on it."""
-    sampler = sampler_argument("proposal", proposal)
-    is_fitted = isinstance(sampler, FittedProposal)
-    return lax.stop_gradient(sampler) if is_fitted and not is_eager() else sampler
 
 
 class _Mode(Struct):

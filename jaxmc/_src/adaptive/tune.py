@@ -6,7 +6,7 @@ Fisher information, so that parameters of any size move at a sensible rate.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_faile
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import draw_from, joint_log_density
 from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
@@ -29,7 +30,13 @@ from jaxmc._src.samplers.rejection.ratio import center_and_scale
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
-_NUM_STAGES = 8
+_NUM_STAGES = 8  # each can move the proposal by a few of its own widths
+
+
+class _Stage(NamedTuple):
+    theta: Array
+    peaks: Array  # where the ratio was highest in each stage so far
+    outcome: Outcome
 
 
 class _Tuned(Struct):
@@ -43,15 +50,15 @@ def _tune(
 ) -> _Tuned:
     live = (target, family)
     target, family, params = lax.stop_gradient((target, family, params))
-    layout, events = Layout.of(params), Layout.of(family.result._event)
+    layout, events = Layout.of(params), Layout.of(family.result.event)
 
     def proposal_at(theta: Array) -> Any:
         return family(layout.unravel(theta))
 
-    def stage(number: Array, state: tuple[Array, PyTree, Outcome]) -> Any:
+    def stage(number: Array, state: _Stage) -> _Stage:
         theta, peaks, outcome = state
         current = proposal_at(theta)
-        draws, info = current._run(Stream.fixed(), (4 * NUM_SCAN,))
+        draws, info = draw_from(current, Stream.fixed(), (4 * NUM_SCAN,))
         x = draws
         if objective == "acceptance" and events.is_continuous:
             # Draws seldom reach the ratio's peak in the tails, or in many dimensions.
@@ -62,23 +69,23 @@ def _tune(
             wide = widen(flat[: NUM_SCAN // 4], center_and_scale(flat)[0])
             x = events.unravel(jnp.concatenate([flat, wide, peaks]))
         log_p, noise = target.fn.map(x, target.with_rounding)
-        log_current = current._joint_log_prob(x)
+        log_current = joint_log_density(current, x)
         is_used = (log_p > -jnp.inf) & (log_current > -jnp.inf)
         x = select(is_used, x, take(x, jnp.full(is_used.shape, jnp.argmax(is_used))))
 
         def gain(theta: Array) -> Array:
             proposal = proposal_at(theta)
             log_ratio = jnp.where(
-                is_used, log_p - 8 * noise - proposal._joint_log_prob(x), -jnp.inf
+                is_used, log_p - 8 * noise - joint_log_density(proposal, x), -jnp.inf
             )
             if objective == "acceptance":
                 loss = log_ratio.max()
             else:  # the second moment of the weights
                 loss = logsumexp(log_ratio + jnp.where(is_used, log_p - log_current, 0))
-            return jnp.where(proposal._outcome.is_ok, -loss, -jnp.inf)
+            return jnp.where(proposal.validate().is_ok, -loss, -jnp.inf)
 
-        few = jax.tree.map(lambda leaf: leaf[:256], draws)
-        scores = jax.jacfwd(lambda theta: proposal_at(theta)._joint_log_prob(few))(theta)
+        few = jax.tree.map(lambda leaf: leaf[:256], draws)  # the units need only be rough
+        scores = jax.jacfwd(lambda theta: joint_log_density(proposal_at(theta), few))(theta)
         units = lax.rsqrt(jnp.mean(scores**2, axis=0))
         units = jnp.where((units > 0) & (units < jnp.inf), units, jnp.abs(theta) + 1)
         units = jnp.ones_like(theta) if optimizer else units
@@ -91,7 +98,7 @@ def _tune(
             move=lambda theta, update: theta + update * units,
         )
         is_nan = jnp.isnan(log_p[:NUM_SCAN])
-        return (
+        return _Stage(
             theta,
             peaks,
             outcome.then(
@@ -102,7 +109,7 @@ def _tune(
         )
 
     peaks = jnp.full((_NUM_STAGES, events.size), jnp.nan, target.dtype)
-    start = (layout.ravel(params), peaks, target.outcome)
+    start = _Stage(layout.ravel(params), peaks, target.outcome)
     theta, _, outcome = control.repeat(_NUM_STAGES, stage, start)
     best = refuse_gradient(
         mask_failed(layout.unravel(theta), outcome.is_ok),
@@ -150,6 +157,6 @@ def tune_proposal(
     family = capture(
         "proposal_fn", lambda p: sampler_argument("proposal_fn's result", proposal_fn(p)), params
     )
-    target = Target.capture(logdensity_fn, family.result._event, support)
+    target = Target.capture(logdensity_fn, family.result.event, support)
     num_steps = as_count("num_steps", num_steps)
     return checked(_tune(target, family, params, objective, optimizer, num_steps)).params

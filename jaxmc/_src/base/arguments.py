@@ -100,7 +100,12 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
 
 
 def as_floats(dtype: Any = None, **values: Any) -> dict[str, Array]:
-    """The named values as arrays of one float type."""
+    """The named values as arrays of one float type.
+
+    Example:
+        >>> jaxmc.extend.as_floats(None, scale=2, rates=[1, 3])["rates"].dtype.kind
+        'f'
+    """
     dtype = float_dtype(dtype, *values.values())
     return {name: as_array(name, value, dtype) for name, value in values.items()}
 

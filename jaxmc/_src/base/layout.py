@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import describe, float_type_of, leading_shape, size_of
 
 
+@storable
 class Layout(NamedTuple):
     """The structure, shapes and types of one point. It is hashable, so it can be static."""
 

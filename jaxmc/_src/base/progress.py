@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-NUM_STAGES = 50
+NUM_STAGES = 50  # smooth to watch, and too few for the trips to the host to matter
 
 
 def in_stages(num_steps: int, total: int, unit: str) -> Iterator[int]:

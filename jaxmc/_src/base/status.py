@@ -5,7 +5,6 @@ import functools
 import math
 import traceback
 import warnings
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,11 +15,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._src.base.messages import checksum_of, text_of
+from jaxmc._src.base.storage import public, storable
 from jaxmc._src.base.struct import PyTree, brief
 
 T = TypeVar("T")
 
 
+@public
 class Status(enum.IntEnum):
     """The outcome of building a sampler, drawing from it or estimating with it.
 
@@ -45,6 +47,7 @@ class Status(enum.IntEnum):
     BUDGET_EXHAUSTED = 10
 
 
+@public
 class SamplingError(RuntimeError):
     """A failure that depends on values. Its message gives the cause and the remedy.
 
@@ -67,6 +70,7 @@ class SamplingError(RuntimeError):
         return f"{self.status.name}: {self.args[1]}"
 
 
+@public
 class SamplingWarning(UserWarning):
     """A result that is usable but doubtful, such as a high Pareto k or a high R-hat.
 
@@ -121,24 +125,21 @@ _GENERAL = {
     ),
 }
 
-_MESSAGES: dict[int, str] = {}  # by checksum, which is what an Outcome carries
 _SHOWN = 4  # coordinates of an offending point that are kept
-_DETAIL = 4 + _SHOWN
+_DETAIL = 4 + _SHOWN  # see `Outcome`
 
 
-def _register(text: str | None) -> int:
-    if text is None:
-        return 0
-    checksum = zlib.crc32(text.encode()) % (2**24 - 1) + 1  # exact in a float32
-    _MESSAGES[checksum] = text
-    return checksum
-
-
+@storable
 class Outcome(NamedTuple):
-    """A status with what its message needs.
+    """A status with what its message needs. `fail_if` makes one.
 
     `detail` holds the checksums of a context and a message, a value, the size of the offending
     point and its first coordinates.
+
+    Example:
+        >>> empty = jaxmc.extend.fail_if(True, jaxmc.Status.NO_MASS)
+        >>> jaxmc.Status(int(jaxmc.extend.Outcome.ok().then(empty).status)).name
+        'NO_MASS'
     """
 
     status: Array
@@ -171,7 +172,7 @@ class Outcome(NamedTuple):
 
     def within(self, context: str) -> "Outcome":
         """The same outcome, with `context` put before its message."""
-        return self._replace(detail=self.detail.at[0].set(_register(context)))
+        return self._replace(detail=self.detail.at[0].set(checksum_of(context)))
 
     def first(self) -> "Outcome":
         """The first failure in a batch of outcomes."""
@@ -192,13 +193,22 @@ def fail_if(
 ) -> Outcome:
     """The outcome that is `status` if `condition` holds anywhere, and success otherwise.
 
-    In `message`, `{at}` stands for " at x = <point>", `{value}` for the value and `{exp_value}`
-    for its exponential.
+    The message should give the cause and a remedy. In it, `{at}` stands for " at x = <point>",
+    `{value}` for the value and `{exp_value}` for its exponential.
+
+    Example:
+        >>> message = "rate is {value}. Make it positive."
+        >>> outcome = jaxmc.extend.fail_if(True, jaxmc.Status.INVALID_PARAMETER, message, value=-2)
+        >>> try:
+        ...     jaxmc.check(outcome)
+        ... except jaxmc.SamplingError as error:
+        ...     print(error)
+        INVALID_PARAMETER: rate is -2. Make it positive.
     """
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(point))]
     size = sum(leaf.size for leaf in leaves)
     parts: list[Any] = [
-        np.array([0, _register(message)], np.float32),
+        np.array([0, checksum_of(message)], np.float32),
         jnp.ravel(jax.lax.stop_gradient(value)),
         np.array([size], np.float32),
         *(leaf[:_SHOWN] for leaf in leaves),
@@ -240,7 +250,7 @@ def check(x: Any) -> None:
     context, checksum, value, size, *point = detail.tolist()
     at = ", ".join(f"{v:.7g}" for v in point[: int(size)]) + ", ..." * (size > _SHOWN)
     at = f" at x = ({at})" if size > 1 else f" at x = {at}" if size else ""
-    message = _MESSAGES.get(int(context), "") + _MESSAGES.get(int(checksum), _GENERAL[failure])
+    message = text_of(context) + (text_of(checksum) or _GENERAL[failure])
     message = message.replace("{at}", at).replace("{value}", f"{value:.7g}")
     message = message.replace("{exp_value}", f"{math.exp(min(value, 700)):.7g}")
     if lane:
@@ -263,7 +273,12 @@ def is_eager() -> bool:
 
 
 def checked(result: T) -> T:
-    """Returns `result`, first raising its failure if the call is eager."""
+    """Returns `result`, first raising its failure if the call is eager.
+
+    Example:
+        >>> jaxmc.extend.checked(jaxmc.Normal())
+        Normal(loc=0, scale=1)
+    """
     if is_eager():
         check(result)
     return result

@@ -1,5 +1,6 @@
 """Frozen dataclasses that are JAX pytrees."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable
 from typing import Any, Self, TypeAlias, dataclass_transform
@@ -7,12 +8,21 @@ from typing import Any, Self, TypeAlias, dataclass_transform
 import jax
 import numpy as np
 
+from jaxmc._src.base.storage import reduce, register
+
 PyTree: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 
 
 def static(**kwargs: Any) -> Any:
-    """Marks a field as part of the pytree's structure, not one of its leaves."""
+    """Marks a field of a sampler as part of its structure: hashable, and never traced.
+
+    Example:
+        >>> class Digits(jaxmc.Sampler):
+        ...     base: int = jaxmc.extend.static(default=10)
+        >>> jax.tree.leaves(Digits(2))
+        []
+    """
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
@@ -46,14 +56,26 @@ class Struct:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        if cls.__module__.startswith("jaxmc._src."):
+            register(cls)
+
+    def __reduce__(self) -> Any:
+        return reduce(self, vars(self))
+
+    def __copy__(self) -> Self:
+        return self._replace()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copies the leaves. Static fields are immutable, and JAX knows primitives by identity."""
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
 
     def _replace(self, **fields: Any) -> Self:
-        copy = object.__new__(type(self))
-        copy._set(**(vars(self) | fields))
-        return copy
+        other = object.__new__(type(self))
+        other._set(**(vars(self) | fields))
+        return other
 
     def _shown(self) -> dict[str, Any]:
         """The fields that the repr prints."""

@@ -92,3 +92,9 @@ def unflatten_leading(tree: T, shape: tuple[int, ...]) -> T:
 def holds_floats(x: Any) -> bool:
     """Whether an array, or its description, is of a float type."""
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
+
+
+def has_nan(x: PyTree, rank: int = 1) -> Array:
+    """Whether each point holds a NaN, for points along `rank` leading axes."""
+    flags = [jnp.isnan(leaf).any(tuple(range(rank, leaf.ndim))) for leaf in jax.tree.leaves(x)]
+    return jnp.stack(flags).any(0)

@@ -22,6 +22,8 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.base import Distribution
 
+_CHEAP_TO_COPY = 64  # numbers in a sampler: copying it for a draw costs about as much as the draw
+
 
 class Group(Struct):
     """Samplers of one type, stacked along a leading axis, and their numbers among all."""
@@ -39,7 +41,7 @@ class Group(Struct):
         size, num_members = member.size, self.numbers.size
         if num_members == 1 or size == 0:
             return run(take(self.stack, 0), stream, (size,))
-        if isinstance(self.stack, Distribution) or size_of(self.example) <= 64:
+        if isinstance(self.stack, Distribution) or size_of(self.example) <= _CHEAP_TO_COPY:
             member = jnp.minimum(member, num_members - 1)
             return run.each(
                 functools.partial(take, self.stack), member, stream, size_of(self.example)
@@ -78,7 +80,7 @@ class Components(Struct):
             leaves, structure = jax.tree.flatten(sampler)
             signature = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
             kinds.setdefault((structure, signature), []).append(number)
-        shapes = [jax.tree.map(lambda x: x.shape, samplers[n[0]]._event) for n in kinds.values()]
+        shapes = [jax.tree.map(lambda x: x.shape, samplers[n[0]].event) for n in kinds.values()]
         if different := [shape for shape in shapes if shape != shapes[0]]:
             raise ValueError(
                 f"components must all make draws of one shape, not {shapes[0]} and {different[0]}."
@@ -107,12 +109,14 @@ class Components(Struct):
                 leaves[0].shape, jnp.result_type(*(x.dtype for x in leaves))
             )
 
-        return jax.tree.map(widest, *(describe(group.example._event) for group in self.groups))
+        return jax.tree.map(widest, *(describe(group.example.event) for group in self.groups))
 
     @property
     def outcome(self) -> Outcome:
         """The first failed build."""
-        return Outcome.then(*(each.first() for each in self.map(lambda sampler: sampler._outcome)))
+        return Outcome.then(
+            *(each.first() for each in self.map(lambda sampler: sampler.validate()))
+        )
 
     def map(self, fn: Callable[[Sampler], Any]) -> list[Any]:
         """`fn` of every sampler, stacked by group."""

@@ -11,7 +11,7 @@ from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.tracing.capture import Function, capture
@@ -31,14 +31,17 @@ class Composition(Composed):
     conditional_fn: Function
 
     @property
-    def _event(self) -> PyTree:
-        return self.conditional_fn.result._event
+    def event(self) -> PyTree:
+        return self.conditional_fn.result.event
 
     @property
-    def _outcome(self) -> Outcome:
-        return self.latent._outcome
+    def gradients(self) -> Gradients:
+        return Gradients(Gradients.of(self.latent, self.conditional_fn.result).pathwise)
 
-    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def validate(self) -> Outcome:
+        return self.latent.validate()
+
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         fn, size = self.conditional_fn, math.prod(shape)
         y, latent_score, latent_info = run.before_a_jump(fn.may_jump)(
             self.latent, stream.branch("latent"), (size,)
@@ -68,4 +71,4 @@ def compose(latent: Sampler, conditional_fn: Callable[[Any], Sampler]) -> Sample
         (3,)
     """
     latent = sampler_argument("latent", latent)
-    return Composition(latent, capture_sampler("conditional_fn", conditional_fn, latent._event))
+    return Composition(latent, capture_sampler("conditional_fn", conditional_fn, latent.event))

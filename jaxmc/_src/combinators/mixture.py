@@ -15,8 +15,9 @@ from jaxmc._src.base.struct import PyTree, Shape, brief
 from jaxmc._src.base.trees import leading_shape, unflatten_leading
 from jaxmc._src.combinators.components import Components
 from jaxmc._src.core.composed import Composed, Runner, Scored
+from jaxmc._src.core.gradients import refusals_of
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler, per_draw
 from jaxmc._src.core.target import support_ends
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.categorical import Categorical, as_weights, build_categorical
@@ -38,7 +39,7 @@ class Mixture(Composed):
     def support(self) -> tuple[PyTree, PyTree]:
         """The smallest box that holds the supports of all components."""
         lows, highs = zip(
-            *self.components.map(lambda s: support_ends(s.support, self._event)), strict=True
+            *self.components.map(lambda s: support_ends(s.support, self.event)), strict=True
         )
         return (
             jax.tree.map(lambda *ends: jnp.concatenate(ends).min(0), *lows),
@@ -46,36 +47,45 @@ class Mixture(Composed):
         )
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return self.components.event
 
     @property
-    def _outcome(self) -> Outcome:
+    def gradients(self) -> Gradients:
+        return Gradients.of(self.choice, *(group.stack for group in self.components.groups))
+
+    def validate(self) -> Outcome:
         return self.outcome
 
-    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         number, choice_score, _ = run(self.choice, stream.branch("choice"), (math.prod(shape),))
         x, score, info = self.components.draw(stream, number, run)
         return *unflatten_leading((x, score + choice_score), shape), info
 
-    def _log_prob(self, x: PyTree) -> Array:
-        log_weights = self.choice._log_prob(jnp.arange(self.components.size))
+    def log_density(self, x: PyTree) -> Array:
+        log_weights = self.choice.log_density(jnp.arange(self.components.size))
 
         def add(total: Array, component: Sampler, number: Array) -> Array:
-            term = log_weights[number] + component._per_draw(component._log_prob(x), x)
+            term = log_weights[number] + per_draw(component, component.log_density(x), x)
             return jnp.logaddexp(total, term.astype(total.dtype))
 
         return self.components.fold(
-            add, jnp.full(leading_shape(x, self._event), -jnp.inf, self._dtype)
+            add, jnp.full(leading_shape(x, self.event), -jnp.inf, self.float_type)
         )
 
-    def _cdf(self, x: Array) -> Array:
+    def tail(self, x: Array, is_upper: bool) -> Array:
         weights = self.weights
 
         def add(total: Array, component: Sampler, number: Array) -> Array:
-            return total + (weights[number] * component._cdf(x)).astype(total.dtype)
+            return total + (weights[number] * component.tail(x, is_upper)).astype(total.dtype)
 
-        return jnp.minimum(self.components.fold(add, jnp.zeros(x.shape, self._dtype)), 1)
+        return jnp.minimum(self.components.fold(add, jnp.zeros(x.shape, self.float_type)), 1)
+
+    def score(self, x: PyTree) -> Array:
+        def add(total: Array, component: Sampler, _: Array) -> Array:
+            return total + refusals_of(component.score(x)).astype(total.dtype)
+
+        return self.components.fold(add, self.log_density(x))
 
     def _shown(self) -> dict[str, Any]:
         kinds = sorted({type(group.stack).__name__ for group in self.components.groups})

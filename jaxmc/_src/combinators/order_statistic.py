@@ -5,16 +5,16 @@ The k-th smallest of n uniforms is Beta(k, n - k + 1), and a quantile function p
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.composed import Derived
+from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, require_icdf
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.gamma import Beta
@@ -23,19 +23,14 @@ from jaxmc._src.numerics.special import log_ratio
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 
-class OrderStatistic(Derived):
+class OrderStatistic(Wrapper):
     """The sampler that `order_statistic` builds."""
 
     k: Array
     num_above: Array
 
-    @property
-    def _outcome(self) -> Outcome:
+    def validate(self) -> Outcome:
         return _outcome(self)
-
-    @property
-    def _is_pathwise(self) -> bool:
-        return self.base._is_pathwise
 
     @property
     def _uniform(self) -> Beta:
@@ -44,40 +39,30 @@ class OrderStatistic(Derived):
         return Beta(*refuse_gradient(shapes, shapes, "k and n are whole numbers: no gradient."))
 
     def _from_logit(self, logit: Array) -> Array:
-        return self.base._quantile(jax.nn.sigmoid(jnp.where(logit > 0, -logit, logit)), logit > 0)
+        return self.base.quantile(jax.nn.sigmoid(jnp.where(logit > 0, -logit, logit)), logit > 0)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        logit, info = self._uniform._draw_logit(stream, shape + self._event.shape)
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        logit, info = self._uniform._draw_logit(stream, shape + self.event.shape)
         x = self._from_logit(logit)
         return x, nan_report(x, shape, "the icdf of the base")._after(info._outcome)
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
+    def quantile(self, p: Array, is_upper: Array) -> Array:
         beta = self._uniform
         return self._from_logit(
             tail_quantile(beta._centered, p, is_upper) + log_ratio(beta.a, beta.b)
         )
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        below = self.base._cdf(x)
-        tails = self._uniform._tails_at(below, self.base._survival(x))
-        return jax.tree.map(lambda tail: jnp.where(jnp.isnan(below), jnp.nan, tail), tails)
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        below = self.base.tail(x, False)
+        tails = self._uniform._tails_at(below, self.base.tail(x, True))
+        return jnp.where(jnp.isnan(below), jnp.nan, tails[is_upper])
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _survival(self, x: Array) -> Array:
-        return self._tails(x)[1]
-
-    def _log_prob(self, x: Array) -> Array:
-        if not jnp.issubdtype(self._event.dtype, jnp.floating):
-            step = jnp.log(self._cdf(x) - self._cdf(x - 1))
-            return jnp.where(self.base._log_prob(x) > -jnp.inf, step, -jnp.inf)
-        rank = self._uniform._log_density_at(self.base._cdf(x), self.base._survival(x))
-        return self.base._log_prob(x) + rank
-
-    def _score(self, x: Array) -> Array:
-        base = self.base._score(x)  # refuses what the base refuses
-        return self._joint_log_prob(x) + 0 * (base - lax.stop_gradient(base))
+    def log_density(self, x: Array) -> Array:
+        if not jnp.issubdtype(self.event.dtype, jnp.floating):
+            step = jnp.log(self.tail(x, False) - self.tail(x - 1, False))
+            return jnp.where(self.base.log_density(x) > -jnp.inf, step, -jnp.inf)
+        rank = self._uniform._log_pdf_at(self.base.tail(x, False), self.base.tail(x, True))
+        return self.base.log_density(x) + rank
 
 
 @compiled()
@@ -85,12 +70,7 @@ def _outcome(sampler: OrderStatistic) -> Outcome:
     k, above = sampler.k, sampler.num_above
     is_valid = (k >= 1) & (above >= 0) & (k % 1 == 0) & (above % 1 == 0)
     message = "order_statistic needs whole numbers with 1 <= k <= n."
-    return sampler.base._outcome.then(fail_if(~is_valid, Status.INVALID_PARAMETER, message))
-
-
-def require_icdf(base: Sampler) -> None:
-    """Raises at once if `base` has no quantile function."""
-    jax.eval_shape(lambda sampler: sampler._icdf(jnp.asarray(0.5)), base)
+    return sampler.base.validate().then(fail_if(~is_valid, Status.INVALID_PARAMETER, message))
 
 
 def order_statistic(base: Sampler, k: ArrayLike, n: ArrayLike) -> Sampler:
@@ -112,9 +92,9 @@ def order_statistic(base: Sampler, k: ArrayLike, n: ArrayLike) -> Sampler:
     """
     base = sampler_argument("base", base)
     require_icdf(base)
-    counts = as_floats(base._dtype, k=k, n=n)
+    counts = as_floats(base.float_type, k=k, n=n)
     if any(count.ndim for count in counts.values()):
         raise ValueError("k and n must be single numbers. For a batch, use jax.vmap.")
     # Subtract before rounding: a float32 cannot tell a billion from a billion less one.
-    num_above = as_array("n", n - k, base._dtype)  # type: ignore[operator]
+    num_above = as_array("n", n - k, base.float_type)  # type: ignore[operator]
     return checked(OrderStatistic(base, counts["k"], num_above))

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._src.backend.devices import is_sharded
+from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Shape, brief, static
-from jaxmc._src.core.composed import Composed, Derived, Runner, Scored
+from jaxmc._src.core.composed import Composed, Runner, Scored, Wrapper
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
@@ -50,7 +51,7 @@ def on_each_device(
     )(stream, inputs)
 
 
-class Sharded(Derived, Composed):
+class Sharded(Wrapper, Composed):
     """The sampler that `sharded` builds."""
 
     mesh: Mesh = static()
@@ -60,7 +61,7 @@ class Sharded(Derived, Composed):
         """The log-normaliser of the base."""
         return self.base.log_normalizer
 
-    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         if not shape or 0 in shape or is_sharded():
             return run(self.base, stream, shape)
         share = -(-shape[0] // self.mesh.size)
@@ -73,17 +74,23 @@ class Sharded(Derived, Composed):
         x, score = jax.tree.map(lambda leaf: leaf[: shape[0]], drawn)
         return x, score, total(info)
 
-    def _log_prob(self, x: PyTree) -> Array:
-        return self.base._log_prob(x)
+    def log_density(self, x: PyTree) -> Array:
+        return self.base.log_density(x)
 
-    def _unnormalized_log_prob(self, x: PyTree) -> Array:
-        return self.base._unnormalized_log_prob(x)
+    def unnormalized_log_density(self, x: PyTree) -> Array:
+        return self.base.unnormalized_log_density(x)
 
-    def _cdf(self, x: Array) -> Array:
-        return self.base._cdf(x)
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        return self.base.tail(x, is_upper)
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
-        return self.base._quantile(p, is_upper)
+    def quantile(self, p: Array, is_upper: Array) -> Array:
+        return self.base.quantile(p, is_upper)
+
+    def __reduce__(self) -> Any:
+        raise NotStorableError(
+            "A sharded sampler cannot be pickled, since its mesh names this process's devices. "
+            "Pickle its `base`, and call jaxmc.sharded again after loading."
+        )
 
     def _shown(self) -> dict[str, Any]:
         return {"base": self.base, "devices": self.mesh.size}

@@ -14,15 +14,20 @@ from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import expand, holds_floats
 from jaxmc._src.core.composed import Composed, Runner, Scored
-from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.gradients import nan_gradient_where, refusals_of, refuse_moving_support
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, lacks, per_draw
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.tracing.capture import Function, capture
 
-_PROBES = np.append(np.geomspace(1e-7, 1e-2, 11), np.arange(1.5, 32) / 64)  # tail probabilities
+# Tail probabilities, from the least that a float32 uniform resolves. None is round, since maps tend
+# to have their poles at round quantiles.
+_PROBES = np.append(np.geomspace(1e-7, 1e-2, 11), np.arange(1.5, 32) / 64)
+_NEGLIGIBLE_FLOW = 1e-3  # of mass past an end, as a share of the largest past any quantile
+_INVERSE_ERROR = 0.01  # relative; a round trip that misses by more has left the map's range
 
 
 class Transformed(Composed):
@@ -33,14 +38,17 @@ class Transformed(Composed):
     inverse_fn: Function | None
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return self.forward_fn.result
 
     @property
-    def _outcome(self) -> Outcome:
-        return self.base._outcome
+    def gradients(self) -> Gradients:
+        return self.base.gradients._replace(is_normalized=False)
 
-    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def validate(self) -> Outcome:
+        return self.base.validate()
+
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         fn = self.forward_fn
         x, score, info = run.before_a_jump(fn.may_jump)(self.base, stream, shape)
         y = fn.map(x)
@@ -53,11 +61,11 @@ class Transformed(Composed):
         """The preimages of `y` and the log-Jacobians, which are -inf where there is no preimage."""
         inverse_fn, source, image = (
             self.inverse_fn,
-            Layout.of(self.base._event),
-            Layout.of(self._event),
+            Layout.of(self.base.event),
+            Layout.of(self.event),
         )
         if inverse_fn is None:
-            raise self._lacks(member)
+            raise lacks(self, member)
 
         def inverse(vector: Array) -> Array:
             return source.ravel(inverse_fn(image.unravel(vector)))
@@ -69,7 +77,7 @@ class Transformed(Composed):
                 return x, jnp.where(jnp.all(jnp.abs(miss) <= 1e-5 * jnp.abs(y)), 0, -jnp.inf)
             jacobian = jax.jacfwd(inverse)(y)
             size = jnp.abs(source.ravel(x)) + matmul(jnp.abs(jacobian), jnp.abs(y)) + 1e-3
-            has_preimage = jnp.all(jnp.abs(matmul(jacobian, miss)) <= 0.01 * size)
+            has_preimage = jnp.all(jnp.abs(matmul(jacobian, miss)) <= _INVERSE_ERROR * size)
             is_scalar = source.size == 1
             value = (
                 jnp.log(jnp.abs(jacobian[0, 0])) if is_scalar else jnp.linalg.slogdet(jacobian)[1]
@@ -80,14 +88,14 @@ class Transformed(Composed):
 
     def _density(self, y: PyTree, base_density: Callable[[PyTree], Array]) -> Array:
         x, log_jacobian = self._pull_back(y, "log_prob")
-        value = self.base._per_draw(base_density(x), x) + log_jacobian
+        value = per_draw(self.base, base_density(x), x) + log_jacobian
         return jnp.where(log_jacobian > -jnp.inf, value, -jnp.inf)
 
-    def _log_prob(self, x: PyTree) -> Array:
-        return self._density(x, self.base._log_prob)
+    def log_density(self, x: PyTree) -> Array:
+        return self._density(x, self.base.log_density)
 
-    def _unnormalized_log_prob(self, x: PyTree) -> Array:
-        return self._density(x, self.base._unnormalized_log_prob)
+    def unnormalized_log_density(self, x: PyTree) -> Array:
+        return self._density(x, self.base.unnormalized_log_density)
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of a draw at or below `x`, if the map is monotone."""
@@ -99,40 +107,74 @@ class Transformed(Composed):
         checked(_direction(self, "icdf")[1])
         return super().icdf(u)
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
+    def quantile(self, p: Array, is_upper: Array) -> Array:
         is_decreasing, outcome = _direction(self, "icdf")
-        x = self.forward_fn.map(self.base._quantile(p, is_upper ^ is_decreasing))
+        x = self.forward_fn.map(self.base.quantile(p, is_upper ^ is_decreasing))
         return mask_failed(x, outcome.is_ok)
 
-    def _tail(self, x: Array, is_upper: bool) -> Array:
+    def tail(self, x: Array, is_upper: bool) -> Array:
         is_decreasing, outcome = _direction(self, "cdf")
         preimage, log_jacobian = self._pull_back(x, "cdf")
-        below, above = self.base._cdf(preimage), self.base._survival(preimage)
-        median = self._quantile(jnp.asarray(0.5, self._dtype), jnp.asarray(False))
+        below, above = self.base.tail(preimage, False), self.base.tail(preimage, True)
+        median = self.quantile(jnp.asarray(0.5, self.float_type), jnp.asarray(False))
         inside = jnp.where(is_decreasing ^ is_upper, above, below)
         value = jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, (x > median) ^ is_upper)
         return mask_failed(value, outcome.is_ok)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tail(x, False)
-
-    def _survival(self, x: Array) -> Array:
-        return self._tail(x, True)
+    def score(self, x: PyTree) -> Array:
+        preimage, _ = lax.stop_gradient(self._pull_back(x, "log_prob"))
+        score = super().score(x) + refusals_of(self.base.score(preimage))
+        try:
+            moved = _moves_an_end(lax.stop_gradient(self))
+        except MissingMemberError:  # without quantiles, any constant of the map may move one
+            return refuse_moving_support(score, self.forward_fn.constants)
+        unknown = sum(map(nan_gradient_where, moved, self.forward_fn.constants), jnp.zeros(()))
+        return refuse_moving_support(
+            score + unknown.astype(score.dtype), self.forward_fn.thresholds
+        )
 
     def _shown(self) -> dict[str, Any]:
         return {"base": self.base, "has_inverse": self.inverse_fn is not None}
+
+
+def _probes(sampler: Transformed, member: str) -> Array:
+    """Rising quantiles of the base, if the sampler is an invertible map of the line."""
+    events = jax.tree.leaves((sampler.event, sampler.base.event))
+    is_real = [x.shape == () and holds_floats(x) for x in events]
+    if sampler.inverse_fn is None or is_real != [True, True]:
+        raise lacks(sampler, member)
+    p = jnp.asarray(np.append(_PROBES, _PROBES[::-1]), sampler.base.float_type)
+    return sampler.base.quantile(p, jnp.arange(p.size) >= _PROBES.size)
+
+
+def _moves_an_end(sampler: Transformed) -> list[Array]:
+    """For the elements of each constant of the map, whether they move an end that has density.
+
+    A quantile y that moves at the rate dy carries the mass p(y) dy past its old place.
+    """
+    x, fn = _probes(sampler, "icdf"), sampler.forward_fn
+    log_density = sampler.unnormalized_log_density(fn.map(x))
+    density = jnp.exp(log_density - jnp.median(log_density))
+
+    def moves(position: int, constant: Any) -> Array:
+        def quantiles(value: Array) -> Array:
+            constants = (*fn.constants[:position], value, *fn.constants[position + 1 :])
+            return fn._replace(constants=constants).map(x)
+
+        if not holds_floats(constant):
+            return jnp.asarray(False)
+        rates = jax.jacrev(quantiles)(constant)
+        flow = jnp.abs(expand(density, rates) * rates)
+        return ~(jnp.maximum(flow[0], flow[-1]) <= _NEGLIGIBLE_FLOW * flow.max(0))
+
+    return [moves(*item) for item in enumerate(fn.constants)]
 
 
 @compiled("member", is_setup=True)
 def _direction(sampler: Transformed, member: str) -> tuple[Array, Outcome]:
     """Whether a map of the line decreases. It fails if the map, like 1 / x, is not monotone."""
     sampler = lax.stop_gradient(sampler)
-    events = jax.tree.leaves((sampler._event, sampler.base._event))
-    is_real = [x.shape == () and jnp.issubdtype(x.dtype, jnp.floating) for x in events]
-    if sampler.inverse_fn is None or is_real != [True, True]:
-        raise sampler._lacks(member)
-    p = jnp.asarray(np.append(_PROBES, _PROBES[::-1]), sampler.base._dtype)
-    y = sampler.forward_fn.map(sampler.base._quantile(p, jnp.arange(p.size) >= _PROBES.size))
+    y = sampler.forward_fn.map(_probes(sampler, member))
     rounding = jnp.finfo(y.dtype).eps ** 0.75 * jnp.minimum(jnp.abs(y[1:]), jnp.abs(y[:-1]))
     rises, falls = jnp.any(jnp.diff(y) > rounding), jnp.any(jnp.diff(y) < -rounding)
     message = (
@@ -163,11 +205,11 @@ def transform(
         -0.9189 -inf
     """
     base = sampler_argument("base", base)
-    forward = capture("forward_fn", forward_fn, base._event)
+    forward = capture("forward_fn", forward_fn, base.event)
     if inverse_fn is None:
         return Transformed(base, forward, None)
     inverse = capture("inverse_fn", inverse_fn, forward.result)
-    source, image, back = (Layout.of(x) for x in (base._event, forward.result, inverse.result))
+    source, image, back = (Layout.of(x) for x in (base.event, forward.result, inverse.result))
     shapes = [[leaf.shape for leaf in layout.leaves] for layout in (source, back)]
     if source.size != image.size or source.structure != back.structure or shapes[0] != shapes[1]:
         raise ValueError(

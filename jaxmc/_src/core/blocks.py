@@ -1,7 +1,7 @@
 """Picks out the flagged lanes of a fixed-shape block."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,19 +49,23 @@ def pack(flags: Array, axis: int) -> Array:
     return (flags.astype(jnp.uint32) << bits).sum(axis, dtype=jnp.uint32)
 
 
+class _Evaluations(NamedTuple):
+    values: Array
+    size: Array
+
+
 def evaluate_where(
     fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
 ) -> tuple[Array, Array]:
     """A batched function at the flagged points, a few at a time, and the evaluations made."""
     size, is_needed = is_needed.size, keep(is_needed)
-    chunk = max(size // 32, 1)
+    chunk = max(size // 32, 1)  # so that at most 3% of the block is evaluated needlessly
     queue = flagged(is_needed)
     num_needed = is_needed.sum(dtype=jnp.int32)
 
-    def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, done = state
-        index = lax.dynamic_slice_in_dim(queue, done, chunk)
-        return values.at[index].set(fn(take(x, index))), done + chunk
+    def evaluate(done: _Evaluations) -> _Evaluations:
+        index = lax.dynamic_slice_in_dim(queue, done.size, chunk)
+        return _Evaluations(done.values.at[index].set(fn(take(x, index))), done.size + chunk)
 
-    start = (default, jnp.zeros((), jnp.int32))
-    return control.while_loop(lambda state: state[1] < num_needed, evaluate, start)
+    start = _Evaluations(default, jnp.zeros((), jnp.int32))
+    return control.while_loop(lambda done: done.size < num_needed, evaluate, start)

@@ -1,18 +1,21 @@
 """What samplers made of other samplers share."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.core.gradients import refusals_of
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, draw_from
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 Scored = tuple[PyTree, Array, Info]
 
@@ -21,7 +24,7 @@ class Runner:
     """How to draw from the parts of a composed sampler.
 
     With `pathwise` None, draws are plain and their scores zero. Otherwise they are as in
-    `Sampler._draw_scored`.
+    `draw_scored`.
     """
 
     def __init__(self, pathwise: bool | None = None) -> None:
@@ -29,9 +32,9 @@ class Runner:
 
     def __call__(self, sampler: Sampler, stream: Stream, shape: Shape) -> Scored:
         if self.pathwise is not None:
-            return sampler._draw_scored(stream, shape, pathwise=self.pathwise, normalized=True)
-        x, info = sampler._run(stream, shape)
-        return x, jnp.zeros(shape, sampler._dtype), info
+            return draw_scored(sampler, stream, shape, pathwise=self.pathwise, normalized=True)
+        x, info = draw_from(sampler, stream, shape)
+        return x, jnp.zeros(shape, sampler.float_type), info
 
     def before_a_jump(self, may_jump: bool) -> "Runner":
         """The runner for draws that pass through a function which may be discontinuous."""
@@ -50,41 +53,90 @@ class Runner:
         return x, score, total(info)
 
 
-class Derived(Sampler):
-    """A sampler whose draws have the shape, type and range of another's."""
+class Wrapper(Sampler):
+    """A sampler whose draws lie in the range of another, `base`, and have their shape and type.
+
+    It inherits the base's failures and support, and the gradients that the base declares. Its
+    score refuses whatever the base's does, such as a parameter that moves the support.
+
+    Example:
+        >>> class Larger(jaxmc.extend.Wrapper):
+        ...     def draw(self, stream, shape):
+        ...         pair, info = jaxmc.extend.draw_from(self.base, stream, (2, *shape))
+        ...         return pair.max(0), info
+        >>> print(f"{Larger(jaxmc.Uniform()).sample(key, 100_000).mean():.2f}")
+        0.67
+    """
 
     base: Sampler
 
     @property
     def support(self) -> tuple[PyTree, PyTree]:
-        """The support of the base."""
         return self.base.support
 
     @property
-    def _event(self) -> PyTree:
-        return self.base._event
+    def event(self) -> PyTree:
+        return self.base.event
 
     @property
-    def _dtype(self) -> Any:
-        return self.base._dtype
+    def float_type(self) -> Any:
+        return self.base.float_type
 
     @property
-    def _outcome(self) -> Outcome:
-        return self.base._outcome
+    def gradients(self) -> Gradients:
+        return self.base.gradients._replace(is_normalized=False)
+
+    def validate(self) -> Outcome:
+        return self.base.validate()
+
+    def score(self, x: PyTree) -> Array:
+        return super().score(x) + refusals_of(self.base.score(x))
 
 
 class Composed(Sampler):
-    """A sampler whose gradient, pathwise or by score, is made of those of its parts."""
+    """A sampler whose gradient is taken part by part: pathwise in one, by the score in another.
 
-    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    Its draws refuse a gradient only in the parts that have none.
+    """
+
+    _refuses_by_parts = True
+
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        """Draws, their scores and their report, from `run(part, stream, shape)` of each part."""
         raise NotImplementedError
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        x, _, info = self._combine(stream, shape, Runner())
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        x, _, info = self.combine(stream, shape, Runner())
         return x, info
 
-    def _draw_scored(
-        self, stream: Stream, shape: Shape, *, pathwise: bool, normalized: bool
-    ) -> Scored:
-        x, score, info = self._combine(stream, shape, Runner(pathwise))
-        return x, score, info._after(self._outcome)
+
+def draw_scored(
+    sampler: Sampler, stream: Stream, shape: Shape, *, pathwise: bool, normalized: bool
+) -> Scored:
+    """Draws, and scores whose gradient makes up for what the draws' own gradient lacks.
+
+    The gradient of E f is E[grad f] + Cov(f, grad score). With `normalized`, grad score has mean
+    zero. Without `pathwise`, the draws hold still.
+    """
+    if isinstance(sampler, Composed):
+        x, score, info = sampler.combine(stream, shape, Runner(pathwise))
+        return x, score, info._after(sampler.validate())
+    gradients, zeros = sampler.gradients, jnp.zeros(shape, sampler.float_type)
+    if pathwise and gradients.pathwise:
+        x, info = draw_from(sampler, stream, shape)
+        return x, zeros, info
+    fixed = lax.stop_gradient(sampler)
+    x, info = draw_from(fixed, stream, shape)
+    message = (
+        f"{type(sampler).__name__} has no density that it declares fit for a score-function "
+        "gradient. Give it one, or use expectation(..., gradient='pathwise') if the draws and fn "
+        "are continuous in the parameter."
+    )
+    if gradients.score:
+        with contextlib.suppress(MissingMemberError):
+            score = sampler.score(x)
+            if normalized and not gradients.is_normalized:
+                # The score at an independent draw has the same mean: the normaliser's gradient.
+                score -= sampler.score(draw_from(fixed, stream.branch("twin"), shape)[0])
+            return x, score, info
+    return x, refuse_gradient(zeros, sampler, message), info

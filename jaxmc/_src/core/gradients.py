@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._src.base.struct import PyTree
@@ -57,3 +58,20 @@ def refuse_moving_support(value: T, ends: PyTree) -> T:
         "jaxmc.inversion or jaxmc.ars) and expectation(..., gradient='pathwise'), or change "
         "variables to hold it still.",
     )
+
+
+def refusals_of(x: Array) -> Array:
+    """Zeros, whose derivative is zero too unless that of `x` is refused or NaN."""
+    return 0 * gradient_only(x)
+
+
+def nan_gradient_where(is_unknown: Array, x: Any) -> Array:
+    """A zero, whose derivative in the flagged elements of `x` is NaN."""
+    if not holds_floats(x):
+        return jnp.zeros(())
+
+    def surrogate(live: Any, fixed: Any, _: Array) -> Array:
+        (x, _), (_, is_unknown) = live, fixed
+        return x * jnp.where(is_unknown, jnp.nan, 0).astype(x.dtype)
+
+    return differentiate_as(lambda pair: jnp.zeros_like(pair[0]), surrogate, (x, is_unknown)).sum()

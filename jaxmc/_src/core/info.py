@@ -1,5 +1,6 @@
 """The report that comes with a batch of draws."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.base.status import Outcome, Status
-from jaxmc._src.base.struct import Struct
+from jaxmc._src.base.struct import Shape, Struct
 
 
 class Result(Struct):
@@ -65,12 +66,28 @@ class Info(Result):
         return self._replace(status=status, _detail=detail)
 
 
+def report(shape: Shape, outcome: Outcome | None = None) -> Info:
+    """The `Info` of draws made without rejection, given any failure found in making them.
+
+    Example:
+        >>> print(jaxmc.extend.report((2, 3)).num_proposals)
+        6.0
+    """
+    return Info._of(outcome or Outcome.ok(), math.prod(shape))
+
+
 def _as_float(count: Any) -> Array:
     return jnp.asarray(np.float64(count) if isinstance(count, int) else count, float)
 
 
 def total(*infos: Info) -> Info:
-    """One report for several, each of which may be batched."""
+    """One `Info` for several, each of which may be batched: their counts and first failure.
+
+    Example:
+        >>> part = jaxmc.extend.report((3,))
+        >>> print(jaxmc.extend.total(part, part).num_proposals)
+        6.0
+    """
     outcome = Outcome.then(*(info._outcome.first() for info in infos))
     proposed = sum(info.num_proposals.sum() for info in infos)
     evaluated = sum(info.num_evaluations.sum() for info in infos)

@@ -29,8 +29,9 @@ from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.stragglers import uneven_loop
 
-DEFAULT_MAX_TRIALS = 10_000
+DEFAULT_MAX_TRIALS = 10_000  # at a lower acceptance, MCMC is nearly always the better method
 MANY_DRAWS = 2**16  # from here on, set-up that speeds up each draw pays for itself
+_THREADED = 2**14  # candidates; a smaller block is judged faster on one thread
 _ACCEPT, _REJECT = -1, 0  # a positive verdict is the status of a failure
 
 
@@ -38,27 +39,43 @@ class Proposals(NamedTuple):
     """A block of candidates and what became of each.
 
     One small array holds every decision, so that the target is computed only once.
+
+    Attributes:
+        x: the candidates, along a leading axis.
+        verdict: from `judge`.
+        num_evaluations: the points at which the target was evaluated.
+        outcome: that of the sampler that proposed them, if it can fail.
+        num_proposals: how many count, if not all do.
+
+    Example:
+        >>> x = jnp.array([0.2, 0.7])
+        >>> jaxmc.extend.Proposals(x, jaxmc.extend.judge(x < 0.5)).verdict.shape
+        (2,)
     """
 
     x: PyTree
     verdict: Array
     num_evaluations: Any = 0
-    outcome: Outcome | None = None  # of the sampler that proposed them
-    num_proposals: Any = None  # if fewer than all of them count
+    outcome: Outcome | None = None
+    num_proposals: Any = None
 
 
 def judge(is_accepted: Array, *failures: tuple[Array, Status]) -> Array:
-    """Verdicts, from the accepted candidates and those that reveal a failure. The first wins."""
+    """Verdicts, from the accepted candidates and those that reveal a failure. The first wins.
+
+    Args:
+        is_accepted: a flag for each candidate.
+        *failures: pairs of flags and the `Status` that they stand for.
+
+    Example:
+        >>> x = jnp.array([0.2, 0.7, jnp.nan])
+        >>> jaxmc.extend.judge(x < 0.5, (jnp.isnan(x), jaxmc.Status.NAN_DENSITY)).shape
+        (3,)
+    """
     verdict = jnp.where(is_accepted, np.int8(_ACCEPT), np.int8(_REJECT))
     for has_failed, status in reversed(failures):
         verdict = jnp.where(has_failed, np.int8(status), verdict)
     return verdict
-
-
-def has_nan(x: PyTree) -> Array:
-    """Whether each point of a block holds a NaN."""
-    flags = [jnp.isnan(leaf).any(tuple(range(1, leaf.ndim))) for leaf in jax.tree.leaves(x)]
-    return jnp.stack(flags).any(0)
 
 
 def first_offender(block: Proposals) -> Outcome:
@@ -68,12 +85,34 @@ def first_offender(block: Proposals) -> Outcome:
     return fail_if(verdict > 0, verdict, point=take(block.x, index))
 
 
+class _Counts(NamedTuple):
+    proposed: Any = 0
+    evaluated: Any = 0
+    accepted: Any = 0
+
+
 class _Loop(NamedTuple):
     state: Any
     remaining: Array  # draws still to make
-    counts: list[Array]  # proposed, evaluated, accepted
-    lost: list[Array]  # what rounding took from the counts, so that they never stall
+    counts: _Counts
+    lost: _Counts  # what rounding took from the counts, so that they never stall
     last: Proposals
+
+
+class _Collecting(NamedTuple):
+    out: PyTree
+    envelope: Any
+    round: Array
+    num_wanted: Array  # when the latest block was proposed
+
+
+class _Retrying(NamedTuple):
+    out: Array
+    pending: Array  # a flag for each element without a draw, or in a large batch a bit
+    trial: Array
+
+
+_NO_COUNTS = _Counts()
 
 
 def _accept_reject(
@@ -83,14 +122,14 @@ def _accept_reject(
     blank: Proposals,
     max_trials: int = DEFAULT_MAX_TRIALS,
     explain: Callable[[Proposals], Outcome] = first_offender,
-    counts: tuple[Any, Any, Any] = (0, 0, 0),
+    counts: _Counts = _NO_COUNTS,
 ) -> tuple[Any, Proposals, Info]:
     """Runs `step(state, remaining) -> (state, block, num_proposed)` until the draws are made."""
 
     def is_hopeless(loop: _Loop) -> Array:
         # Chernoff: at an acceptance of 1 / max_trials, so few has a chance below exp(-20).
-        expected = loop.counts[0] / float(max_trials)
-        return loop.counts[2] < expected - jnp.sqrt(40 * expected)
+        expected = loop.counts.proposed / float(max_trials)
+        return loop.counts.accepted < expected - jnp.sqrt(40 * expected)
 
     def has_offender(loop: _Loop) -> Array:
         return loop.last.verdict.max() > 0
@@ -103,15 +142,15 @@ def _accept_reject(
         state, block, num_proposed = step(loop.state, loop.remaining)
         chex.assert_tree_shape_prefix(block.x, block.verdict.shape)
         accepted = (block.verdict == _ACCEPT).sum(dtype=jnp.int32)
-        if block.verdict.size >= 2**14:
+        if block.verdict.size >= _THREADED:
             accepted = keep_threads(accepted)
-        added = list(map(jnp.add, loop.lost, (num_proposed, block.num_evaluations, accepted)))
-        counts = list(map(jnp.add, loop.counts, added))
-        lost = [a - (new - old) for a, new, old in zip(added, counts, loop.counts, strict=True)]
+        added = _Counts(*map(jnp.add, loop.lost, (num_proposed, block.num_evaluations, accepted)))
+        counts = jax.tree.map(jnp.add, loop.counts, added)
+        lost = jax.tree.map(lambda a, new, old: a - (new - old), added, counts, loop.counts)
         last = block._replace(num_evaluations=0, num_proposals=None)
         return _Loop(state, loop.remaining - accepted, counts, lost, last)
 
-    so_far, nothing = [jnp.asarray(count, float) for count in counts], [jnp.zeros(())] * 3
+    so_far, nothing = jax.tree.map(lambda count: jnp.asarray(count, float), (counts, _NO_COUNTS))
     start = _Loop(state, jnp.asarray(remaining, jnp.int32), so_far, nothing, blank)
     loop = uneven_loop(is_running, advance, start)
     outcome = (loop.last.outcome or Outcome.ok()).then(
@@ -133,7 +172,7 @@ def collect(
     built: Outcome,
     width: int = 1,
     max_trials: int = DEFAULT_MAX_TRIALS,
-    explain: Callable[[Proposals], Outcome] = first_offender,
+    explain: Callable[[Proposals], Outcome] | None = None,
 ) -> tuple[PyTree, Info]:
     """The first `num_draws` accepted candidates of `propose(stream, size)`.
 
@@ -145,7 +184,18 @@ def collect(
         built: the outcome of the build. After a failure nothing is proposed.
         width: the size of the largest array made for one candidate.
         max_trials: the inverse of the lowest acceptance rate to put up with.
-        explain: describes the failure, if there is one, in the last block.
+        explain: describes the failure, if there is one, in the last block. By default that is the
+            first candidate to reveal one.
+
+    Example:
+        >>> from jaxmc.extend import Outcome, Proposals, Stream, collect, judge
+        >>> def positive(stream, size):
+        ...     z = stream.draw((size,)).normal(jnp.float32)
+        ...     return Proposals(z, judge(z > 0))
+        >>> event = jax.ShapeDtypeStruct((), jnp.float32)
+        >>> x, info = collect(Stream.of(key), positive, event, 10_000, built=Outcome.ok())
+        >>> print(x.min() > 0, f"{info.acceptance_rate:.1f}")
+        True 0.5
     """
     size = block_size(num_draws, max(width, size_of(event)))
     x, _, info = collect_adapting(
@@ -157,7 +207,7 @@ def collect(
         size,
         built=built,
         max_trials=max_trials,
-        explain=explain,
+        explain=explain or first_offender,
     )
     return x, info
 
@@ -179,25 +229,25 @@ def collect_adapting(
         return _zeros(event, 0), envelope, Info._of(built, 0)
     last = num_draws - 1
 
-    def step(state: Any, remaining: Array) -> tuple[Any, Proposals, Any]:
-        out, envelope, number, _ = state
-        block, envelope = propose(stream.at_round(number), envelope)
+    def step(state: _Collecting, remaining: Array) -> tuple[_Collecting, Proposals, Any]:
+        out = state.out
+        block, envelope = propose(stream.at_round(state.round), state.envelope)
         block = block._replace(verdict=keep(block.verdict))
         if last:
             position = compact(block.verdict == _ACCEPT, num_draws - remaining, spare=last)
             out = jax.tree.map(lambda old, new: put(old, position, new), out, block.x)
-        state = (out, envelope, number + 1, remaining)
+        state = _Collecting(out, envelope, state.round + 1, remaining)
         proposed = size if block.num_proposals is None else block.num_proposals
         return state, block._replace(outcome=block.outcome or built), proposed
 
-    state = (_zeros(event, num_draws), envelope, jnp.zeros((), jnp.uint32), jnp.int32(0))
+    state = _Collecting(_zeros(event, num_draws), envelope, jnp.zeros((), jnp.uint32), jnp.int32(0))
     blank = Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
     state, block, info = _accept_reject(step, state, num_draws, blank, max_trials, explain)
     # The last slot served as the spare, so it is filled now.
-    out, envelope, _, num_wanted = state
-    index = jnp.argmax(jnp.cumsum(block.verdict == _ACCEPT) == num_wanted) if size > 1 else 0
+    index = jnp.argmax(jnp.cumsum(block.verdict == _ACCEPT) == state.num_wanted) if size > 1 else 0
     final = take(block.x, index)
-    return jax.tree.map(lambda old, new: old.at[last].set(new), out, final), envelope, info
+    out = jax.tree.map(lambda old, new: old.at[last].set(new), state.out, final)
+    return out, state.envelope, info
 
 
 def retry(
@@ -227,6 +277,17 @@ def retry(
         words_per_lane: each lane of the repair looks after 32 times this many elements. Larger
             values suit fewer failures.
         width: the size of the largest array made for one candidate.
+
+    Example:
+        >>> from jaxmc.extend import Outcome, Proposals, Stream, judge, retry
+        >>> floors = jnp.linspace(-1, 1, 100)
+        >>> def above_its_floor(stream, index):
+        ...     z = stream.at(index).normal(jnp.float32)
+        ...     return Proposals(z, judge(z > floors[index]))
+        >>> event = jax.ShapeDtypeStruct((), jnp.float32)
+        >>> x, info = retry(Stream.of(key), above_its_floor, event, 100, built=Outcome.ok())
+        >>> print(jnp.all(x > floors))
+        True
     """
     if num_draws == 0:
         return _zeros(event, 0), Info._of(built, 0)
@@ -241,16 +302,16 @@ def retry(
     def blank(size: int) -> Proposals:
         return Proposals(_zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
 
-    def retry_all(state: Any, remaining: Array) -> tuple[Any, Proposals, Array]:
+    def retry_all(state: _Retrying, remaining: Array) -> tuple[_Retrying, Proposals, Array]:
         out, is_pending, trial = state
         block = attempt_at(everything, trial, is_pending)
         out = select(is_pending, block.x, out)
-        return (out, is_pending & (block.verdict != _ACCEPT), trial + 1), block, remaining
+        return _Retrying(out, is_pending & (block.verdict != _ACCEPT), trial + 1), block, remaining
 
-    if shortcut is None and num_draws < MANY_DRAWS // 8:
-        state = (_zeros(event, num_draws), jnp.ones(num_draws, bool), zero)
-        (out, _, _), _, info = _accept_reject(retry_all, state, num_draws, blank(num_draws))
-        return out, info
+    if shortcut is None and num_draws < MANY_DRAWS // 8:  # too few to be worth finding the holes
+        state = _Retrying(_zeros(event, num_draws), jnp.ones(num_draws, bool), zero)
+        state, _, info = _accept_reject(retry_all, state, num_draws, blank(num_draws))
+        return state.out, info
 
     if shortcut is None:
 
@@ -271,7 +332,7 @@ def retry(
     first_trial = zero + (shortcut is None)
     rows = indices((words_per_lane, 1))
 
-    def repair(state: Any, remaining: Array) -> tuple[Any, Proposals, Array]:
+    def repair(state: _Retrying, remaining: Array) -> tuple[_Retrying, Proposals, Array]:
         # Each lane works on its first hole until that is filled.
         out, holes, trial = state
         lowest = holes & (~holes + 1)
@@ -285,10 +346,10 @@ def retry(
         is_cleared = is_filled[None] & (rows == (place % words_per_lane)[None])
         holes = jnp.where(is_cleared, holes ^ lowest, holes)
         trial = jnp.where(is_filled, first_trial, trial + 1)
-        return (out, holes, trial), block, is_pending.sum(dtype=jnp.int32)
+        return _Retrying(out, holes, trial), block, is_pending.sum(dtype=jnp.int32)
 
-    state = (out, holes, jnp.full(num_lanes, first_trial))
+    state = _Retrying(out, holes, jnp.full(num_lanes, first_trial))
     settled = num_draws - num_holes
-    counts = (num_draws if shortcut is None else settled, 0, settled)
-    (out, _, _), _, info = _accept_reject(repair, state, num_holes, blank(num_lanes), counts=counts)
-    return out, info
+    counts = _Counts(num_draws if shortcut is None else settled, 0, settled)
+    state, _, info = _accept_reject(repair, state, num_holes, blank(num_lanes), counts=counts)
+    return state.out, info

@@ -20,6 +20,7 @@ from jaxmc._src.base.trees import indices
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.tracing.capture import default_key
 
+# The paper's constants.
 _MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
 _KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
@@ -40,7 +41,13 @@ def philox(key: tuple[Array, Array], counter: tuple[Any, ...]) -> tuple[Array, .
 
 
 class Bits(NamedTuple):
-    """Two random words for each element, which make one variate."""
+    """Two random words for each element, which make one variate.
+
+    Example:
+        >>> u = jaxmc.extend.Stream.of(key).draw((1000,)).uniform(jnp.float32)
+        >>> print(u.min() > 0, u.max() < 1)
+        True True
+    """
 
     high: Array
     low: Array
@@ -88,7 +95,16 @@ def as_key(key: Any) -> Array:
 
 
 class Stream(Struct):
-    """An indexable source of independent random bits."""
+    """An indexable source of independent random bits.
+
+    Asking twice gives the same bits, so give each use a `branch` of its own.
+
+    Example:
+        >>> stream = jaxmc.extend.Stream.of(key)
+        >>> x, y = (stream.branch(name).draw(()).normal(jnp.float32) for name in "xy")
+        >>> print(x != y)
+        True
+    """
 
     key: tuple[Array, Array]
     round: Array | None
@@ -125,10 +141,10 @@ class Stream(Struct):
         """A batch of independent streams, for `vmap`."""
         return self._replace(key=self.branch("lanes")._words(indices((size,)))[:2], round=None)
 
-    def bits(self, index: Array, count: int, dtype: Any = np.float64) -> list[Bits]:
+    def bits(self, index: Array, count: int, dtype: Any = None) -> list[Bits]:
         """`count` variates' worth of bits for every index.
 
-        In float32, three variates share one counter: the last two get one word each.
+        If `dtype` is float32, three variates share one counter: the last two get one word each.
         """
         if count == 3 and dtype == np.float32:
             a, b, c, d = self.branch(0)._words(index)

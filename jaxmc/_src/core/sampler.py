@@ -1,8 +1,10 @@
-"""The one concept: something that can be drawn from."""
+"""The one concept: something that can be drawn from, and the contract for writing one."""
 
-import math
-from typing import Any
+import contextlib
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,17 +39,51 @@ class MissingMemberError(AttributeError, NotImplementedError):
     """A sampler was asked for something that it does not know."""
 
 
+class Gradients(NamedTuple):
+    """Which derivatives in its own parameters a sampler vouches for. Any other is refused.
+
+    With neither `pathwise` nor `score`, its density, CDF and quantiles refuse them too.
+
+    Attributes:
+        pathwise: the draws, and the quantiles if it has them, are continuous in the parameters,
+            and autodiff through `draw` and `quantile` gives their derivatives.
+        score: autodiff through `score` gives the score function, so that `expectation` can hold
+            the draws still.
+        is_normalized: `log_density` lacks no term that depends on the parameters. The score can
+            then do without a second, independent draw to centre it.
+
+    Example:
+        >>> jaxmc.Normal().gradients.pathwise, jaxmc.categorical([1, 2]).gradients.pathwise
+        (True, False)
+    """
+
+    pathwise: bool = False
+    score: bool = False
+    is_normalized: bool = False
+
+    @staticmethod
+    def of(*parts: "Sampler") -> "Gradients":
+        """What all the parts of a sampler declare."""
+        return Gradients(*map(all, zip(*(part.gradients for part in parts), strict=True)))
+
+
 class Sampler(Struct):
     """Anything that can be drawn from. Samplers are immutable pytrees.
 
     Any sampler can be a proposal, a mixture component, a stratum or a Gibbs conditional. Asking
     one for a member that it lacks raises an error that says which samplers have it.
 
+    To write your own, subclass it and annotate the fields. Give it `event` and `draw`, and
+    whichever of the other hooks it can have; `jaxmc.extend` has the parts. Hooks get checked
+    arguments and run under `jit`. Users call the methods from `sample` to `log_normalizer`.
+
     Example:
         >>> sampler = jaxmc.Normal(loc=jnp.zeros(3))
         >>> isinstance(sampler, jaxmc.Sampler), sampler.sample(key, 5).shape
         (True, (5, 3))
     """
+
+    _refuses_by_parts: ClassVar[bool] = False  # see `Composed`
 
     def sample(self, key: Array, shape: int | Shape = ()) -> PyTree:
         """Independent draws, with `shape` as their leading axes.
@@ -65,148 +101,89 @@ class Sampler(Struct):
     @property
     def status(self) -> Array:
         """The outcome of building the sampler."""
-        return self._outcome.status
+        return self.validate().status
 
     def log_prob(self, x: PyTree) -> Array:
         """The log-density, or log-probability, at one point or at a batch of them."""
-        return _evaluate(self, "_log_prob", as_tree("x", x))
+        return _evaluate(self, type(self).log_density, as_tree("x", x))
 
     def unnormalized_log_prob(self, x: PyTree) -> Array:
         """`log_prob` up to a constant. For a sampler built from a log-density, that function."""
-        return _evaluate(self, "_unnormalized_log_prob", as_tree("x", x))
+        return _evaluate(self, type(self).unnormalized_log_density, as_tree("x", x))
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of a draw at or below `x`."""
-        return _evaluate(self, "_cdf", as_array("x", x))
+        return _evaluate(self, _cdf, as_array("x", x))
 
     def icdf(self, u: ArrayLike) -> Array:
         """The quantile function. It is NaN (-1 for integers) for `u` outside [0, 1]."""
-        return _evaluate(self, "_icdf", as_array("u", u))
+        return _evaluate(self, _icdf, as_array("u", u))
 
     @property
     def support(self) -> tuple[PyTree, PyTree]:
         """The ends `(low, high)` of a range that holds every draw."""
-        raise self._lacks("support")
+        raise lacks(self, "support")
 
     @property
     def log_normalizer(self) -> Array:
         """The log of the integral, or sum, of `exp(unnormalized_log_prob)`."""
-        raise self._lacks("log_normalizer")
-
-    # A subclass implements `_draw` and `_event`, and whichever of the others it can.
-
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        """Draws and their report. Must end, with any values, even if the build failed."""
-        raise NotImplementedError
+        raise lacks(self, "log_normalizer")
 
     @property
-    def _event(self) -> PyTree:
-        """The shapes and types of one draw."""
-        raise NotImplementedError
+    def event(self) -> PyTree:
+        """Hook, required: one draw's shapes and types, as a pytree of `jax.ShapeDtypeStruct`."""
+        raise NotImplementedError(f"{type(self).__name__} must define the property `event`.")
 
-    @property
-    def _outcome(self) -> Outcome:
-        """The outcome of the build."""
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        """Hook, required: independent draws with `shape` as their leading axes, and their report.
+
+        It must end, with any values, even if `validate` fails.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `draw(stream, shape)`.")
+
+    def validate(self) -> Outcome:
+        """Hook: whether the parameters, or the build, are sound. If not, every result is NaN."""
         return Outcome.ok()
 
     @property
-    def _is_pathwise(self) -> bool:
-        """Whether `_draw` can be differentiated. If not, it never sees a gradient."""
-        return True
+    def gradients(self) -> Gradients:
+        """Hook: the derivatives that are right, by default none. It may not depend on values."""
+        return Gradients()
 
-    @property
-    def _is_normalized(self) -> bool:
-        """Whether `_unnormalized_log_prob` is known to need no constant."""
-        return False
+    def log_density(self, x: PyTree) -> Array:
+        """Hook behind `log_prob`: for points with any leading axes; -inf outside the support."""
+        raise lacks(self, "log_prob")
 
-    def _log_prob(self, x: PyTree) -> Array:
-        raise self._lacks("log_prob")
+    def unnormalized_log_density(self, x: PyTree) -> Array:
+        """Hook behind `unnormalized_log_prob`, for a density whose constant is unknown or dear."""
+        return self.log_density(x)
 
-    def _unnormalized_log_prob(self, x: PyTree) -> Array:
-        return self._log_prob(x)
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        """Hook behind `cdf`: the probability at or below `x`, or above it if `is_upper`."""
+        raise lacks(self, "cdf")
 
-    def _cdf(self, x: Array) -> Array:
-        raise self._lacks("cdf")
+    def quantile(self, p: Array, is_upper: Array) -> Array:
+        """Hook behind `icdf`: the point with `p` <= 1/2 below it, or above it where `is_upper`."""
+        raise lacks(self, "icdf")
 
-    def _survival(self, x: Array) -> Array:
-        """1 - cdf. A sampler that can keep its precision in the upper tail does so."""
-        return 1 - self._cdf(x)
+    def score(self, x: PyTree) -> Array:
+        """Hook: the log-density of each whole draw, whose gradient is the score function.
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
-        """The point with probability `p` <= 1/2 below it, or above it if `is_upper`."""
-        raise self._lacks("icdf")
-
-    def _score(self, x: PyTree) -> Array:
-        """`_joint_log_prob`, refusing any gradient that the score function gets wrong."""
-        return refuse_moving_support(self._joint_log_prob(x), self._moving_ends)
-
-    @property
-    def _moving_ends(self) -> PyTree:
-        """The leaves that the support depends on."""
-        return ()
-
-    def _draw_scored(
-        self, stream: Stream, shape: Shape, *, pathwise: bool, normalized: bool
-    ) -> tuple[PyTree, Array, Info]:
-        """Draws, and scores whose gradient makes up for what the draws' own gradient lacks.
-
-        The gradient of E f is E[grad f] + Cov(f, grad score). With `normalized`, grad score has
-        mean zero.
+        That gradient misses the motion of an edge, so it is refused in whatever moves `support`.
+        If a parameter moves any other jump of the density, extend this with `refuse_gradient`.
         """
-        if pathwise and self._is_pathwise:
-            x, info = self._run(stream, shape)
-            return x, jnp.zeros(shape, self._dtype), info
-        fixed = lax.stop_gradient(self)
-        x, info = fixed._run(stream, shape)
-        try:
-            score = self._score(x)
-        except MissingMemberError:
-            message = (
-                f"{type(self).__name__} has no density for a score-function gradient. Give it "
-                "one, or use expectation(..., gradient='pathwise') if the draws and fn are "
-                "continuous in the parameter."
-            )
-            return x, refuse_gradient(jnp.zeros(shape, self._dtype), self, message), info
-        if normalized and not self._is_normalized:
-            # The score at an independent draw has the same mean: the normaliser's gradient.
-            score -= self._score(fixed._run(stream.branch("twin"), shape)[0])
-        return x, score, info
-
-    # What the library calls on any sampler.
-
-    def _run(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        """`_draw`, with the build's outcome in the report and gradients refused if need be."""
-        if self._is_pathwise:
-            x, info = self._draw(stream, shape)
-        else:
-            x, info = lax.stop_gradient(self)._draw(stream, shape)
-            x = refuse_gradient(x, self)
-        return x, info._after(self._outcome)
-
-    def _joint_log_prob(self, x: PyTree) -> Array:
-        """The unnormalised log-density of whole draws: summed over any batch of parameters."""
-        return self._per_draw(self._unnormalized_log_prob(x), x)
-
-    def _per_draw(self, values: Array, x: PyTree) -> Array:
-        """Sums log-densities over the axes that belong to one draw."""
-        return values.sum(tuple(range(len(leading_shape(x, self._event)), values.ndim)))
-
-    def _icdf(self, u: Array) -> Array:
-        u = u.astype(self._dtype)
-        is_upper, is_valid = u > 0.5, (u >= 0) & (u <= 1)
-        x = self._quantile(jnp.where(is_valid, jnp.where(is_upper, 1 - u, u), 0.5), is_upper)
-        return mask_failed(x, jnp.broadcast_to(is_valid, x.shape))
+        is_normalized = self.gradients.is_normalized
+        density = self.log_density if is_normalized else self.unnormalized_log_density
+        return refuse_moving_support(per_draw(self, density(x), x), known_support(self))
 
     @property
-    def _dtype(self) -> Any:
-        return float_type_of(self._event)
+    def float_type(self) -> Any:
+        """The type of its probabilities: that of the draws, or for integers JAX's default."""
+        return float_type_of(self.event)
 
-    def _report(self, shape: Shape) -> Info:
-        """The report of a sampler that rejects nothing."""
-        return Info._of(Outcome.ok(), math.prod(shape))
-
-    def _lacks(self, member: str) -> MissingMemberError:
-        return MissingMemberError(f"{type(self).__name__} has no {member}. {_WHO_HAS[member]}")
+    @property
+    def _outcome(self) -> Outcome:
+        return self.validate()
 
 
 class BuiltSampler(Sampler):
@@ -214,8 +191,7 @@ class BuiltSampler(Sampler):
 
     outcome: Outcome
 
-    @property
-    def _outcome(self) -> Outcome:
+    def validate(self) -> Outcome:
         return self.outcome
 
     def _shown(self) -> dict[str, Any]:
@@ -226,12 +202,99 @@ class BuiltSampler(Sampler):
         return {}
 
 
+def draw_from(sampler: Sampler, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+    """Draws from a part of your sampler, with its failures reported and its refusals kept.
+
+    Example:
+        >>> x, info = jaxmc.extend.draw_from(jaxmc.Normal(), jaxmc.extend.Stream.of(key), (3,))
+        >>> x.shape, int(info.status)
+        ((3,), 0)
+    """
+    if sampler.gradients.pathwise or sampler._refuses_by_parts:
+        x, info = sampler.draw(stream, shape)
+    else:
+        x, info = lax.stop_gradient(sampler).draw(stream, shape)
+        message = None if sampler.gradients.score else undeclared(sampler)
+        x = refuse_gradient(x, sampler, message)
+    _require_event(sampler, x, shape)
+    return x, info._after(sampler.validate())
+
+
+def _require_event(sampler: Sampler, x: PyTree, shape: Shape) -> None:
+    found = jax.tree.map(jnp.shape, x)
+    expected = jax.tree.map(lambda leaf: shape + leaf.shape, sampler.event)
+    if found != expected:
+        raise ValueError(
+            f"{type(sampler).__name__}.draw returned shape {found} when asked for {shape}, but its "
+            f"event makes that {expected}."
+        )
+
+
+def joint_log_density(sampler: Sampler, x: PyTree) -> Array:
+    """The unnormalised log-density of whole draws: summed over any batch of parameters."""
+    return _vouched(sampler, per_draw(sampler, sampler.unnormalized_log_density(x), x))
+
+
+def per_draw(sampler: Sampler, values: Array, x: PyTree) -> Array:
+    """Sums log-densities over the axes that belong to one draw."""
+    return values.sum(tuple(range(len(leading_shape(x, sampler.event)), values.ndim)))
+
+
+def known_support(sampler: Sampler) -> tuple[PyTree, PyTree] | None:
+    """The sampler's support, if it has that member."""
+    with contextlib.suppress(MissingMemberError):
+        return sampler.support
+    return None
+
+
+def from_cdf(cdf: Array, is_upper: bool) -> Array:
+    """The hook `tail` of a sampler that has no better formula for its upper tail."""
+    return 1 - cdf if is_upper else cdf
+
+
+def require_icdf(sampler: Sampler) -> None:
+    """Raises at once if the sampler has no quantile function."""
+    jax.eval_shape(_icdf, sampler, jnp.asarray(0.5))
+
+
+def lacks(sampler: Sampler, member: str) -> MissingMemberError:
+    """The error for a member that the sampler does not have."""
+    return MissingMemberError(f"{type(sampler).__name__} has no {member}. {_WHO_HAS[member]}")
+
+
+def _vouched(sampler: Sampler, value: Array) -> Array:
+    """A function of the sampler, which has no derivative in it unless some gradient is declared."""
+    if sampler.gradients.pathwise or sampler.gradients.score:
+        return value
+    return refuse_gradient(value, sampler, undeclared(sampler))
+
+
+def undeclared(sampler: Sampler) -> str:
+    """Why a sampler that declares no gradient refuses one."""
+    return (
+        f"{type(sampler).__name__} declares no gradient, for its draws or for expectation. To hold "
+        "it constant, use jax.lax.stop_gradient(sampler). If you wrote it, or a part of it, say in "
+        "`gradients` which are right."
+    )
+
+
+def _cdf(sampler: Sampler, x: Array) -> Array:
+    return sampler.tail(x, False)
+
+
+def _icdf(sampler: Sampler, u: Array) -> Array:
+    u = u.astype(sampler.float_type)
+    is_upper, is_valid = u > 0.5, (u >= 0) & (u <= 1)
+    x = sampler.quantile(jnp.where(is_valid, jnp.where(is_upper, 1 - u, u), 0.5), is_upper)
+    return mask_failed(x, jnp.broadcast_to(is_valid, x.shape))
+
+
 @compiled("shape", is_hot=True)
 def _sample(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
-    x, info = sampler._run(Stream.of(key), shape)
+    x, info = draw_from(sampler, Stream.of(key), shape)
     return mask_failed(x, info._outcome.is_ok), info
 
 
-@compiled("method")
-def _evaluate(sampler: Sampler, method: str, x: PyTree) -> Array:
-    return mask_failed(getattr(sampler, method)(x), sampler._outcome.is_ok)
+@compiled("fn")
+def _evaluate(sampler: Sampler, fn: Callable[[Any, PyTree], Array], x: PyTree) -> Array:
+    return mask_failed(_vouched(sampler, fn(sampler, x)), sampler.validate().is_ok)

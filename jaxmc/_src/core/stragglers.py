@@ -6,7 +6,7 @@ most have, and then gather the rest into a narrow batch.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,20 @@ from jaxmc._src.tracing.evaluation import hoist
 T = TypeVar("T")
 
 _WIDE = 2**14  # lanes; with fewer, the saving is not worth compiling the step twice
-_NARROWING = 8
+_NARROWING = 8  # a search or a rejection loop has about one slow lane in this many
+
+
+class _Closures(NamedTuple):
+    """What a loop's condition and its step close over."""
+
+    test: Any
+    step: Any
+
+
+class _Lanes(NamedTuple):
+    carry: Any
+    is_running: Array
+    num_running: Array
 
 
 def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
@@ -33,7 +46,7 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
     (test, tested), (advance, read) = hoist(is_running, carry), hoist(step, carry)
 
     def run(data: Any, carry: T) -> T:
-        partials = functools.partial(test, data[0]), functools.partial(advance, data[1])
+        partials = functools.partial(test, data.test), functools.partial(advance, data.step)
         return control.while_loop(*partials, carry)
 
     loop = jax.custom_batching.custom_vmap(run)
@@ -47,19 +60,18 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
         carry = jax.vmap(lambda x: x, (carry_axes,), axis_size=size)(carry)
 
         def running(data: Any, carry: T) -> Array:
-            return jax.vmap(test, (axes[0], 0))(data[0], carry)
+            return jax.vmap(test, (axes.test, 0))(data.test, carry)
 
-        def run_until(num_left: int, data: Any, carry: T) -> tuple[T, Array, Array]:
-            def step_all(state: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
-                carry, flags, _ = state
-                carry = select(flags, jax.vmap(advance, (axes[1], 0))(data[1], carry), carry)
-                carry = keep(carry)
+        def run_until(num_left: int, data: Any, carry: T) -> _Lanes:
+            def step_all(lanes: _Lanes) -> _Lanes:
+                stepped = jax.vmap(advance, (axes.step, 0))(data.step, lanes.carry)
+                carry = keep(select(lanes.is_running, stepped, lanes.carry))
                 flags = running(data, carry)
-                return carry, flags, keep_threads(flags.sum(dtype=jnp.int32))
+                return _Lanes(carry, flags, keep_threads(flags.sum(dtype=jnp.int32)))
 
             flags = running(data, carry)
-            start = (carry, flags, flags.sum(dtype=jnp.int32))
-            return control.while_loop(lambda state: state[2] > num_left, step_all, start)
+            start = _Lanes(carry, flags, flags.sum(dtype=jnp.int32))
+            return control.while_loop(lambda lanes: lanes.num_running > num_left, step_all, start)
 
         width = size // _NARROWING
         carry, flags, _ = run_until(width, data, carry)
@@ -69,4 +81,4 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
         finished, _, _ = run_until(0, few, take(carry, lanes))
         return jax.tree.map(lambda a, b: put(a, lanes, b), carry, finished), all_batched
 
-    return loop((tested, read), carry)
+    return loop(_Closures(tested, read), carry)

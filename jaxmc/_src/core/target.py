@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.base.arguments import as_array, as_tree, float_dtype, is_number_list
+from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct, brief, static
 from jaxmc._src.base.trees import float_type_of, scalar
 from jaxmc._src.core.gradients import refuse_moving_support
-from jaxmc._src.core.sampler import BuiltSampler
+from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler, known_support
 from jaxmc._src.tracing.capture import Function, capture_scalar
 
 
@@ -100,17 +101,17 @@ class TargetSampler(BuiltSampler):
         return self.target.low, self.target.high
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return self.target.fn.arguments[0]
 
     @property
-    def _is_pathwise(self) -> bool:
-        return False
+    def gradients(self) -> Gradients:
+        return Gradients(score=True)
 
-    def _unnormalized_log_prob(self, x: PyTree) -> Array:
+    def unnormalized_log_density(self, x: PyTree) -> Array:
         return self.target.map(self.target.as_points(x))
 
-    def _score(self, x: PyTree) -> Array:
+    def score(self, x: PyTree) -> Array:
         return self.target.score(x)
 
 
@@ -138,6 +139,13 @@ def support_ends(support: Any, point: PyTree) -> tuple[PyTree, PyTree]:
         raise TypeError(f"support must be a pair (low, high), not {brief(support)}.")
     low, high = support
     return _corner(low, point, -np.inf), _corner(high, point, np.inf)
+
+
+def support_box(sampler: Sampler) -> tuple[Array, Array]:
+    """The corners of a sampler's support as flat vectors, which are infinite if it is unknown."""
+    layout = Layout.of(sampler.event)
+    low, high = support_ends(known_support(sampler), sampler.event)
+    return layout.ravel(low), layout.ravel(high)
 
 
 def _corner(end: Any, point: PyTree, default: float) -> PyTree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.base.struct import PyTree, brief, static
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf, lacks
 from jaxmc._src.distributions.custom import Custom
 from jaxmc._src.tracing.capture import Function, capture
 
@@ -46,28 +46,26 @@ class Adapted(Custom):
 
     def _optional(self, distribution: Any, method: str) -> Function | None:
         """A method of a real scalar distribution, if the library has it."""
-        event = self._event
+        event = self.event
         if getattr(event, "shape", None) == () and jnp.issubdtype(event.dtype, jnp.floating):
             with contextlib.suppress(AttributeError, ImportError, NotImplementedError):
                 return capture(method, getattr(distribution, method), event)
         return None
 
     @property
-    def _is_pathwise(self) -> bool:
-        return super()._is_pathwise if self.is_reparameterized is None else self.is_reparameterized
+    def gradients(self) -> Gradients:
+        said = self.is_reparameterized
+        pathwise = super().gradients.pathwise if said is None else said
+        return Gradients(pathwise, score=True, is_normalized=True)
 
-    @property
-    def _is_normalized(self) -> bool:
-        return True
-
-    def _cdf(self, x: Array) -> Array:
+    def tail(self, x: Array, is_upper: bool) -> Array:
         if self.cdf_fn is None:
-            raise self._lacks("cdf")
-        return self.cdf_fn.map(x)
+            raise lacks(self, "cdf")
+        return from_cdf(self.cdf_fn.map(x), is_upper)
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
+    def quantile(self, p: Array, is_upper: Array) -> Array:
         if self.icdf_fn is None:
-            raise self._lacks("icdf")
+            raise lacks(self, "icdf")
         return self.icdf_fn.map(from_tail(p, is_upper))
 
     def _shown(self) -> dict[str, Any]:

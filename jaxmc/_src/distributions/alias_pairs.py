@@ -5,6 +5,8 @@ surpluses of the heavy ones. A light slot is topped up by the heavy one that lie
 start. If that overdraws the heavy one, the next tops it up in turn.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -53,6 +55,13 @@ def _by_sweep(mass: Fixed) -> tuple[Array, Array]:
     return jnp.where(has_donor, donor, size), jnp.where(has_donor, note, 0)
 
 
+class _Sweep(NamedTuple):
+    front: Array
+    back: Array
+    balance: Fixed
+    notes: Array
+
+
 def _serve(queue: Fixed) -> tuple[Array, Array]:
     """Takes from the front while there is a surplus and otherwise from the back, until they meet.
 
@@ -60,7 +69,7 @@ def _serve(queue: Fixed) -> tuple[Array, Array]:
     covers. The balance is kept one unit low, so that its sign bit is set if there is no surplus.
     """
 
-    def step(state: tuple[Array, Array, Fixed, Array]) -> tuple[Array, Array, Fixed, Array]:
+    def step(state: _Sweep) -> _Sweep:
         front, back, balance, notes = state
         # A mask of all ones or none: `where` would become a branch that cannot be predicted.
         mask = balance.whole.astype(jnp.int32) >> 31
@@ -70,9 +79,11 @@ def _serve(queue: Fixed) -> tuple[Array, Array]:
         whole, fraction = (
             lax.dynamic_index_in_dim(a, place.astype(jnp.uint32), 0, False) for a in queue
         )
-        return front + 1 + mask, back + mask, balance.plus(Fixed(whole - 1, fraction)), notes
+        return _Sweep(
+            front + 1 + mask, back + mask, balance.plus(Fixed(whole - 1, fraction)), notes
+        )
 
     size, empty = queue.whole.size, Fixed(*~jnp.zeros(2, jnp.uint32))
-    start = (jnp.int32(0), jnp.int32(size), empty, jnp.zeros(size, jnp.uint32))
-    meeting, _, _, notes = control.while_loop(lambda state: state[0] < state[1], step, start)
-    return notes, meeting
+    start = _Sweep(jnp.int32(0), jnp.int32(size), empty, jnp.zeros(size, jnp.uint32))
+    met = control.while_loop(lambda state: state.front < state.back, step, start)
+    return met.notes, met.front

@@ -10,9 +10,9 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_floats
 from jaxmc._src.base.status import Outcome, Status, check, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler
 
 
 class Distribution(Sampler):
@@ -22,9 +22,9 @@ class Distribution(Sampler):
 
     def _initialize(self, dtype: Any, **parameters: Any) -> None:
         self._set(**as_floats(dtype, **parameters))
-        self._validate()
+        self._check()
 
-    def _validate(self) -> None:
+    def _check(self) -> None:
         try:
             _ = self.batch_shape
         except ValueError:
@@ -51,29 +51,28 @@ class Distribution(Sampler):
     @property
     def log_normalizer(self) -> Array:
         """Zero: `log_prob` is normalised."""
-        return jnp.zeros(self.batch_shape, self._dtype)
+        return jnp.zeros(self.batch_shape, self.float_type)
 
     @property
     def support(self) -> tuple[Array, Array]:
         """The ends `(low, high)` of the range of the draws."""
-        low, high = (jnp.full(self._event.shape, end, self._dtype) for end in self._ends())
+        low, high = (jnp.full(self.event.shape, end, self.float_type) for end in self._ends())
         return low, high
 
     def _ends(self) -> tuple[Any, Any]:
         return -jnp.inf, jnp.inf
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         dtype = jax.tree.leaves(self)[0].dtype
         return jax.ShapeDtypeStruct(self.batch_shape + self.event_shape, dtype)
 
-    @property
-    def _outcome(self) -> Outcome:
+    def validate(self) -> Outcome:
         return _validity(self)
 
     @property
-    def _is_normalized(self) -> bool:
-        return True
+    def gradients(self) -> Gradients:
+        return Gradients(pathwise=True, score=True, is_normalized=True)
 
 
 @compiled(is_setup=True)
@@ -85,27 +84,27 @@ def _validity(distribution: Distribution) -> Outcome:
 class ScalarDistribution(Distribution):
     """A family on the line, by default drawn by inversion.
 
-    Subclasses write the formulas `_log_density`, `_probability`, `_probability_above` and `_point`
+    Subclasses write the formulas `_log_pdf`, `_cdf`, `_sf` and `_icdf`
     for parameters and arguments of one rank; this class does the broadcasting.
     """
 
     _is_drawn_by_inversion: ClassVar[bool] = True
 
-    def _log_density(self, x: Array) -> Array:
+    def _log_pdf(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _probability(self, x: Array) -> Array:
+    def _cdf(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _probability_above(self, x: Array) -> Array:
+    def _sf(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _point(self, p: Array, is_upper: Array) -> Array:
+    def _icdf(self, p: Array, is_upper: Array) -> Array:
         raise NotImplementedError
 
-    def _interior_point(self, p: Array, is_upper: Array) -> Array:
-        """`_point` for a draw, which rounding must not put on an end of the support."""
-        return self._point(p, is_upper)
+    def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
+        """`_icdf` for a draw, which rounding must not put on an end of the support."""
+        return self._icdf(p, is_upper)
 
     def _aligned(self, *xs: Array) -> tuple[Any, ...]:
         """The parameters raised to the rank of the arguments, and those at their common shape."""
@@ -115,25 +114,21 @@ class ScalarDistribution(Distribution):
     def _at_rank(self, rank: int) -> Self:
         return jax.tree.map(lambda leaf: at_rank(leaf, rank), self)
 
-    def _log_prob(self, x: Array) -> Array:
-        aligned, x = self._aligned(x.astype(self._dtype))
-        return aligned._log_density(x)
+    def log_density(self, x: Array) -> Array:
+        aligned, x = self._aligned(x.astype(self.float_type))
+        return aligned._log_pdf(x)
 
-    def _cdf(self, x: Array) -> Array:
-        aligned, x = self._aligned(x.astype(self._dtype))
-        return jnp.where(jnp.isnan(x), jnp.nan, aligned._probability(x))
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        aligned, x = self._aligned(x.astype(self.float_type))
+        return jnp.where(jnp.isnan(x), jnp.nan, aligned._sf(x) if is_upper else aligned._cdf(x))
 
-    def _survival(self, x: Array) -> Array:
-        aligned, x = self._aligned(x.astype(self._dtype))
-        return jnp.where(jnp.isnan(x), jnp.nan, aligned._probability_above(x))
-
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
+    def quantile(self, p: Array, is_upper: Array) -> Array:
         aligned, p, is_upper = self._aligned(p, is_upper)
-        return aligned._point(p, is_upper)
+        return aligned._icdf(p, is_upper)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        p, is_upper = stream.draw(shape + self.batch_shape).tail(self._dtype)
-        return self._at_rank(p.ndim)._interior_point(p, is_upper), self._report(shape)
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        p, is_upper = stream.draw(shape + self.batch_shape).tail(self.float_type)
+        return self._at_rank(p.ndim)._interior_icdf(p, is_upper), report(shape)
 
 
 def at_rank(x: Array, rank: int) -> Array:

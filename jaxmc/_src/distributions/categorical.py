@@ -12,12 +12,12 @@ from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.gradients import gradient_only
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler
+from jaxmc._src.core.sampler import BuiltSampler, Gradients, from_cdf, lacks
 from jaxmc._src.distributions.tables import AliasTable, GuideTable
 
-MAX_CATEGORIES = 2**29
+MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 
 
 class Categorical(BuiltSampler):
@@ -45,19 +45,19 @@ class Categorical(BuiltSampler):
         return 0, self.values.size - 1
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return scalar(jnp.int32)
 
     @property
-    def _dtype(self) -> Any:
+    def float_type(self) -> Any:
         return self.values.dtype
 
     @property
-    def _is_pathwise(self) -> bool:
-        return False
+    def gradients(self) -> Gradients:
+        return Gradients(score=True, is_normalized=True)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        return self.table.draw(stream, math.prod(shape)).reshape(shape), self._report(shape)
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        return self.table.draw(stream, math.prod(shape)).reshape(shape), report(shape)
 
     def _log_weight(self, x: Array, log_scale: Any) -> Array:
         index = jnp.clip(x, 0, self.values.size - 1).astype(jnp.int32)
@@ -66,31 +66,24 @@ class Categorical(BuiltSampler):
             value = jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf)
         return jnp.where(index == x, value - log_scale, -jnp.inf)
 
-    def _unnormalized_log_prob(self, x: Array) -> Array:
+    def unnormalized_log_density(self, x: Array) -> Array:
         return self._log_weight(x, 0)
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         weights, log_scale = _scaled(self.values, self.is_logits)
         return self._log_weight(x, log_scale) - jnp.log(weights.sum())
 
-    def _score(self, x: Array) -> Array:
-        return self._log_prob(x)
-
-    @property
-    def _is_normalized(self) -> bool:
-        return True
-
     def _cumulative(self, member: str) -> Array:
         if not isinstance(self.table, GuideTable):
-            raise self._lacks(member)
-        return self.table.cumulative(self._dtype)
+            raise lacks(self, member)
+        return self.table.cumulative(self.float_type)
 
-    def _cdf(self, x: Array) -> Array:
+    def tail(self, x: Array, is_upper: bool) -> Array:
         sums = self._cumulative("cdf") + gradient_only(jnp.cumsum(self.probabilities))
         value = sums[jnp.clip(x, 0, sums.size - 1).astype(jnp.int32)]
-        return jnp.where(x < 0, 0, jnp.where(jnp.isnan(x), jnp.nan, value))
+        return from_cdf(jnp.where(x < 0, 0, jnp.where(jnp.isnan(x), jnp.nan, value)), is_upper)
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
+    def quantile(self, p: Array, is_upper: Array) -> Array:
         u = jnp.where(is_upper, 1 - p, jnp.maximum(p, jnp.finfo(p.dtype).tiny))
         return jnp.searchsorted(self._cumulative("icdf"), u).astype(jnp.int32)
 

@@ -5,24 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.base.trees import unflatten_leading
+from jaxmc._src.base.trees import has_nan, holds_floats, unflatten_leading
 from jaxmc._src.core.gradients import refuse_moving_support
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler, lacks
 from jaxmc._src.tracing.capture import Function, capture_random, capture_scalar
 
 
 def nan_report(x: PyTree, shape: Shape, name: str) -> Info:
     """The report of draws that the user's function `name` made, which fail if any is NaN."""
-    has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(x)])
     message = f"{name} returned NaN. Check its parameters and the range of its argument."
-    return Info._of(fail_if(has_nan, Status.NAN_DENSITY, message), math.prod(shape))
+    return report(shape, fail_if(has_nan(x, 0), Status.NAN_DENSITY, message))
 
 
 def capture_log_prob(log_prob_fn: Callable[[Any], Any] | None, event: PyTree) -> Function | None:
@@ -37,22 +35,22 @@ class UserSampler(Sampler):
     log_prob_fn: Function | None
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return self.sample_fn.result
 
     @property
-    def _is_pathwise(self) -> bool:
-        is_float = [jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(self._event)]
-        return all(is_float) and not self.sample_fn.thresholds
+    def gradients(self) -> Gradients:
+        is_real = all(map(holds_floats, jax.tree.leaves(self.event)))
+        return Gradients(pathwise=is_real and not self.sample_fn.thresholds, score=True)
 
-    def _log_prob(self, x: PyTree) -> Array:
+    def log_density(self, x: PyTree) -> Array:
         if self.log_prob_fn is None:
-            raise self._lacks("log_prob")
+            raise lacks(self, "log_prob")
         return self.log_prob_fn.map(x)
 
-    def _score(self, x: PyTree) -> Array:
+    def score(self, x: PyTree) -> Array:
         cutoffs = self.log_prob_fn.cutoffs if self.log_prob_fn else ()
-        return refuse_moving_support(self._log_prob(x), cutoffs)
+        return refuse_moving_support(super().score(x), cutoffs)
 
     def _shown(self) -> dict[str, Any]:
         return {"has_log_prob": self.log_prob_fn is not None}
@@ -84,6 +82,6 @@ class Custom(UserSampler):
             raise TypeError("sample_fn must return a draw, but it returned nothing.")
         self._set(sample_fn=fn, log_prob_fn=capture_log_prob(log_prob_fn, fn.result))
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         x = unflatten_leading(self.sample_fn.map(stream.keys(math.prod(shape))), shape)
         return x, nan_report(x, shape, "sample_fn")

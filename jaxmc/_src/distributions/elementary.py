@@ -9,7 +9,6 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxmc._src.base.arguments import ArrayLike
-from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.normal import normal_draw, normal_quantile
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
 from jaxmc._src.numerics.floats import keep_inside
@@ -38,26 +37,22 @@ class Uniform(ScalarDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return self.low, self.high
 
-    @property
-    def _moving_ends(self) -> PyTree:
-        return self._ends()
-
-    def _log_density(self, x: Array) -> Array:
+    def _log_pdf(self, x: Array) -> Array:
         is_inside = (self.low <= x) & (x <= self.high)
         return jnp.where(is_inside, -jnp.log(self.high - self.low), -jnp.inf)
 
-    def _probability(self, x: Array) -> Array:
+    def _cdf(self, x: Array) -> Array:
         return jnp.clip((x - self.low) / (self.high - self.low), 0, 1)
 
-    def _probability_above(self, x: Array) -> Array:
+    def _sf(self, x: Array) -> Array:
         return jnp.clip((self.high - x) / (self.high - self.low), 0, 1)
 
-    def _point(self, p: Array, is_upper: Array) -> Array:
+    def _icdf(self, p: Array, is_upper: Array) -> Array:
         offset = p * (self.high - self.low)
         return jnp.where(is_upper, self.high - offset, self.low + offset)
 
-    def _interior_point(self, p: Array, is_upper: Array) -> Array:
-        return keep_inside(self._point(p, is_upper), self.low, self.high)
+    def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
+        return keep_inside(self._icdf(p, is_upper), self.low, self.high)
 
 
 class Exponential(ScalarDistribution):
@@ -80,16 +75,16 @@ class Exponential(ScalarDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return 0, jnp.inf
 
-    def _log_density(self, x: Array) -> Array:
+    def _log_pdf(self, x: Array) -> Array:
         return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
 
-    def _probability(self, x: Array) -> Array:
+    def _cdf(self, x: Array) -> Array:
         return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
 
-    def _probability_above(self, x: Array) -> Array:
+    def _sf(self, x: Array) -> Array:
         return jnp.exp(-self.rate * jnp.maximum(x, 0))
 
-    def _point(self, p: Array, is_upper: Array) -> Array:
+    def _icdf(self, p: Array, is_upper: Array) -> Array:
         return -jnp.where(is_upper, jnp.log(jnp.where(is_upper, p, 1)), jnp.log1p(-p)) / self.rate
 
 
@@ -103,25 +98,25 @@ class Symmetric(ScalarDistribution):
     def _is_valid(self) -> Array:
         return is_finite(self.loc) & is_positive(self.scale)
 
-    def _log_density(self, x: Array) -> Array:
-        return self._standard_log_density((x - self.loc) / self.scale) - jnp.log(self.scale)
+    def _log_pdf(self, x: Array) -> Array:
+        return self._standard_log_pdf((x - self.loc) / self.scale) - jnp.log(self.scale)
 
-    def _probability(self, x: Array) -> Array:
-        return self._standard_probability((x - self.loc) / self.scale)
+    def _cdf(self, x: Array) -> Array:
+        return self._standard_cdf((x - self.loc) / self.scale)
 
-    def _probability_above(self, x: Array) -> Array:
-        return self._standard_probability((self.loc - x) / self.scale)
+    def _sf(self, x: Array) -> Array:
+        return self._standard_cdf((self.loc - x) / self.scale)
 
-    def _point(self, p: Array, is_upper: Array) -> Array:
-        return self.loc + self.scale * mirror(self._standard_point(p), is_upper)
+    def _icdf(self, p: Array, is_upper: Array) -> Array:
+        return self.loc + self.scale * mirror(self._standard_icdf(p), is_upper)
 
-    def _standard_log_density(self, z: Array) -> Array:
+    def _standard_log_pdf(self, z: Array) -> Array:
         raise NotImplementedError
 
-    def _standard_probability(self, z: Array) -> Array:
+    def _standard_cdf(self, z: Array) -> Array:
         raise NotImplementedError
 
-    def _standard_point(self, p: Array) -> Array:
+    def _standard_icdf(self, p: Array) -> Array:
         """The quantile for p <= 1/2."""
         raise NotImplementedError
 
@@ -137,16 +132,16 @@ class Normal(Symmetric):
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
 
-    def _standard_log_density(self, z: Array) -> Array:
+    def _standard_log_pdf(self, z: Array) -> Array:
         return -0.5 * z**2 - LOG_SQRT_2PI
 
-    def _standard_probability(self, z: Array) -> Array:
+    def _standard_cdf(self, z: Array) -> Array:
         return ndtr(z)
 
-    def _standard_point(self, p: Array) -> Array:
+    def _standard_icdf(self, p: Array) -> Array:
         return normal_quantile(p)
 
-    def _interior_point(self, p: Array, is_upper: Array) -> Array:
+    def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
         return self.loc + self.scale * mirror(normal_draw(p), is_upper)
 
 
@@ -161,14 +156,14 @@ class Laplace(Symmetric):
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
 
-    def _standard_log_density(self, z: Array) -> Array:
+    def _standard_log_pdf(self, z: Array) -> Array:
         return -jnp.abs(z) - math.log(2)
 
-    def _standard_probability(self, z: Array) -> Array:
+    def _standard_cdf(self, z: Array) -> Array:
         tail = 0.5 * jnp.exp(mirror(z, z > 0))
         return jnp.where(z > 0, 1 - tail, tail)
 
-    def _standard_point(self, p: Array) -> Array:
+    def _standard_icdf(self, p: Array) -> Array:
         return jnp.log(2 * p)
 
 
@@ -183,13 +178,13 @@ class Cauchy(Symmetric):
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
 
-    def _standard_log_density(self, z: Array) -> Array:
+    def _standard_log_pdf(self, z: Array) -> Array:
         return -log1p_square(z) - math.log(math.pi)
 
-    def _standard_probability(self, z: Array) -> Array:
+    def _standard_cdf(self, z: Array) -> Array:
         return jnp.arctan2(jnp.ones_like(z), -z) / math.pi
 
-    def _standard_point(self, p: Array) -> Array:
+    def _standard_icdf(self, p: Array) -> Array:
         is_central = p > 0.25
         tangent = jnp.tan(math.pi * jnp.where(is_central, p - 0.5, p))
         return jnp.where(is_central, tangent, -1 / jnp.where(is_central, 1, tangent))
@@ -206,13 +201,13 @@ class Logistic(Symmetric):
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
 
-    def _standard_log_density(self, z: Array) -> Array:
+    def _standard_log_pdf(self, z: Array) -> Array:
         return -jax.nn.softplus(z) - jax.nn.softplus(-z)
 
-    def _standard_probability(self, z: Array) -> Array:
+    def _standard_cdf(self, z: Array) -> Array:
         return jax.nn.sigmoid(z)
 
-    def _standard_point(self, p: Array) -> Array:
+    def _standard_icdf(self, p: Array) -> Array:
         return jnp.log(p / (1 - p))
 
 

@@ -40,7 +40,7 @@ class _GammaLaw(ScalarDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return 0, jnp.inf
 
-    def _log_density(self, x: Array) -> Array:
+    def _log_pdf(self, x: Array) -> Array:
         a, rate = self._shape_and_rate()
         is_inside = ~((x <= 0) | (x == jnp.inf))
         inner = jnp.where(is_inside, x, 1)
@@ -53,18 +53,18 @@ class _GammaLaw(ScalarDistribution):
         y = jnp.where(x > 0, log_ratio(jnp.where(x > 0, x, 1), a / rate), -jnp.inf)
         return tail_probabilities(functools.partial(log_gamma_density, a=a), y)
 
-    def _probability(self, x: Array) -> Array:
+    def _cdf(self, x: Array) -> Array:
         return self._tails(x)[0]
 
-    def _probability_above(self, x: Array) -> Array:
+    def _sf(self, x: Array) -> Array:
         return self._tails(x)[1]
 
-    def _point(self, p: Array, is_upper: Array) -> Array:
+    def _icdf(self, p: Array, is_upper: Array) -> Array:
         a, rate = self._shape_and_rate()
         y = tail_quantile(functools.partial(log_gamma_density, a=a), p, is_upper)
         return a / rate * jnp.exp(y)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         shape += self.batch_shape
         a, rate = self._at_rank(len(shape))._shape_and_rate()
         y, info = log_gamma_over_mean(stream, a, shape)
@@ -107,7 +107,7 @@ class _LogGamma(ScalarDistribution):
     def _is_valid(self) -> Array:
         return is_positive(self.concentration, self.rate)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         shape += self.batch_shape
         a, rate = (at_rank(leaf, len(shape)) for leaf in (self.concentration, self.rate))
         y, info = log_gamma_over_mean(stream, a, shape)
@@ -158,7 +158,7 @@ class Beta(ScalarDistribution):
     def _centered(self) -> LogDensity:
         return functools.partial(logit_beta_density, a=self.a, b=self.b)
 
-    def _log_density_at(self, x: Array, rest: Array) -> Array:
+    def _log_pdf_at(self, x: Array, rest: Array) -> Array:
         """The log-density at x, given 1 - x as `rest`, which may be the more precise."""
         is_inside = ~((x <= 0) | (rest <= 0))
         left, right = jnp.where(is_inside, x, 0.5), jnp.where(is_inside, rest, 0.5)
@@ -178,19 +178,19 @@ class Beta(ScalarDistribution):
         )
         return tail_probabilities(self._centered, y)
 
-    def _log_density(self, x: Array) -> Array:
-        return self._log_density_at(x, 1 - x)
+    def _log_pdf(self, x: Array) -> Array:
+        return self._log_pdf_at(x, 1 - x)
 
-    def _probability(self, x: Array) -> Array:
+    def _cdf(self, x: Array) -> Array:
         return self._tails_at(x, 1 - x)[0]
 
-    def _probability_above(self, x: Array) -> Array:
+    def _sf(self, x: Array) -> Array:
         return self._tails_at(x, 1 - x)[1]
 
     def _uncenter(self, y: Array) -> Array:
         return jax.nn.sigmoid(y + log_ratio(self.a, self.b))
 
-    def _point(self, p: Array, is_upper: Array) -> Array:
+    def _icdf(self, p: Array, is_upper: Array) -> Array:
         return self._uncenter(tail_quantile(self._centered, p, is_upper))
 
     def _draw_logit(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
@@ -200,7 +200,7 @@ class Beta(ScalarDistribution):
         second, second_info = log_gamma_over_mean(stream.branch("b"), b, shape)
         return first - second + jnp.log(a / b), total(first_info, second_info)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         logit, info = self._draw_logit(stream, shape)
         zero = jnp.zeros((), logit.dtype)
         return keep_inside(jax.nn.sigmoid(logit), zero, zero + 1), info
@@ -231,30 +231,30 @@ class StudentT(Symmetric):
         """The density of log z^2: z^2 / (df + z^2) is Beta(1/2, df/2)."""
         return functools.partial(logit_beta_density, a=jnp.full_like(self.df, 0.5), b=self.df / 2)
 
-    def _standard_log_density(self, z: Array) -> Array:
+    def _standard_log_pdf(self, z: Array) -> Array:
         return student_log_density(log1p_square(z / jnp.sqrt(self.df)), self.df, 1)
 
-    def _standard_probability(self, z: Array) -> Array:
+    def _standard_cdf(self, z: Array) -> Array:
         is_central = jnp.abs(z) < 1e-9
         y = 2 * jnp.log(jnp.abs(jnp.where(is_central, 1, z)))
         tail = tail_probabilities(self._log_square, y)[1] / 2
         central = 0.5 + jnp.where(is_central, z, 0) * self._peak()
         return jnp.where(is_central, central, jnp.where(z > 0, 1 - tail, tail))
 
-    def _standard_point(self, p: Array) -> Array:
+    def _standard_icdf(self, p: Array) -> Array:
         is_central, is_inner = p == 0.5, p > 0.25
         mass = jnp.where(is_central, 0.5, jnp.where(is_inner, 1 - 2 * p, 2 * p))
         z = -jnp.exp(tail_quantile(self._log_square, mass, ~is_inner) / 2)
         return jnp.where(is_central, (p - 0.5) / self._peak(), z)
 
     def _peak(self) -> Array:
-        return jnp.exp(self._standard_log_density(jnp.zeros_like(self.df)))
+        return jnp.exp(self._standard_log_pdf(jnp.zeros_like(self.df)))
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         shape += self.batch_shape
         aligned = self._at_rank(len(shape))
         stretch, info = student_stretch(stream, aligned.df, shape)
-        z = stream.branch("normal").draw(shape).normal(self._dtype)
+        z = stream.branch("normal").draw(shape).normal(self.float_type)
         return aligned.loc + aligned.scale * z * stretch, info
 
 

@@ -20,15 +20,15 @@ class InverseCdf(UserSampler):
     """The sampler that `inverse_cdf` builds. Its `sample_fn` takes a probability."""
 
     @property
-    def _dtype(self) -> Any:
+    def float_type(self) -> Any:
         return self.sample_fn.arguments[0].dtype
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
+    def quantile(self, p: Array, is_upper: Array) -> Array:
         first, last = self.sample_fn.map(jnp.asarray([0.001, 0.999], p.dtype))
         return self.sample_fn.map(from_tail(p, is_upper ^ (first > last)))
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        x = self.sample_fn.map(stream.draw(shape).uniform(self._dtype))
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        x = self.sample_fn.map(stream.draw(shape).uniform(self.float_type))
         return x, nan_report(x, shape, "icdf_fn")
 
 

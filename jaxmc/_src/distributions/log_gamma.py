@@ -74,6 +74,7 @@ def _reparameterize_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
     log_x = y + jnp.log(a)
     # Near zero the CDF is x^a / Gamma(a + 1), and for large shapes log(X / a) is nearly normal.
     eps = jnp.finfo(a.dtype).eps
+    # The limits are where those forms become more accurate than JAX's series.
     is_tiny, is_large = log_x < jnp.log(eps), a > (1e5 if a.dtype == jnp.float64 else 200)
     x = jnp.exp(jnp.where(is_tiny | is_large, 0, log_x))
     general = lax.random_gamma_grad(jnp.where(is_tiny | is_large, 1, a), x) / x - 1 / a

@@ -9,16 +9,14 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, xlogy
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.linear import apply_matrix
 from jaxmc._src.base.arguments import ArrayLike, as_floats
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.base import Distribution, at_rank, is_finite, is_positive
-from jaxmc._src.distributions.gamma import student_log_density, student_stretch
+from jaxmc._src.distributions.ellipsoid import Ellipsoid
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.numerics.floats import with_gradient_of
-from jaxmc._src.numerics.special import LOG_SQRT_2PI
 
 
 class _VectorDistribution(Distribution):
@@ -26,7 +24,7 @@ class _VectorDistribution(Distribution):
         """Points at the rank of the draws, or above it."""
         if x.shape[-1:] != self.event_shape:
             raise ValueError(f"x must end in an axis of {self.event_shape}, not {x.shape}.")
-        return at_rank(x.astype(self._dtype), len(self._event.shape))
+        return at_rank(x.astype(self.float_type), len(self.event.shape))
 
 
 class Dirichlet(_VectorDistribution):
@@ -45,7 +43,7 @@ class Dirichlet(_VectorDistribution):
         self._set(**as_floats(dtype, concentration=concentration))
         if self.event_shape in ((), (0,)):
             raise ValueError("concentration must be a vector, or a batch of vectors.")
-        self._validate()
+        self._check()
 
     @property
     def batch_shape(self) -> Shape:
@@ -63,7 +61,7 @@ class Dirichlet(_VectorDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return 0, 1
 
-    def _log_prob(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         x = self._aligned(x)
         a = at_rank(self.concentration, x.ndim)
         slack = 4 * x.shape[-1] * jnp.finfo(x.dtype).eps ** 0.75
@@ -71,7 +69,7 @@ class Dirichlet(_VectorDistribution):
         value = (xlogy(a - 1, jnp.abs(x)) - gammaln(a)).sum(-1) + gammaln(a.sum(-1))
         return jnp.where(is_outside, -jnp.inf, value)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         shape += self.concentration.shape
         a = at_rank(self.concentration, len(shape))
         y, info = log_gamma_over_mean(stream, a, shape)
@@ -93,7 +91,7 @@ class _Elliptical(_VectorDistribution):
         if loc.shape[-1] != matrix.shape[-1]:
             raise ValueError(f"loc has shape {loc.shape}, but {name} has shape {matrix.shape}.")
         self._set(loc=loc, scale_tril=_cholesky(matrix))
-        self._validate()
+        self._check()
 
     @property
     def batch_shape(self) -> Shape:
@@ -112,17 +110,12 @@ class _Elliptical(_VectorDistribution):
     def _diagonal(self) -> Array:
         return jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
 
-    def _whiten(self, x: Array) -> tuple[Array, Array]:
-        """The squared Mahalanobis distance, and the log-determinant of the factor."""
-        x = self._aligned(x)
-        identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), self.scale_tril.shape)
-        inverse = solve_triangular(self.scale_tril, identity, lower=True)
-        z = apply_matrix(inverse, x - at_rank(self.loc, x.ndim))
-        return (z**2).sum(-1), at_rank(jnp.log(self._diagonal).sum(-1), x.ndim - 1)
-
-    def _centered_normal(self, stream: Stream, shape: Shape) -> Array:
-        z = stream.draw(shape + self._event.shape).normal(self._dtype)
-        return apply_matrix(self.scale_tril, z)
+    @property
+    def _ellipsoid(self) -> Ellipsoid:
+        factor = self.scale_tril
+        identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+        inverse = solve_triangular(factor, identity, lower=True)
+        return Ellipsoid(self.loc, factor, inverse, jnp.log(self._diagonal).sum(-1))
 
 
 @compiled()
@@ -153,13 +146,11 @@ class MultivariateNormal(_Elliptical):
     def __init__(self, loc: ArrayLike, covariance: ArrayLike, *, dtype: Any = None) -> None:
         self._factorize("covariance", *as_floats(dtype, loc=loc, covariance=covariance).values())
 
-    def _log_prob(self, x: Array) -> Array:
-        square, log_determinant = self._whiten(x)
-        return -0.5 * square - log_determinant - self.event_shape[0] * LOG_SQRT_2PI
+    def log_density(self, x: Array) -> Array:
+        return self._ellipsoid.normal_log_density(self._aligned(x))
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        x = self._centered_normal(stream, shape)
-        return at_rank(self.loc, x.ndim) + x, self._report(shape)
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        return self._ellipsoid.draw_normal(stream, shape + self.batch_shape), report(shape)
 
 
 class MultivariateStudentT(_Elliptical):
@@ -195,12 +186,8 @@ class MultivariateStudentT(_Elliptical):
     def _is_valid(self) -> Array:
         return super()._is_valid() & is_positive(self.df)
 
-    def _log_prob(self, x: Array) -> Array:
-        square, log_determinant = self._whiten(x)
-        df = at_rank(self.df, square.ndim)
-        return student_log_density(jnp.log1p(square / df), df, *self.event_shape) - log_determinant
+    def log_density(self, x: Array) -> Array:
+        return self._ellipsoid.student_log_density(self._aligned(x), self.df)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        x = self._centered_normal(stream, shape)
-        stretch, info = student_stretch(stream, self.df, x.shape[:-1])
-        return at_rank(self.loc, x.ndim) + x * stretch[..., None], info
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        return self._ellipsoid.draw_student(stream, shape + self.batch_shape, self.df)

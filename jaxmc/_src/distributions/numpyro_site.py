@@ -8,7 +8,8 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.sampler import MissingMemberError, Sampler
+from jaxmc._src.core.composed import Composed
+from jaxmc._src.core.sampler import Sampler, known_support, per_draw
 from jaxmc._src.distributions.multivariate import Dirichlet
 
 
@@ -75,11 +76,8 @@ transforms.biject_to.register(Between)(lambda ends: ToBetween(ends.low, ends.hig
 def _constraint(sampler: Sampler, event_rank: int) -> Any:
     if isinstance(sampler, Dirichlet):
         return constraints.simplex
-    try:
-        low, high = (jnp.asarray(end, float) for end in sampler.support)
-    except MissingMemberError:
-        low, high = jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf)
-    is_real = jnp.issubdtype(sampler._event.dtype, jnp.floating)
+    low, high = (jnp.asarray(end, float) for end in known_support(sampler) or (-jnp.inf, jnp.inf))
+    is_real = jnp.issubdtype(sampler.event.dtype, jnp.floating)
     base = Between(low, high) if is_real else constraints.integer_interval(low, high)
     return constraints.independent(base, event_rank) if event_rank else base
 
@@ -90,7 +88,7 @@ class SamplerDistribution(Distribution):
     pytree_data_fields = ("sampler", "_support")
 
     def __init__(self, sampler: Sampler, support: Any) -> None:
-        shape = sampler._event.shape
+        shape = sampler.event.shape
         batch = getattr(sampler, "batch_shape", ())
         self.sampler = sampler
         self._support = (
@@ -104,8 +102,11 @@ class SamplerDistribution(Distribution):
 
     @property
     def has_rsample(self) -> bool:
-        is_real = jnp.issubdtype(self.sampler._event.dtype, jnp.floating)
-        return bool(is_real and self.sampler._is_pathwise)
+        is_real = jnp.issubdtype(self.sampler.event.dtype, jnp.floating)
+        # Without `rsample`, a gradient in the pathwise parts of a composed sampler would be lost.
+        return bool(
+            is_real and (self.sampler.gradients.pathwise or isinstance(self.sampler, Composed))
+        )
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         # NumPyro differentiates around the draws of a site that is not reparameterised.
@@ -114,7 +115,7 @@ class SamplerDistribution(Distribution):
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         values = self.sampler.log_prob(value)
-        return values if self.batch_shape else self.sampler._per_draw(values, value)
+        return values if self.batch_shape else per_draw(self.sampler, values, value)
 
     def cdf(self, value: Array) -> Array:
         return self.sampler.cdf(value)

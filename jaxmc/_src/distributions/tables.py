@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.storage import storable
 from jaxmc._src.base.trees import indices, scalar, take
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
 from jaxmc._src.core.random import Bits, Stream
@@ -16,6 +17,7 @@ from jaxmc._src.numerics.fixed_point import Fixed, apportion
 _GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities resolve to 2^-62
 
 
+@storable
 class AliasTable(NamedTuple):
     """Walker's (1977) table: pick a slot, keep it with probability `keep`, or take its alias."""
 
@@ -47,6 +49,7 @@ class AliasTable(NamedTuple):
         return self.pick(*stream.bits(indices((size,)), 2))
 
 
+@storable
 class GuideTable(NamedTuple):
     """Cumulative sums, and where each of many equal steps falls among them (Chen and Asau 1974)."""
 

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxmc._src.backend.chunks import in_blocks
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike
-from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, take
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.normal import normal_quantile
 from jaxmc._src.core.random import Stream
@@ -58,7 +58,7 @@ class _Standard(NamedTuple):
     def central_ends(self) -> tuple[Array, Array]:
         return jnp.where(self.is_central, self.a, -1), jnp.where(self.is_central, self.b, 1)
 
-    def point(self, p: Array, is_upper: Array) -> tuple[Array, Array]:
+    def quantile(self, p: Array, is_upper: Array) -> tuple[Array, Array]:
         """A quantile as its distance from `a` or from zero, and whether it is from `a`."""
         is_central, tiny = self.is_central, jnp.finfo(p.dtype).tiny
         u, rest = jnp.where(is_upper, 1 - p, p), jnp.where(is_upper, p, 1 - p)
@@ -130,10 +130,6 @@ class TruncatedNormal(ScalarDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return self.low, self.high
 
-    @property
-    def _moving_ends(self) -> PyTree:
-        return self._ends()
-
     def _standardize(self) -> tuple[_Standard, Array]:
         """The standard form, and the end of the support that `a` stands for."""
         # Ends beyond all the mass are drawn in, which keeps infinities out of the gradients.
@@ -152,7 +148,7 @@ class TruncatedNormal(ScalarDistribution):
         width = jnp.where(has_far, mirror(far - near, is_mirrored) / self.scale, 2 * _NO_MASS)
         return _Standard(a, b, width, is_mirrored), near
 
-    def _log_density(self, x: Array) -> Array:
+    def _log_pdf(self, x: Array) -> Array:
         standard, near = self._standardize()
         is_outside = (x < self.low) | (x > self.high)
         x = jnp.where(is_outside, near, x)
@@ -164,7 +160,7 @@ class TruncatedNormal(ScalarDistribution):
         inside = jnp.where(standard.is_central, central, remote) - jnp.log(self.scale)
         return jnp.where(is_outside | jnp.isinf(x), -jnp.inf, inside)
 
-    def _probability(self, x: Array) -> Array:
+    def _cdf(self, x: Array) -> Array:
         standard, near = self._standardize()
         a, b = standard.central_ends()
         z = jnp.clip(mirror(x - self.loc, standard.is_mirrored) / self.scale, a, b)
@@ -176,35 +172,35 @@ class TruncatedNormal(ScalarDistribution):
         remote /= split_tail(standard.start, standard.width)[0]
         return jnp.clip(jnp.where(standard.is_central, part / _mass_between(a, b), remote), 0, 1)
 
-    def _probability_above(self, x: Array) -> Array:
-        return self._replace(loc=-self.loc, low=-self.high, high=-self.low)._probability(-x)
+    def _sf(self, x: Array) -> Array:
+        return self._replace(loc=-self.loc, low=-self.high, high=-self.low)._cdf(-x)
 
-    def _interior_point(self, p: Array, is_upper: Array) -> Array:
+    def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
         standard, near = self._standardize()
-        offset, is_from_near = standard.point(p, is_upper ^ standard.is_mirrored)
+        offset, is_from_near = standard.quantile(p, is_upper ^ standard.is_mirrored)
         origin = jnp.where(is_from_near, near, self.loc)
         x = origin + self.scale * mirror(offset, standard.is_mirrored)
         return keep_inside(x, self.low, self.high)
 
-    def _point(self, p: Array, is_upper: Array) -> Array:
-        x = self._interior_point(jnp.where(p == 0, 0.5, p), is_upper)
+    def _icdf(self, p: Array, is_upper: Array) -> Array:
+        x = self._interior_icdf(jnp.where(p == 0, 0.5, p), is_upper)
         return jnp.where(p == 0, jnp.where(is_upper, self.high, self.low), x)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         full = shape + self.batch_shape
         if math.prod(full) < MANY_DRAWS:
-            return super()._draw(stream, shape)
+            return super().draw(stream, shape)
 
         def flatten(leaf: Array) -> Array:
             return leaf.reshape(()) if leaf.size == 1 else jnp.broadcast_to(leaf, full).ravel()
 
-        size, dtype = math.prod(full), self._dtype
+        size, dtype = math.prod(full), self.float_type
         x = differentiate_as(
             lambda inputs: in_blocks(functools.partial(_draw_at, *inputs), size, dtype),
-            lambda live, *_: _draw_at(live[0], live[1], indices((size,))),
+            lambda live, *_: _draw_at(*live, index=indices((size,))),
             (jax.tree.map(flatten, self), stream),
         )
-        return x.reshape(full), self._report(shape)
+        return x.reshape(full), report(shape)
 
 
 @computed_once
@@ -216,5 +212,5 @@ def _signed_tails(stream: Stream, index: Array, dtype: Any) -> Array:
 def _draw_at(sampler: TruncatedNormal, stream: Stream, index: Array) -> Array:
     """The draws of some elements, if the parameters are flat or scalar."""
     chosen = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, sampler)
-    signed = _signed_tails(stream, index, sampler._dtype)
-    return chosen._interior_point(jnp.abs(signed), signed < 0)
+    signed = _signed_tails(stream, index, sampler.float_type)
+    return chosen._interior_icdf(jnp.abs(signed), signed < 0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,12 +50,19 @@ def conditional_mc(
         4.0
     """
     latent = sampler_argument("latent", latent)
-    mean_fn = capture_integrand("conditional_mean_fn", conditional_mean_fn, latent._event)
+    mean_fn = capture_integrand("conditional_mean_fn", conditional_mean_fn, latent.event)
     if conditional_variance_fn is None:
         return expectation(key, mean_fn, latent, num_samples)
     require_callable("conditional_variance_fn", conditional_variance_fn)
     both = expectation(key, lambda y: (mean_fn(y), conditional_variance_fn(y)), latent, num_samples)
     return both._replace(value=both.value[0], stderr=both.stderr[0], variance_saved=both.value[1])
+
+
+class _Sums(NamedTuple):
+    num_terms: Array
+    sums: Array
+    scores: Array
+    outcome: Outcome
 
 
 class _AllButOne(Composed):
@@ -65,14 +72,13 @@ class _AllButOne(Composed):
     term: Sampler
 
     @property
-    def _event(self) -> PyTree:
-        return scalar(bool), scalar(self.term._dtype)
+    def event(self) -> PyTree:
+        return scalar(bool), scalar(self.term.float_type)
 
-    @property
-    def _outcome(self) -> Outcome:
-        return self.count._outcome.then(self.term._outcome)
+    def validate(self) -> Outcome:
+        return self.count.validate().then(self.term.validate())
 
-    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         size = math.prod(shape)
         count, count_score, info = run.before_a_jump(True)(
             self.count, stream.branch("count"), (size,)
@@ -97,19 +103,19 @@ class _AllButOne(Composed):
             term, stream, ends = inputs
             batch = indices((max(size, 1024),))
 
-            def add(state: Any) -> Any:
+            def add(state: _Sums) -> _Sums:
                 done, sums, scores, outcome = state
                 x, score, info = run(term, stream.at_round(done), batch.shape)
                 owner = jnp.searchsorted(ends, done + batch, side="right")
                 sums += jax.ops.segment_sum(x.astype(sums.dtype), owner, size)
                 scores += jax.ops.segment_sum(gradient_only(score).astype(sums.dtype), owner, size)
-                return done + batch.size, sums, scores, outcome.then(info._outcome)
+                return _Sums(done + batch.size, sums, scores, outcome.then(info._outcome))
 
-            zeros = jnp.zeros(size, term._dtype)
-            start = (jnp.int32(0), zeros, zeros, Outcome.ok())
-            return control.while_loop(lambda state: state[0] < ends[-1], add, start)[1:]
+            zeros = jnp.zeros(size, term.float_type)
+            start = _Sums(jnp.int32(0), zeros, zeros, Outcome.ok())
+            return control.while_loop(lambda state: state.num_terms < ends[-1], add, start)
 
-        sums, scores, term_outcome = in_forward_mode(add_terms, (self.term, stream, ends))
+        _, sums, scores, term_outcome = in_forward_mode(add_terms, (self.term, stream, ends))
         x, score = unflatten_leading(((count > 0, sums), scores + count_score), shape)
         return x, score, Info._of(outcome.then(term_outcome), size)
 
@@ -137,15 +143,15 @@ def random_sum_cdf(
     """
     count, term = sampler_argument("count", count), sampler_argument("term", term)
     for name, sampler in (("count", count), ("term", term)):
-        if getattr(sampler._event, "shape", None) != ():
-            raise ValueError(f"{name} must draw scalars, not {sampler._event}.")
-    sampler, threshold = _AllButOne(count, term), as_array("x", x, term._dtype)
+        if getattr(sampler.event, "shape", None) != ():
+            raise ValueError(f"{name} must draw scalars, not {sampler.event}.")
+    sampler, threshold = _AllButOne(count, term), as_array("x", x, term.float_type)
 
     def conditional(draw: tuple[Array, Array]) -> Array:
         has_terms, partial_sum = draw
-        return jnp.where(has_terms, term._cdf(threshold - partial_sum), threshold >= 0)
+        return jnp.where(has_terms, term.tail(threshold - partial_sum, False), threshold >= 0)
 
-    fn = capture_integrand("term.cdf", conditional, sampler._event)
+    fn = capture_integrand("term.cdf", conditional, sampler.event)
     return estimate_mean(
         Job(as_key(key), fn, sampler, None, as_num_samples(num_samples), "smooth", None)
     )

@@ -21,7 +21,7 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, 
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import float_type_of, indices, size_of, take
 from jaxmc._src.combinators.sharded import as_mesh, on_each_device
-from jaxmc._src.core.composed import Runner
+from jaxmc._src.core.composed import Runner, draw_scored
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
@@ -30,7 +30,7 @@ from jaxmc._src.estimators.moments import Moments
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 
-MAX_SAMPLES = 2**40
+MAX_SAMPLES = 2**40  # keeps the number of blocks within an int32
 
 
 class _Tally(NamedTuple):
@@ -61,7 +61,7 @@ class Job(Struct):
     def num_blocks(self) -> int:
         """The most blocks that one device draws."""
         share = -(-self.num_samples // self.num_devices)
-        width = max(size_of(self.sampler._event), size_of(self.fn.result))
+        width = max(size_of(self.sampler.event), size_of(self.fn.result))
         largest = block_size(2**40, width)
         if self.tolerances is not None:  # look often, but not so early that the variance is noise
             largest = min(largest, max(share // 64, 1024), 2**14)
@@ -79,7 +79,8 @@ class Job(Struct):
             return jax.tree.map(lambda leaf: leaf[None], result)
 
         def local(stream: Stream, device: Array, both: Any) -> tuple[None, PyTree]:
-            return None, fn(both[0], stream, device, both[1])
+            job, inputs = both
+            return None, fn(job, stream, device, inputs)
 
         both = (self._replace(key=None), inputs)
         return on_each_device(self.mesh, local, Stream.of(self.key), both)[1]
@@ -91,8 +92,8 @@ class Job(Struct):
         if pathwise is None:
             x, score, info = Runner()(self.sampler, stream, shape)
         else:
-            x, score, info = self.sampler._draw_scored(
-                stream, shape, pathwise=pathwise, normalized=False
+            x, score, info = draw_scored(
+                self.sampler, stream, shape, pathwise=pathwise, normalized=False
             )
         is_counted = indices(shape) < size + (number * self.num_devices + device < extra)
         return self.layout.ravel(self.fn.map(x)), is_counted, score, info._outcome
@@ -108,7 +109,7 @@ class Job(Struct):
 
 
 def _start(job: Job) -> _Tally:
-    outcome = job.sampler._outcome
+    outcome = job.sampler.validate()
     if job.tolerances is not None:
         message = "rtol and atol must not be negative, and one must be positive."
         is_valid = jnp.all(job.tolerances >= 0) & jnp.any(job.tolerances > 0)
@@ -160,14 +161,15 @@ def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Arra
     Weighting each draw by exp(score - its present value) and normalising makes the derivative of
     the mean E[grad f] + Cov(f, grad score).
     """
-    job, tallies = live[0], fixed[1]
-    mean = lax.stop_gradient(result[0])
+    (job, _, _), (_, tallies, _) = live, fixed
+    mean, _ = lax.stop_gradient(result)
     moments = _merged(tallies)
     unit = jnp.where(moments.squares > 0, moments.unit, 1)
     pathwise = {"auto": not job.fn.may_jump, "score": False, "pathwise": None, "smooth": True}
 
     def run(job: Job, stream: Stream, device: Array, inputs: Any) -> Array:
-        num_blocks, mean, unit = take(inputs[0], device), inputs[1], inputs[2]
+        blocks_drawn, mean, unit = inputs
+        num_blocks = take(blocks_drawn, device)
 
         def sums(number: Array) -> Array:
             values, is_counted, score, _ = job.block(stream, device, number, pathwise[job.gradient])
@@ -284,7 +286,7 @@ def expectation(
     """
     require_choice("gradient", gradient, "auto", "pathwise", "score")
     key, sampler = as_key(key), sampler_argument("sampler", sampler)
-    integrand = capture_integrand("fn", fn, sampler._event)
+    integrand = capture_integrand("fn", fn, sampler.event)
     tolerances = None
     if rtol is not None or atol is not None:
         tolerances = as_array("rtol and atol", [0 if t is None else t for t in (rtol, atol)], float)

@@ -6,19 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.adaptive.fit import proposal_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.composed import draw_scored
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, per_draw
 from jaxmc._src.core.target import Target
 from jaxmc._src.estimators.expectation import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 from jaxmc._src.samplers.rejection.bound import vet_bound
+from jaxmc._src.samplers.rejection.proposing import proposal_argument
 
 
 @compiled("num_samples", "must_cover")
@@ -27,11 +28,11 @@ def _weigh(
 ) -> WeightedSamples:
     # Draws follow the proposal's parameters only if they can cross no jump of the target.
     is_smooth = not (target.has_support or target.fn.may_jump)
-    x, score, info = proposal._draw_scored(
-        Stream.of(key), (num_samples,), pathwise=is_smooth, normalized=True
+    x, score, info = draw_scored(
+        proposal, Stream.of(key), (num_samples,), pathwise=is_smooth, normalized=True
     )
     score = gradient_only(score)
-    log_q = proposal._per_draw(proposal._log_prob(x), x)
+    log_q = per_draw(proposal, proposal.log_density(x), x)
     log_p = lax.stop_gradient(target).map(lax.stop_gradient(x))
     # The gradient is taken only where there is mass, so that no NaN reaches it.
     has_mass = jnp.isfinite(log_p)
@@ -74,7 +75,7 @@ def importance(
         2.5
     """
     key, proposal = as_key(key), proposal_argument(proposal)
-    target = Target.capture(logdensity_fn, proposal._event, support)
+    target = Target.capture(logdensity_fn, proposal.event, support)
     return _weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False)._vet()
 
 
@@ -109,7 +110,7 @@ def sir(
         3
     """
     key, proposal = as_key(key), proposal_argument(proposal)
-    target = Target.capture(logdensity_fn, proposal._event, support)
+    target = Target.capture(logdensity_fn, proposal.event, support)
     size = as_count("num_samples", num_samples)
     pool = as_count("oversample * num_samples", as_count("oversample", oversample) * size, 1, 2**29)
     weighted = _weigh(key, target, proposal, pool, True)._vet()

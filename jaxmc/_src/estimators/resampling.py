@@ -48,9 +48,9 @@ def _with_replacement(stream: Stream, weights: Array, size: int, method: str) ->
         return GuideTable.build(weights).draw(stream, size)
     mass = apportion(weights, size)
     if method == "residual":
-        # A count that rounding left a hair short of a whole number is that whole number.
-        hair = Fixed.of(jnp.minimum(mass.to_float(weights.dtype) * 2.0**-22, 2.0**-10))
-        whole = mass.plus(hair).whole
+        # A count that rounding left just short of a whole number is that whole number.
+        rounding = Fixed.of(jnp.minimum(mass.to_float(weights.dtype) * 2.0**-22, 2.0**-10))
+        whole = mass.plus(rounding).whole
         rest = jnp.where(whole > mass.whole, 0, mass.fraction.astype(weights.dtype) * 2.0**-32)
         ends = running_sum(whole)
         drawn = GuideTable.build(jnp.where(jnp.any(rest > 0), rest, weights)).draw(stream, size)

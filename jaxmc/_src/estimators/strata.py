@@ -16,17 +16,16 @@ from jaxmc._src.base.struct import PyTree, Shape, Struct, static
 from jaxmc._src.base.trees import indices, scalar, unflatten_leading
 from jaxmc._src.combinators.components import Components, Group
 from jaxmc._src.combinators.compose import capture_sampler
-from jaxmc._src.combinators.order_statistic import require_icdf
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, require_icdf
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.elementary import Uniform
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
-MAX_STRATA = 2**26
+MAX_STRATA = 2**26  # so that ten pilot draws for each stay below 2^30
 
 
 class Strata(Struct):
@@ -85,16 +84,15 @@ class _Stratum(Composed):
     number: Array
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return self.strata._parts.event
 
-    @property
-    def _outcome(self) -> Outcome:
+    def validate(self) -> Outcome:
         is_unknown = (self.number < 0) | (self.number >= self.strata.probabilities.size)
         message = "there is no such stratum. They are numbered from 0."
         return self.strata._outcome.then(fail_if(is_unknown, Status.INVALID_PARAMETER, message))
 
-    def _combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         numbers = jnp.full(math.prod(shape), self.number % self.strata.probabilities.size)
         x, score, info = self.strata._parts.draw(stream, numbers, run)
         return *unflatten_leading((x, score), shape), info
@@ -124,21 +122,25 @@ class _Cut(Struct):
 
     @property
     def event(self) -> PyTree:
-        return self.base._event
+        return self.base.event
 
     @property
     def outcome(self) -> Outcome:
-        return self.base._outcome
+        return self.base.validate()
 
     def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:
         x = self._place(stream, numbers)
-        if run.pathwise is False or not self.base._is_pathwise:
+        if run.pathwise is False or not self.base.gradients.pathwise:
             message = (
                 "These strata move with the parameter, so only a continuous fn of continuous "
                 "draws can be differentiated. Use jaxmc.expectation."
             )
             x = refuse_gradient(x, self.base, message)
-        return x, jnp.zeros(numbers.shape, self.base._dtype), nan_report(x, numbers.shape, "icdf")
+        return (
+            x,
+            jnp.zeros(numbers.shape, self.base.float_type),
+            nan_report(x, numbers.shape, "icdf"),
+        )
 
     def _place(self, stream: Stream, numbers: Array) -> Array:
         raise NotImplementedError
@@ -150,19 +152,19 @@ class _Quantiles(_Cut):
     def _place(self, stream: Stream, numbers: Array) -> Array:
         is_upper = 2 * numbers >= self.size
         from_end = jnp.where(is_upper, self.size - 1 - numbers, numbers)
-        p = (from_end + stream.draw(numbers.shape).uniform(self.base._dtype)) / self.size
-        return self.base._quantile(jnp.minimum(p, 1 - p), is_upper ^ (p > 0.5))
+        p = (from_end + stream.draw(numbers.shape).uniform(self.base.float_type)) / self.size
+        return self.base.quantile(jnp.minimum(p, 1 - p), is_upper ^ (p > 0.5))
 
 
 class _Grid(_Cut):
     counts: Shape = static()
 
     def _place(self, stream: Stream, numbers: Array) -> Array:
-        shape, dtype = numbers.shape + self.event.shape, self.base._dtype
+        shape, dtype = numbers.shape + self.event.shape, self.base.float_type
         cell = jnp.stack(jnp.unravel_index(numbers, self.counts), axis=-1).reshape(shape)
         counts = np.reshape(self.counts, (1, *self.event.shape)).astype(dtype)
         u = (cell + stream.draw(shape).uniform(dtype)) / counts
-        return self.base._at_rank(u.ndim)._interior_point(jnp.minimum(u, 1 - u), u > 0.5)
+        return self.base._at_rank(u.ndim)._interior_icdf(jnp.minimum(u, 1 - u), u > 0.5)
 
 
 def quantile_strata(base: Sampler, num_strata: int) -> Strata:
@@ -175,9 +177,9 @@ def quantile_strata(base: Sampler, num_strata: int) -> Strata:
     """
     base, size = sampler_argument("base", base), as_count("num_strata", num_strata, 1, MAX_STRATA)
     require_icdf(base)
-    if base._event.shape != ():
-        raise ValueError(f"base must draw scalars, not {base._event}. For a box, use grid_strata.")
-    return Strata._equal(_Quantiles(base, size), size, base._dtype)
+    if base.event.shape != ():
+        raise ValueError(f"base must draw scalars, not {base.event}. For a box, use grid_strata.")
+    return Strata._equal(_Quantiles(base, size), size, base.float_type)
 
 
 def grid_strata(low: ArrayLike, high: ArrayLike, num_per_axis: int | Shape) -> Strata:
@@ -202,4 +204,4 @@ def grid_strata(low: ArrayLike, high: ArrayLike, num_per_axis: int | Shape) -> S
             f"num_per_axis has {len(counts)} counts, but the box has {dimension} axes."
         )
     size = as_count("the number of cells", math.prod(counts), maximum=MAX_STRATA)
-    return Strata._equal(_Grid(box, counts), size, box._dtype)
+    return Strata._equal(_Grid(box, counts), size, box.float_type)

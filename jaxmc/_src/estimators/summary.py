@@ -8,16 +8,26 @@ import numpy as np
 
 from jaxmc._src.base.arguments import as_tolerance, as_tree
 from jaxmc._src.base.status import check
+from jaxmc._src.base.storage import reduce, register
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 
-_MAX_ROWS = 60
+_MAX_ROWS = 60  # about a screenful
 
 
+@register
 class Summary(str):
     """The text of a table. `rows` holds its numbers, as `{row: {column: value}}`."""
 
     rows: dict[str, dict[str, float]]
+
+    def __new__(cls, text: str = "", rows: Any = None) -> "Summary":
+        table = super().__new__(cls, text)
+        table.rows = rows
+        return table
+
+    def __reduce__(self) -> Any:
+        return reduce(self, {"text": str(self), "rows": self.rows})
 
     def __repr__(self) -> str:
         return str(self)
@@ -59,9 +69,7 @@ def summary(x: Any, *, level: float = 0.95) -> Summary:
                 rows.setdefault(name + (str(list(index)) if index else ""), {})[column] = float(
                     value
                 )
-    table = Summary(_format(rows))
-    table.rows = rows
-    return table
+    return Summary(_format(rows), rows)
 
 
 def _plain_columns(draws: PyTree, levels: dict[str, float]) -> dict[str, PyTree]:

@@ -34,7 +34,7 @@ from jaxmc._src.mcmc.diagnostics import (
 )
 from jaxmc._src.tracing.capture import Function
 
-_WORST_RHAT = 1.05
+_WORST_RHAT = 1.05  # Vehtari et al. (2021) aim for 1.01, which short, sound runs often miss
 
 
 class Chains(Result):

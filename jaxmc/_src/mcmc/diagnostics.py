@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 
 from jaxmc._src.estimators.estimate import spread_of
 
-FEWEST_DRAWS = 4
+FEWEST_DRAWS = 4  # two for each half of a chain, which then has a variance
 
 
 def split(x: Array) -> Array:

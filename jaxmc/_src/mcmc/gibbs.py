@@ -5,7 +5,7 @@ density as a function of that coordinate alone.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import scalar, select
 from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
 from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, vet_start
 from jaxmc._src.mcmc.metropolis import conform
@@ -28,12 +28,17 @@ from jaxmc._src.tracing.capture import Function
 Position = dict[str, Any]
 
 
+class _Entry(NamedTuple):
+    values: Array
+    outcome: Outcome
+
+
 def _by_ars(stream: Stream, joint: Target, position: Position, name: str) -> tuple[Array, Outcome]:
     """Updates the coordinates of one entry, in a loop that is compiled once."""
     entry = position[name]
     low, high = jnp.ravel(joint.low[name]), jnp.ravel(joint.high[name])
 
-    def update(i: Array, state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+    def update(i: Array, state: _Entry) -> _Entry:
         values, outcome = state
 
         def conditional(x: Array) -> Array:
@@ -41,11 +46,11 @@ def _by_ars(stream: Stream, joint: Target, position: Position, name: str) -> tup
             return joint.fn(position | {name: moved})
 
         target = Target.capture(conditional, scalar(entry.dtype), (low[i], high[i]))
-        x, info = start_ars(target, values[i])._run(stream.at_round(i), ())
+        x, info = draw_from(start_ars(target, values[i]), stream.at_round(i), ())
         outcome = outcome.then(info._outcome)
-        return values.at[i].set(jnp.where(outcome.is_ok, x, values[i])), outcome
+        return _Entry(values.at[i].set(jnp.where(outcome.is_ok, x, values[i])), outcome)
 
-    values, outcome = control.repeat(entry.size, update, (entry.ravel(), Outcome.ok()))
+    values, outcome = control.repeat(entry.size, update, _Entry(entry.ravel(), Outcome.ok()))
     remedy = f"To draw it another way, pass conditionals={{{name!r}: ...}}. "
     return values.reshape(entry.shape), outcome.within(
         f"ARS failed on entry {name!r}. {remedy}Cause: "
@@ -60,7 +65,7 @@ def _sweep(
     for name in position:
         stream = Stream.of(key).branch(name)
         if name in conditionals:
-            value, info = conditionals[name](position)._run(stream, ())
+            value, info = draw_from(conditionals[name](position), stream, ())
             found = info._outcome.within(f"the conditional of entry {name!r} failed: ")
         else:
             assert joint is not None
@@ -68,8 +73,8 @@ def _sweep(
         outcome = outcome.then(found)
         # A failed chain keeps usable values to the end of the sweep, so later searches are short.
         position[name] = select(found.is_ok, value, position[name])
-    info = StepInfo(jnp.ones(()), jnp.asarray(True), outcome.status)
-    return State(mask_failed(position, outcome.is_ok), *outcome), info
+    step_info = StepInfo(jnp.ones(()), jnp.asarray(True), outcome.status)
+    return State(mask_failed(position, outcome.is_ok), *outcome), step_info
 
 
 @compiled()

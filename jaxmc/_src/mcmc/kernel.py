@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.info import Result
 from jaxmc._src.core.target import Target
@@ -35,6 +36,7 @@ class State(Result):
     _detail: Array
 
 
+@storable
 class StepInfo(NamedTuple):
     """What one step did."""
 

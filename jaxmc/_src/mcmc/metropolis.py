@@ -22,13 +22,16 @@ from jaxmc._src.base.struct import PyTree, static
 from jaxmc._src.base.trees import describe, select
 from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density, per_draw
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, StepInfo, vet_start
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
+# The best random walk on a normal, in standard deviations over the root of the dimension (Roberts,
+# Gelman and Gilks 1997).
+BEST_STEP = 2.38
 Proposal = Sampler | Function | None  # independence, general, or the state's own random walk
 
 
@@ -45,7 +48,7 @@ class MetropolisState(State):
 
 
 def _log_q(proposal: Sampler, x: PyTree) -> Array:
-    return proposal._per_draw(proposal._log_prob(x), x)
+    return per_draw(proposal, proposal.log_density(x), x)
 
 
 @computed_once
@@ -60,10 +63,15 @@ def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
         move = state.scale * z if state.scale.ndim == 1 else matmul(state.scale, z)
         return layout.unravel(layout.ravel(x) + move), jnp.zeros((), z.dtype), (), ()
     if isinstance(proposal, Sampler):
-        y, info = proposal._run(stream, ())
-        return y, proposal._joint_log_prob(x) - proposal._joint_log_prob(y), (info._outcome,), ()
+        y, info = draw_from(proposal, stream, ())
+        return (
+            y,
+            joint_log_density(proposal, x) - joint_log_density(proposal, y),
+            (info._outcome,),
+            (),
+        )
     forward = proposal(x)
-    y, info = forward._run(stream, ())
+    y, info = draw_from(forward, stream, ())
     backward = proposal(y)
     return y, _log_q(backward, x) - _log_q(forward, y), (info._outcome,), (backward._outcome,)
 
@@ -112,9 +120,9 @@ def _start(
         outcome = outcome.then(fail_if(is_invalid, Status.INVALID_PARAMETER, message))
     if isinstance(proposal, Sampler):
         message = "the proposal's density is zero at the start{at}, so the chain could never leave."
-        is_trapped = ~(proposal._joint_log_prob(position) > -jnp.inf)
+        is_trapped = ~(joint_log_density(proposal, position) > -jnp.inf)
         outcome = outcome.then(
-            proposal._outcome,
+            proposal.validate(),
             fail_if(is_trapped, Status.INVALID_PARAMETER, message, point=position),
         )
     position = mask_failed(position, outcome.is_ok)
@@ -124,7 +132,7 @@ def _start(
 def _walk_scale(scale: Any, position: PyTree) -> Array:
     layout = Layout.of(position)
     if scale is None:
-        scale = 2.38 / layout.size**0.5
+        scale = BEST_STEP / layout.size**0.5
     given = as_point("scale", scale, layout.leaves[0].dtype)
     if getattr(given, "shape", None) == (layout.size, layout.size):
         return given
@@ -140,11 +148,11 @@ def _walk_scale(scale: Any, position: PyTree) -> Array:
 def conform(name: str, value: PyTree, sampler: Sampler) -> PyTree:
     """`value` in the types of the sampler's draws, which must have its structure and shapes."""
     ours, theirs = (
-        jax.tree.map(lambda x: x.shape, tree) for tree in (describe(value), sampler._event)
+        jax.tree.map(lambda x: x.shape, tree) for tree in (describe(value), sampler.event)
     )
     if ours != theirs:
         raise ValueError(f"{name} must make draws of shape {ours}, but they have shape {theirs}.")
-    return jax.tree.map(lambda x, one: x.astype(one.dtype), value, sampler._event)
+    return jax.tree.map(lambda x, one: x.astype(one.dtype), value, sampler.event)
 
 
 def metropolis(

@@ -1,7 +1,7 @@
 """Runs a Markov kernel on several chains at once."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,20 @@ from jaxmc._src.mcmc.metropolis import MetropolisState
 from jaxmc._src.mcmc.warmup import Tuner, tune_step
 from jaxmc._src.tracing.capture import Function, capture, capture_random
 from jaxmc._src.tracing.derivatives import refuse_gradient
+
+
+class _Tuning(NamedTuple):
+    number: Array
+    states: Any
+    tuner: Tuner
+
+
+class _Drawing(NamedTuple):
+    number: Array
+    states: Any
+    positions: PyTree
+    rates: Array
+
 
 _keys = computed_once(Stream.keys)
 
@@ -50,13 +64,15 @@ def _tune(
 ) -> tuple[Any, Tuner]:
     stream = Stream.of(key).branch("tune")
 
-    def advance(carry: Any) -> Any:
-        number, *rest = carry
+    def advance(carry: _Tuning) -> _Tuning:
+        number, states, tuner = carry
         move = functools.partial(_step_all, stream.at_round(number), step)
-        return number + 1, *tune_step(move, number, num_warmup, *rest)
+        return _Tuning(number + 1, *tune_step(move, number, num_warmup, states, tuner))
 
-    start = (jnp.int32(steps[0]), states, tuner)
-    return control.while_loop(lambda carry: carry[0] < steps[1], advance, start)[1:]
+    first, stop = steps
+    start = _Tuning(jnp.int32(first), states, tuner)
+    end = control.while_loop(lambda carry: carry.number < stop, advance, start)
+    return end.states, end.tuner
 
 
 @compiled("num_draws", "thin", is_hot=True)
@@ -69,7 +85,7 @@ def _draw(
     """
     stream = Stream.of(key).branch("draw")
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: _Drawing) -> _Drawing:
         number, states, positions, rates = carry
         states, rate = _step_all(stream.at_round(first + number), step, states)
         slot = jnp.maximum(number - num_skipped, 0) // thin  # later steps overwrite earlier ones
@@ -78,14 +94,15 @@ def _draw(
             (positions, rates),
             (states.position, rate.mean().astype(rates.dtype)),
         )
-        return number + 1, states, positions, rates
+        return _Drawing(number + 1, states, positions, rates)
 
     positions = jax.tree.map(
         lambda x: jnp.zeros((max(num_draws, 1), *x.shape), x.dtype), states.position
     )
-    start = (jnp.int32(0), states, positions, jnp.zeros(max(num_draws, 1)))
+    start = _Drawing(jnp.int32(0), states, positions, jnp.zeros(max(num_draws, 1)))
     num_steps = num_skipped + num_draws * thin
-    return control.while_loop(lambda carry: carry[0] < num_steps, advance, start)[1:]
+    end = control.while_loop(lambda carry: carry.number < num_steps, advance, start)
+    return end.states, end.positions, end.rates
 
 
 @compiled("num_samples")

@@ -17,11 +17,12 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.trees import take
-from jaxmc._src.mcmc.metropolis import MetropolisState
+from jaxmc._src.mcmc.metropolis import BEST_STEP, MetropolisState
 
 _MAX_DENSE = 128  # above this many coordinates, only their scales are learned
 _WINDOW_ENDS = (0.25, 0.3, 0.37, 0.47, 0.62, 0.85)  # as shares of the warm-up
-_SINGLY = 0.2
+_SINGLY = 0.2  # the share in which coordinates move alone: by default 200 steps, for a few each
+_BEST_ALONE, _BEST_TOGETHER = 0.44, 0.234  # acceptance rates in one dimension and in many
 
 
 class Tuner(NamedTuple):
@@ -67,7 +68,7 @@ def tune_step(
     def singly() -> Tuner:
         sweeps_left = (num_single - number) // size
         gain = jnp.where((rate < 0.02) | (rate > 0.95), 4, jnp.where(sweeps_left < 4, 1, 2))
-        return tuner._replace(shape=tuner.shape * jnp.exp(gain * (rate - 0.44) * is_moved))
+        return tuner._replace(shape=tuner.shape * jnp.exp(gain * (rate - _BEST_ALONE) * is_moved))
 
     def together() -> Tuner:
         one = Layout.of(take(states.position, 0))
@@ -75,7 +76,7 @@ def tune_step(
         before = x - tuner.means
         means = tuner.means + before / count
         outer = matmul(before.T, x - means) if is_dense else (before * (x - means)).sum(0)
-        goal = 0.234 + 0.206 / size
+        goal = _BEST_TOGETHER + (_BEST_ALONE - _BEST_TOGETHER) / size
         log_step = tuner.log_step + (rate - goal) * 2 / (count + 2) ** 0.6
         return Tuner(tuner.shape, log_step, count, means, tuner.products + outer)
 
@@ -91,7 +92,7 @@ def tune_step(
 def _close_window(tuner: Tuner, num_chains: int) -> Tuner:
     """Blends the window's covariance with the one that the current steps suggest."""
     size = tuner.means.shape[1]
-    best_step = 2.38 / size**0.5
+    best_step = BEST_STEP / size**0.5
     covariance = tuner.products / (num_chains * (tuner.num_steps - 1))
     current = tuner.shape * jnp.exp(tuner.log_step) / best_step
     # A walk needs about 3 d steps for each independent draw, and a matrix about d draws.

@@ -15,11 +15,18 @@ from jax import Array, lax
 from jaxmc._src.backend import control
 from jaxmc._src.backend.fusion import computed_once, keep_threads
 from jaxmc._src.backend.vectors import LONG, by_platform
+from jaxmc._src.base.storage import storable
 from jaxmc._src.base.trees import select, take
 
 T = TypeVar("T")
 
 
+class _Bisection(NamedTuple):
+    stride: Array
+    rank: Array
+
+
+@storable
 class Fixed(NamedTuple):
     """Numbers `whole + fraction / 2^32` in [0, 2^32)."""
 
@@ -67,14 +74,14 @@ class Fixed(NamedTuple):
         size = self.whole.size
         span = jnp.max((size if high is None else high) - low, initial=1).astype(jnp.int32)
 
-        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(state: _Bisection) -> _Bisection:
             stride, count = state
             trial = jnp.minimum(count + stride, size)
             count = jnp.where(take(self, trial - 1).exceeds(x), count, trial)
-            return (keep_threads(stride) if count.size >= LONG else stride) >> 1, count
+            return _Bisection((keep_threads(stride) if count.size >= LONG else stride) >> 1, count)
 
-        start = (1 << (31 - lax.clz(span)), jnp.zeros(x.whole.shape, jnp.int32) + low)
-        return control.while_loop(lambda state: state[0] > 0, halve, start)[1]
+        start = _Bisection(1 << (31 - lax.clz(span)), jnp.zeros(x.whole.shape, jnp.int32) + low)
+        return control.while_loop(lambda state: state.stride > 0, halve, start).rank
 
     def bracket(self, x: "Fixed") -> tuple[Array, Array]:
         """Bounds on `rank(x)` for a sorted vector `x`, from the ranks of one in 64."""

@@ -15,25 +15,25 @@ from jaxmc._src.backend.elementary import horner
 LOWEST_START = -0.5  # further left, the factors of that ratio cancel
 _EXPM1 = [1 / math.factorial(k) for k in range(1, 14)]
 
-# h(z) - z as a ratio of polynomials in z + 1/2, fitted by least squares on the whole half-line. The
-# relative errors are below 1e-8 and 2e-16.
+# h(z) - z as a ratio of polynomials in z + 1/2, made by tools/fit_coefficients.py. On the whole
+# half-line the relative errors are below 1e-8 and 2e-16.
 # fmt: off
-_SINGLE = (
-    [1.00916043, 0.829826143, 0.363962122, 0.0985799807, 0.0164127007, 0.00142137859],
-    [1.0, 1.30405547, 0.854642305, 0.348873126, 0.0932174104, 0.0157020027, 0.0014213786],
-)
-_DOUBLE = (
-    [
-        1.0091604338370337, 1.382693424895317, 0.9862868256758105, 0.4678211067259936,
-        0.16096515761066316, 0.04164263198703062, 0.008176295623438681, 0.0012039242072798683,
-        0.00012787182983816495, 8.944753980405494e-06, 3.204292418153046e-07,
-    ],
-    [
-        1.0, 1.851904610930778, 1.7352466821057957, 1.0654659908772273, 0.47138735201250387,
-        0.1569294039274647, 0.04003820465253837, 0.007837259570486184, 0.0011581982295838192,
-        0.00012404031133149163, 8.784539359498036e-06, 3.204292418153045e-07,
-    ],
-)
+_SINGLE_TOP = [
+    1.00916043, 0.831237319, 0.365012203, 0.0989902702, 0.0165057341, 0.00143299043,
+]
+_SINGLE_BOTTOM = [
+    1.0, 1.30545381, 0.856356776, 0.349916997, 0.0936043705, 0.0157892307, 0.00143299044,
+]
+_DOUBLE_TOP = [
+    1.0091604338370337, 1.3836646285748258, 0.9875509126958882, 0.46867721677924923,
+    0.1613485724414008, 0.041765940948507184, 0.008205634202636073, 0.0012090856284699832,
+    0.0001285229074208031, 8.998949921224075e-06, 3.227812523733426e-07,
+]
+_DOUBLE_BOTTOM = [
+    1.0, 1.852866998720614, 1.7369629367913626, 1.0670119414293038, 0.47229564754296505,
+    0.1573110257662391, 0.04015749958277112, 0.00786536085420589, 0.001163144855874059,
+    0.0001246689949648408, 8.837559295037589e-06, 3.2278125237334255e-07,
+]
 # fmt: on
 
 
@@ -49,8 +49,9 @@ def _excess(a: Array, d: Array) -> tuple[Array, Array]:
     """h(z) - z at `a`, and the slope of its chord to `a + d`."""
     is_double = a.dtype == jnp.float64
     y = jnp.minimum(a, 1e9 if is_double else 1e4) - LOWEST_START  # beyond, h(z) rounds to z
+    tables = (_DOUBLE_TOP, _DOUBLE_BOTTOM) if is_double else (_SINGLE_TOP, _SINGLE_BOTTOM)
     (top, top_slope), (bottom, bottom_slope) = (
-        _with_chord(coefficients, y, d) for coefficients in (_DOUBLE if is_double else _SINGLE)
+        _with_chord(coefficients, y, d) for coefficients in tables
     )
     excess = top / bottom
     return excess, (top_slope - excess * bottom_slope) / (bottom + d * bottom_slope)

@@ -11,7 +11,7 @@ from jaxmc._src.base.trees import take
 
 def rank(table: Array, x: Array) -> Array:
     """How many entries of a sorted table are below each `x`."""
-    if table.size <= 16:
+    if table.size <= 16:  # comparing with every entry is then cheaper than a loop
         return sum((entry < x).astype(jnp.int32) for entry in table)  # type: ignore[return-value]
     zero = jnp.zeros(x.shape, jnp.int32)
     return _last_where(lambda count: take(table, count - 1) < x, zero, table.size)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.devices import is_sharded, vary
 from jaxmc._src.base.arguments import require_callable
+from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import describe, float_type_of, leading_shape, scalar, unflatten_leading
 from jaxmc._src.tracing.evaluation import apply_op, apply_quickly
@@ -123,12 +124,39 @@ class Function(Struct):
     def _describe(self, tree: Any, slots: list[int]) -> PyTree:
         return describe(jax.tree.unflatten(tree, [self.program.types[slot] for slot in slots]))
 
+    def __reduce__(self) -> Any:
+        raise NotStorableError(
+            "A sampler that holds a function of yours, or another library's distribution, cannot "
+            "be pickled: it keeps that as traced JAX code, which is valid only in this process. "
+            "Pickle the draws, or pickle the data and build the sampler again after loading."
+        )
+
     def __repr__(self) -> str:
         return "<function>"
 
 
-def capture(name: str, fn: Callable[..., PyTree], *args: PyTree, **options: Any) -> Function:
-    """Traces the user's argument `name` at inputs shaped like `args`."""
+def capture(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Function:
+    """A user's function as a pytree, to be a field of a sampler. What it closes over are leaves.
+
+    Args:
+        name: what to call the function in errors.
+        fn: the function.
+        *args: arguments, or `jax.ShapeDtypeStruct`s, that fix the shapes and types it takes.
+
+    Returns:
+        A callable pytree. If it takes one argument, its `map(x)` takes any leading axes.
+
+    Example:
+        >>> data = jnp.arange(3.0)
+        >>> fn = jaxmc.extend.capture("fn", lambda x: jnp.sum(data * x), jnp.zeros(()))
+        >>> print(fn.map(jnp.array([1.0, 2.0])))
+        [3. 6.]
+    """
+    return capture_with(name, fn, *args)
+
+
+def capture_with(name: str, fn: Callable[..., PyTree], *args: PyTree, **options: Any) -> Function:
+    """`capture`, with options for `trace`."""
     require_callable(name, fn)
     try:
         (program, constants, numbers), result_tree = trace(fn, *describe(args), **options)

@@ -63,8 +63,21 @@ NO_PATHWISE_GRADIENT = (
 )
 
 
-def refuse_gradient(value: T, inputs: PyTree, message: str = NO_PATHWISE_GRADIENT) -> T:
-    """Returns `value`, but raises `TypeError` if any of `inputs` is being differentiated."""
+class RefusedGradientError(TypeError):
+    """A derivative was asked for that would have been wrong."""
+
+
+def refuse_gradient(value: T, inputs: PyTree, message: str | None = None) -> T:
+    """Returns `value`, but raises `TypeError` if any of `inputs` is being differentiated.
+
+    Example:
+        >>> steps = lambda t: jaxmc.extend.refuse_gradient(jnp.floor(t), t, "t moves a jump.")
+        >>> try:
+        ...     jax.grad(steps)(0.5)
+        ... except TypeError as error:
+        ...     print(error)
+        t moves a jump.
+    """
     traced = [
         leaf
         for leaf in jax.tree.leaves(inputs)
@@ -73,7 +86,7 @@ def refuse_gradient(value: T, inputs: PyTree, message: str = NO_PATHWISE_GRADIEN
     if not traced:
         return value
     # The guard is tied to the value, or JAX would drop it as dead code before differentiating.
-    is_allowed = _guard(message, traced)
+    is_allowed = _guard(message or NO_PATHWISE_GRADIENT, traced)
     return jax.tree.map(lambda leaf: jnp.where(is_allowed, leaf, jnp.zeros_like(leaf)), value)
 
 
@@ -85,5 +98,5 @@ def _guard(message: str, inputs: list[Any]) -> Any:
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
 def _guard_jvp(message: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[0]):
-        raise TypeError(message)
+        raise RefusedGradientError(message)
     return _guard(message, *primals), np.zeros((), jax.dtypes.float0)

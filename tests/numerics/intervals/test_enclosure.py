@@ -169,6 +169,7 @@ def assert_encloses(fn, exact, dtype, size=256):
     return checked, widths[(low == high).all(1) & ~bounds.may_be_nan]
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", [*UNARY, *BINARY])
 def test_primitive_is_enclosed_tightly(name, dtype):
     if name in UNARY:
@@ -221,6 +222,7 @@ EXPRESSIONS = hs.recursive(
 ).filter(lambda tree: str(tree).count("(") >= 3)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @settings(max_examples=60)
 @given(EXPRESSIONS, hs.sampled_from(["float32", "float64"]))

@@ -8,18 +8,23 @@ from hypothesis import strategies as hs
 from jax.scipy import stats
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
+from jaxmc._src.samplers.ars.ars import _STREAMED_DRAWS
 from tests import targets
-from tests.checks import assert_fits, assert_mean, fails_with, mostly_slow
+from tests.checks import assert_mean, fails_with
 from tests.samplers.line import LINE, LOG_CONCAVE, NOT_INTEGRABLE
 
+LONGEST_ADAPTIVE = _STREAMED_DRAWS - 1
 one_each = jax.jit(jax.vmap(lambda sampler, key: sampler.sample(key), (None, 0)))
 
 
-@pytest.mark.parametrize("name", mostly_slow(LOG_CONCAVE))
+@pytest.mark.parametrize("name", LOG_CONCAVE)
 def test_single_adaptive_and_streamed_draws_are_exact(name, key, dtype):
     logdensity, support, law = LOG_CONCAVE[name]
     sampler = jaxmc.ars(logdensity, support)
-    for x in (one_each(sampler, jax.random.split(key, 20_000)), sampler.sample(key, 100_000)):
+    keys = jax.random.split(key, 20_000)
+    adaptive = np.concatenate([sampler.sample(each, LONGEST_ADAPTIVE) for each in keys[:4]])
+    for x in (one_each(sampler, keys), adaptive, sampler.sample(key, 100_000)):
         assert np.all((support[0] < x) & (x < support[1]))
         assert_fits(x, law.cdf)
 
@@ -131,6 +136,7 @@ def test_nan_and_zero_densities(dtype):
         jaxmc.ars(lambda x: x - jnp.inf)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_million_targets_follow_the_law_with_no_false_alarm(key):
     """So many that some searches fall on a threshold, where every array must decide alike."""

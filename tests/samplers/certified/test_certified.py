@@ -6,8 +6,10 @@ import scipy.stats as st
 from jax.scipy import special, stats
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_fits, assert_mean, fails_with, reference_data
+from tests.checks import assert_mean, fails_with
+from tests.published import BEETLES
 
 
 def needle(place, width):
@@ -92,8 +94,7 @@ def test_correlated_normal_in_a_box(dimension, key):
 def test_beetles_on_a_wide_box(key, dtype):
     sampler = jaxmc.certified(targets.beetles("logit"), ([-100, -500], [100, 500]))
     assert_bounds_hold(sampler, targets.BEETLES_LOG_EVIDENCE, within=0.2)
-    slope = reference_data("beetles")["published"]["logit"]["beta"]
-    assert_mean(sampler.sample(key, 100_000)[:, 1], slope["mean"], slope["mcse"])
+    assert_mean(sampler.sample(key, 100_000)[:, 1], *BEETLES.published["logit"]["beta"])
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,11 @@ from hypothesis import strategies as hs
 from jax.scipy import stats
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_fits, assert_mean, fails_with, mostly_slow, reference_data
+from tests.checks import assert_mean, fails_with
 from tests.conformance.catalogue import Law
+from tests.published import EIGHT_SCHOOLS
 from tests.samplers.inversion.families import FAMILIES
 from tests.samplers.line import LINE, LOG_CONCAVE, NOT_INTEGRABLE
 
@@ -63,7 +65,7 @@ def assert_inverts(sampler, cdf, dtype):
     assert np.all(np.diff(sampler.cdf(x)) >= 0)
 
 
-@pytest.mark.parametrize("name", mostly_slow(CASES))
+@pytest.mark.parametrize("name", CASES)
 def test_u_error_and_draws(name, key, dtype):
     logdensity, support, law = CASES[name]
     sampler = jaxmc.inversion(logdensity, support)
@@ -73,6 +75,7 @@ def test_u_error_and_draws(name, key, dtype):
     assert_fits(x, law.cdf)
 
 
+@pytest.mark.sweep
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_scipy_families(name, dtype):
@@ -183,8 +186,7 @@ def test_icdf_is_monotone_and_draws_are_inside(loc, exponent, df, low, width, na
 
 
 def test_eight_schools(key, dtype):
-    reference = reference_data("eight_schools")
-    y, sigma = (np.array(reference["data"][name], float) for name in ("y", "sigma"))
+    y, sigma = EIGHT_SCHOOLS.effects, EIGHT_SCHOOLS.errors
 
     def mu_given(tau):
         variance = 1 / (1 / 25 + jnp.sum(1 / (sigma**2 + tau**2)))
@@ -212,8 +214,7 @@ def test_eight_schools(key, dtype):
         jaxmc.compose(jaxmc.inversion(log_marginal, (0, None)), with_mu), theta_given
     )
     draws = posterior.sample(key, 100_000)
-    draws |= {f"theta[{j + 1}]": draws["theta"][:, j] for j in range(8)}
-    for name, published in reference["published"].items():
-        assert_mean(draws[name], published["mean"], published["mcse"])
-        assert_mean(draws[name] ** 2, published["mean_square"], published["mcse_mean_square"])
-        assert_mean(draws[name], reference["quadrature_not_published"][name]["mean"])
+    x = np.column_stack([draws["mu"], draws["tau"], draws["theta"]])
+    assert_mean(x, *EIGHT_SCHOOLS.published.T)
+    assert_mean(x**2, *EIGHT_SCHOOLS.published_squares.T)
+    assert_mean(x, EIGHT_SCHOOLS.exact)

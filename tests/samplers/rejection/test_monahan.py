@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from tests.checks import assert_fits, assert_rate, fails_with
+from jaxmc._src.conformance.statistics import assert_fits
+from tests.checks import assert_rate, fails_with
 
 
 def cosine_ratio(k):

@@ -6,8 +6,9 @@ import scipy.stats as st
 from jax.scipy import stats
 
 import jaxmc
+from jaxmc._src.conformance.statistics import assert_fits
 from tests import targets
-from tests.checks import assert_fits, assert_mean, assert_rate, fails_with
+from tests.checks import assert_mean, assert_rate, fails_with
 
 
 def beta(a, b):

@@ -27,11 +27,11 @@ from jaxmc._src.numerics.intervals.rules import (
     UnsupportedPrimitiveError,
     apply,
 )
-from jaxmc._src.tracing.capture import Function, as_scalar, capture
+from jaxmc._src.tracing.capture import Function, as_scalar, capture_with
 from jaxmc._src.tracing.identity import Static, static_op
 from jaxmc._src.tracing.program import Op, Program
 
-_MAX_UNROLLED = 64  # steps of a scan
+_MAX_UNROLLED = 64  # steps of a scan; each adds its operations to every evaluation
 
 
 class Bounds(NamedTuple):
@@ -99,7 +99,7 @@ def _rewritten(fn: Function, for_gradient: bool) -> Callable[[Array], Array]:
 
 def _flatten(name: str, fn: Callable[[Array], Any], vector: Any) -> Function:
     """Captures with calls inlined, and so without users' own derivative rules."""
-    return capture(name, fn, vector, is_opaque=lambda op: op.name in ATOMIC_CALLS)
+    return capture_with(name, fn, vector, is_opaque=lambda op: op.name in ATOMIC_CALLS)
 
 
 @compiled("op")

@@ -1,7 +1,7 @@
-"""Gradient ascent with Optax that survives kinks, walls and NaN."""
+"""Gradient ascent with Optax that survives kinks, zero densities and NaN."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,21 @@ from jax import Array
 from jaxmc._src.backend import control
 
 
+class _Ascent(NamedTuple):
+    trial: Array  # the next point to evaluate
+    x: Array  # the last usable point
+    gradient: Array  # there, in the optimiser's coordinates
+    optimizer_state: Any
+    best: Array
+    best_value: Array
+
+
 def annealed_adam(num_steps: int, first: float, last: float) -> Any:
     """Adam with a step that shrinks geometrically, so that it settles on kinks too."""
     import optax  # takes longer to import than all of jaxmc, and most samplers never need it
 
     schedule = optax.exponential_decay(first, num_steps, last / first)
+    # Short memories follow the shrinking step, and clipping keeps one steep point out of them.
     return optax.chain(optax.clip(10.0), optax.adam(schedule, b1=0.7, b2=0.9, eps=1e-12))
 
 
@@ -38,17 +48,23 @@ def ascend(
         move: maps a point and an update in those coordinates to the next point.
     """
 
-    def step(_: Array, carry: Any) -> Any:
-        trial, x, gradient, state, best, best_value = carry
-        value, slope = jax.value_and_grad(objective)(trial)
-        is_usable = value > -jnp.inf
-        x = jnp.where(is_usable, trial, x)
-        gradient = jnp.where(is_usable, jnp.nan_to_num(pull_back(trial, slope)), gradient)
-        update, state = optimizer.update(-gradient, state, x)
-        is_best = value > best_value
-        best, best_value = jnp.where(is_best, x, best), jnp.where(is_best, value, best_value)
-        return move(x, update.astype(x.dtype)), x, gradient, state, best, best_value
+    def step(_: Array, state: _Ascent) -> _Ascent:
+        value, slope = jax.value_and_grad(objective)(state.trial)
+        is_usable, is_best = value > -jnp.inf, value > state.best_value
+        x = jnp.where(is_usable, state.trial, state.x)
+        gradient = jnp.nan_to_num(pull_back(state.trial, slope))
+        gradient = jnp.where(is_usable, gradient, state.gradient)
+        update, optimizer_state = optimizer.update(-gradient, state.optimizer_state, x)
+        return _Ascent(
+            trial=move(x, update.astype(x.dtype)),
+            x=x,
+            gradient=gradient,
+            optimizer_state=optimizer_state,
+            best=jnp.where(is_best, x, state.best),
+            best_value=jnp.where(is_best, value, state.best_value),
+        )
 
     lowest = jnp.full((), -jnp.inf, jax.eval_shape(objective, start).dtype)
-    carry = (start, start, jnp.zeros_like(start), optimizer.init(start), start, lowest)
-    return control.repeat(num_steps, step, carry)[-2:]
+    state = _Ascent(start, start, jnp.zeros_like(start), optimizer.init(start), start, lowest)
+    state = control.repeat(num_steps, step, state)
+    return state.best, state.best_value

@@ -1,7 +1,7 @@
 """The mode of a log-density by Newton's method, which no choice of scales or correlations slows.
 
-Every step is followed by a search over a ladder of step lengths, so it also makes progress where
-the function is not concave or has kinks.
+Every step is followed by a search over a geometric grid of step lengths, so it also makes progress
+where the function is not concave or has kinks.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends, search_limit
 from jaxmc._src.tracing.derivatives import differentiate_as
 
+# Fine about the full Newton step, and sparse out to where a start at the wrong scale needs them.
 _STEP_LENGTHS = 2.0 ** np.concatenate([np.arange(-44, -8, 2), np.arange(-8, 6), [8, 12, 16, 22]])
 
 
@@ -91,6 +92,13 @@ class Curvature(NamedTuple):
         return matmul(self.axes, matmul(gradient, self.axes))
 
 
+class _Climb(NamedTuple):
+    x: Array
+    value: Array
+    num_steps: Array
+    num_stalls: Array  # steps in a row that gained no more than rounding could
+
+
 def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
     """A local maximum near `initial`, as a flat vector."""
     fn, start = lax.stop_gradient((fn, fn.layout.ravel(initial)))
@@ -117,12 +125,13 @@ def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
     def has_diverged(x: Array, value: Array) -> Array:
         return (value == jnp.inf) | jnp.any(jnp.abs(x) > limit)
 
-    def is_climbing(state: Any) -> Array:
+    def is_climbing(state: _Climb) -> Array:
         x, value, count, num_stalls = state
-        is_settled = num_stalls > min(size, 16) + 1
-        return outcome.is_ok & ~is_settled & ~has_diverged(x, value) & (count < 300 + 60 * size)
+        is_settled = num_stalls > min(size, 16) + 1  # each stall tries another coordinate
+        budget = 300 + 60 * size  # kinks and curved ridges take tens of steps for each coordinate
+        return outcome.is_ok & ~is_settled & ~has_diverged(x, value) & (count < budget)
 
-    def step(state: Any) -> Any:
+    def step(state: _Climb) -> _Climb:
         x, value, count, num_stalls = state
         local = Curvature.at(fn, x)
         newton = local.solve(local.gradient)
@@ -141,11 +150,11 @@ def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
         best = jnp.where(values[full_step] >= values.max() - noise, full_step, jnp.argmax(values))
         is_taken, is_progress = values[best] >= value - noise, values[best] > value + noise
         x, value = jnp.where(is_taken, trials[best], x), jnp.where(is_taken, values[best], value)
-        return x, value, count + 1, jnp.where(is_progress, 0, num_stalls + 1)
+        return _Climb(x, value, count + 1, jnp.where(is_progress, 0, num_stalls + 1))
 
     zero = jnp.zeros((), jnp.int32)
     x, value, _, num_stalls = control.while_loop(
-        is_climbing, step, (start, first_value, zero, zero)
+        is_climbing, step, _Climb(start, first_value, zero, zero)
     )
     return x, outcome.then(
         fail_if(has_diverged(x, value), Status.NOT_INTEGRABLE, point=x),
@@ -162,10 +171,11 @@ def with_mode_gradient(fn: FlatTarget, mode: Array) -> Array:
     """Gives a mode its derivative in the target's parameters, by the implicit function theorem."""
 
     def surrogate(live: Any, fixed: Any, mode: Array) -> Array:
-        local = Curvature.at(fixed[0], mode)
-        (low, high), (low_0, high_0) = live[0].ends, fixed[0].ends
+        (moving, _), (still, _) = live, fixed
+        local = Curvature.at(still, mode)
+        (low, high), (low_0, high_0) = moving.ends, still.ends
         shift = jnp.where(local.gradient < 0, low - low_0, high - high_0)
         pushed = mode + jnp.where(local.is_free, 0, shift)
-        return pushed + local.solve(jax.grad(live[0])(pushed))
+        return pushed + local.solve(jax.grad(moving)(pushed))
 
     return differentiate_as(lambda inputs: inputs[1], surrogate, (fn, mode))

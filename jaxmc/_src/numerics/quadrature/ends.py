@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_RUNGS = np.array([1.0, 4.0, 16.0])
+_FACTORS = np.array([1.0, 4.0, 16.0])  # far enough apart for a slope to stand out from rounding
 
 
 class Approach(NamedTuple):
@@ -23,9 +23,9 @@ class Approach(NamedTuple):
     @staticmethod
     def to(limit: Array, nearest: Array) -> "Approach":
         """The approaches to a vector of limits, given the nearest point of each."""
-        rungs, is_infinite = _RUNGS.astype(limit.dtype)[None], jnp.isinf(limit)
+        factors, is_infinite = _FACTORS.astype(limit.dtype)[None], jnp.isinf(limit)
         origin = jnp.where(is_infinite, 0, limit)[:, None]
-        offset = (nearest[:, None] - origin) * jnp.where(is_infinite[:, None], 1 / rungs, rungs)
+        offset = (nearest[:, None] - origin) * jnp.where(is_infinite[:, None], 1 / factors, factors)
         return Approach(origin + offset, jnp.abs(offset), is_infinite)
 
     def extrapolate(self, logs: Array) -> tuple[Array, Array]:

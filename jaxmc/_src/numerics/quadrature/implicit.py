@@ -6,7 +6,7 @@ through a loop. Ends of the support that depend on θ drag the nearby nodes alon
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.gradients import nan_gradient_where
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.ends import Approach
@@ -91,8 +92,8 @@ class _Integral:
         eps = jnp.finfo(self.target.dtype).eps
         height = self.panels.end_mass / spacing(self.ends) * jnp.abs(self.spans)
         is_steep = jnp.isfinite(self.ends) & (height * eps > 1e-2)
-        terms = [_poison(value, has_jump).sum() for value in self.target.fn.thresholds]
-        return sum(terms, _poison(self.shifts, is_steep).sum()).astype(self.target.dtype)
+        terms = [nan_gradient_where(has_jump, value) for value in self.target.fn.thresholds]
+        return sum(terms, nan_gradient_where(is_steep, self.shifts)).astype(self.target.dtype)
 
     def signed_tail(self, x: Array) -> Array:
         """F(x) below the median and F(x) - 1 above it, which keeps both tails precise."""
@@ -118,14 +119,17 @@ class _Integral:
         return self.panels.log_normalizer + jnp.log(self.total)
 
 
-def _poison(value: Any, is_poisoned: Array) -> Array:
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        return jnp.zeros(())
-    return differentiate_as(
-        lambda inputs: jnp.zeros_like(inputs[0]),
-        lambda live, fixed, _: live[0] * jnp.where(fixed[1], jnp.nan, 0).astype(value.dtype),
-        (value, is_poisoned),
-    )
+class _Inputs(NamedTuple):
+    value: Any  # to be given a derivative
+    target: Target
+    panels: Any  # or what they are made from
+    argument: Any = None  # the probabilities of quantiles, or the points of a CDF
+
+
+def _with_derivative(surrogate: Callable[[_Inputs, _Inputs, Array], Array], inputs: _Inputs) -> Any:
+    value, panels = lax.stop_gradient((inputs.value, inputs.panels))
+    inputs = inputs._replace(value=value, panels=panels)
+    return differentiate_as(lambda inputs: inputs.value, surrogate, inputs)
 
 
 def quantile_gradient(
@@ -140,29 +144,26 @@ def quantile_gradient(
     `get_partition(target, source)` runs only if a derivative is asked for.
     """
 
-    def surrogate(live: Any, fixed: Any, x: Array) -> Array:
-        panels = get_partition(*lax.stop_gradient((fixed[1], fixed[2])))
-        log_density = fixed[1].fn.map(x) - log_normalizer(fixed[1], panels)
-        change = (0 if u is None else live[3]) - _Integral(live[1], panels).signed_tail(x)
+    def surrogate(live: _Inputs, fixed: _Inputs, x: Array) -> Array:
+        panels = get_partition(*lax.stop_gradient((fixed.target, fixed.panels)))
+        log_density = fixed.target.fn.map(x) - log_normalizer(fixed.target, panels)
+        change = (0 if u is None else live.argument) - _Integral(live.target, panels).signed_tail(x)
         return change * jnp.where(panels.outcome.is_ok, jnp.exp(-log_density), jnp.nan)
 
-    inputs = (lax.stop_gradient(x), target, lax.stop_gradient(source), u)
-    return differentiate_as(lambda inputs: inputs[0], surrogate, inputs) if x.size else x
+    return _with_derivative(surrogate, _Inputs(x, target, source, u)) if x.size else x
 
 
 def cdf_gradient(value: Array, x: Array, target: Target, panels: Partition) -> Array:
     """Gives `value`, the CDF at `x`, its derivatives in the target and in `x`."""
-    return differentiate_as(
-        lambda inputs: inputs[0],
-        lambda live, fixed, _: _Integral(live[1], fixed[2]).signed_tail(live[3]),
-        (lax.stop_gradient(value), target, lax.stop_gradient(panels), x),
+    return _with_derivative(
+        lambda live, fixed, _: _Integral(live.target, fixed.panels).signed_tail(live.argument),
+        _Inputs(value, target, panels, x),
     )
 
 
 def log_normalizer(target: Target, panels: Partition) -> Array:
     """The log of the target's integral, with its derivative in the target."""
-    return differentiate_as(
-        lambda inputs: inputs[1].log_normalizer,
-        lambda live, fixed, _: _Integral(live[0], fixed[1]).log_normalizer,
-        (target, lax.stop_gradient(panels)),
+    return _with_derivative(
+        lambda live, fixed, _: _Integral(live.target, fixed.panels).log_normalizer,
+        _Inputs(panels.log_normalizer, target, panels),
     )

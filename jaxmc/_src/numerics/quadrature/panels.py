@@ -17,7 +17,7 @@ from jaxmc._src.backend.linear import matmul
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import spacing
 
-DEGREE = 5
+DEGREE = 5  # the paper's choice for a u-error of 1e-10
 _COSINES = -np.cos(np.pi * np.arange(3 * DEGREE + 1) / (3 * DEGREE))
 _NODES = (1 + _COSINES) / 2
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_COSINES, 3 * DEGREE))

@@ -1,10 +1,11 @@
 """Finds the mass of a density on the line and cuts it into panels that are accurate enough.
 
-The search starts from a geometric ladder that covers the float range, then keeps halving the
+The search starts from a geometric grid that covers the float range, then keeps halving the
 panels with the largest error. Everything is relative to the mass found so far and in log space,
 so a mode is reached from its far tails, where the density itself underflows.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,21 +15,24 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxmc._src.backend import control
 from jaxmc._src.base.arguments import as_array
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends, search_limit, spacing, split_point
+from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.ends import Approach
 from jaxmc._src.numerics.quadrature.panels import Panels, measure
+from jaxmc._src.numerics.refinement import Slots, refine
 
+# Every octave from 0.001 to a million, where most densities live, and ever fewer beyond.
 _EXPONENTS = [-100, -60, -40, -28, -20, -14, *range(-10, 21), 24, 30, 40, 60, 100, 250]
-_LADDER = 1.1673 * 2.0 ** np.array(_EXPONENTS)  # the factor keeps nodes off round numbers
-NUM_LADDER_EDGES = 2 * _LADDER.size + 16
+_GRID = 1.1673 * 2.0 ** np.array(_EXPONENTS)  # the factor keeps nodes off round numbers
+NUM_FIRST_EDGES = 2 * _GRID.size + 16
 _TAIL_ACCURACY = 1e-3  # of every panel relative to its own mass, so that tails keep their shape
 _HOPELESS = 0.02  # a u-error that no float grid excuses
-_MAX_ROUNDS = 1000
+_BATCH = 64  # panels halved in a round: enough to fill vectors, few enough to go where it counts
+_MAX_ROUNDS = 1000  # a jump takes one round for each bit of its place, and a pole a few hundred
 
 
 class Partition(NamedTuple):
@@ -77,14 +81,14 @@ def searched_range(target: Target) -> tuple[Array, Array]:
     return inner_ends(target.low, target.high, search_limit(target.dtype))
 
 
-def ladder(target: Target) -> Array:
+def first_edges(target: Target) -> Array:
     """First edges that assume nothing about location or scale."""
     low, high = searched_range(target)
-    rungs = np.minimum(_LADDER, search_limit(target.dtype)).astype(target.dtype)
+    offsets = np.minimum(_GRID, search_limit(target.dtype)).astype(target.dtype)
     fractions = ((np.arange(16) + 0.4673) / 16).astype(target.dtype)
     is_bounded = jnp.isfinite(target.high - target.low)
     even = jnp.where(is_bounded, low + (high - low) * fractions, 0)
-    return jnp.concatenate([jnp.clip(0, low, high) + np.concatenate([-rungs, rungs]), even])
+    return jnp.concatenate([jnp.clip(0, low, high) + np.concatenate([-offsets, offsets]), even])
 
 
 def partition(
@@ -120,7 +124,6 @@ def _is_improvable(panels: Panels) -> Array:
 
 
 def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, invert: bool) -> Panels:
-    batch = min(64, capacity // 16)
     shapes = jax.eval_shape(lambda a: measure(target, a, a, invert=invert), edges[:1])
     blank = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), shapes)
     edges_padded = jnp.pad(edges, (0, capacity + 1 - edges.size), mode="edge")
@@ -136,8 +139,8 @@ def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, inver
         log_resolution=nothing,
     )
 
-    def step(state: Any) -> Any:
-        panels, count, rounds, _ = state
+    def urgency(slots: Slots) -> Array:
+        panels = slots.regions
         log_total = logsumexp(panels.log_mass)
         goal = jnp.clip(
             panels.log_mass - log_total + math.log(_TAIL_ACCURACY),
@@ -146,21 +149,16 @@ def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, inver
         )
         # The second test holds where the total is too large for its logarithm to resolve a ratio.
         is_wanted = (panels.log_error - log_total > goal) | (panels.log_error == jnp.inf)
-        is_wanted &= _is_improvable(panels)
         excess = jnp.clip(panels.log_error - jnp.maximum(log_total, -1e30), -1e30, 1e30)
-        urgency, parents = lax.top_k(jnp.where(is_wanted, excess, -jnp.inf).astype("f4"), batch)
-        slots = count + jnp.arange(batch, dtype=jnp.int32)
-        is_split = (urgency > -jnp.inf) & (slots < capacity)
+        return jnp.where(is_wanted & _is_improvable(panels), excess, -jnp.inf)
 
-        a, b = take((panels.a, panels.b), parents)
-        middle = split_point(a, b)
-        halves = measure(target, jnp.append(a, middle), jnp.append(middle, b), invert=invert)
-        places = jnp.where(jnp.tile(is_split, 2), jnp.append(parents, slots), capacity)
-        panels = jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), panels, halves)
-        return panels, count + is_split.sum(dtype=jnp.int32), rounds + 1, is_split[0]
+    def halves(parents: Panels) -> Panels:
+        a, middle, b = parents.a, split_point(parents.a, parents.b), parents.b
+        return measure(target, jnp.append(a, middle), jnp.append(middle, b), invert=invert)
 
-    start = (blank, jnp.int32(edges.size - 1), jnp.int32(0), target.outcome.is_ok)
-    return control.while_loop(lambda state: state[3] & (state[2] < _MAX_ROUNDS), step, start)[0]
+    split = functools.partial(Slots.split, halves=halves, batch=min(_BATCH, capacity // 16))
+    start = Slots(blank, jnp.int32(edges.size - 1))
+    return refine(start, urgency, split, _MAX_ROUNDS, is_worthwhile=target.outcome.is_ok).regions
 
 
 def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
@@ -193,8 +191,11 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
     is_divergent = (powers < np.array([1e-3, 1e-3, 0.05, 0.05], target.dtype)) & (
         log_rate - scale >= _negligible(tolerance)
     )
-    is_stray = _is_within_reach(target, panels, mass, log_total, tolerance)
-    is_nan, is_infinite = is_stray & panels.has_nan, is_stray & panels.has_infinity
+    at_peak = panels.log_peak.max() + jnp.log(panels.b - panels.a) - log_total
+    corners, support = (panels.a[:, None], panels.b[:, None]), (target.low, target.high)
+    could_hold = possible_log_share(*corners, mass > tolerance / 1000, at_peak, support)
+    matters = nan_matters(could_hold, tolerance)
+    is_nan, is_infinite = matters & panels.has_nan, matters & panels.has_infinity
     nearby = jnp.where(total > 0, top, 0)
     nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))
     outcome = target.outcome.then(
@@ -218,7 +219,7 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
     )
 
     typical = jnp.sum(jnp.where(mass > 0, mass * panels.log_peak, 0))
-    is_jump = panels.has_step & (panels.log_peak > typical - 14)
+    is_jump = panels.has_step & (panels.log_peak > typical - 14)  # a millionth as high
     is_jump &= (panels.a > low) & (panels.b < high)
     jumps = [
         jnp.where(is_jump, panels.a, jnp.inf).min(),
@@ -238,26 +239,3 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
         u_error=inner_error + beyond.max() + jnp.finfo(target.dtype).eps,
         outcome=outcome,
     )
-
-
-def _is_within_reach(
-    target: Target, panels: Panels, mass: Array, log_total: Array, tolerance: Array
-) -> Array:
-    """Whether a NaN in each panel would matter.
-
-    It does not far beyond all the mass, where ordinary formulas overflow, nor on a range so short
-    that it could hold no mass at the highest density seen.
-    """
-    is_bulk = mass > tolerance / 1000
-    first = jnp.where(is_bulk, panels.a, jnp.inf).min()
-    last = jnp.where(is_bulk, panels.b, -jnp.inf).max()
-    could_hold = panels.log_peak.max() + jnp.log(panels.b - panels.a) - log_total
-    is_near = near_the_mass(panels.a, panels.b, first, last, target.low, target.high)
-    return ~is_bulk.any() | (is_near & (could_hold > jnp.log(tolerance)))
-
-
-def near_the_mass(a: Any, b: Any, first: Any, last: Any, low: Any, high: Any) -> Array:
-    """Whether [a, b] comes near [first, last], which holds all the mass of (low, high)."""
-    margin = (last - first) / 4
-    before, after = jnp.minimum(margin, (first - low) / 2), jnp.minimum(margin, (high - last) / 2)
-    return (b >= first - before) & (a <= last + after)

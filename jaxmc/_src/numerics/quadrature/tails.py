@@ -6,6 +6,7 @@ tiny to huge, works in log space, and can be differentiated in the shapes.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,17 @@ from jaxmc._src.backend import control
 from jaxmc._src.numerics.special import log1mexp
 
 LogDensity = Callable[[Array], Array]
+_MAX_STEPS = 30  # Newton's method starts close, and needs fewer than ten
+
+
+class _Newton(NamedTuple):
+    y: Array
+    is_running: Array
+    num_steps: Array
 
 
 def _tanh_sinh(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on (0, 1)."""
+    """Nodes and weights on (0, 1). Steps and reaches are the least that give full precision."""
     step, reach = (1 / 32, 3.3) if dtype == np.float64 else (1 / 14, 2.6)
     t = np.arange(-reach, reach, step)
     s = np.pi / 2 * np.sinh(t)
@@ -40,7 +48,8 @@ def _distance_to_drop(logdensity: LogDensity, y: Array, side: Array, drop: Array
 
 def log_tail(logdensity: LogDensity, y: Array, side: Array) -> Array:
     """The log of the mass beyond `y`, on the `side` (-1 or 1) that leads away from the mode."""
-    length = _distance_to_drop(logdensity, y, side, 38.0 if y.dtype == jnp.float64 else 18.0)
+    drop = 38.0 if y.dtype == jnp.float64 else 18.0  # beyond it, the mass is below rounding
+    length = _distance_to_drop(logdensity, y, side, drop)
     top = lax.stop_gradient(logdensity(y))
 
     @jax.checkpoint
@@ -80,15 +89,17 @@ def tail_quantile(logdensity: LogDensity, p: Array, is_upper: Array) -> Array:
 
     def newton(residual: LogDensity, y: Array) -> Array:
         # A log tail is concave, so from outside the root Newton's method never overshoots.
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            y, _, count = state
+        def step(state: _Newton) -> _Newton:
+            y = state.y
             error = residual(y)
             move = side * error * jnp.exp(error + log_p - logdensity(y))
-            is_far = jnp.abs(error) > jnp.finfo(y.dtype).eps ** 0.6
-            return y + move, jnp.any(is_far), count + 1
+            is_far = jnp.abs(error) > jnp.finfo(y.dtype).eps ** 0.6  # the next step squares it
+            return _Newton(
+                y + move, jnp.any(is_far) & (state.num_steps + 1 < _MAX_STEPS), state.num_steps + 1
+            )
 
-        start = (y, jnp.asarray(True), jnp.zeros((), jnp.int32))
-        return control.while_loop(lambda s: s[1] & (s[2] < 30), step, start)[0]
+        start = _Newton(y, jnp.asarray(True), jnp.zeros((), jnp.int32))
+        return control.while_loop(lambda state: state.is_running, step, start).y
 
     outside = side * _distance_to_drop(logdensity, zero, side, log_half - log_p)
     y = lax.custom_root(residual, outside, newton, lambda g, t: t / g(jnp.ones_like(t)))

@@ -24,6 +24,7 @@ from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect_adapting, judge, retry
 from jaxmc._src.core.random import Bits, Stream, as_key
+from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.quadrature.implicit import quantile_gradient
@@ -65,12 +66,12 @@ class Ars(TargetSampler):
         return checked(_refine(self, as_key(key), as_count("num_samples", num_samples, minimum=0)))
 
     @property
-    def _is_pathwise(self) -> bool:
-        return True
+    def gradients(self) -> Gradients:
+        return Gradients(pathwise=True, score=True)
 
     def _adapt(self, stream: Stream, num_draws: int) -> tuple[Array, Hull, Info]:
         target, hull = lax.stop_gradient((self.target, self.hull))
-        size = min(block_size(num_draws, smallest=1), 512)
+        size = min(block_size(num_draws, smallest=1), 512)  # a block ends at its first evaluation
         hull = hull.with_capacity(min(6 + num_draws, self.max_points))
         propose = functools.partial(_propose_and_insert, target, size)
         event = scalar(target.dtype)
@@ -89,7 +90,7 @@ class Ars(TargetSampler):
 
         return retry(stream, attempt, scalar(target.dtype), 1, built=self.outcome)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         size = math.prod(shape)
         if size == 1:
             x, info = self._draw_one(stream)

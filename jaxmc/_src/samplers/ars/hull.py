@@ -147,11 +147,11 @@ class Hull(NamedTuple):
 
     def _narrowed(self, new: Tangents, is_wanted: Any) -> tuple["Hull", Array]:
         """Cuts the range at points with no density. Also returns which of the rest are tangents."""
-        is_wall = is_wanted & (new.h < self.points.h.max() - NEGLIGIBLE_DROP)
-        low = jnp.where(is_wall & (new.x < self.points.x[0]), new.x, self.low).max()
-        high = jnp.where(is_wall & (new.x > self.points.x[-1]), new.x, self.high).min()
+        is_bound = is_wanted & (new.h < self.points.h.max() - NEGLIGIBLE_DROP)
+        low = jnp.where(is_bound & (new.x < self.points.x[0]), new.x, self.low).max()
+        high = jnp.where(is_bound & (new.x > self.points.x[-1]), new.x, self.high).min()
         narrowed = self._replace(low=jnp.maximum(low, self.low), high=jnp.minimum(high, self.high))
-        return narrowed, is_wanted & new.is_usable & ~is_wall
+        return narrowed, is_wanted & new.is_usable & ~is_bound
 
     def insert(self, new: Tangents, is_wanted: Array) -> "Hull":
         """Adds one tangent, if there is room."""

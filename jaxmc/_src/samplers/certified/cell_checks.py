@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,11 +12,13 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Status, fail
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import search_limit
+from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.ends import Approach
-from jaxmc._src.numerics.quadrature.partition import near_the_mass
 from jaxmc._src.samplers.certified.cells import Cells, log_sum
 
 _LEAST_PROVED = 0.01  # the lowest proved acceptance rate that makes a usable sampler
+_LOG_NEGLIGIBLE = -14  # a millionth of the mass, as in float32 inversion
+_LOG_BULK = -25  # cells with a smaller share than this add up to little more than that
 
 
 @compiled()
@@ -51,23 +54,17 @@ def _find_pole(cells: Cells, target: Target) -> np.ndarray | None:
 
 
 def _find_nan(cells: Cells, target: Target) -> np.ndarray | None:
-    """A point near the mass at which the log-density is NaN, on a cell that could hold some."""
+    """A point at which the log-density is NaN, on a cell that could hold some mass."""
     leaves, bounds = cells.leaves, cells.bounds[0]
     low, high, (lower, _) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
-    is_nan, is_bulk = np.isnan(bounds.center[leaves]), lower > log_sum(lower) - 25
-    if is_nan.any() and is_bulk.any():
-        bulk = (
-            low[is_bulk].min(0),
-            high[is_bulk].max(0),
-            np.ravel(target.low),
-            np.ravel(target.high),
-        )
-        could_hold = bounds.lower[leaves][is_bulk].max() + cells.log_volume(leaves) - log_sum(lower)
-        with np.errstate(over="ignore"):
-            is_near = np.asarray(near_the_mass(low, high, *(end[None] for end in bulk)))
-        is_nan &= is_near.all(1) & (could_hold > -14)
-    elif np.any(bounds.upper[leaves] > -np.inf):
+    is_nan, is_bulk = np.isnan(bounds.center[leaves]), lower > log_sum(lower) + _LOG_BULK
+    if not is_nan.any() or (not is_bulk.any() and np.any(bounds.upper[leaves] > -np.inf)):
         return None
+    peak, support = bounds.lower[leaves][is_bulk].max(initial=-np.inf), (target.low, target.high)
+    with np.errstate(over="ignore", invalid="ignore"):
+        at_peak = peak + cells.log_volume(leaves) - log_sum(lower)
+        could_hold = possible_log_share(low, high, is_bulk, at_peak, jax.device_get(support))
+    is_nan &= nan_matters(could_hold, math.exp(_LOG_NEGLIGIBLE))
     return next(iter((low / 2 + high / 2)[is_nan]), None)
 
 
@@ -81,7 +78,7 @@ def require_usable(cells: Cells, target: Target) -> None:
         fail(Status.NAN_DENSITY, point=point)
     if above == -np.inf:
         fail(Status.NO_MASS, "the density is proved to be zero on the whole support.")
-    if below == np.inf or log_sum(lower[is_remote]) > below - 14:
+    if below == np.inf or log_sum(lower[is_remote]) > below + _LOG_NEGLIGIBLE:
         fail(Status.NOT_INTEGRABLE)
     if (point := _find_pole(cells, target)) is not None:
         fail(

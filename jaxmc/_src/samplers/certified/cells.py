@@ -17,9 +17,10 @@ from jaxmc._src.base.status import is_eager
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.intervals.enclosure import Bounds, Enclosure
+from jaxmc._src.numerics.refinement import on_host, refine
 
-MAX_DIMENSION = 4
-_MAX_ROUNDS = 2000
+MAX_DIMENSION = 4  # in five, the default budget leaves about a dozen cuts along each axis
+_MAX_ROUNDS = 2000  # enough to narrow a cell to one float64 along every axis
 
 
 def require_certifiable(target: Target) -> Layout:
@@ -130,16 +131,19 @@ class Cells:
 
         A cut goes across the axis along which function number `guide` varies most.
         """
-        for _ in range(_MAX_ROUNDS):
-            leaves = self.leaves
-            score = urgency(leaves)
+
+        def split(cells: Cells, score: np.ndarray) -> tuple[Cells, bool]:
+            leaves = cells.leaves
             wanted, score = leaves[score > -np.inf], score[score > -np.inf]
-            is_divisible = self.divisible_axes(wanted).any(1)
+            is_divisible = cells.divisible_axes(wanted).any(1)
             wanted, score = wanted[is_divisible], score[is_divisible]
+            # Growing by a third at a time keeps the rounds few, and the order nearly best first.
             count = min(wanted.size, max_cells - leaves.size, max(leaves.size // 3, 32))
-            if count <= 0:
-                return
-            self._cut(wanted[np.argpartition(-score, count - 1)[:count]], guide)
+            if count > 0:
+                cells._cut(wanted[np.argpartition(-score, count - 1)[:count]], guide)
+            return cells, count > 0
+
+        refine(self, lambda cells: urgency(cells.leaves), split, _MAX_ROUNDS, loop=on_host)
 
     def _cut(self, index: np.ndarray, guide: int) -> None:
         low, high, cuts = self.low[index], self.high[index], self._num_cuts[index]

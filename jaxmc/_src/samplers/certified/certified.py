@@ -70,15 +70,15 @@ class Certified(TargetSampler):
 
     def _candidates(self, stream: Stream, index: Array) -> tuple[Array, Array, Array]:
         """Points, their cells and their coins."""
-        slot, keep, coin = stream.bits(index, 3, self._dtype)
+        slot, keep, coin = stream.bits(index, 3, self.float_type)
         cell = _pick_cell(self.table, slot, keep)
         size = self.tree.low.shape[1]
         u = jnp.stack(
-            [b.uniform(self._dtype) for b in stream.branch("x").bits(index, size)], axis=-1
+            [b.uniform(self.float_type) for b in stream.branch("x").bits(index, size)], axis=-1
         )
         low, high = take((self.tree.low, self.tree.high), cell)
-        x = jnp.minimum(low + u * (high - low), high).reshape(index.shape + self._event.shape)
-        return x, cell, coin.uniform(self._dtype)
+        x = jnp.minimum(low + u * (high - low), high).reshape(index.shape + self.event.shape)
+        return x, cell, coin.uniform(self.float_type)
 
     def _judge(self, h: Array, cell: Array, coin: Array) -> Array:
         upper = take(self.tree.upper, cell)
@@ -92,7 +92,7 @@ class Certified(TargetSampler):
     def _is_squeezed(self, cell: Array, coin: Array) -> Array:
         return coin <= jnp.exp(take(self.tree.lower, cell) - take(self.tree.upper, cell))
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         def propose(stream: Stream, size: int) -> Proposals:
             x, cell, coin = computed_once(self._candidates)(stream, indices((size,)))
             is_open = ~self._is_squeezed(cell, coin)
@@ -107,7 +107,7 @@ class Certified(TargetSampler):
             x, cell, coin = self._candidates(stream, index)
             return Proposals(x, self._judge(self.target.map(x), cell, coin), index.size)
 
-        size, event, width = math.prod(shape), self._event, self.target.fn.width
+        size, event, width = math.prod(shape), self.event, self.target.fn.width
         if self.is_tight and size >= MANY_DRAWS:
             x, info = retry(
                 stream,

@@ -6,10 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxmc._src.base.status import Status, checked, fail
-from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.target import Target
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Status, fail
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.core.sampler import Sampler, joint_log_density
+from jaxmc._src.core.target import Target, support_box
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
 from jaxmc._src.samplers.certified.cells import (
     Cells,
@@ -18,8 +21,6 @@ from jaxmc._src.samplers.certified.cells import (
     log_sum,
     require_certifiable,
 )
-from jaxmc._src.samplers.rejection.bound import Bound
-from jaxmc._src.samplers.rejection.ratio import Ratio
 
 # Far in the tails, p and q are tiny and their logarithms cancel, which intervals cannot follow.
 # The proof leaves out cells that together are proved to hold less than this share of p.
@@ -27,13 +28,13 @@ _EXEMPT = 1e-12
 _GOAL, _LOOSEST = 1e-3, 1.0  # how far the proved log-bound should, and may, exceed the true one
 
 
-def _boxes(ratio: Ratio) -> tuple[np.ndarray, np.ndarray]:
+def _boxes(target: Target, layout: Layout, proposal_ends: Any) -> tuple[np.ndarray, np.ndarray]:
     """The box that the proposal covers, and slabs for the rest of the target's support."""
-    ravel = ratio.layout.ravel
-    low, high = float_box(ravel(ratio.target.low), ravel(ratio.target.high))
-    first, last = (np.asarray(end) for end in ratio.proposal_ends)
+    ends = np.asarray(layout.ravel(target.low)), np.asarray(layout.ravel(target.high))
+    low, high = float_box(*ends)
+    first, last = (np.asarray(end) for end in proposal_ends)
     after, before = float_box(last, first)  # the nearest floats outside the proposal's support
-    boxes = [float_box(*ratio.ends)]
+    boxes = [float_box(np.maximum(first, ends[0]), np.minimum(last, ends[1]))]
     for is_axis in np.eye(low.size, dtype=bool):
         if (before > low)[is_axis].all():
             boxes.append((low, np.where(is_axis, before, high)))
@@ -46,18 +47,18 @@ def prove_bound(
     logdensity_fn: Callable[[Any], Any],
     target: Target,
     proposal: Sampler,
-    search: Callable[[], Bound],
-) -> Bound:
-    """Proves a bound. The estimate that `search` makes catches hopeless ratios first."""
+    estimate: Array,
+) -> tuple[Array, PyTree]:
+    """A proved log-bound of at least `estimate`, and the point of any higher peak, or else None."""
     layout = require_certifiable(target)
     enclosures = [
         Enclosure("logdensity_fn", logdensity_fn, layout),
         Enclosure(
-            "logdensity_fn", lambda x: logdensity_fn(x) - proposal._joint_log_prob(x), layout
+            "logdensity_fn", lambda x: logdensity_fn(x) - joint_log_density(proposal, x), layout
         ),
     ]
-    found, max_cells = checked(search()), default_max_cells(layout.size)
-    cells = Cells(enclosures, *_boxes(Ratio.of(target, proposal)))
+    max_cells = default_max_cells(layout.size)
+    cells = Cells(enclosures, *_boxes(target, layout, support_box(proposal)))
     cells.tighten(0.5, max_cells // 4)
 
     def survey(leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,13 +72,13 @@ def prove_bound(
 
     def urgency(leaves: np.ndarray) -> np.ndarray:
         upper, center = survey(leaves)
-        return np.where(upper > max(center.max(), float(found.log_bound)) + _GOAL, upper, -np.inf)
+        return np.where(upper > max(center.max(), float(estimate)) + _GOAL, upper, -np.inf)
 
     cells.refine(urgency, max_cells, guide=1)
     leaves = cells.leaves
     upper, center = survey(leaves)
     worst, best = leaves[np.argmax(upper)], leaves[np.argmax(center)]
-    if upper.max() > max(center.max(), float(found.log_bound)) + _LOOSEST:
+    if upper.max() > max(center.max(), float(estimate)) + _LOOSEST:
         if not cells.divisible_axes(worst[None]).any():
             fail(Status.UNBOUNDED_RATIO, point=cells.low[worst])
         fail(
@@ -87,8 +88,7 @@ def prove_bound(
             "write the densities so that large terms do not cancel.",
             point=cells.low[worst],
         )
-    argmax = found.argmax
-    if center.max() > found.log_bound + _GOAL:
+    argmax = None
+    if center.max() > estimate + _GOAL:
         argmax = layout.unravel(jnp.asarray(cells.low[best] / 2 + cells.high[best] / 2))
-    log_bound = jnp.maximum(found.log_bound, upper.max())
-    return found._replace(log_bound=log_bound, argmax=argmax, is_certified=True)
+    return jnp.maximum(estimate, upper.max()), argmax

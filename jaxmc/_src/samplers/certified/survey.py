@@ -11,8 +11,8 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
 from jaxmc._src.samplers.certified.cells import Cells, float_box, log_sum, require_certifiable
 
-_MAX_CELLS = 2**14
-_MAX_BUMP = 0.1  # in log-density
+_MAX_CELLS = 2**14  # each becomes a few panels of the table
+_MAX_BUMP = 0.1  # in log-density: so little that a panel's own nodes see the rest
 
 
 def certified_edges(

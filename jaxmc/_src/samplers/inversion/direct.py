@@ -21,6 +21,7 @@ from jaxmc._src.numerics.dyadic import DyadicCells
 from jaxmc._src.numerics.floats import spacing
 
 Quantile = Callable[[Array, Array], Array]
+# Cells narrow enough for a low degree, which leave 1 draw in 16,000 to the far tails.
 _CELLS = DyadicCells(bits=7, octaves=14)
 
 

@@ -35,30 +35,30 @@ class Discrete(TargetSampler):
         return self.table.log_normalizer
 
     @property
-    def _dtype(self) -> Any:
+    def float_type(self) -> Any:
         return self.target.dtype
 
     def _integer(self, index: Array) -> Array:
         return take(self.starts, index // BLOCK) + index % BLOCK
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        index, info = self.table._draw(stream, shape)
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        index, info = self.table.draw(stream, shape)
         return self._integer(index), info
 
-    def _unnormalized_log_prob(self, x: Array) -> Array:
+    def unnormalized_log_density(self, x: Array) -> Array:
         k = self.target.as_points(x)
         return jnp.where(k == as_tree("x", x), self.target.map(k), -jnp.inf)
 
-    def _log_prob(self, x: Array) -> Array:
-        return self._unnormalized_log_prob(x) - self.log_normalizer
+    def log_density(self, x: Array) -> Array:
+        return self.unnormalized_log_density(x) - self.log_normalizer
 
-    def _cdf(self, x: Array) -> Array:
+    def tail(self, x: Array, is_upper: bool) -> Array:
         block = jnp.maximum(jnp.searchsorted(self.starts, x, side="right") - 1, 0)
         offset = jnp.minimum(jnp.floor(x) - self.starts[block], BLOCK - 1)
-        return self.table._cdf(block * BLOCK + offset)
+        return self.table.tail(block * BLOCK + offset, is_upper)
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
-        return self._integer(self.table._quantile(p, is_upper))
+    def quantile(self, p: Array, is_upper: Array) -> Array:
+        return self._integer(self.table.quantile(p, is_upper))
 
     def _highlights(self) -> dict[str, Any]:
         return {"missing_mass": self.missing_mass}

@@ -4,23 +4,24 @@ Ranges of blocks are probed at evenly spaced integers, and the heaviest ranges a
 they are single blocks or the rest is negligible.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxmc._src.backend import control
+from jaxmc._src.backend.vectors import roughly_largest
 from jaxmc._src.base.status import Outcome, Status, fail_if
-from jaxmc._src.base.trees import take
 from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.ends import Approach
 from jaxmc._src.numerics.quadrature.panels import hidden_peak
-from jaxmc._src.numerics.quadrature.partition import near_the_mass
+from jaxmc._src.numerics.refinement import Slots, refine
 
-BLOCK = 64
-_BATCH = 32
+BLOCK = 64  # integers in a block, and probes in a range: so a block is summed exactly
+_BATCH = 32  # ranges halved in a round, which then evaluates 4096 integers
 
 
 class _Ranges(NamedTuple):
@@ -63,10 +64,15 @@ def find_blocks(
     """
     first, last = integer_range(target)
     total_blocks = (last - first) // BLOCK + 1
-    rungs = 2 ** np.arange(42 if target.dtype == np.float64 else 19)
+    octaves = 2 ** np.arange(42 if target.dtype == np.float64 else 19)
     center = (jnp.clip(0, first, last) - first) // BLOCK
     hinted = (jnp.clip(hints, first, last).astype(int) - first) // BLOCK
-    edges = [center + np.concatenate([-rungs, [0], rungs]), hinted, hinted + 1, total_blocks[None]]
+    edges = [
+        center + np.concatenate([-octaves, [0], octaves]),
+        hinted,
+        hinted + 1,
+        total_blocks[None],
+    ]
     sorted_edges = jnp.sort(jnp.clip(jnp.concatenate([jnp.zeros(1, int), *edges]), 0, total_blocks))
     capacity = 2 * num_blocks + 8 * sorted_edges.size
     padded = jnp.pad(sorted_edges, (0, capacity + 1 - sorted_edges.size), mode="edge")
@@ -74,34 +80,28 @@ def find_blocks(
     unmeasured = jnp.where(sizes > 0, jnp.inf, -jnp.inf).astype(target.dtype)
     ranges = _Ranges(first + BLOCK * padded[:-1], sizes, unmeasured, jnp.zeros(capacity, bool))
 
-    def step(state: Any) -> Any:
-        ranges, count, _ = state
+    def urgency(slots: Slots) -> Array:
+        ranges = slots.regions
         is_new = ranges.log_mass == jnp.inf
         log_total = logsumexp(jnp.where(is_new, -jnp.inf, ranges.log_mass))
         share = jnp.where(is_new, 0, ranges.log_mass - log_total)
         # Aim well below the tolerance while there is room, heaviest first.
         is_open = is_new | ((ranges.size > 1) & (share > jnp.log(tolerance * 1e-4)))
         is_open &= share > jnp.where(is_open, share, -jnp.inf).max() - 5
-        urgency, parents = lax.top_k(jnp.where(is_open, share, -jnp.inf).astype("f4"), _BATCH)
-        slots = count + jnp.arange(_BATCH, dtype=jnp.int32)
-        is_split = (urgency > -jnp.inf) & (slots < capacity)
-        start, size = take((ranges.start, ranges.size), parents)
-        half = (size + 1) // 2
-        halves = _measure(
-            target, jnp.append(start, start + BLOCK * half), jnp.append(half, size - half)
-        )
-        places = jnp.where(jnp.tile(is_split, 2), jnp.append(parents, slots), capacity)
-        ranges = _Ranges(
-            *(a.at[places].set(b, mode="drop") for a, b in zip(ranges, halves, strict=True))
-        )
-        return ranges, count + is_split.sum(dtype=jnp.int32), is_split[0]
+        return jnp.where(is_open, share, -jnp.inf)
 
-    start = (ranges, jnp.int32(sorted_edges.size - 1), first <= last)
-    ranges = control.while_loop(lambda state: state[2], step, start)[0]
+    def halves(parents: _Ranges) -> _Ranges:
+        start, size, half = parents.start, parents.size, (parents.size + 1) // 2
+        starts, sizes = jnp.append(start, start + BLOCK * half), jnp.append(half, size - half)
+        return _measure(target, starts, sizes)
+
+    split = functools.partial(Slots.split, halves=halves, batch=_BATCH)
+    slots = Slots(ranges, jnp.int32(sorted_edges.size - 1))
+    ranges = refine(slots, urgency, split, capacity, is_worthwhile=first <= last).regions
 
     log_total = logsumexp(ranges.log_mass)
     share = jnp.exp(ranges.log_mass - log_total)
-    chosen_share, chosen = lax.top_k(jnp.where(ranges.size == 1, share, 0).astype("f4"), num_blocks)
+    chosen_share, chosen = roughly_largest(jnp.where(ranges.size == 1, share, 0), num_blocks)
     is_kept = jnp.zeros(capacity, bool).at[chosen].set(chosen_share > 0)
     starts = jnp.sort(jnp.where(chosen_share > 0, ranges.start[chosen], last + 1))
 
@@ -115,10 +115,9 @@ def find_blocks(
     missing = jnp.where(is_kept, 0, share).sum() + (rate / jnp.maximum(power, 1e-3)).sum()
 
     ends = ranges.start + BLOCK * ranges.size
-    is_bulk = share > tolerance / 1000
-    bulk = jnp.where(is_bulk, ranges.start, last).min(), jnp.where(is_bulk, ends, first).max()
-    is_near = near_the_mass(ranges.start, ends, *bulk, target.low, target.high) | ~is_bulk.any()
-    is_nan = ranges.has_nan & (ranges.size > 0) & is_near
+    corners, support = (ranges.start[:, None], ends[:, None]), (target.low, target.high)
+    could_hold = possible_log_share(*corners, share > tolerance / 1000, 0.0, support)
+    is_nan = ranges.has_nan & (ranges.size > 0) & nan_matters(could_hold, tolerance)
     return (
         starts,
         missing,

@@ -18,18 +18,19 @@ from jaxmc._src.base.arguments import as_count, as_tolerance
 from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import take
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Gradients, from_cdf
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature import implicit
 from jaxmc._src.numerics.quadrature.panels import inverse_polynomial
 from jaxmc._src.numerics.quadrature.partition import (
-    NUM_LADDER_EDGES,
+    NUM_FIRST_EDGES,
     Partition,
     as_hints,
     default_tolerance,
-    ladder,
+    first_edges,
     partition,
 )
 from jaxmc._src.numerics.search import locate_tail, two_sided_sums
@@ -60,11 +61,11 @@ class Inversion(TargetSampler):
         return _log_normalizer(self)
 
     @property
-    def _is_pathwise(self) -> bool:
-        return True
+    def gradients(self) -> Gradients:
+        return Gradients(pathwise=True, score=True)
 
-    def _log_prob(self, x: Array) -> Array:
-        return self._unnormalized_log_prob(x) - self.log_normalizer
+    def log_density(self, x: Array) -> Array:
+        return self.unnormalized_log_density(x) - self.log_normalizer
 
     def _look_up(self, p: Array, is_upper: Array, *, monotone: bool = False) -> Array:
         panels, sums, p = lax.stop_gradient((self.panels, self.sums, p))
@@ -77,22 +78,22 @@ class Inversion(TargetSampler):
         t = (_monotone_polynomial if monotone else inverse_polynomial)(coefficients, share)
         return jnp.clip(a + (b - a) * t, a, b)
 
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         if math.prod(shape) < MANY_DRAWS:
-            x = self._look_up(*stream.draw(shape).tail(self._dtype))
+            x = self._look_up(*stream.draw(shape).tail(self.float_type))
         else:
             tolerance = lax.stop_gradient(self.tolerance)
             x = draw_directly(stream, self._look_up, tolerance, math.prod(shape)).reshape(shape)
-        return implicit.quantile_gradient(x, self.target, self.panels), self._report(shape)
+        return implicit.quantile_gradient(x, self.target, self.panels), report(shape)
 
-    def _quantile(self, p: Array, is_upper: Array) -> Array:
+    def quantile(self, p: Array, is_upper: Array) -> Array:
         x = self._look_up(jnp.append(p, 0.5), jnp.append(is_upper, False), monotone=True)
         x, median = x[:-1].reshape(p.shape), x[-1]
         x = jnp.where(is_upper, jnp.maximum(x, median), x)  # the two tails' sums round apart
         return implicit.quantile_gradient(x, self.target, self.panels, u=jnp.where(is_upper, -p, p))
 
-    def _cdf(self, x: Array) -> Array:
-        x = x.astype(self._dtype)
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        x = x.astype(self.float_type)
         panels, sums, point = lax.stop_gradient((self.panels, self.sums, x))
         index = jnp.clip(
             jnp.searchsorted(panels.a, point, side="right") - 1, 0, panels.num_used - 1
@@ -111,9 +112,8 @@ class Inversion(TargetSampler):
             panels.end_mass[1] > 1e-9, self.target.high, panels.b[panels.num_used - 1]
         )
         u = jnp.where(point < panels.a[0], 0, jnp.where(is_beyond, 1, jnp.minimum(u, 1)))
-        return implicit.cdf_gradient(
-            jnp.where(jnp.isnan(x), jnp.nan, u), x, self.target, self.panels
-        )
+        u = implicit.cdf_gradient(jnp.where(jnp.isnan(x), jnp.nan, u), x, self.target, self.panels)
+        return from_cdf(u, is_upper)
 
     def _highlights(self) -> dict[str, Any]:
         return {"num_intervals": self.num_intervals, "u_error": self.u_error}
@@ -137,7 +137,7 @@ def _log_normalizer(sampler: Inversion) -> Array:
 def _build(
     target: Target, hints: Array, tolerance: Array, capacity: int, is_strict: bool
 ) -> Inversion:
-    panels = partition(target, jnp.append(ladder(target), hints), tolerance, capacity)
+    panels = partition(target, jnp.append(first_edges(target), hints), tolerance, capacity)
     outcome = panels.outcome
     if is_strict:
         message = (
@@ -208,6 +208,6 @@ def inversion(
         hints = jnp.append(hints, certified_edges(logdensity_fn, target, goal))
     if max_intervals is None:
         max_intervals = (4096 if target.dtype == jnp.float64 else 1024) + 4 * hints.size
-    fewest = 2 * (NUM_LADDER_EDGES + hints.size + 1)
+    fewest = 2 * (NUM_FIRST_EDGES + hints.size + 1)
     capacity = max(as_count("max_intervals", max_intervals, maximum=2**20), fewest)
     return checked(_build(target, hints, target.dtype.type(goal), capacity, tolerance is not None))

@@ -9,10 +9,11 @@ from jax import Array
 from jaxmc._src.base.arguments import ArrayLike, require_callable
 from jaxmc._src.base.status import Outcome, Status
 from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import has_nan
 from jaxmc._src.core.gradients import refuse_moving_support
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, has_nan, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler, joint_log_density
 from jaxmc._src.distributions.elementary import Uniform
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
 from jaxmc._src.tracing.capture import Function, as_scalar, capture, capture_random
@@ -31,7 +32,7 @@ class AcceptReject(ProposingSampler):
     propose_fn: Function
 
     @property
-    def _event(self) -> PyTree:
+    def event(self) -> PyTree:
         return self.propose_fn.result[0]
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
@@ -81,23 +82,26 @@ class UniformIn(ProposingSampler):
         return self.box.support
 
     @property
-    def _event(self) -> PyTree:
-        return self.box._event
+    def event(self) -> PyTree:
+        return self.box.event
 
     @property
-    def _outcome(self) -> Outcome:
-        return self.box._outcome
+    def gradients(self) -> Gradients:
+        return Gradients(score=True)
+
+    def validate(self) -> Outcome:
+        return self.box.validate()
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
-        x, _ = self.box._draw(stream, (size,))
+        x, _ = self.box.draw(stream, (size,))
         return Proposals(x, judge(self.indicator_fn.map(x)), size)
 
-    def _unnormalized_log_prob(self, x: Array) -> Array:
-        is_inside = self.indicator_fn.map(x) & (self.box._joint_log_prob(x) > -jnp.inf)
-        return jnp.where(is_inside, 0, -jnp.inf).astype(self._dtype)
+    def unnormalized_log_density(self, x: Array) -> Array:
+        is_inside = self.indicator_fn.map(x) & (joint_log_density(self.box, x) > -jnp.inf)
+        return jnp.where(is_inside, 0, -jnp.inf).astype(self.float_type)
 
-    def _score(self, x: Array) -> Array:
-        return refuse_moving_support(self._unnormalized_log_prob(x), self)
+    def score(self, x: Array) -> Array:
+        return refuse_moving_support(self.unnormalized_log_density(x), self)
 
 
 def uniform_in(
@@ -126,5 +130,5 @@ def uniform_in(
     """
     require_callable("indicator_fn", indicator_fn)
     box = Uniform(low, high, dtype=dtype)
-    fn = capture("indicator_fn", lambda x: _as_flag("indicator_fn", indicator_fn(x)), box._event)
+    fn = capture("indicator_fn", lambda x: _as_flag("indicator_fn", indicator_fn(x)), box.event)
     return UniformIn(as_max_trials(max_trials), box, fn)

@@ -14,14 +14,16 @@ from jaxmc._src.base.struct import PyTree, static
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.info import Result
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends, with_gradient_of
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.samplers.rejection.ratio import Ratio, Rays, Values, center_and_scale
 
+# The scan sees any region to which the proposal gives a thousandth of its mass. Climbing from the
+# starts costs three times as many evaluations.
 NUM_SCAN, NUM_STARTS = 4096, 32
-_NUM_STEPS = 400
+_NUM_STEPS = 400  # in which the step shrinks from 0.1 to 1e-8, halving every 17
 _MARGIN = 1e-6  # added to a found bound, for what the ascent leaves at a kink
 
 
@@ -55,7 +57,7 @@ def widen(draws: Array, center: Array) -> Array:
 
 
 def _scan(ratio: Ratio, size: int) -> tuple[PyTree, Values, Outcome]:
-    draws, info = ratio.proposal._run(Stream.fixed(), (size,))
+    draws, info = draw_from(ratio.proposal, Stream.fixed(), (size,))
     return draws, ratio.map(draws), ratio.target.outcome.then(info._outcome)
 
 

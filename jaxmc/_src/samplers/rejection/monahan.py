@@ -1,7 +1,7 @@
 """Monahan's (1979) method, for a distribution function that is a power series in another."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,10 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.blocks import flagged
-from jaxmc._src.core.composed import Derived
+from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler, draw_from
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler
 from jaxmc._src.tracing.capture import Function, capture_on_integers
@@ -23,14 +23,24 @@ from jaxmc._src.tracing.capture import Function, capture_on_integers
 _MAX_ROUNDS = 2**14 - 1  # keeps K below 2^31
 
 
-class Monahan(Derived, ProposingSampler):
+class _Runs(NamedTuple):
+    k: Array
+    is_going: Array
+    round: Array
+    outcome: Outcome
+
+
+class Monahan(Wrapper, ProposingSampler):
     """The sampler that `monahan` builds."""
 
     ratio_fn: Function
     outcome: Outcome
 
     @property
-    def _outcome(self) -> Outcome:
+    def gradients(self) -> Gradients:
+        return Gradients()
+
+    def validate(self) -> Outcome:
         return self.outcome
 
     def _continuation(self, k: Array) -> tuple[Array, Array]:
@@ -50,26 +60,26 @@ class Monahan(Derived, ProposingSampler):
         )
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
-        x, info = self.base._run(stream.branch("candidate"), (size,))
+        x, info = draw_from(self.base, stream.branch("candidate"), (size,))
         trial = indices((max(size, 32),))
 
-        def extend(state: Any) -> Any:
+        def extend(state: _Runs) -> _Runs:
             # K can have a heavy tail, so the candidates that are still going share all the trials.
             k, is_going, number, outcome = state
             num_going = is_going.sum(dtype=jnp.int32)
             owner, ahead = take(flagged(is_going), trial % num_going), trial // num_going
-            fresh, info = self.base._run(stream.at_round(number), trial.shape)
+            fresh, info = draw_from(self.base, stream.at_round(number), trial.shape)
             chance, is_valid = self._continuation(take(k, owner) + ahead)
             coin = stream.at_round(number).branch("coin").draw(trial.shape).uniform(chance.dtype)
             goes_on = (fresh <= take(x, owner)) & (coin <= chance) & is_valid
             share = trial.size // num_going
             run = jnp.full(size, share).at[owner].min(jnp.where(goes_on, share, ahead))
             k = jnp.where(is_going, k + run, k)
-            return k, is_going & (run == share), number + 1, outcome.then(info._outcome)
+            return _Runs(k, is_going & (run == share), number + 1, outcome.then(info._outcome))
 
-        start = (jnp.ones(size, jnp.int32), jnp.ones(size, bool), jnp.int32(0), info._outcome)
+        start = _Runs(jnp.ones(size, jnp.int32), jnp.ones(size, bool), jnp.int32(0), info._outcome)
         k, is_going, _, outcome = control.while_loop(
-            lambda state: state[1].any() & (state[2] < _MAX_ROUNDS), extend, start
+            lambda state: state.is_going.any() & (state.round < _MAX_ROUNDS), extend, start
         )
         message = "a run did not end. Use a continuous base, or a series in which n a[n] falls."
         outcome = outcome.then(
@@ -84,7 +94,7 @@ class Monahan(Derived, ProposingSampler):
 @compiled()
 def _build(base: Sampler, ratio_fn: Function) -> Monahan:
     """Checks the first terms of the series. Drawing checks any later one that it reaches."""
-    sampler = Monahan(DEFAULT_MAX_TRIALS, base, ratio_fn, base._outcome)
+    sampler = Monahan(DEFAULT_MAX_TRIALS, base, ratio_fn, base.validate())
     k = jnp.asarray(np.arange(1, 17, dtype=np.int32))
     is_reached = jnp.cumsum(jnp.append(False, sampler._continuation(k)[0][:-1] < 1e-6)) == 0
     return sampler._replace(outcome=sampler.outcome.then(sampler._check(k, is_reached)))
@@ -113,7 +123,7 @@ def monahan(base: Sampler, ratio_fn: Callable[[Array], Any]) -> Sampler:
         0.81
     """
     base = sampler_argument("base", base)
-    event = base._event
+    event = base.event
     if getattr(event, "shape", None) != () or not jnp.issubdtype(event.dtype, jnp.floating):
         raise ValueError(f"base must draw real scalars, not {event}.")
     fn = capture_on_integers("ratio_fn", ratio_fn, event.dtype)

@@ -4,15 +4,17 @@ import math
 from typing import Any
 
 import jax
+from jax import lax
 
 from jaxmc._src.base.arguments import as_count
-from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.status import Outcome, is_eager
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect, first_offender
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import BuiltSampler, Sampler
+from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.tracing.capture import Function
 
 
@@ -33,17 +35,13 @@ class ProposingSampler(Sampler):
         parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Function))
         return max([1, *(part.width for part in parts if isinstance(part, Function))])
 
-    @property
-    def _is_pathwise(self) -> bool:
-        return False
-
-    def _draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         x, info = collect(
             stream,
             self._propose,
-            self._event,
+            self.event,
             math.prod(shape),
-            built=self._outcome,
+            built=self.validate(),
             width=self._width,
             max_trials=self.max_trials,
             explain=self._explain,
@@ -54,3 +52,14 @@ class ProposingSampler(Sampler):
 def as_max_trials(max_trials: Any) -> int:
     """Checks the argument `max_trials`."""
     return as_count("max_trials", max_trials, maximum=10**12)
+
+
+class LearnedProposal(BuiltSampler):
+    """A sampler fitted to a target, which has no gradient in that target's parameters."""
+
+
+def proposal_argument(proposal: Any) -> Sampler:
+    """The argument `proposal` of a method whose answer does not depend on it."""
+    sampler = sampler_argument("proposal", proposal)
+    is_learned = isinstance(sampler, LearnedProposal)
+    return lax.stop_gradient(sampler) if is_learned and not is_eager() else sampler

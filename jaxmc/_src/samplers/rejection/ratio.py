@@ -1,6 +1,6 @@
 """The log-ratio of a target to a proposal, and probes of it along rays."""
 
-import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,13 +13,14 @@ from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import unflatten_leading
-from jaxmc._src.core.sampler import MissingMemberError, Sampler
-from jaxmc._src.core.target import Target, support_ends
+from jaxmc._src.core.sampler import Sampler, joint_log_density
+from jaxmc._src.core.target import Target, support_box
 from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.tracing.capture import Function, capture_scalar
 
-_NUM_RUNGS = 42
+_RAY_LENGTH = 42  # points, which double outward from 1/16 of a scale to 1e11 scales
 _MAX_AXES = 24  # coordinates that get rays of their own
+_LOG_FAINT = 20  # a target this far below its highest draw may be left uncovered: 2e-9 as dense
 
 
 class Values(NamedTuple):
@@ -51,7 +52,9 @@ class Ratio(Struct):
     @staticmethod
     def of(target: Target, proposal: Sampler) -> "Ratio":
         """Pairs a target with a proposal, which must have a density."""
-        log_q = capture_scalar("proposal", proposal._joint_log_prob, proposal._event)
+        log_q = capture_scalar(
+            "proposal", functools.partial(joint_log_density, proposal), proposal.event
+        )
         return Ratio(target, proposal, log_q)
 
     def __call__(self, x: PyTree) -> Values:
@@ -68,54 +71,47 @@ class Ratio(Struct):
     @property
     def layout(self) -> Layout:
         """How points map to flat vectors."""
-        return Layout.of(self.proposal._event)
-
-    @property
-    def proposal_ends(self) -> tuple[Array, Array]:
-        """The corners of the proposal's support, which are infinite if it does not know them."""
-        support = None
-        with contextlib.suppress(MissingMemberError):
-            support = self.proposal.support
-        low, high = support_ends(support, self.proposal._event)
-        return self.layout.ravel(low), self.layout.ravel(high)
+        return Layout.of(self.proposal.event)
 
     @property
     def ends(self) -> tuple[Array, Array]:
         """The corners of the box in which both densities may be positive."""
-        low, high = self.proposal_ends
+        low, high = support_box(self.proposal)
         ravel = self.layout.ravel
         return jnp.maximum(low, ravel(self.target.low)), jnp.minimum(high, ravel(self.target.high))
 
 
 class Rays(NamedTuple):
-    """Ladders of points, one to a row, that run out to infinity or in to a limit."""
+    """Geometric sequences of points, one to a row, that run out to infinity or in to a limit."""
 
     x: Array
-    is_distinct: Array  # False for a rung that floats cannot tell from its limit
+    is_distinct: Array  # False for a point that floats cannot tell from its limit
     values: Values
     is_on_surface: Array  # whether the proposal, like a Dirichlet, has no volume
 
     @staticmethod
     def cast(ratio: Ratio, base: Array, scale: Array, directions: Array) -> "Rays":
         """Casts rays from `base`: outward, and along the axes to the supports' ends and to zero."""
-        dtype, rung = base.dtype, np.arange(_NUM_RUNGS)[None, :, None]
+        dtype, step = base.dtype, np.arange(_RAY_LENGTH)[None, :, None]
         chosen = np.unique(np.linspace(0, base.size - 1, _MAX_AXES).astype(int))
         is_axis = chosen[:, None] == np.arange(base.size)[None]
         axes = is_axis * scale[None]
-        steps = jnp.concatenate([axes, -axes, directions])[:, None]
-        # The odd factor keeps rungs from landing exactly on a boundary that a step points at.
-        rays = [base[None, None] + steps * (1.1673 * 2.0 ** (rung - 4)).astype(dtype)]
+        units = jnp.concatenate([axes, -axes, directions])[:, None]
+        # The odd factor keeps points from landing exactly on a boundary that a ray aims at.
+        rays = [base[None, None] + units * (1.1673 * 2.0 ** (step - 4)).astype(dtype)]
         is_distinct = [jnp.ones(rays[0].shape[:2], bool)]
 
-        limits = jnp.stack([*ratio.ends, jnp.zeros_like(base), *ratio.proposal_ends])[:, chosen]
+        limits = jnp.stack([*ratio.ends, jnp.zeros_like(base), *support_box(ratio.proposal)])[
+            :, chosen
+        ]
         sides = np.array([1, 1, 1, -1, -1], dtype)[:, None]  # the last two come from outside
         offsets = (sides * (base[chosen][None] - limits))[..., None]
-        offsets *= (4.0 ** (5 - rung[..., 0]))[None].astype(dtype)
+        offsets *= (4.0 ** (5 - step[..., 0]))[None].astype(dtype)
         moved = limits[..., None] + offsets
         inward = jnp.where(is_axis[None, :, None], moved[..., None], base[None, None, None])
-        rays.append(inward.reshape(-1, _NUM_RUNGS, base.size))
+        rays.append(inward.reshape(-1, _RAY_LENGTH, base.size))
         is_apart = jnp.isfinite(moved) & (jnp.abs(offsets) > 4 * spacing(limits)[..., None])
-        is_distinct.append(is_apart.reshape(-1, _NUM_RUNGS))
+        is_distinct.append(is_apart.reshape(-1, _RAY_LENGTH))
 
         x, distinct = jnp.concatenate(rays), jnp.concatenate(is_distinct)
         x = jnp.where(distinct[..., None], x, base[None, None])
@@ -127,7 +123,7 @@ class Rays(NamedTuple):
     def coverage(self, draws: Values) -> Outcome:
         """Fails if the target has mass where the proposal has none."""
         highest = jnp.max(jnp.where(jnp.isfinite(draws.log_p), draws.log_p, -jnp.inf))
-        is_missed = ~(self.values.log_q > -jnp.inf) & (self.values.log_p > highest - 20)
+        is_missed = ~(self.values.log_q > -jnp.inf) & (self.values.log_p > highest - _LOG_FAINT)
         return fail_if(
             is_missed & ~self.is_on_surface,
             Status.UNBOUNDED_RATIO,
@@ -142,13 +138,14 @@ class Rays(NamedTuple):
         ratio, noise = self.values.log_ratio, self.values.noise
         is_clear = self.is_distinct & (ratio > -jnp.inf)
         is_clear &= noise < 0.01 * (1 + jnp.abs(ratio - reference))
-        last = jnp.where(is_clear, jnp.arange(_NUM_RUNGS)[None], 0).max(1)
+        last = jnp.where(is_clear, jnp.arange(_RAY_LENGTH)[None], 0).max(1)
         row = jnp.arange(len(last))
         top = [ratio[row, jnp.maximum(last - k, 0)] for k in range(4)]
         rises = [top[k] - top[k + 1] for k in range(3)]
         is_rising = (rises[0] > 0.01 + 4 * noise[row, last]) & (top[0] > reference + 0.1)
+        # On the way to a limit, the rises would at least halve from one point to the next.
         is_rising &= (rises[0] > 0.6 * rises[1]) & (rises[1] > 0.6 * rises[2]) & (rises[2] > 0)
-        after = jnp.minimum(last + 1, _NUM_RUNGS - 1)
+        after = jnp.minimum(last + 1, _RAY_LENGTH - 1)
         has_ended = self.is_distinct[row, after] & (self.values.log_p[row, after] == -jnp.inf)
         is_unbounded = is_rising & ~has_ended
         ray = jnp.argmax(is_unbounded)

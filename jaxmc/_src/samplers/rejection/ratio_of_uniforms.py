@@ -6,7 +6,7 @@ of (x - m) sqrt(p(x)). Taking m at the mode keeps that rectangle small.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +19,16 @@ from jaxmc._src.base.trees import indices
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
-from jaxmc._src.numerics.quadrature.partition import as_hints, ladder, partition, searched_range
+from jaxmc._src.numerics.quadrature.partition import (
+    as_hints,
+    first_edges,
+    partition,
+    searched_range,
+)
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
 
-_MARGIN = 1e-4  # by which the rectangle is widened, in log space
+_MARGIN = 1e-4  # by which the rectangle is widened, in log space, for what the zoom leaves
+_STEPS, _NUM_ZOOMS = 16, 12  # a zoom narrows a bracket 8 times, so these locate a kink to 1e-11
 
 
 class RatioOfUniforms(TargetSampler, ProposingSampler):
@@ -34,7 +40,7 @@ class RatioOfUniforms(TargetSampler, ProposingSampler):
     v_high: Array
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
-        u, w = (bits.uniform(self._dtype) for bits in stream.bits(indices((size,)), 2))
+        u, w = (bits.uniform(self.float_type) for bits in stream.bits(indices((size,)), 2))
         x = self.mode + (self.v_low + w * (self.v_high - self.v_low)) / u
         root = jnp.exp((self.target.map_quickly(x) - self.log_peak) / 2)
         reach = (x - self.mode) * root
@@ -49,23 +55,28 @@ class RatioOfUniforms(TargetSampler, ProposingSampler):
         return {"mode": self.mode, "v_low": self.v_low, "v_high": self.v_high}
 
 
+class _Brackets(NamedTuple):
+    low: Array
+    high: Array
+
+
 def _maximize(fn: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
     """The maximum of a function that a sorted grid resolves, by zooming in on the best points."""
-    fractions = np.linspace(0, 1, 17).astype(grid.dtype)[None]
+    fractions = np.linspace(0, 1, _STEPS + 1).astype(grid.dtype)[None]
 
     def heights(x: Array) -> Array:
         values = fn(x)
         return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
-    def zoom(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends[0][:, None], ends[1][:, None]
+    def zoom(_: Array, ends: _Brackets) -> _Brackets:
+        low, high = ends.low[:, None], ends.high[:, None]
         x = jnp.minimum(low + (high - low) * fractions, high)
         best, row = jnp.argmax(heights(x), axis=1), jnp.arange(len(x))
-        return x[row, jnp.maximum(best - 1, 0)], x[row, jnp.minimum(best + 1, 16)]
+        return _Brackets(x[row, jnp.maximum(best - 1, 0)], x[row, jnp.minimum(best + 1, _STEPS)])
 
     best = lax.top_k(heights(grid), 16)[1]
-    ends = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
-    x = jnp.concatenate([grid[best], *control.repeat(12, zoom, ends)])
+    ends = _Brackets(grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)])
+    x = jnp.concatenate([grid[best], *control.repeat(_NUM_ZOOMS, zoom, ends)])
     values = heights(x)
     return x[jnp.argmax(values)], values.max()
 
@@ -73,7 +84,7 @@ def _maximize(fn: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
 @compiled("max_trials", is_setup=True)
 def _build(live: Target, hints: Array, max_trials: int) -> RatioOfUniforms:
     target = lax.stop_gradient(live)
-    panels = partition(target, jnp.append(ladder(target), hints), 1e-6, 1024, invert=False)
+    panels = partition(target, jnp.append(first_edges(target), hints), 1e-6, 1024, invert=False)
     first, last = panels.a[0], panels.b[panels.num_used - 1]
     steps = np.linspace(0, 1, 5).astype(target.dtype)[None]
     grid = panels.a[:, None] + (panels.b - panels.a)[:, None] * steps

@@ -5,7 +5,6 @@ everywhere, the accepted points are exact, independent draws from p. A squeeze s
 points without evaluating p.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.adaptive.fit import proposal_argument
 from jaxmc._src.backend import control
 from jaxmc._src.backend.fusion import computed_once, computed_together
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
@@ -24,14 +22,21 @@ from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
+from jaxmc._src.samplers.certified.cells import require_certifiable
 from jaxmc._src.samplers.certified.proof import prove_bound
 from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
-from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
+from jaxmc._src.samplers.rejection.proposing import (
+    ProposingSampler,
+    as_max_trials,
+    proposal_argument,
+)
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.evaluation import quickly
+
+_AUDIT = 64  # one accepted candidate in this many is evaluated, to catch a squeeze that is too high
 
 
 class Rejection(TargetSampler, ProposingSampler):
@@ -45,7 +50,7 @@ class Rejection(TargetSampler, ProposingSampler):
 
     def log_envelope(self, x: PyTree) -> Array:
         """log M + log q(x), which lies above the log-density."""
-        return self.log_bound + self.proposal._joint_log_prob(self.target.as_points(x))
+        return self.log_bound + joint_log_density(self.proposal, self.target.as_points(x))
 
     def log_squeeze(self, x: PyTree) -> Array:
         """The squeeze, which is -inf if none was given."""
@@ -71,9 +76,8 @@ class Rejection(TargetSampler, ProposingSampler):
             return Proposals(x, self._judge(self.target.map_quickly(x), envelope, log_u), size)
 
         squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
-        # One accepted candidate in 64 is evaluated anyway, to catch a squeeze that is too high.
         is_open = (
-            ~(log_u <= squeeze - envelope) | (squeeze > envelope) | (indices((size,)) % 64 == 0)
+            ~(log_u <= squeeze - envelope) | (squeeze > envelope) | (indices((size,)) % _AUDIT == 0)
         )
         log_p, num_evaluations = evaluate_where(self.target.map, x, is_open, squeeze)
         is_too_high = squeeze > log_p + self._slack(log_p, envelope)
@@ -96,7 +100,7 @@ class Rejection(TargetSampler, ProposingSampler):
 
     def _explain(self, block: Proposals) -> Outcome:
         def worst_offender() -> Outcome:
-            needed = self.target.map(block.x) - self.proposal._joint_log_prob(block.x)
+            needed = self.target.map(block.x) - joint_log_density(self.proposal, block.x)
             status = block.verdict[jnp.argmax(block.verdict > 0)]
             worst = jnp.argmax(
                 jnp.where(block.verdict == status, jnp.fmax(needed, -1e30), -jnp.inf)
@@ -121,7 +125,7 @@ class Rejection(TargetSampler, ProposingSampler):
 
 @computed_once
 def _candidates(proposal: Sampler, stream: Stream, size: int) -> tuple[PyTree, Info]:
-    return proposal._run(stream.branch("proposal"), (size,))
+    return draw_from(proposal, stream.branch("proposal"), (size,))
 
 
 @computed_together
@@ -133,7 +137,7 @@ def _tails_and_coins(stream: Stream, size: int, dtype: Any) -> tuple[Array, Arra
 
 @computed_once
 def _by_inversion(proposal: ScalarDistribution, p: Array) -> Array:
-    return proposal._interior_point(jnp.abs(p), p < 0)
+    return proposal._interior_icdf(jnp.abs(p), p < 0)
 
 
 def _bound_of(
@@ -144,8 +148,13 @@ def _bound_of(
     num_scan: int = NUM_SCAN,
     num_starts: int = NUM_STARTS,
 ) -> Bound:
-    search = functools.partial(search_bound, target, proposal, num_scan, num_starts)
-    return prove_bound(logdensity_fn, target, proposal, search) if certify else search()
+    if not certify:
+        return search_bound(target, proposal, num_scan, num_starts)
+    require_certifiable(target)
+    found = checked(search_bound(target, proposal, num_scan, num_starts))
+    log_bound, peak = prove_bound(logdensity_fn, target, proposal, found.log_bound)
+    argmax = found.argmax if peak is None else peak
+    return found._replace(log_bound=log_bound, argmax=argmax, is_certified=True)
 
 
 def find_bound(
@@ -183,7 +192,7 @@ def find_bound(
         1.7778
     """
     proposal = proposal_argument(proposal)
-    target = Target.capture(logdensity_fn, proposal._event, support)
+    target = Target.capture(logdensity_fn, proposal.event, support)
     num_starts = as_count("num_starts", num_starts, maximum=2**12)
     num_scan = as_count("num_scan", num_scan, minimum=max(num_starts, 16), maximum=2**24)
     return checked(_bound_of(logdensity_fn, target, proposal, certify, num_scan, num_starts))
@@ -226,10 +235,10 @@ def rejection(
     """
     proposal = proposal_argument(proposal)
     max_trials = as_max_trials(max_trials)
-    target = Target.capture(logdensity_fn, proposal._event, support)
+    target = Target.capture(logdensity_fn, proposal.event, support)
     squeeze = None
     if log_squeeze_fn is not None:
-        squeeze = capture_scalar("log_squeeze_fn", log_squeeze_fn, proposal._event)
+        squeeze = capture_scalar("log_squeeze_fn", log_squeeze_fn, proposal.event)
     if log_bound is None:
         bound = _bound_of(logdensity_fn, target, proposal, certify)
     elif certify:

@@ -1,0 +1,1 @@
+"""The checks that every sampler must pass, the library's and its users'."""

@@ -1,0 +1,40 @@
+"""All that you need to write a `Sampler` of your own. The library's samplers use the same parts.
+
+The hooks are documented on `jaxmc.Sampler`, and docs/extending.md builds a sampler from them.
+"""
+
+from jaxmc._src.base.arguments import as_floats
+from jaxmc._src.base.status import Outcome, checked, fail_if
+from jaxmc._src.base.storage import restore
+from jaxmc._src.base.struct import static
+from jaxmc._src.conformance.suite import Conformance
+from jaxmc._src.core.composed import Wrapper
+from jaxmc._src.core.info import report, total
+from jaxmc._src.core.loop import Proposals, collect, judge, retry
+from jaxmc._src.core.random import Bits, Stream
+from jaxmc._src.core.sampler import Gradients, draw_from
+from jaxmc._src.tracing.capture import capture
+from jaxmc._src.tracing.derivatives import refuse_gradient
+
+__all__ = [
+    "Bits",
+    "Conformance",
+    "Gradients",
+    "Outcome",
+    "Proposals",
+    "Stream",
+    "Wrapper",
+    "as_floats",
+    "capture",
+    "checked",
+    "collect",
+    "draw_from",
+    "fail_if",
+    "judge",
+    "refuse_gradient",
+    "report",
+    "restore",
+    "retry",
+    "static",
+    "total",
+]

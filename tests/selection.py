@@ -1,0 +1,69 @@
+"""Chooses a covering sample of the cross of cases and precisions: `pytest --sample=<name>`.
+
+A sample takes every k-th case of each test, starting from a place that depends on the test's name.
+Different tests therefore meet different samplers, and the choice is the same on every machine.
+"""
+
+import collections
+import zlib
+from typing import NamedTuple
+
+
+class Strides(NamedTuple):
+    """One case in so many is run: of a test marked `whole`, an ordinary one, and a `sweep`."""
+
+    whole: int
+    ordinary: int
+    sweep: int
+
+
+# By sample, the strides in float32 and in float64.
+SAMPLES = {
+    "quick": (Strides(1, 5, 15), None),
+    "broad": (Strides(1, 1, 3), Strides(1, 5, 15)),
+    "thin": (Strides(3, 7, 21), Strides(7, 23, 47)),
+    "all": (Strides(1, 1, 1), Strides(1, 1, 1)),
+}
+
+
+class Case(NamedTuple):
+    place: int  # among the cases of its test, plus that test's offset
+    num_cases: int
+    is_double: bool
+
+
+def number_cases(items):
+    """The case of each item. Its two precisions share a place."""
+    keys, places = {}, collections.defaultdict(dict)
+    for item in items:
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        seen = places[item.path, item.originalname, params.get("dtype")]
+        keys[item] = seen, seen.setdefault(item, len(seen)), params.get("dtype") == "float64"
+    return {
+        item: Case(zlib.crc32(item.originalname.encode()) + index, len(seen), is_double)
+        for item, (seen, index, is_double) in keys.items()
+    }
+
+
+def is_in(sample, item, case):
+    marks = {mark.name for mark in item.iter_markers()}
+    strides = SAMPLES[sample][case.is_double]
+    if strides is None or (sample == "quick" and "slow" in marks):
+        return False
+    stride = getattr(strides, next(iter(marks & {"whole", "sweep"}), "ordinary"))
+    if sample != "thin" and not case.is_double:
+        stride = min(stride, case.num_cases)  # so that every test is run
+    # The broad sample follows the quick one, and its float64 cases are not the quick float32 ones.
+    return (case.place + case.is_double) % stride == 0
+
+
+def select(items, sample, is_optimized):
+    """With `is_optimized`, only the tests so marked. Otherwise the slow ones among those wait."""
+    chosen = []
+    for item, case in number_cases(items).items():
+        has_mark = bool(item.get_closest_marker("optimized"))
+        is_due = has_mark if is_optimized else not (has_mark and item.get_closest_marker("slow"))
+        is_done = sample == "broad" and not is_optimized and is_in("quick", item, case)
+        if is_due and not is_done and is_in(sample, item, case):
+            chosen.append(item)
+    return chosen
