@@ -37,7 +37,7 @@ def interpolant(fn, low, high, center, count):
     return list(mp.lu_solve(powers, mp.matrix([fn(x) for x in nodes])))
 
 
-def rational(fn, count):
+def rational(fn, count, digits):
     """A numerator of `count` terms over a denominator of one more, fitted on the half-line.
 
     The relative error is least in squares. Multiplying it by the denominator makes the problem
@@ -56,8 +56,14 @@ def rational(fn, count):
             rows.append([x / value for x in powers[:-1]] + [-x for x in powers[1:]])
             right.append(weight)
         solution = list(mp.qr_solve(mp.matrix(rows), mp.matrix(right))[0])
-        top, bottom = solution[:count], [mp.mpf(1), *solution[count:]]
-    return top, bottom
+        bottom = [mp.mpf(1), *solution[count:]]
+    # The numerator is fitted again, to make up for the rounding of the denominator.
+    bottom = rounded(bottom, digits)
+    rows = [
+        [y**k / value / mp.polyval(bottom[::-1], y) for k in range(count)]
+        for y, value in zip(nodes, values, strict=True)
+    ]
+    return rounded(mp.qr_solve(mp.matrix(rows), mp.ones(len(rows), 1))[0], digits), bottom
 
 
 def rounded(coefficients, digits):
@@ -81,8 +87,8 @@ def normal_tables():
 def hazard_tables():
     tables = {}
     for name, count, digits in (("SINGLE", 6, SINGLE_DIGITS), ("DOUBLE", 11, DOUBLE_DIGITS)):
-        top, bottom = rational(hazard_excess, count)
-        tables |= {f"_{name}_TOP": rounded(top, digits), f"_{name}_BOTTOM": rounded(bottom, digits)}
+        top, bottom = rational(hazard_excess, count, digits)
+        tables |= {f"_{name}_TOP": top, f"_{name}_BOTTOM": bottom}
     return tables
 
 

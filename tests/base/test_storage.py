@@ -40,7 +40,10 @@ def assert_same(found, expected):
         expected_leaves, expected_structure = jax.tree.flatten(expected[name])
         assert structure == expected_structure, name
         is_computed = name in ("ess", "weights", "probabilities")  # and so rounded anew
-        assert leaves == (pytest.approx(expected_leaves, 1e-4) if is_computed else expected_leaves)
+        if is_computed:
+            np.testing.assert_allclose(leaves, expected_leaves, rtol=1e-4)
+        else:
+            np.testing.assert_equal(leaves, expected_leaves)
 
 
 @pytest.mark.whole
@@ -75,7 +78,7 @@ def in_a_new_process(code, data):
 def test_format_1_opens_before_jaxmc_is_imported():
     data, _ = stored(1, np.dtype("float32"))["Bound"]
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
-    assert in_a_new_process(code, data).startswith("Bound(log_bound=1.19")
+    assert "log_bound=1.19315" in in_a_new_process(code, data)
 
 
 def test_a_stored_failure_keeps_its_message():
