@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.base.arguments import as_array, as_count, as_tree
+from jaxmc._src.base.arguments import as_count, as_host_tree
 from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.status import check
 from jaxmc._src.base.struct import brief
@@ -43,7 +43,7 @@ def draws(
     points = _finite("x", x)
     if points.shape[1:] not in ((), (1,), (2,)) or points.ndim == 0 or len(points) < 2:
         raise ValueError(f"x must have shape (n,) or (n, 2), not {points.shape}. Pick coordinates.")
-    one = jax.ShapeDtypeStruct(points.shape[1:], points.dtype)
+    one = jax.ShapeDtypeStruct(points.shape[1:], jax.dtypes.canonicalize_dtype(points.dtype))
     logdensity: Any = (
         functools.partial(joint_log_density, density) if isinstance(density, Sampler) else density
     )
@@ -193,12 +193,12 @@ def convergence(
         'number of draws'
     """
     is_weighted = isinstance(values, WeightedSamples)
-    points = as_tree("values", values.samples if is_weighted else values)
+    points = as_host_tree("values", values.samples if is_weighted else values)
     y = points if fn is None else jax.vmap(fn)(points)
     if jnp.ndim(y) != 1 or len(y) < 2:
         raise ValueError("There must be one number for each of two or more draws. Pass fn.")
     w = _finite("the weights", values.weights).astype(float) if is_weighted else np.ones(len(y))
-    y = _finite("values", jnp.where(w > 0, y, 0)).astype(float)
+    y = _finite("values", np.where(w > 0, y, 0)).astype(float)
     center = np.average(y, weights=w)
     n = np.unique(np.geomspace(min(10, len(y)), len(y), 400).round().astype(int))
     total, first, *squares = (
@@ -232,7 +232,7 @@ def _axes(ax: Any) -> Any:
 
 
 def _finite(name: str, values: Any) -> np.ndarray:
-    array = np.asarray(as_array(name, values))
+    array = as_host_tree(name, values if hasattr(values, "shape") else np.asarray(values))
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite. If a sampler failed, jaxmc.check(info) says why.")
     return array

@@ -50,6 +50,8 @@ def is_in(sample, item, case):
     strides = SAMPLES[sample][case.is_double]
     if strides is None or (sample == "quick" and "slow" in marks):
         return False
+    if "every_jax" in marks:
+        return sample != "quick"
     stride = getattr(strides, next(iter(marks & {"whole", "sweep"}), "ordinary"))
     if sample != "thin" and not case.is_double:
         stride = min(stride, case.num_cases)  # so that every test is run

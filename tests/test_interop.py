@@ -1,5 +1,6 @@
 """Against the real NumPyro, Distrax and TFP."""
 
+import contextlib
 import subprocess
 import sys
 
@@ -129,6 +130,36 @@ def test_their_distributions_are_proposals(library, key):
     np.testing.assert_allclose(slope(0.0), 1, rtol=1e-5)
     with fails_with("UNBOUNDED_RATIO", "misses"):
         jaxmc.rejection(targets.normal(), theirs.Gamma(1.0, 1.0))
+
+
+# A law, its parameters, a point inside its support, and points below and above it.
+SUPPORTS = [
+    ("Exponential", (1.0,), 0.5, -1.0, None),
+    ("Gamma", (1.0, 1.0), 0.5, -1.0, None),
+    ("Beta", (1.0, 1.0), 0.5, -1.0, 2.0),
+    ("Uniform", (0.0, 1.0), 0.5, -1.0, 2.0),
+    ("HalfNormal", (1.0,), 0.5, -1.0, None),
+    ("LogNormal", (0.0, 1.0), 0.5, -1.0, None),
+    ("Pareto", (1.0, 1.0), 2.0, 0.5, None),
+    ("Poisson", (3.0,), 2, -1, None),
+    ("Bernoulli", (0.3,), 1, -1, 2),
+]
+
+
+@pytest.mark.parametrize("library", ["numpyro", "distrax", "tfp"])
+def test_their_laws_are_masked_outside_their_supports(library):
+    module = distributions(library)
+    options = {"validate_args": False} if library == "numpyro" else {}
+    for name, parameters, inside, below, above in SUPPORTS:
+        if not hasattr(module, name):
+            continue
+        theirs = getattr(module, name)(*parameters, **options)
+        ours = jaxmc.as_sampler(theirs)
+        np.testing.assert_allclose(ours.log_prob(inside), theirs.log_prob(inside), 1e-6, 1e-6)
+        for x, level in [(below, 0)] + [(above, 1)] * (above is not None):
+            assert ours.log_prob(x) == -np.inf, name
+            with contextlib.suppress(NotImplementedError):  # not all of them have a CDF
+                assert ours.cdf(x) == level, name
 
 
 def test_importing_loads_no_extra_and_changes_no_setting():

@@ -43,7 +43,7 @@ def imports(module):
 
 def height(module):
     """The public modules are above every layer."""
-    if not module.startswith("jaxmc/_src/"):
+    if not module.startswith("jaxmc/_src/") or module.endswith("__init__"):
         return len(LAYERS)
     (found,) = [i for i, name in enumerate(LAYERS) if module.startswith(f"jaxmc/_src/{name}/")]
     return found

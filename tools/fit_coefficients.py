@@ -44,26 +44,30 @@ def rational(fn, count, digits):
     linear, and dividing by the previous round's undoes that (Sanathanan and Koerner 1963).
     """
     nodes = [4 * t / (1 - t) for t in chebyshev_nodes(mp.mpf(0), mp.mpf(1), 12 * count)]
-    values, bottom = (
-        [fn(y) for y in nodes],
-        [mp.binomial(count, k) / 4**k for k in range(count + 1)],
-    )
+    values = [fn(y) for y in nodes]
+    bottom = [mp.binomial(count, k) / 4**k for k in range(count + 1)]
     for _ in range(6):  # by then the weights have settled
         rows, right = [], []
         for y, value in zip(nodes, values, strict=True):
-            weight = 1 / mp.fsum(c * y**k for k, c in enumerate(bottom))
+            weight = 1 / polynomial(bottom, y)
             powers = [weight * y**k for k in range(count + 1)]
             rows.append([x / value for x in powers[:-1]] + [-x for x in powers[1:]])
             right.append(weight)
         solution = list(mp.qr_solve(mp.matrix(rows), mp.matrix(right))[0])
         bottom = [mp.mpf(1), *solution[count:]]
-    # The numerator is fitted again, to make up for the rounding of the denominator.
-    bottom = rounded(bottom, digits)
-    rows = [
-        [y**k / value / mp.polyval(bottom[::-1], y) for k in range(count)]
-        for y, value in zip(nodes, values, strict=True)
-    ]
-    return rounded(mp.qr_solve(mp.matrix(rows), mp.ones(len(rows), 1))[0], digits), bottom
+    # The numerator is fitted again, a term at a time, to make up for what is already rounded.
+    top, bottom = [], rounded(bottom, digits)
+    goals = [value * polynomial(bottom, y) for y, value in zip(nodes, values, strict=True)]
+    for first in range(count):
+        pairs = list(zip(nodes, goals, strict=True))
+        rows = mp.matrix([[y**k / goal for k in range(first, count)] for y, goal in pairs])
+        missing = mp.matrix([1 - polynomial(top, y) / goal for y, goal in pairs])
+        top += rounded([mp.qr_solve(rows, missing)[0][0]], digits)
+    return top, bottom
+
+
+def polynomial(coefficients, x):
+    return mp.fsum(c * x**k for k, c in enumerate(coefficients))
 
 
 def rounded(coefficients, digits):

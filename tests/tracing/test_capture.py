@@ -150,3 +150,46 @@ def test_a_function_of_a_key_may_close_over_a_value_for_each_device(key):
     rates = np.array([1.0, 3.0, 9.0, 27.0])
     means = np.asarray(run(jax.random.split(key, 4), rates))
     assert (np.abs(means - rates) < 5 * np.sqrt(rates / 1000)).all()
+
+
+def test_rules_that_differ_in_which_tangent_they_use():
+    def product(rule):
+        fn = jax.custom_jvp(lambda a, b: a * b)
+        fn.defjvp(lambda primals, tangents: (fn(*primals), rule(*primals, *tangents)))
+        return capture("fn", lambda x: fn(x, jnp.exp(x)), X)
+
+    first, second = product(lambda a, b, da, db: da * b), product(lambda a, b, da, db: a * db)
+    assert [jax.grad(call, 1)(fn, 0.0) for fn in (first, second)] == [1, 0]
+
+
+def test_roots_that_differ_in_their_tangent_solve():
+    def root(factor):
+        solve, tangent_solve = lambda f, guess: guess, lambda g, y: factor * y / g(1.0)
+        return capture(
+            "fn", lambda x: jax.lax.custom_root(lambda r: r - x, x, solve, tangent_solve), X
+        )
+
+    assert [jax.grad(call, 1)(root(factor), 1.0) for factor in (1.0, 2.0)] == [1, 2]
+
+
+def test_an_array_changed_in_place_and_read_by_a_jit_in_a_scan():
+    data = np.ones(3, np.float32)
+
+    def fn(x):
+        inner = jax.jit(lambda y: jnp.sum(data * y))
+        return jax.lax.scan(lambda total, _: (total + inner(x), None), 0.0, length=2)[0]
+
+    before = capture("fn", fn, X)
+    assert call(before, 1.0) == 6
+    data += 1
+    assert (call(capture("fn", fn, X), 1.0), call(before, 1.0)) == (12, 6)
+
+
+def test_functions_that_differ_in_their_batching_rule():
+    def batched(factor):
+        fn = jax.custom_batching.custom_vmap(lambda x: x + 0)
+        fn.def_vmap(lambda size, is_batched, x: (factor * x, is_batched[0]))
+        return capture("fn", fn, X)
+
+    mapped = jax.jit(lambda fn: jax.vmap(fn)(jnp.ones(2))[0])
+    assert [mapped(batched(factor)) for factor in (1.0, 2.0)] == [1, 2]

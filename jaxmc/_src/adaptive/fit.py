@@ -26,7 +26,9 @@ from jaxmc._src.tracing.derivatives import refuse_gradient
 
 # Five is close to a normal in the middle. The others cover ever heavier tails, to beyond Cauchy's.
 _DEGREES_OF_FREEDOM = np.array([5.0, 2.0, 1.0, 0.5])
-_DISTANCES = 2.0 ** np.arange(-30, 30.1, 0.5)  # in units of the Hessian's, which may be far off
+# In units of the Hessian's, which may be far off, or for a flat top say nothing at all.
+_FAR = np.arange(32, 121, 2)
+_DISTANCES = 2.0 ** np.concatenate([-_FAR[::-1], np.arange(-30, 30.1, 0.5), _FAR])
 
 
 class FittedProposal(LearnedProposal):
@@ -107,8 +109,9 @@ def _fit(target: Target, initial: PyTree, df: Array) -> FittedProposal:
     stretch = jnp.asarray(distances)[jnp.maximum(last, 0)] * lax.rsqrt(2 * jnp.clip(drop, 0.5, 1))
 
     def log_bound(df: Array) -> Array:
-        log_spread = jnp.log1p((distances[None] / stretch[:, None]) ** 2 / df)
-        return jnp.max(-drops - student_log_density(log_spread, df, mode.size))
+        z = distances[None] / stretch[:, None]
+        log_ratio = -drops - student_log_density(jnp.log1p(z**2 / df), df, mode.size)
+        return jnp.where(z < 2.0**31, log_ratio, -jnp.inf).max()  # no draw comes from further out
 
     lengths = local.lengths * stretch
     inputs = [x.sum() for x in jax.tree.leaves(target) if jnp.issubdtype(x.dtype, jnp.floating)]

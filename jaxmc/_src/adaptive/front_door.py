@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmc._src.adaptive.fit import fit_proposal
 from jaxmc._src.base.arguments import as_shape
+from jaxmc._src.base.status import SamplingError, Status
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler
@@ -57,5 +58,16 @@ def sample(
             raise
     else:
         proposal = fit_proposal(logdensity_fn, initial, support=support, dtype=dtype)
-        sampler = rejection(logdensity_fn, proposal, support=support, **options)
+        try:
+            sampler = rejection(logdensity_fn, proposal, support=support, **options)
+        except SamplingError as error:
+            if error.status != Status.UNBOUNDED_RATIO:
+                raise
+            message = (
+                "the Student t that was fitted at the mode does not cover the density, which has "
+                "another mode, a pole, or a curved or heavy tail. Check that the function returns "
+                "a log-density and not a density. Then give jaxmc.rejection a proposal of your "
+                "own, or use jaxmc.metropolis; on the line, leave initial= out."
+            )
+            raise SamplingError(error.status, message) from error
     return sampler.sample(key, shape)

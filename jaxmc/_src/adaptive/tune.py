@@ -63,7 +63,7 @@ def _tune(
         if objective == "acceptance" and events.is_continuous:
             # Draws seldom reach the ratio's peak in the tails, or in many dimensions.
             flat = events.ravel(draws)[:NUM_SCAN]
-            peak = search_bound(target, current, NUM_SCAN, NUM_STARTS)
+            peak, _ = search_bound(target, current, NUM_SCAN, NUM_STARTS)
             is_found = peak._outcome.is_ok
             peaks = peaks.at[number].set(jnp.where(is_found, events.ravel(peak.argmax), flat[0]))
             wide = widen(flat[: NUM_SCAN // 4], center_and_scale(flat)[0])

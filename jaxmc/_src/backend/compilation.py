@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.struct import PyTree
 
@@ -43,6 +44,7 @@ def compiled(
         tuned = jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
 
         @functools.wraps(fn)
+        @without_upgrades()
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             run = plain
             if (is_setup or is_hot) and is_eager() and jax.default_backend() == "cpu":

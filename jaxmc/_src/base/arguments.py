@@ -1,5 +1,6 @@
 """Checks and conversions of users' arguments. Mistakes in shape or type raise at once."""
 
+import contextlib
 import math
 import operator
 from collections.abc import Sequence
@@ -15,6 +16,9 @@ from jaxmc._src.base.struct import PyTree, Shape, brief
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
 
 MAX_COUNT = 2**31 - 1  # draws are indexed by int32
+
+
+_SMALL_LOG = 16  # float32 holds a logarithm of this size to a millionth
 
 
 def as_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
@@ -92,7 +96,7 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Array:
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        if is_on_host(value):
             value = np.array(value, dtype)
         return jnp.asarray(value, dtype)
     except (TypeError, ValueError):
@@ -129,3 +133,31 @@ def as_point(name: str, tree: PyTree, dtype: Any = None) -> PyTree:
         raise ValueError(f"{name} must hold at least one number.")
     dtype = float_dtype(dtype, *leaves)
     return jax.tree.unflatten(structure, [as_array(name, leaf, dtype) for leaf in leaves])
+
+
+def is_on_host(value: Any) -> bool:
+    """Whether `value` holds no JAX array, and so may be more precise than JAX's floats."""
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+
+
+def less_largest(logs: Any) -> tuple[Any, float]:
+    """Logarithms less the largest, and that offset, if they are on the host and far from zero.
+
+    Subtracting before they are rounded to float32 keeps the ratios that they stand for. Anything
+    else is returned as it is, with an offset of zero.
+    """
+    with contextlib.suppress(TypeError, ValueError):  # `as_array` names what is not a number
+        values = np.asarray(logs) if is_on_host(logs) else np.zeros(0)
+        if values.dtype in (np.float64, np.int64) and _SMALL_LOG < abs(values.max()) < np.inf:
+            return values - values.max(), float(values.max())
+    return logs, 0.0
+
+
+def as_host_tree(name: str, tree: PyTree) -> PyTree:
+    """A pytree of NumPy arrays. Those that never were JAX's keep all their digits."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        checked = as_array(name, leaf)
+        return np.asarray(leaf if is_on_host(leaf) else checked)
+
+    return jax.tree.map(convert, tree, is_leaf=is_number_list)

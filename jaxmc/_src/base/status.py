@@ -5,6 +5,7 @@ import functools
 import math
 import traceback
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -91,8 +92,8 @@ _GENERAL = {
         "return -inf; otherwise check the function and its data."
     ),
     Status.NO_MASS: (
-        "the density was zero at every point tried. Say where the mass is with support=, hints= "
-        "or a starting point, and compute in log space so that nothing underflows."
+        "the density was zero at every point tried. Say where the mass is with support=, and "
+        "compute in log space so that nothing underflows."
     ),
     Status.NOT_INTEGRABLE: (
         "the density's integral diverges{at}. Check the signs, check that the function returns "
@@ -104,8 +105,8 @@ _GENERAL = {
         "log-density and not a density. On the line, jaxmc.inversion needs no proposal."
     ),
     Status.BOUND_VIOLATED: (
-        "the target is above its envelope{at}. Pass a larger log_bound=, or prove one with "
-        "certify=True."
+        "the target is above its envelope{at}. The search missed that peak: on the line, "
+        "jaxmc.inversion takes it as a hint."
     ),
     Status.SQUEEZE_VIOLATED: (
         "the squeeze is above the target{at}. log_squeeze_fn must never exceed logdensity_fn, "
@@ -116,12 +117,11 @@ _GENERAL = {
         "the line, and check that the function returns a log-density and not a density."
     ),
     Status.TOLERANCE_NOT_MET: (
-        "the tolerance was not met. Raise the tolerance or the capacity, or use float64."
+        "the tolerance was not met. Build the sampler eagerly to see which, and the remedy."
     ),
     Status.BUDGET_EXHAUSTED: (
-        "fewer than one proposal in max_trials is accepted. Use a proposal closer to the target "
-        "or raise max_trials; in many dimensions use importance sampling (jaxmc.importance) or "
-        "MCMC (jaxmc.metropolis)."
+        "almost no proposal is accepted. Check the density. In many dimensions, use importance "
+        "sampling (jaxmc.importance) or MCMC (jaxmc.metropolis)."
     ),
 }
 
@@ -173,6 +173,14 @@ class Outcome(NamedTuple):
     def within(self, context: str) -> "Outcome":
         """The same outcome, with `context` put before its message."""
         return self._replace(detail=self.detail.at[0].set(checksum_of(context)))
+
+    def reworded(self, messages: Mapping[Status, str]) -> "Outcome":
+        """The same outcome, with these messages in place of their statuses' general ones."""
+        checksum = self.detail[1]
+        for status, message in messages.items():
+            is_general = (self.status == status) & (checksum == 0)
+            checksum = jnp.where(is_general, np.float32(checksum_of(message)), checksum)
+        return self._replace(detail=self.detail.at[1].set(checksum))
 
     def first(self) -> "Outcome":
         """The first failure in a batch of outcomes."""

@@ -53,7 +53,9 @@ class Transformed(Composed):
         x, score, info = run.before_a_jump(fn.may_jump)(self.base, stream, shape)
         y = fn.map(x)
         if run.pathwise is not None:
-            y = refuse_moving_support(y, fn.thresholds if run.pathwise else fn.constants)
+            y = refuse_moving_support(
+                fn.refuse_unknown(y), fn.thresholds if run.pathwise else fn.constants
+            )
         outcome = info._outcome.then(nan_report(y, shape, "forward_fn")._outcome)
         return y, score, info._after(outcome)
 
@@ -158,8 +160,7 @@ def _moves_an_end(sampler: Transformed) -> list[Array]:
 
     def moves(position: int, constant: Any) -> Array:
         def quantiles(value: Array) -> Array:
-            constants = (*fn.constants[:position], value, *fn.constants[position + 1 :])
-            return fn._replace(constants=constants).map(x)
+            return fn.with_constant(position, value).map(x)
 
         if not holds_floats(constant):
             return jnp.asarray(False)

@@ -15,8 +15,9 @@ from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct, brief, static
 from jaxmc._src.base.trees import float_type_of, scalar
 from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler, known_support
-from jaxmc._src.tracing.capture import Function, capture_scalar
+from jaxmc._src.tracing.capture import Function, capture_scalar, in_log_space
 
 
 class Target(Struct):
@@ -30,7 +31,7 @@ class Target(Struct):
     @staticmethod
     def capture(logdensity_fn: Callable[[Any], Any], point: PyTree, support: Any) -> "Target":
         """Captures a log-density of points shaped like `point`."""
-        fn = capture_scalar("logdensity_fn", logdensity_fn, point)
+        fn = in_log_space(capture_scalar("logdensity_fn", logdensity_fn, point))
         return Target(fn, *support_ends(support, point), support is not None)
 
     def __call__(self, x: PyTree) -> Array:
@@ -51,7 +52,8 @@ class Target(Struct):
 
     def score(self, x: PyTree) -> Array:
         """`map`, for score-function gradients, which need a support that stays put."""
-        return refuse_moving_support(self.map(x), (self.low, self.high, self.fn.cutoffs))
+        score = self.map(x) + guard_jumps(self.fn, x, self.low, self.high)
+        return refuse_moving_support(score, (self.low, self.high, self.fn.cutoffs))
 
     def as_points(self, x: Any) -> PyTree:
         """A user's points, in the types of the target's."""

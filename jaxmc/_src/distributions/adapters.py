@@ -2,17 +2,19 @@
 
 import contextlib
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._src.base.struct import PyTree, brief, static
+from jaxmc._src.base.trees import has_nan
 from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf, lacks
 from jaxmc._src.distributions.custom import Custom
+from jaxmc._src.distributions.foreign_supports import is_supported, library_of
 from jaxmc._src.tracing.capture import Function, capture
-
-_LIBRARIES = ("numpyro", "distrax", "tensorflow_probability")
 
 
 class Adapted(Custom):
@@ -29,27 +31,35 @@ class Adapted(Custom):
             return distribution.sample(key) if is_numpyro else distribution.sample(seed=key)
 
         def log_prob(x: PyTree) -> Array:
-            value = distribution.log_prob(x)
-            return jnp.sum(jnp.where(_is_supported(distribution, library, x), value, -jnp.inf))
+            value, is_inside = jnp.sum(distribution.log_prob(x)), is_supported(distribution, x)
+            is_inside &= ~jnp.isnan(value)  # as the logarithm of a negative number is
+            return jnp.where(has_nan(x, 0), jnp.nan, jnp.where(is_inside, value, -jnp.inf))
+
+        def cdf(x: Array) -> Array:
+            value = distribution.cdf(x)
+            is_inside = is_supported(distribution, x) & ~jnp.isnan(value)
+            is_above = x > lax.stop_gradient(draw(jax.random.key(0)))  # any point of the support
+            return jnp.where(is_inside | jnp.isnan(x), value, is_above)
+
+        def icdf(u: Array) -> Array:
+            return getattr(distribution, "icdf" if library == "numpyro" else "quantile")(u)
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Out-of-support values")
             super().__init__(draw, log_prob)
             self._set(
-                cdf_fn=self._optional(distribution, "cdf"),
-                icdf_fn=self._optional(
-                    distribution, "icdf" if library == "numpyro" else "quantile"
-                ),
+                cdf_fn=self._optional("cdf", cdf),
+                icdf_fn=self._optional("icdf", icdf),
                 name=type(distribution).__name__,
                 is_reparameterized=_is_reparameterized(distribution, library),
             )
 
-    def _optional(self, distribution: Any, method: str) -> Function | None:
+    def _optional(self, name: str, method: Callable[[Array], Array]) -> Function | None:
         """A method of a real scalar distribution, if the library has it."""
         event = self.event
         if getattr(event, "shape", None) == () and jnp.issubdtype(event.dtype, jnp.floating):
             with contextlib.suppress(AttributeError, ImportError, NotImplementedError):
-                return capture(method, getattr(distribution, method), event)
+                return capture(name, method, event)
         return None
 
     @property
@@ -81,17 +91,6 @@ def from_tail(p: Array, is_upper: Array) -> Array:
     return jnp.where(is_upper, 1 - jnp.where((p > 0) & (p < epsneg), epsneg, p), p)
 
 
-def _is_supported(distribution: Any, library: str, x: PyTree) -> Any:
-    """Whether `x` is in the support. These libraries often return finite values outside it."""
-    with contextlib.suppress(AttributeError, NotImplementedError):
-        if library == "numpyro":
-            return distribution.support(x)
-        if library == "tensorflow_probability" and len(distribution.event_shape) == 0:
-            preimage = distribution.experimental_default_event_space_bijector().inverse(x + 0)
-            return ~jnp.isnan(preimage)
-    return True
-
-
 def _is_reparameterized(distribution: Any, library: str) -> bool | None:
     if library == "numpyro":
         return bool(distribution.has_rsample)
@@ -118,8 +117,7 @@ def sampler_argument(name: str, value: Any) -> Sampler:
     """`as_sampler`, naming the argument if it is no distribution."""
     if isinstance(value, Sampler):
         return value
-    modules = [cls.__module__.partition(".")[0] for cls in type(value).__mro__]
-    library = next((module for module in modules if module in _LIBRARIES), None)
+    library = library_of(value)
     if library is None or isinstance(value, type) or not hasattr(value, "sample"):
         raise TypeError(
             f"{name} must be a Sampler such as jaxmc.Normal(), or a NumPyro, Distrax or TFP "

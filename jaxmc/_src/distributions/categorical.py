@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import ArrayLike, as_floats, require_choice
+from jaxmc._src.base.arguments import ArrayLike, as_floats, less_largest, require_choice
 from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import scalar
@@ -23,9 +23,14 @@ MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 class Categorical(BuiltSampler):
     """The sampler that `categorical` builds."""
 
-    values: Array  # weights or logits, as given
+    values: Array  # weights or logits
     table: AliasTable | GuideTable
     is_logits: bool = static()
+    offset: Array | None = None  # what was taken from the logits before they were rounded
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Opens a pickle of format 1."""
+        self._set(**fields, offset=None)
 
     @property
     def probabilities(self) -> Array:
@@ -37,7 +42,7 @@ class Categorical(BuiltSampler):
     def log_normalizer(self) -> Array:
         """The log of the sum of the weights."""
         weights, log_scale = _scaled(self.values, self.is_logits)
-        return log_scale + jnp.log(weights.sum())
+        return self._with_offset(log_scale + jnp.log(weights.sum()))
 
     @property
     def support(self) -> tuple[int, int]:
@@ -59,6 +64,9 @@ class Categorical(BuiltSampler):
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         return self.table.draw(stream, math.prod(shape)).reshape(shape), report(shape)
 
+    def _with_offset(self, logs: Array) -> Array:
+        return logs if self.offset is None else logs + self.offset
+
     def _log_weight(self, x: Array, log_scale: Any) -> Array:
         index = jnp.clip(x, 0, self.values.size - 1).astype(jnp.int32)
         value = self.values[index]
@@ -67,7 +75,7 @@ class Categorical(BuiltSampler):
         return jnp.where(index == x, value - log_scale, -jnp.inf)
 
     def unnormalized_log_density(self, x: Array) -> Array:
-        return self._log_weight(x, 0)
+        return self._with_offset(self._log_weight(x, 0))
 
     def log_density(self, x: Array) -> Array:
         weights, log_scale = _scaled(self.values, self.is_logits)
@@ -111,7 +119,8 @@ def build_categorical(values: Array, is_logits: bool, method: str) -> Categorica
         Status.INVALID_PARAMETER,
         "logits must not be NaN or +inf."
         if is_logits
-        else "weights must be finite and not negative. For logarithms of weights, pass logits=.",
+        else "weights must be finite and not negative. If they are logarithms, take their "
+        "exponentials.",
     ).then(
         fail_if(
             jnp.all(fixed == nothing), Status.NO_MASS, "every weight is zero. Make one positive."
@@ -160,5 +169,9 @@ def categorical(
     if (weights is None) == (logits is None):
         raise TypeError("categorical takes exactly one of weights and logits.")
     is_logits = weights is None
+    logits, offset = less_largest(logits)
     values = as_weights(*(("logits", logits) if is_logits else ("weights", weights)), dtype)
-    return checked(build_categorical(values, is_logits, method))
+    sampler = build_categorical(values, is_logits, method)
+    return checked(
+        sampler._replace(offset=jnp.asarray(offset, values.dtype)) if offset else sampler
+    )

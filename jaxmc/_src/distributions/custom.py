@@ -12,8 +12,10 @@ from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import has_nan, holds_floats, unflatten_leading
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler, lacks
+from jaxmc._src.core.target import support_ends
 from jaxmc._src.tracing.capture import Function, capture_random, capture_scalar
 
 
@@ -49,8 +51,10 @@ class UserSampler(Sampler):
         return self.log_prob_fn.map(x)
 
     def score(self, x: PyTree) -> Array:
-        cutoffs = self.log_prob_fn.cutoffs if self.log_prob_fn else ()
-        return refuse_moving_support(super().score(x), cutoffs)
+        score, fn = super().score(x), self.log_prob_fn
+        assert fn is not None
+        score += guard_jumps(fn, x, *support_ends(None, self.event))
+        return refuse_moving_support(score, fn.cutoffs)
 
     def _shown(self) -> dict[str, Any]:
         return {"has_log_prob": self.log_prob_fn is not None}

@@ -203,7 +203,7 @@ def guard_thresholds(value: PyTree, fn: Function) -> PyTree:
         "misses the motion of a jump. Move the parameter into the sampler. If fn is continuous "
         "there, write it with jnp.maximum or jnp.abs, or use expectation(..., gradient='pathwise')."
     )
-    return refuse_gradient(value, fn.thresholds, message)
+    return refuse_gradient(fn.refuse_unknown(value), fn.thresholds, message)
 
 
 @compiled(is_hot=True)

@@ -13,6 +13,7 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.composed import draw_scored
 from jaxmc._src.core.gradients import gradient_only
+from jaxmc._src.core.precision import Noise, vetted
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, per_draw
 from jaxmc._src.core.target import Target
@@ -25,7 +26,7 @@ from jaxmc._src.samplers.rejection.proposing import proposal_argument
 @compiled("num_samples", "must_cover")
 def _weigh(
     key: Array, target: Target, proposal: Sampler, num_samples: int, must_cover: bool
-) -> WeightedSamples:
+) -> tuple[WeightedSamples, Array]:
     # Draws follow the proposal's parameters only if they can cross no jump of the target.
     is_smooth = not (target.has_support or target.fn.may_jump)
     x, score, info = draw_scored(
@@ -42,9 +43,12 @@ def _weigh(
         info._outcome, fail_if(is_nan, Status.NAN_DENSITY, point=take(x, jnp.argmax(is_nan)))
     )
     if must_cover:
-        outcome = outcome.then(vet_bound(target, proposal, jnp.zeros((), target.dtype))._outcome)
+        bound, _ = vet_bound(target, proposal, jnp.zeros((), target.dtype))
+        outcome = outcome.then(bound._outcome)
     log_weights = jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q + score)
-    return WeightedSamples(x, log_weights)._replace(_earlier=outcome, _score=score)
+    noise = Noise.weighted(target.fn, x, log_weights)
+    weighted = WeightedSamples(x, log_weights)
+    return weighted._replace(_earlier=outcome.then(noise.outcome), _score=score), noise.effect
 
 
 def importance(
@@ -76,7 +80,7 @@ def importance(
     """
     key, proposal = as_key(key), proposal_argument(proposal)
     target = Target.capture(logdensity_fn, proposal.event, support)
-    return _weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False)._vet()
+    return vetted(*_weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False))._vet()
 
 
 def sir(
@@ -113,5 +117,5 @@ def sir(
     target = Target.capture(logdensity_fn, proposal.event, support)
     size = as_count("num_samples", num_samples)
     pool = as_count("oversample * num_samples", as_count("oversample", oversample) * size, 1, 2**29)
-    weighted = _weigh(key, target, proposal, pool, True)._vet()
+    weighted = vetted(*_weigh(key, target, proposal, pool, True))._vet()
     return weighted.resample(key, size, method="multinomial", replace=replace)

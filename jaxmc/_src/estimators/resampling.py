@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import ArrayLike, as_count, require_choice
+from jaxmc._src.base.arguments import ArrayLike, as_count, less_largest, require_choice
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.info import Info
@@ -26,8 +26,8 @@ def vet_log_weights(log_weights: Array) -> Outcome:
     return fail_if(
         ~(log_weights < jnp.inf),
         Status.NAN_DENSITY,
-        "a log-weight is NaN or +inf. Use -inf for a zero weight, and pass support= if the "
-        "log-density is undefined where the proposal draws.",
+        "a log-weight is NaN or +inf. Use -inf for a zero weight, and check that the log-density "
+        "is defined wherever the proposal draws.",
     ).then(
         fail_if(
             jnp.all(log_weights == -jnp.inf),
@@ -128,7 +128,7 @@ def resample(
         >>> print(jaxmc.resample(key, jnp.log(jnp.array([0.5, 0.25, 0.25])), 4))
         [0 0 1 2]
     """
-    key, values = as_key(key), as_weights("log_weights", log_weights)
+    key, values = as_key(key), as_weights("log_weights", less_largest(log_weights)[0])
     size = as_resample_size(num_samples, values.size, method, replace)
     index, info = _resample(key, values, size, method, replace)
     checked(info)

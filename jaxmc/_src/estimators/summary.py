@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._src.base.arguments import as_tolerance, as_tree
+from jaxmc._src.base.arguments import as_host_tree, as_tolerance
 from jaxmc._src.base.status import check
 from jaxmc._src.base.storage import reduce, register
 from jaxmc._src.base.struct import PyTree
@@ -59,17 +59,20 @@ def summary(x: Any, *, level: float = 0.95) -> Summary:
         check(x)
         columns = _plain_columns(x._pooled, levels) | {"ess": x.ess, "rhat": x.rhat}
     else:
-        columns = _plain_columns(as_tree("x", x), levels)
+        columns = _plain_columns(as_host_tree("x", x), levels)
 
     rows: dict[str, dict[str, float]] = {}
     for column, tree in columns.items():
         for path, leaf in jax.tree_util.tree_leaves_with_path(tree):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
             for index, value in np.ndenumerate(np.asarray(leaf)):
-                rows.setdefault(name + (str(list(index)) if index else ""), {})[column] = float(
-                    value
-                )
+                rows.setdefault(coordinate_name(path, index), {})[column] = float(value)
     return Summary(_format(rows), rows)
+
+
+def coordinate_name(path: Any, index: tuple[int, ...] = ()) -> str:
+    """What to call an element of a pytree's leaf. A lone array is `x`."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+    return name + (str(list(index)) if index else "")
 
 
 def _plain_columns(draws: PyTree, levels: dict[str, float]) -> dict[str, PyTree]:

@@ -6,16 +6,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import ArrayLike, as_array, as_tree
+from jaxmc._src.base.arguments import (
+    ArrayLike,
+    as_array,
+    as_tree,
+    float_dtype,
+    is_number_list,
+    is_on_host,
+    less_largest,
+)
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, warn
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import expand, select, take
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
+from jaxmc._src.core.precision import CEILING, with_float64
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.estimators.estimate import (
@@ -54,16 +64,26 @@ class WeightedSamples(Struct):
     log_weights: Array
     _earlier: Outcome | None  # of whatever made the draws
     _score: Array | None  # zeros, with the part of the log-weights' gradient that is their score
+    _centered: Array | None  # the log-weights less the largest, if that was done before rounding
 
     def __init__(self, samples: PyTree, log_weights: ArrayLike) -> None:
+        relative, offset = less_largest(log_weights)
+        centered = as_weights("log_weights", relative) if offset else None
+        _warn_if_coarse(samples)
         samples, log_weights = as_tree("samples", samples), as_weights("log_weights", log_weights)
         if {leaf.shape[:1] for leaf in jax.tree.leaves(samples)} != {log_weights.shape}:
             raise ValueError(
                 f"samples must have a leading axis of {log_weights.size}, like log_weights, but "
                 f"their shape is {jax.tree.map(jnp.shape, samples)}."
             )
-        self._set(samples=samples, log_weights=log_weights, _earlier=None, _score=None)
+        self._set(
+            samples=samples, log_weights=log_weights, _earlier=None, _score=None, _centered=centered
+        )
         self._vet()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Opens a pickle of format 1."""
+        self._set(**fields, _centered=None)
 
     @property
     def status(self) -> Array:
@@ -95,7 +115,11 @@ class WeightedSamples(Struct):
 
     def smooth(self) -> "WeightedSamples":
         """The same draws with Pareto-smoothed weights: a little bias for much less variance."""
-        return self._replace(log_weights=_each(_smooth, self)[0])
+        smoothed, _ = _each(_smooth, self)
+        if self._centered is None:
+            return self._replace(log_weights=smoothed)
+        offset = self.log_weights.max(-1, keepdims=True) - self._centered.max(-1, keepdims=True)
+        return self._replace(log_weights=offset + smoothed, _centered=smoothed)
 
     def expectation(self, fn: Callable[[Any], PyTree], self_normalize: bool = True) -> Estimate:
         """The weighted mean of `fn`, which is not evaluated where the weight is zero.
@@ -127,6 +151,11 @@ class WeightedSamples(Struct):
     def _outcome(self) -> Outcome:
         return _each(_outcome, self)
 
+    @property
+    def _relative(self) -> Array:
+        """The log-weights up to a constant, as precisely as they are known."""
+        return self.log_weights if self._centered is None else self._centered
+
     def _vet(self) -> "WeightedSamples":
         """Raises or warns, if the call is eager."""
         if is_eager():
@@ -146,6 +175,20 @@ class WeightedSamples(Struct):
         return {"size": self.log_weights.shape[-1], "ess": self.ess, "pareto_k": self.pareto_k}
 
 
+def _warn_if_coarse(samples: PyTree) -> None:
+    """Warns of draws on the host that lose their spread in float32, in which functions get them."""
+    for leaf in jax.tree.leaves(samples, is_leaf=is_number_list):
+        x = np.asarray(leaf) if is_on_host(leaf) else np.zeros(0)
+        if x.dtype == np.float64 and x.ndim and len(x) > 1 and float_dtype() == np.float32:
+            with np.errstate(all="ignore"):
+                is_coarse = np.any((x - x.astype(np.float32)).std(0) > CEILING * x.std(0))
+            if is_coarse:
+                warn(
+                    "The samples are so far from zero that float32 blurs their spread. "
+                    + with_float64(np.float32, "subtract a typical value from them first")
+                )
+
+
 def _each(fn: Callable[[WeightedSamples], Any], weighted: WeightedSamples) -> Any:
     """`fn` of weighted samples that may have come out of `vmap` with leading axes."""
     for _ in range(weighted.log_weights.ndim - 1):
@@ -160,7 +203,7 @@ def _outcome(weighted: WeightedSamples) -> Outcome:
 
 @compiled()
 def _weights(weighted: WeightedSamples) -> Array:
-    return mask_failed(jax.nn.softmax(weighted.log_weights), weighted._outcome.is_ok)
+    return mask_failed(jax.nn.softmax(weighted._relative), weighted._outcome.is_ok)
 
 
 def _sum_of_squares(weighted: WeightedSamples, terms: Array, center: Any = 0) -> Array:
@@ -180,11 +223,14 @@ def _ess(weighted: WeightedSamples) -> Array:
 
 @compiled()
 def _smooth(weighted: WeightedSamples) -> tuple[Array, Array]:
-    return mask_failed(smooth_tail(weighted.log_weights), weighted._outcome.is_ok)
+    return mask_failed(smooth_tail(weighted._relative), weighted._outcome.is_ok)
 
 
 def _log_mean_weight(weighted: WeightedSamples) -> Array:
-    return jax.nn.logsumexp(weighted.log_weights) - math.log(weighted.log_weights.size)
+    log_mean = jax.nn.logsumexp(weighted._relative) - math.log(weighted.log_weights.size)
+    if weighted._centered is None:
+        return log_mean
+    return log_mean + (weighted.log_weights.max() - weighted._centered.max())
 
 
 @compiled()
@@ -255,7 +301,7 @@ def _resample(
     weighted: WeightedSamples, key: Array, size: int, method: str, replace: bool
 ) -> tuple[PyTree, Info]:
     stream = Stream.of(key).branch("resample")
-    index, outcome = draw_indices(stream, weighted.log_weights, size, method, replace)
+    index, outcome = draw_indices(stream, weighted._relative, size, method, replace)
     if replace and method != "multinomial":
         index = lax.sort((*stream.branch("order").draw((size,)), index), num_keys=2)[2]
     outcome = weighted._outcome.then(outcome)

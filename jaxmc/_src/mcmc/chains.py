@@ -13,7 +13,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.status import checked, mask_failed, warn
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import float_type_of
+from jaxmc._src.base.trees import float_type_of, holds_floats
 from jaxmc._src.core.info import Result
 from jaxmc._src.estimators.estimate import (
     Estimate,
@@ -23,7 +23,7 @@ from jaxmc._src.estimators.estimate import (
     spread_of,
 )
 from jaxmc._src.estimators.expectation import guard_thresholds
-from jaxmc._src.estimators.summary import Summary, summary
+from jaxmc._src.estimators.summary import Summary, coordinate_name, summary
 from jaxmc._src.mcmc.diagnostics import (
     FEWEST_DRAWS,
     bulk_ess,
@@ -59,12 +59,12 @@ class Chains(Result):
     @property
     def rhat(self) -> PyTree:
         """The rank-normalised split R-hat of every coordinate. It should be below 1.01."""
-        return _diagnose(self, rank_rhat)
+        return _diagnose(self._centered, rank_rhat)
 
     @property
     def ess(self) -> PyTree:
         """The bulk effective sample size of every coordinate."""
-        return _diagnose(self, bulk_ess)
+        return _diagnose(self._centered, bulk_ess)
 
     def expectation(self, fn: Callable[[Any], PyTree]) -> Estimate:
         """The mean of `fn` over all draws, with standard errors that allow for autocorrelation."""
@@ -79,12 +79,28 @@ class Chains(Result):
         """The draws as ArviZ's posterior group. A position that is one array is named `x`."""
         arviz = import_extra("arviz", "arviz")
         posterior = {
-            jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)
+            coordinate_name(path): np.asarray(leaf)
             for path, leaf in jax.tree_util.tree_leaves_with_path(self.samples)
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=posterior)
         return arviz.from_dict({"posterior": posterior})
+
+    @property
+    def _centered(self) -> "Chains":
+        """The chains with any float64 NumPy draws shifted to zero, which float32 then holds."""
+
+        def center(x: Any) -> Any:
+            return x - x[:1, :1] if isinstance(x, np.ndarray) and x.dtype == np.float64 else x
+
+        return self._replace(samples=jax.tree.map(center, self.samples))
+
+    def _stuck(self) -> list[str]:
+        """The names of the real coordinates that no chain has changed."""
+        names = []
+        for path, flags in jax.tree_util.tree_leaves_with_path(_is_constant(self.samples)):
+            names += [coordinate_name(path, tuple(i)) for i in np.argwhere(flags).tolist()]
+        return names
 
     @property
     def _pooled(self) -> PyTree:
@@ -101,6 +117,13 @@ class Chains(Result):
                 "The chains have barely moved: almost every proposal was rejected. Use smaller "
                 "steps, or a longer warm-up."
             )
+        elif stuck := self._stuck():
+            warn(
+                f"No chain ever moved in {', '.join(stuck[:8])}{', ...' * (len(stuck) > 8)}, so "
+                "those draws are only the starting values. The steps are too small to change a "
+                "float of that size, or too large to be accepted. Rescale those coordinates, or "
+                "use a longer warm-up."
+            )
         # Ranking costs more than a fast kernel's whole run, so a cheap screen comes first.
         elif worst(_diagnose(self, _screen)) > 1.02 and (rhat := worst(self.rhat)) > _WORST_RHAT:
             warn(
@@ -108,6 +131,16 @@ class Chains(Result):
                 "do not represent the target yet. Run them for longer, warm-up included, or "
                 "reparameterise. chains.summary() shows which coordinates."
             )
+
+
+@compiled(is_setup=True)
+def _is_constant(samples: PyTree) -> PyTree:
+    """Judged from a few dozen draws along each chain. A whole number may rightly be certain."""
+
+    def is_constant(x: Array) -> Array:
+        return jnp.all(x[:, :: max(x.shape[1] // 32, 1)] == x[:, -1:], (0, 1)) & holds_floats(x)
+
+    return jax.tree.map(is_constant, samples)
 
 
 def _screen(x: Array) -> Array:

@@ -22,7 +22,7 @@ def inner_ends(low: Array, high: Array, limit: float | None = None) -> tuple[Arr
         inner = jnp.where(jnp.abs(inner) < info.tiny, info.tiny, inner)
         if limit is None:
             return inner
-        return jnp.where(jnp.isinf(end), jnp.minimum(-limit, 256 * jnp.minimum(other, 0)), inner)
+        return jnp.where(jnp.isinf(end), jnp.clip(256 * other, info.min, -limit), inner)
 
     low, high = lax.stop_gradient((low, high))
     return after(low, high), -after(-high, -low)
@@ -41,8 +41,18 @@ def with_gradient_of(x: Array, value: Array) -> Array:
 
 
 def search_limit(dtype: Any) -> float:
-    """How far out searches go: squares of such numbers are still finite."""
-    return 2.0**500 if dtype == jnp.float64 else 2.0**60
+    """How far out searches go: to where a few such numbers can still be added."""
+    return 2.0 ** (np.finfo(dtype).maxexp - 4)
+
+
+def overflow_range(dtype: Any) -> float:
+    """From about where the square of a number, and so many a formula, overflows."""
+    return 2.0 ** (np.finfo(dtype).maxexp // 2 - 4)
+
+
+def float_before(x: Array) -> Array:
+    """The next float down, other than a subnormal one."""
+    return -inner_ends(-x, -x)[0]
 
 
 def split_point(a: Array, b: Array) -> Array:

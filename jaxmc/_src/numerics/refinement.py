@@ -69,11 +69,12 @@ class Slots(NamedTuple):
     num_used: Array
 
     def split(
-        self, urgency: Array, halves: Callable[[Any], Any], batch: int
+        self, urgency: Array, halves: Callable[[Any], Any], batch: int, fewest: int = 1
     ) -> tuple["Slots", Array]:
         """Halves up to `batch` regions. `halves` gives all their first halves, then their second.
 
-        A first half takes its parent's row, and a second half a new one.
+        A first half takes its parent's row, and a second half a new one. Also returns whether at
+        least `fewest` were halved.
         """
         capacity = urgency.size
         urgency, parents = roughly_largest(urgency, batch)
@@ -85,4 +86,4 @@ class Slots(NamedTuple):
             self.regions,
             halves(take(self.regions, parents)),
         )
-        return Slots(regions, self.num_used + is_split.sum(dtype=jnp.int32)), is_split[0]
+        return Slots(regions, self.num_used + is_split.sum(dtype=jnp.int32)), is_split[fewest - 1]

@@ -19,11 +19,14 @@ from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import describe, float_type_of, leading_shape, scalar, unflatten_leading
+from jaxmc._src.tracing.derivatives import refuse_gradient
 from jaxmc._src.tracing.evaluation import apply_op, apply_quickly
 from jaxmc._src.tracing.identity import Static, static_program
 from jaxmc._src.tracing.jumps import jumps
-from jaxmc._src.tracing.program import Program, trace
-from jaxmc._src.tracing.rounding import magnitude
+from jaxmc._src.tracing.log_space import needs_log_space, run_in_log_space
+from jaxmc._src.tracing.lookups import lookups
+from jaxmc._src.tracing.program import Program, is_custom, trace
+from jaxmc._src.tracing.rounding import Staircase, magnitude, staircase
 
 
 class Function(Struct):
@@ -71,11 +74,31 @@ class Function(Struct):
         error = jnp.finfo(value.dtype).eps * magnitude(self.program, values)
         return value, lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 0))
 
-    def with_slope(self, x: Array) -> tuple[Array, Array]:
-        """The value and derivative of a function on the line."""
-        if any(op.name == "custom_vjp_call" for op in self.program.ops):
-            return jax.value_and_grad(self)(x)
-        return jax.jvp(self, (x,), (jnp.ones_like(x),))
+    def staircase(self, x: PyTree) -> Staircase:
+        """The steps that rounding makes in a scalar function."""
+        flat = self.inlined()
+        return staircase(flat.program, flat.inputs(x))
+
+    def inlined(self) -> "Function":
+        """The same function without checkpoints and custom rules, so that all its code shows."""
+        if not any(map(is_custom, self.program.ops)):
+            return self
+        return capture_with("the function", self, *self.arguments, is_opaque=lambda op: False)
+
+    def with_constant(self, position: int, value: Any) -> "Function":
+        """The same code with another value for one of its constants."""
+        return self._replace(
+            constants=(*self.constants[:position], value, *self.constants[position + 1 :])
+        )
+
+    def with_slope(self, x: PyTree, direction: PyTree = None) -> tuple[Array, Array]:
+        """A scalar function's value, and its derivative along a direction, or on the line."""
+        direction = jnp.ones_like(x) if direction is None else direction
+        if "custom_vjp_call" not in self.primitives:
+            return jax.jvp(self, (x,), (direction,))
+        value, gradient = jax.value_and_grad(self)(x)
+        products = jax.tree.map(lambda g, d: jnp.sum(g * d), gradient, direction)
+        return value, sum(jax.tree.leaves(products))
 
     def map(self, x: PyTree, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """Applies the function, or `fn`, which calls it, to points with any leading axes."""
@@ -121,6 +144,21 @@ class Function(Struct):
         """The constants that may move a step, or a jump to an infinite value."""
         return [self.constants[i] for i in sorted(jumps(self.program).cutoffs)]
 
+    @property
+    def table_size(self) -> int:
+        """About how many entries there are in the tables that it looks its argument up in."""
+        listed = sum(lookup.size for lookup in lookups(self.program))
+        return max(listed, jumps(self.program).table_size)
+
+    def refuse_unknown(self, value: PyTree) -> PyTree:
+        """Refuses a gradient in its thresholds if it applies a primitive that we do not know."""
+        names = ", ".join(f"`{name}`" for name in sorted(jumps(self.program).unknown))
+        message = (
+            f"jaxmc cannot tell whether the primitive {names} is continuous, so it cannot tell "
+            "whether this gradient would miss a jump. If it is, wrap that step in jax.custom_jvp."
+        )
+        return refuse_gradient(value, self.thresholds, message) if names else value
+
     def _describe(self, tree: Any, slots: list[int]) -> PyTree:
         return describe(jax.tree.unflatten(tree, [self.program.types[slot] for slot in slots]))
 
@@ -163,7 +201,7 @@ def capture_with(name: str, fn: Callable[..., PyTree], *args: PyTree, **options:
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `while`, `and`, `or`, `min` or `max` on a traced value. "
-            "Use jnp.where, & and |, or pass support= to bound the range."
+            "Use jnp.where, jnp.minimum, jnp.maximum, & and |."
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
@@ -185,6 +223,15 @@ def capture_scalar(name: str, fn: Callable[..., Any], *args: PyTree, dtype: Any 
         return value.astype(float_type_of(args) if dtype is None else dtype)
 
     return capture(name, one_number, *args)
+
+
+def in_log_space(fn: Function) -> Function:
+    """A log-density whose products and exponentials stay in range inside its logarithms."""
+    if not needs_log_space(fn.program):
+        return fn
+    return capture(
+        "the log-density", lambda x: run_in_log_space(fn.program, fn.inputs(x)), *fn.arguments
+    )
 
 
 def capture_on_integers(name: str, fn: Callable[[Array], Any], dtype: Any) -> Function:

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import holds_floats
 
 T = TypeVar("T")
 
 
+@without_upgrades()
 def differentiate_as(
     primal: Callable[[T], Any], surrogate: Callable[[T, T, Any], Any], inputs: T
 ) -> Any:
@@ -31,6 +33,7 @@ def differentiate_as(
     def function(*leaves: Any) -> Any:
         return primal(jax.tree.unflatten(structure, leaves))
 
+    @without_upgrades()
     def rule(leaves: Any, tangents: Any) -> tuple[Any, Any]:
         result, fixed = function(*leaves), jax.tree.unflatten(structure, leaves)
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
@@ -67,6 +70,7 @@ class RefusedGradientError(TypeError):
     """A derivative was asked for that would have been wrong."""
 
 
+@without_upgrades()
 def refuse_gradient(value: T, inputs: PyTree, message: str | None = None) -> T:
     """Returns `value`, but raises `TypeError` if any of `inputs` is being differentiated.
 

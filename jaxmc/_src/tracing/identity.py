@@ -1,18 +1,19 @@
 """When two traced functions are the same code, so that one compiled program serves both."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxmc._src.tracing.jaxprs import is_trusted, open_jaxpr
+from jaxmc._src.tracing.jaxprs import inner_jaxprs, is_self_contained, open_jaxpr
 from jaxmc._src.tracing.program import Op, Program, trace
 
 # Derivative and batching rules, which are new objects at every trace. `_rule_key` stands for them.
-_RULE_PARAMS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
+_RULE_PARAMS = ("jvp_jaxpr_fun", "bwd", "rule", "fwd_jaxpr_thunk", "out_trees")
 T = TypeVar("T")
 
 
@@ -47,42 +48,67 @@ def _shared(program: Static[Program]) -> Static[Program]:
 
 def _op_key(op: Any) -> Hashable:
     params = [(name, _value_key(x)) for name, x in op.params.items() if name not in _RULE_PARAMS]
-    has_rule = op.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    has_rule = not op.params.keys().isdisjoint(_RULE_PARAMS)
     return op.primitive, tuple(params), has_rule and _rule_key(Op(op.primitive, op.params, (), ()))
 
 
 def _rule_key(op: Op) -> Hashable:
-    """What a derivative rule computes. The rule itself is a new object at every trace.
+    """What a derivative or batching rule computes. The rule itself is a new object at every trace.
 
-    JAX's and ours are known by name. Any other may close over values that its function does not,
-    so it is traced. If it holds traced values or cannot be traced, it equals only itself.
+    Ours, and those of JAX's mathematical functions, are known by name. Any other may close over
+    values or code that its function does not, so it is traced. If it holds traced values or cannot
+    be traced, it equals only itself.
     """
-    rule = op.params.get("jvp_jaxpr_fun")
-    itself = id(op.params["bwd"] if rule is None else rule)  # the program keeps it alive
-    if op.params.get("num_consts"):
+    rule = next(op.params[name] for name in _RULE_PARAMS if name in op.params)
+    itself, probe = id(rule), _PROBES.get(op.primitive.name)  # the program keeps the rule alive
+    if probe is None:
         return itself
-    source = "" if rule is None else rule.debug_info.func_src_info
-    if is_trusted(source) and "custom_derivatives.py" not in source:  # `defjvps` wraps any rule
+    code = open_jaxpr(next(inner_jaxprs(op.params)))[0]
+    source = (rule if probe is _push_forward else code).debug_info.func_src_info
+    has_constants = bool(op.params.get("num_consts"))
+    if is_self_contained(source) and (
+        probe is _batch or not (probe is _pull_back or has_constants)
+    ):
         return source
-
-    def derivative(*args: Any) -> Any:
-        moving = {i: x for i, x in enumerate(args) if jax.dtypes.issubdtype(x.dtype, np.inexact)}
-
-        def call(values: dict[int, Any]) -> list[Any]:
-            results = op.bind_as_traced(*(values.get(i, x) for i, x in enumerate(args)))
-            return [x for x in results if jax.dtypes.issubdtype(x.dtype, np.inexact)]
-
-        if rule is not None:
-            return jax.jvp(call, (moving,), (moving,))
-        results, pull_back = jax.vjp(call, moving)
-        return results, pull_back(results)
-
-    arguments = [var.aval for var in open_jaxpr(op.params["call_jaxpr"])[0].invars]
+    if has_constants:
+        return itself
+    arguments, results = ([var.aval for var in side] for side in (code.invars, code.outvars))
     try:
-        (program, constants, numbers), _ = trace(derivative, *arguments, is_opaque=lambda op: False)
+        (program, constants, numbers), _ = trace(
+            functools.partial(probe, op), arguments, arguments, results, is_opaque=lambda op: False
+        )
         return static_program(program), _value_key([np.asarray(x) for x in (*constants, *numbers)])
     except Exception:  # the rule may never be needed, and will raise again if it is
         return itself
+
+
+def _inexact(values: Sequence[Any]) -> dict[int, Any]:
+    return {i: x for i, x in enumerate(values) if jax.dtypes.issubdtype(x.dtype, np.inexact)}
+
+
+def _of_inexact(op: Op, args: Sequence[Any]) -> Callable[[dict[int, Any]], dict[int, Any]]:
+    return lambda values: _inexact(op.bind_as_traced(*(dict(enumerate(args)) | values).values()))
+
+
+def _push_forward(op: Op, args: Sequence[Any], tangents: Sequence[Any], _: Any) -> Any:
+    return jax.jvp(_of_inexact(op, args), (_inexact(args),), (_inexact(tangents),))
+
+
+def _pull_back(op: Op, args: Sequence[Any], _: Any, cotangents: Sequence[Any]) -> Any:
+    results, pull_back = jax.vjp(_of_inexact(op, args), _inexact(args))
+    return results, pull_back(_inexact(cotangents))
+
+
+def _batch(op: Op, first: Sequence[Any], second: Sequence[Any], _: Any) -> Any:
+    return jax.vmap(op.bind_as_traced)(*map(jnp.stack, zip(first, second, strict=True)))
+
+
+# What makes each kind of rule run, given two sets of arguments and one of results.
+_PROBES = {
+    "custom_jvp_call": _push_forward,
+    "custom_vjp_call": _pull_back,
+    "custom_vmap_call": _batch,
+}
 
 
 def _value_key(value: Any) -> Any:

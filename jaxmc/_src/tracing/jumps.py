@@ -1,17 +1,25 @@
 """Where a program may be discontinuous, and which of its constants may move the jump."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._src.tracing.jaxprs import CHECKPOINTS, RESHAPES
-from jaxmc._src.tracing.program import Op, Program, bodies
+from jaxmc._src.tracing.jaxprs import (
+    CHECKPOINTS,
+    CONTINUOUS,
+    CUSTOM_CALLS,
+    MOVES,
+    RESHAPES,
+    TABLE_CALLS,
+)
+from jaxmc._src.tracing.program import Op, Program, bodies, scan_carry
 
 _STEPS = ("floor", "ceil", "round", "sign", "rem")
+_BRANCH_CUTS = ("atan2", "atan2pi")
 _ALMOST_CONSTANT = ("eq", "ne", "is_finite")  # change on a set of measure zero
+_KNOWN = CONTINUOUS.union(MOVES, _STEPS, _BRANCH_CUTS, CUSTOM_CALLS, ["while"])
+_ARGUMENT = -1  # as a source; constants are numbered from 0
 
 
 class Jumps(NamedTuple):
@@ -22,15 +30,21 @@ class Jumps(NamedTuple):
         thresholds: the constants that take part in such decisions.
         cutoffs: those among them that decide where a value is infinite, as a support's ends do, or
             where it steps between levels. The rest may be joining continuous pieces.
+        hidden: the constants that meet the arguments behind a user's own derivative rule.
+        unknown: the primitives applied to the arguments that may, for all we know, jump.
+        table_size: the length of the longest array that is indexed by the arguments, or else 0.
     """
 
     in_arguments: bool
     thresholds: frozenset[int]
     cutoffs: frozenset[int]
+    hidden: frozenset[int]
+    unknown: frozenset[str]
+    table_size: int
 
 
 class _Flow(NamedTuple):
-    sources: frozenset[int] = frozenset()  # constants by position, and -1 for any argument
+    sources: frozenset[int] = frozenset()
     decided_by: frozenset[int] = frozenset()
     cut_by: frozenset[int] = frozenset()
     is_infinite: bool = False
@@ -44,37 +58,45 @@ def _join(*flows: _Flow) -> _Flow:
 
 def _choose(is_real: bool, condition: _Flow, *cases: _Flow) -> _Flow:
     flow = _join(condition, *cases)
-    is_cut = flow.is_infinite or (is_real and -1 not in _join(*cases).sources)
+    is_cut = flow.is_infinite or (is_real and _ARGUMENT not in _join(*cases).sources)
     cut_by = flow.cut_by | condition.decided_by if is_cut else flow.cut_by
     return flow._replace(cut_by=cut_by, is_infinite=False)
 
 
-def _follow(program: Program, arguments: list[_Flow], constants: Any = None) -> list[_Flow]:
-    """The flows into a program's results, given those into its arguments."""
+class _Analysis:
+    """Follows flows through a program, and notes on the way what need not reach a result."""
 
-    def is_float(slot: int) -> bool:
-        return bool(jnp.issubdtype(program.types[slot].dtype, jnp.floating))
+    def __init__(self) -> None:
+        self.hidden: set[int] = set()
+        self.unknown: dict[str, frozenset[int]] = {}
+        self.table_size = 0
 
-    def flow_of(value: Any) -> _Flow:
-        if isinstance(value, _Flow):
-            return value
-        return _Flow(is_infinite=value.dtype.kind == "f" and bool(np.isinf(value).any()))
+    def follow(
+        self, program: Program, arguments: list[_Flow], constants: Any = None
+    ) -> list[_Flow]:
+        """The flows into a program's results, given those into its arguments."""
+        constants = constants or [_Flow()] * len(program.constants)
+        inputs = [*constants, *[_Flow()] * len(program.numbers), *arguments]
+        values = program.run(inputs, functools.partial(self._apply, program))
+        return [_flow_of(values[slot]) for slot in program.results]
 
-    def apply(op: Op, *values: Any) -> list[_Flow]:
-        flows = [flow_of(value) for value in values]
+    def _apply(self, program: Program, op: Op, *values: Any) -> list[_Flow]:
+        flows, is_float = [_flow_of(value) for value in values], program.is_float
         if op.name == "select_n":
             return [_choose(is_float(op.outputs[0]), *flows)]
         if op.name == "cond":
-            branches = [_follow(body, flows[1:]) for body in bodies(op)]
+            branches = [self.follow(body, flows[1:]) for body in bodies(op)]
             outputs = zip(op.outputs, *branches, strict=True)
             return [_choose(is_float(slot), flows[0], *cases) for slot, *cases in outputs]
         if op.name == "scan":
-            return _follow_scan(program, op, flows)
+            return self._follow_scan(program, op, flows)
         if op.name in CHECKPOINTS:
-            return _follow(bodies(op)[0], flows)
+            return self.follow(bodies(op)[0], flows)
         flow = _join(*flows)
-        can_decide = -1 in flow.sources and any(map(is_float, op.inputs))
-        decides = op.name in (*_STEPS, "while") or not all(map(is_float, op.outputs))
+        if _ARGUMENT in flow.sources:
+            self._note(program, op, flows)
+        can_decide = _ARGUMENT in flow.sources and any(map(is_float, op.inputs))
+        decides = op.name in (*_STEPS, *_BRANCH_CUTS, "while") or not all(map(is_float, op.outputs))
         if can_decide and decides and op.name not in _ALMOST_CONSTANT:
             flow = flow._replace(decided_by=flow.decided_by | flow.sources)
         is_cast = op.name == "convert_element_type" and not is_float(op.inputs[0])
@@ -83,33 +105,51 @@ def _follow(program: Program, arguments: list[_Flow], constants: Any = None) -> 
         is_infinite = op.name in ("neg", *RESHAPES) and flows[0].is_infinite
         return [flow._replace(is_infinite=is_infinite)] * len(op.outputs)
 
-    constants = constants or [_Flow()] * len(program.constants)
-    values = program.run([*constants, *[_Flow()] * len(program.numbers), *arguments], apply)
-    return [flow_of(values[slot]) for slot in program.results]
+    def _note(self, program: Program, op: Op, flows: list[_Flow]) -> None:
+        sources = _join(*flows).sources
+        is_indexed = op.name in ("gather", "dynamic_slice", "SearchSorted")
+        if is_indexed and _ARGUMENT in _join(*flows[1:]).sources:
+            self.table_size = max([self.table_size, *program.types[op.inputs[0]].shape])
+        if op.name in TABLE_CALLS:
+            self.table_size = max(self.table_size, *map(program.size, op.inputs))
+        if op.name in CUSTOM_CALLS:
+            self.hidden |= sources
+        # Integers made from floats are decisions, whatever made them.
+        is_real = not op.outputs or any(map(program.is_float, op.outputs))
+        is_known = op.name in _KNOWN or op.name.startswith("custom:")
+        if is_real and any(map(program.is_float, op.inputs)) and not is_known:
+            self.unknown[op.name] = self.unknown.get(op.name, frozenset()) | sources
+
+    def _follow_scan(self, program: Program, op: Op, flows: list[_Flow]) -> list[_Flow]:
+        """Goes round until the carry learns nothing new."""
+        (body,) = bodies(op)
+        carry = scan_carry(program, op, body)
+        while True:  # each pass adds a source to a flow, or ends
+            results = self.follow(body, flows)
+            carried = list(map(_join, flows[carry], results))
+            if carried == flows[carry]:
+                return results
+            flows[carry] = carried
 
 
-def _follow_scan(program: Program, op: Op, flows: list[_Flow]) -> list[_Flow]:
-    """Goes round until the carry learns nothing new. What is not carried has an extra axis."""
-    (body,) = bodies(op)
-
-    def num_stacked(outer: Sequence[int], inner: Sequence[int]) -> int:
-        pairs = zip(outer, inner, strict=True)
-        return sum(program.types[a].ndim > body.types[b].ndim for a, b in pairs)
-
-    size = len(op.outputs) - num_stacked(op.outputs, body.results)
-    stop = len(flows) - num_stacked(op.inputs, body.arguments)
-    carry = slice(stop - size, stop)
-    while True:  # each pass adds a source to a flow, or ends
-        results = _follow(body, flows)
-        carried = list(map(_join, flows[carry], results[:size]))
-        if carried == flows[carry]:
-            return results
-        flows[carry] = carried
+def _flow_of(value: Any) -> _Flow:
+    if isinstance(value, _Flow):
+        return value
+    return _Flow(is_infinite=value.dtype.kind == "f" and bool(np.isinf(value).any()))
 
 
 @functools.lru_cache(maxsize=1024)
 def jumps(program: Program) -> Jumps:
     """Finds the comparisons and roundings that autodiff would treat as constant."""
     constants = [_Flow(frozenset([i])) for i in range(len(program.constants))]
-    flow = _join(*_follow(program, [_Flow(frozenset([-1]))] * len(program.arguments), constants))
-    return Jumps(bool(flow.decided_by), flow.decided_by - {-1}, flow.cut_by - {-1})
+    arguments, analysis = [_Flow(frozenset([_ARGUMENT]))] * len(program.arguments), _Analysis()
+    flow = _join(*analysis.follow(program, arguments, constants))
+    decided_by = flow.decided_by.union(*analysis.unknown.values())
+    return Jumps(
+        in_arguments=bool(decided_by),
+        thresholds=decided_by - {_ARGUMENT},
+        cutoffs=flow.cut_by - {_ARGUMENT},
+        hidden=frozenset(analysis.hidden) - {_ARGUMENT},
+        unknown=frozenset(analysis.unknown),
+        table_size=analysis.table_size,
+    )

@@ -10,6 +10,8 @@ import numpy as np
 from jax.extend.core import Literal, Primitive
 
 from jaxmc._src.backend.devices import vary, varying_axes
+from jaxmc._src.backend.upgrades import without_upgrades
+from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.tracing.jaxprs import (
     CALLS,
     CUSTOM_CALLS,
@@ -18,6 +20,7 @@ from jaxmc._src.tracing.jaxprs import (
     name_of,
     names_in,
     open_jaxpr,
+    with_copied_arrays,
 )
 
 _CASTS = ("pvary", "pcast")  # shard_map's bookkeeping, which `Op.bind` redoes as needed
@@ -81,17 +84,36 @@ class Program:
     @functools.cached_property
     def width(self) -> int:
         """The size of the largest array that depends on the arguments."""
-        varying, width = set(self.arguments), 1
+        ops = [op for op in self.ops if not self.varying.isdisjoint(op.inputs)]
+        inner = [largest_array(code) for op in ops for code in inner_jaxprs(op.params)]
+        return max([1, *inner, *map(self.size, self.varying)])
+
+    @functools.cached_property
+    def varying(self) -> frozenset[int]:
+        """The slots that depend on the arguments."""
+        slots = set(self.arguments)
         for op in self.ops:
-            if not varying.isdisjoint(op.inputs):
-                varying.update(op.outputs)
-                width = max([width, *map(largest_array, inner_jaxprs(op.params))])
-        return max([width, *(math.prod(self.types[slot].shape) for slot in varying)])
+            if not slots.isdisjoint(op.inputs):
+                slots.update(op.outputs)
+        return frozenset(slots)
+
+    def size(self, slot: int) -> int:
+        """The number of elements in a slot."""
+        return math.prod(self.types[slot].shape)
+
+    def is_float(self, slot: int) -> bool:
+        """Whether a slot holds floats."""
+        return holds_floats(self.types[slot])
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         """The names of all the primitives, those of inner code included."""
         return frozenset(names_in(self.ops))
+
+
+def is_custom(op: Op) -> bool:
+    """Whether a call has a derivative or batching rule of its own, or is a checkpoint."""
+    return op.primitive.name in CUSTOM_CALLS
 
 
 class Traced(NamedTuple):
@@ -102,13 +124,14 @@ class Traced(NamedTuple):
     numbers: list[np.ndarray]
 
 
+@without_upgrades()
 def trace(
-    fn: Callable[..., Any], *args: Any, is_opaque: Callable[[Op], bool] = lambda op: True
+    fn: Callable[..., Any], *args: Any, is_opaque: Callable[[Op], bool] = is_custom
 ) -> tuple[Traced, Any]:
     """Traces `fn`. Also returns the structure of its result.
 
-    Nested `jit`s are inlined, so the arrays they close over become constants too. A call with a
-    custom derivative stays one operation if `is_opaque` says so.
+    Calls are inlined, so that the arrays they close over become constants too, unless `is_opaque`
+    says otherwise.
     """
     closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*args)
     return read(closed, is_opaque), jax.tree.structure(result)
@@ -119,7 +142,18 @@ def bodies(op: Op) -> list[Program]:
     return [read(inner).program for inner in inner_jaxprs(op.params)]
 
 
-def read(closed: Any, is_opaque: Callable[[Op], bool] = lambda op: True) -> Traced:
+def scan_carry(program: Program, op: Op, body: Program) -> slice:
+    """Which of a scan's inputs are its carry. What is scanned has an extra axis, and comes last."""
+
+    def num_stacked(outer: Sequence[int], inner: Sequence[int]) -> int:
+        pairs = zip(outer, inner, strict=True)
+        return sum(program.types[a].ndim > body.types[b].ndim for a, b in pairs)
+
+    stop = len(op.inputs) - num_stacked(op.inputs, body.arguments)
+    return slice(stop - (len(op.outputs) - num_stacked(op.outputs, body.results)), stop)
+
+
+def read(closed: Any, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
     """The program of a jaxpr."""
     program, constants, numbers = Program(), [], []
 
@@ -147,11 +181,14 @@ def read(closed: Any, is_opaque: Callable[[Op], bool] = lambda op: True) -> Trac
             outputs: Sequence[int]
             if name in _CASTS or _changes_nothing(eqn):
                 outputs = op.inputs
-            elif name in CALLS or (name in CUSTOM_CALLS and not is_opaque(op)):
+            elif op.name == "RematTraced":  # a checkpoint made while `jax_remat3` was on
+                outputs = inline(eqn.params["_prim"].params["jaxpr"], op.inputs)
+            elif name in (*CALLS, *CUSTOM_CALLS) and not is_opaque(op):
                 outputs = inline(next(inner_jaxprs(eqn.params)), op.inputs)
             else:
                 outputs = tuple(new_slot(var.aval) for var in eqn.outvars)
-                program.ops.append(op._replace(outputs=outputs))
+                params = with_copied_arrays(op.params)
+                program.ops.append(op._replace(params=params, outputs=outputs))
             slots.update(zip(eqn.outvars, outputs, strict=True))
         return [slot_of(var, slots) for var in jaxpr.outvars]
 

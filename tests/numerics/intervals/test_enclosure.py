@@ -29,6 +29,17 @@ def exact_log_ndtr(x):
     return mp.log(mp.ncdf(x)) if x < 0 else mp.log1p(-mp.ncdf(-x))
 
 
+KNOTS, HEIGHTS = np.array([-4, -1, 0.25, 0.5, 8]), np.array([1, 5, 0.5, 3, 2])
+
+
+def exact_interp(x):
+    slopes = (
+        mp.mpf(rise) / run for rise, run in zip(np.diff(HEIGHTS), np.diff(KNOTS), strict=True)
+    )
+    pieces = zip(slopes, KNOTS[:-1].tolist(), KNOTS[1:].tolist(), strict=True)
+    return HEIGHTS[0].item() + sum(slope * (min(max(x, a), b) - a) for slope, a, b in pieces)
+
+
 def on_both(fn):
     return fn, fn
 
@@ -57,6 +68,18 @@ UNARY = {
     "log_ndtr": (special.log_ndtr, exact_log_ndtr),
     "lgamma": (special.gammaln, lambda x: mp.log(abs(mp.gamma(x)))),
     "digamma": (special.digamma, mp.digamma),
+    "i0e": (special.i0e, lambda x: mp.besseli(0, x) / mp.exp(abs(x))),
+    "i1e": (special.i1e, lambda x: mp.besseli(1, x) / mp.exp(abs(x))),
+    "round": (jnp.round, mp.nint),
+    "look-up": (
+        lambda x: jnp.asarray(HEIGHTS)[jnp.clip(jnp.floor(x).astype(int) + 2, 0, 4)],
+        lambda x: mp.mpf(HEIGHTS[min(max(int(mp.floor(x)) + 2, 0), 4)]),
+    ),
+    "searchsorted": (
+        lambda x: jnp.asarray(HEIGHTS)[jnp.searchsorted(KNOTS[1:], x)],
+        lambda x: mp.mpf(HEIGHTS[sum(knot < x for knot in KNOTS[1:].tolist())]),
+    ),
+    "interp": (lambda x: jnp.interp(x, KNOTS, HEIGHTS), exact_interp),
     "sigmoid": (jax.nn.sigmoid, lambda x: 1 / (1 + mp.exp(-x))),
     "softplus": (jax.nn.softplus, lambda x: exact_logaddexp(x, 0)),
     "relu": (jax.nn.relu, lambda x: max(x, 0)),
@@ -312,7 +335,7 @@ def test_usual_densities_are_enclosed(name):
 @pytest.mark.parametrize(
     ("fn", "name"),
     [
-        (special.i1e, "bessel_i1e"),
+        (lambda x: special.gammainc(2.0, x), "igamma"),
         (lambda x: jnp.sort(jnp.stack([x, -x]))[0], "sort"),
         (lambda x: x % 2, "rem"),
     ],

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 _LGAMMA_ARGMIN, _LGAMMA_MIN = 1.4616321449683622, -0.12148629053584961
+_I1E_ARGMAX, _I1E_MAX = 1.5451272579925426, 0.21909197495053098
 
 
 class Interval(NamedTuple):
@@ -284,6 +285,14 @@ def digamma(x: Interval) -> Interval:
     """The derivative of lgamma(x), which is bounded only for x > 0."""
     found = monotone(lax.digamma, x, extra=lambda x, y: 2 + 0 * x)
     return _unless(found._replace(may_be_nan=found.may_be_nan | (x.low <= 0)), x.low <= 0, x)
+
+
+def scaled_bessel_i1(x: Interval) -> Interval:
+    """i1e(x), which is odd, and has one extreme on each side of zero."""
+    ends = [lax.bessel_i1e(end) for end in (x.low, x.high)]
+    low = jnp.where(x.holds(-_I1E_ARGMAX), -_I1E_MAX, jnp.minimum(*ends))
+    high = jnp.where(x.holds(_I1E_ARGMAX), _I1E_MAX, jnp.maximum(*ends))
+    return result(low, high, x, relative=allowed_error(low.dtype))
 
 
 def total(add_up: Callable[[Array], Array], x: Interval, num_terms: int) -> Interval:

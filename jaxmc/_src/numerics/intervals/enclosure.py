@@ -29,7 +29,9 @@ from jaxmc._src.numerics.intervals.rules import (
 )
 from jaxmc._src.tracing.capture import Function, as_scalar, capture_with
 from jaxmc._src.tracing.identity import Static, static_op
-from jaxmc._src.tracing.program import Op, Program
+from jaxmc._src.tracing.jaxprs import TABLE_CALLS
+from jaxmc._src.tracing.log_space import any_shift, run_in_log_space
+from jaxmc._src.tracing.program import Op, Program, is_custom
 
 _MAX_UNROLLED = 64  # steps of a scan; each adds its operations to every evaluation
 
@@ -42,15 +44,6 @@ class Bounds(NamedTuple):
     may_be_nan: Array
     center: Array  # an upper bound on the value at the centre, or NaN
     variation: Array  # how much it may change along each axis, or NaN if that is unknown
-
-
-@jax.custom_jvp
-def any_shift(x: Array) -> Array:
-    """Marks the number that logsumexp subtracts and adds back, whose value does not matter."""
-    return x + 0
-
-
-any_shift.defjvps(lambda tangent, result, x: jnp.zeros_like(result))
 
 
 def _is_cancelling_shift(program: Program, op: Op) -> bool:
@@ -97,9 +90,15 @@ def _rewritten(fn: Function, for_gradient: bool) -> Callable[[Array], Array]:
     return lambda x: fn.program.run(fn.inputs(x), rewrite)[fn.program.results[0]]
 
 
+def _is_custom_or_table(op: Op) -> bool:
+    return is_custom(op) or op.name in TABLE_CALLS
+
+
 def _flatten(name: str, fn: Callable[[Array], Any], vector: Any) -> Function:
     """Captures with calls inlined, and so without users' own derivative rules."""
-    return capture_with(name, fn, vector, is_opaque=lambda op: op.name in ATOMIC_CALLS)
+    return capture_with(
+        name, fn, vector, is_opaque=lambda op: op.name in (*ATOMIC_CALLS, *TABLE_CALLS)
+    )
 
 
 @compiled("op")
@@ -177,7 +176,11 @@ class Enclosure:
         vector = jax.eval_shape(layout.ravel, layout.point)
 
         def flat(x: Array) -> Array:
-            return as_scalar(name, fn(layout.unravel(x))).astype(x.dtype)
+            def plain(x: Array) -> Array:
+                return as_scalar(name, fn(layout.unravel(x))).astype(x.dtype)
+
+            whole = capture_with(name, plain, x, is_opaque=_is_custom_or_table)
+            return run_in_log_space(whole.program, whole.inputs(x))
 
         given = _flatten(name, flat, vector)
         lengths = [op.params["length"] for op in given.program.ops if op.name == "scan"]

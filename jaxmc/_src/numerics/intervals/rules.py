@@ -13,7 +13,9 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
 
 from jaxmc._src.numerics.intervals import arithmetic as iv
+from jaxmc._src.numerics.intervals import tables
 from jaxmc._src.numerics.intervals.arithmetic import Interval
+from jaxmc._src.tracing.jaxprs import MOVES
 from jaxmc._src.tracing.program import Op
 
 INF = math.inf
@@ -86,6 +88,10 @@ _ON_FLOATS: dict[str, Callable[..., Interval]] = {
     "atan": _monotone(lax.atan),
     "atan2": iv.angle,
     "atanh": _monotone(lax.atanh, domain=_UNIT),
+    "bessel_i0e": lambda x: iv.monotone(
+        lax.bessel_i0e, iv.absolute(x), image=(0.0, 1.0), is_rising=False
+    ),
+    "bessel_i1e": iv.scaled_bessel_i1,
     "cbrt": _monotone(lax.cbrt),
     "ceil": functools.partial(_step, jnp.ceil),
     "clamp": lambda low, x, high: iv.minimum(iv.maximum(x, low), high),
@@ -150,14 +156,13 @@ _ON_ANYTHING: dict[str, Callable[..., Interval]] = {
     "lt": functools.partial(iv.compare, jnp.less),
     "ne": lambda x, y: iv.invert(iv.equal(x, y)),
 }
+_LOOKUPS: dict[str, Callable[..., Interval]] = {
+    "dynamic_slice": tables.look_up,
+    "gather": tables.look_up,
+    "jit:interp": tables.interpolate,
+    "jit:searchsorted": tables.search_sorted,
+}
 _ON_BOOLEANS = ("and", "or", "reduce_and", "reduce_or")  # all monotone
-# Operations that only move numbers about, with how many leading operands are those numbers.
-_MOVES = dict.fromkeys(("concatenate", "stack"), 2**30) | {"dynamic_update_slice": 2, "pad": 2}
-_MOVES |= dict.fromkeys(
-    "broadcast_in_dim copy dynamic_slice gather reshape rev slice split squeeze stop_gradient "
-    "tile transpose unstack".split(),
-    1,
-)
 _CORRECTLY_ROUNDED = (
     "abs add add_any ceil clamp div floor is_finite max min mul neg sign sqrt square sub"
 )
@@ -190,6 +195,8 @@ def _convert(op: Op, x: Interval) -> Interval:
         return iv.result(
             x.low.astype(new), x.high.astype(new), x, relative=float(jnp.finfo(new).eps)
         )
+    if jnp.issubdtype(old, jnp.floating) and jnp.issubdtype(new, jnp.signedinteger):
+        return tables.to_whole(x, new)
     if jnp.issubdtype(old, jnp.floating) or not jnp.issubdtype(new, jnp.number):
         raise _refuse(op, f" to make {new}")
     return Interval(x.low.astype(new), x.high.astype(new), x.may_be_nan, jnp.any(x.low != x.high))
@@ -293,8 +300,11 @@ def apply(op: Op, *args: Any) -> list[Any]:
     """Applies an operation to intervals. What does not depend on them is computed as usual."""
     if not any(isinstance(x, Interval) for x in args):
         return op.bind(*args)
-    if op.name in _MOVES:
-        return _move(op, args, list(range(min(_MOVES[op.name], len(args)))))
+    is_indexed = op.name in ("gather", "dynamic_slice") and any(
+        isinstance(x, Interval) for x in args[1:]
+    )
+    if op.name in MOVES and not is_indexed:
+        return _move(op, args, list(range(min(MOVES[op.name], len(args)))))
     if op.name == "scatter":
         return _move(op, args, [0, 2])
     if op.name == "scatter-add":
@@ -308,6 +318,10 @@ def _apply_rule(op: Op, *args: Interval) -> Interval:
     kind, is_repeated = np.dtype(x.low.dtype).kind, len(args) == 2 and op.inputs[0] == op.inputs[1]
     if name == "convert_element_type":
         return _convert(op, x)
+    if name in _LOOKUPS:
+        return _LOOKUPS[name](op, *args)
+    if kind == "i" and name in tables.WHOLE_OPERATIONS:
+        return tables.on_wholes(op, *args)
     if name in ("eq", "ne") and is_repeated:
         is_nan = iv.decision(x.is_empty, x.may_be_nan)
         return is_nan if name == "ne" else iv.invert(is_nan)
@@ -326,6 +340,8 @@ def _apply_rule(op: Op, *args: Interval) -> Interval:
             )
     if x.low.dtype not in (np.float32, np.float64):
         raise _refuse(op, f" in {x.low.dtype}")
+    if name == "round":
+        return _step(lambda end: op.bind(end)[0], x)
     if name == "integer_pow" or (name == "mul" and is_repeated):
         return iv.integer_power(x, op.params.get("y", 2))
     if name in _ON_FLOATS:

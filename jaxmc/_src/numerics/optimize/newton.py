@@ -48,6 +48,43 @@ class FlatTarget(Struct):
         return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
 
+class _Derivatives(NamedTuple):
+    gradient: Array
+    hessian: Array  # with respect to x / probe
+    probe: Array
+    next_probe: Array
+
+
+def _differentiate(fn: FlatTarget, x: Array) -> _Derivatives:
+    """The first two derivatives, the second in units in which it neither under- nor overflows.
+
+    A curvature is one over a scale squared, so in plain units it holds only half the floats' range.
+    """
+    leap = jnp.finfo(x.dtype).max ** 0.4  # two leaps reach any scale, and pass over none
+
+    def attempt(last: _Derivatives) -> _Derivatives:
+        probe = last.next_probe
+
+        def slopes(z: Array) -> tuple[Array, Array]:
+            gradient = jax.grad(fn)(x + probe * z)
+            return probe * gradient, gradient
+
+        hessian, gradient = jax.jacfwd(slopes, has_aux=True)(jnp.zeros_like(x))
+        curvature = jnp.abs(jnp.diagonal(hessian))
+        is_steep = ~(curvature < leap**2) & (probe <= 1) & jnp.isfinite(gradient)
+        is_flat = (curvature < leap**-2) & (jnp.abs(probe * gradient) < leap**-0.5) & (probe >= 1)
+        factor = jnp.where(is_steep, 1 / leap, jnp.where(is_flat, leap, 1)).astype(x.dtype)
+        return _Derivatives(gradient, hessian, probe, probe * factor)
+
+    def attempt_if_unsettled(_: Array, last: _Derivatives) -> _Derivatives:
+        is_unsettled = jnp.any(last.next_probe != last.probe)
+        return control.cond(is_unsettled, lambda: attempt(last), lambda: last)
+
+    zeros = jnp.zeros_like(x)
+    start = _Derivatives(zeros, jnp.diag(zeros), zeros, zeros + 1)
+    return control.repeat(3, attempt_if_unsettled, start)
+
+
 class Curvature(NamedTuple):
     """The Hessian at a point, as -H = D V diag(values) V' D with D = diag(1 / units)."""
 
@@ -60,16 +97,17 @@ class Curvature(NamedTuple):
     @staticmethod
     def at(fn: FlatTarget, x: Array) -> "Curvature":
         """Differentiates twice. A pressed coordinate is decoupled from the others."""
-        hessian, gradient = jax.jacfwd(lambda x: (jax.grad(fn)(x),) * 2, has_aux=True)(x)
+        found = _differentiate(fn, x)
+        gradient, hessian, probe = found.gradient, found.hessian, found.probe
         gradient, hessian = (jnp.where(jnp.isfinite(a), a, 0) for a in (gradient, hessian))
         low, high = inner_ends(*fn.ends)
         is_free = ~(((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0)))
-        size = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+        size = jnp.sqrt(jnp.abs(jnp.diagonal(hessian))) / probe
         size = jnp.where(is_free & (size > 0), size, jnp.maximum(size, jnp.abs(gradient)))
         units = jnp.where(size > 0, 1 / size, jnp.maximum(jnp.abs(x), 1))
         is_straight = is_free & (jnp.diagonal(hessian) == 0)  # so let steps grow with x
         units = jnp.where(is_straight, jnp.maximum(units, jnp.abs(x) / 1024), units)
-        scaled = -hessian * units[:, None] * units[None, :]
+        scaled = -hessian * (units / probe)[:, None] * (units / probe)[None, :]
         identity = jnp.eye(x.size, dtype=x.dtype)
         is_kept = is_free[:, None] & is_free[None, :] & jnp.isfinite(scaled)
         is_kept &= (jnp.diagonal(scaled) != 0)[None, :] | (identity == 0)

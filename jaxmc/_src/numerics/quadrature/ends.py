@@ -1,13 +1,22 @@
 """How a density behaves where floats run out: at the support's ends and at poles."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.floats import overflow_range, search_limit
+
 _FACTORS = np.array([1.0, 4.0, 16.0])  # far enough apart for a slope to stand out from rounding
+
+
+FLAT_POWER = 1e-3  # mass that falls with a lower power of the distance cannot be told from infinite
+_NEAR_OVERFLOW = 0.01  # a step of rounding this high, in log-density, at an edge that is far out
+_FAINT = 1e-6  # a share of the mass for each e-fold of distance
 
 
 class Approach(NamedTuple):
@@ -44,3 +53,29 @@ class Approach(NamedTuple):
         return jnp.where(mass[:, 0] < jnp.inf, mass[:, 0], -jnp.inf), jnp.where(
             is_power_law, near, 1
         )
+
+
+def lost_to_overflow(target: Target, outermost: Array, log_total: Any) -> tuple[Array, Outcome]:
+    """The share of the mass beyond where a tail's formula overflows, and whether it diverges.
+
+    `outermost` holds the first and last points that have mass. A tail ends there by overflow if
+    that is far out, short of the support's end, and no comparison has put an edge there.
+    """
+    ends, sides = jnp.stack([target.low, target.high]), np.array([-1, 1], target.dtype)
+    reach = sides * outermost
+    is_cut = (reach > overflow_range(target.dtype)) & (reach < search_limit(target.dtype) / 2)
+    is_cut &= reach < sides * ends / 2
+    x = outermost * (1 - 4 * jnp.finfo(target.dtype).eps)
+    if target.fn.may_jump:
+        is_cut &= target.fn.map(x, target.fn.staircase).height > _NEAR_OVERFLOW
+    approach = Approach.to(sides * jnp.inf, x)
+    log_rate, power = approach.extrapolate(target.map(approach.x))
+    rate = jnp.where(is_cut, jnp.exp(log_rate - log_total), 0)
+    diverges = (rate > _FAINT) & (power < FLAT_POWER)
+    message = (
+        "the density's integral is still growing{at}, where its formula overflows. Check the "
+        "signs, check that the function returns a log-density and not a density, or rescale "
+        "the variable."
+    )
+    outcome = fail_if(diverges, Status.NOT_INTEGRABLE, message, point=x[jnp.argmax(diverges)])
+    return jnp.minimum(rate / jnp.maximum(power, FLAT_POWER), 1).sum(), outcome

@@ -17,6 +17,7 @@ from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.gradients import nan_gradient_where
+from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.ends import Approach
@@ -93,6 +94,8 @@ class _Integral:
         height = self.panels.end_mass / spacing(self.ends) * jnp.abs(self.spans)
         is_steep = jnp.isfinite(self.ends) & (height * eps > 1e-2)
         terms = [nan_gradient_where(has_jump, value) for value in self.target.fn.thresholds]
+        x = self.panels.quantiles(32)
+        terms.append(guard_jumps(self.target.fn, x, self.fixed.low, self.fixed.high))
         return sum(terms, nan_gradient_where(is_steep, self.shifts)).astype(self.target.dtype)
 
     def signed_tail(self, x: Array) -> Array:

@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import spacing
+from jaxmc._src.numerics.floats import float_before, spacing
 
 DEGREE = 5  # the paper's choice for a u-error of 1e-10
 _COSINES = -np.cos(np.pi * np.arange(3 * DEGREE + 1) / (3 * DEGREE))
@@ -48,11 +48,17 @@ class Panels(NamedTuple):
     coefficients: Array  # of s, ..., s^5 in (x - a) / (b - a), where s is the share of the mass
 
 
+def last_point(target: Target, a: Array, b: Array) -> Array:
+    """The last float of each panel. If the density has a table, `b` starts the next entry."""
+    return jnp.maximum(float_before(b), a) if target.fn.table_size else b
+
+
 def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
     """Measures each interval [a, b]. Without `invert`, only the integral's error counts."""
     info, width = jnp.finfo(a.dtype), b - a
     t = _NODES.astype(a.dtype)[None]
-    x = jnp.minimum(a[:, None] + width[:, None] * t, b[:, None])
+    last = last_point(target, a, b)
+    x = jnp.minimum(a[:, None] + width[:, None] * t, last[:, None])
     x = jnp.where(x == 0, info.tiny, x)  # formulas such as sin(x) / x are NaN at exactly zero
     raw, noise = target.fn.map(x, target.fn.with_rounding)
     logs = jnp.where(raw < jnp.inf, raw, -jnp.inf)
@@ -61,7 +67,10 @@ def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
 
     sums = matmul(p, np.concatenate([_TO_INTEGRALS, _TO_SERIES[-3:].T], axis=1).astype(a.dtype))
     integrals, area = sums[:, :-3], jnp.maximum(sums[:, -4], info.eps)
-    has_zero = jnp.any(logs == -jnp.inf, axis=1)
+    is_zero = logs == -jnp.inf
+    if target.fn.table_size:  # a zero at a knot is a value like any other
+        is_zero &= ((x > a[:, None]) & (x < last[:, None])) | jnp.isnan(raw)
+    has_zero = is_zero.any(1)
     sum_error = jnp.where(has_zero, area, 0.25 * jnp.abs(sums[:, -3:]).sum(1))
     coefficients, inverse_error = jnp.zeros((a.size, 0), a.dtype), jnp.zeros_like(a)
     if invert:

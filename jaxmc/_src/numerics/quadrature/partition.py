@@ -18,21 +18,29 @@ from jax.scipy.special import logsumexp
 from jaxmc._src.base.arguments import as_array
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.precision import CEILING, NUM_PROBES, Noise, evenly_by_weight, with_float64
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends, search_limit, spacing, split_point
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
-from jaxmc._src.numerics.quadrature.ends import Approach
+from jaxmc._src.numerics.quadrature.breakpoints import breakpoints, num_breakpoints
+from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach, lost_to_overflow
 from jaxmc._src.numerics.quadrature.panels import Panels, measure
 from jaxmc._src.numerics.refinement import Slots, refine
 
 # Every octave from 0.001 to a million, where most densities live, and ever fewer beyond.
 _EXPONENTS = [-100, -60, -40, -28, -20, -14, *range(-10, 21), 24, 30, 40, 60, 100, 250]
 _GRID = 1.1673 * 2.0 ** np.array(_EXPONENTS)  # the factor keeps nodes off round numbers
-NUM_FIRST_EDGES = 2 * _GRID.size + 16
 _TAIL_ACCURACY = 1e-3  # of every panel relative to its own mass, so that tails keep their shape
 _HOPELESS = 0.02  # a u-error that no float grid excuses
 _BATCH = 64  # panels halved in a round: enough to fill vectors, few enough to go where it counts
+_LARGE = 2**13  # a capacity that rounds of that size would take too long to fill
 _MAX_ROUNDS = 1000  # a jump takes one round for each bit of its place, and a pole a few hundred
+
+
+NO_MASS_WITHOUT_HINTS = (
+    "the density was zero at every point tried. Say where the mass is with support=, hints= or "
+    "both, and compute in log space so that nothing underflows."
+)
 
 
 class Partition(NamedTuple):
@@ -49,6 +57,7 @@ class Partition(NamedTuple):
         jumps: the first and last places where the density jumps, or (inf, -inf).
         log_normalizer: the log of the integral.
         u_error: an estimate of max |u - F(icdf(u))|.
+        noise: how far the log-density's rounding may move the law, if that was asked for.
         outcome: what went wrong, if anything.
     """
 
@@ -62,7 +71,18 @@ class Partition(NamedTuple):
     jumps: Array
     log_normalizer: Array
     u_error: Array
+    noise: Array
     outcome: Outcome
+
+    def quantiles(self, count: int) -> Array:
+        """Rising points that roughly follow the law."""
+        return _spread(self.a, self.b, self.mass, count)
+
+
+def _spread(a: Array, b: Array, mass: Array, count: int) -> Array:
+    a, b = take((a, b), evenly_by_weight(mass, count))
+    golden = (np.arange(1, count + 1) * 0.618034 % 1).astype(a.dtype)  # evenly, and never round
+    return jnp.sort(a + (b - a) * golden)
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -88,11 +108,41 @@ def first_edges(target: Target) -> Array:
     fractions = ((np.arange(16) + 0.4673) / 16).astype(target.dtype)
     is_bounded = jnp.isfinite(target.high - target.low)
     even = jnp.where(is_bounded, low + (high - low) * fractions, 0)
-    return jnp.concatenate([jnp.clip(0, low, high) + np.concatenate([-offsets, offsets]), even])
+    edges = jnp.concatenate([jnp.clip(0, low, high) + np.concatenate([-offsets, offsets]), even])
+    if not target.fn.table_size:
+        return edges
+    coarse = jnp.sort(jnp.clip(jnp.concatenate([low[None], edges, high[None]]), low, high))
+    grid = coarse[:-1, None] + jnp.diff(coarse)[:, None] * np.append(0, fractions)[None].astype(
+        low.dtype
+    )
+    grid = jnp.sort(jnp.append(grid, high))
+    return jnp.append(edges, breakpoints(lax.stop_gradient(target), grid))
+
+
+def fewest_panels(target: Target, num_hints: int) -> int:
+    """The capacity that the first round needs, which halves every first panel."""
+    return 2 * (2 * _GRID.size + 16 + num_breakpoints(target) + num_hints + 1)
+
+
+def default_capacity(target: Target, num_hints: int) -> int:
+    """Enough panels for the default tolerance.
+
+    A smooth density takes a few hundred in float32 and four times as many in float64. A table's
+    entry takes up to a few, or a few dozen if it is steep, and fewer as its share falls.
+    """
+    scale = 4 if target.dtype == np.float64 else 1
+    tables = min(16 * scale * target.fn.table_size, 2**19 * scale)
+    return max(1024 * scale + 4 * num_hints + tables, fewest_panels(target, num_hints))
 
 
 def partition(
-    target: Target, edges: Array, tolerance: Any, capacity: int, *, invert: bool = True
+    target: Target,
+    edges: Array,
+    tolerance: Any,
+    capacity: int,
+    *,
+    invert: bool = True,
+    remedy: str | None = None,
 ) -> Partition:
     """Refines the panels between `edges`, which may be in any order, to a u-error of `tolerance`.
 
@@ -102,6 +152,8 @@ def partition(
         tolerance: the u-error to reach, where the float grid allows it.
         capacity: the most panels to use.
         invert: whether to fit, and demand accuracy of, the inverse polynomials.
+        remedy: what a user can do if the panels run out. Without it the panels are taken to be for
+            a target that is already accepted, and its rounding is not judged.
     """
     target, edges = lax.stop_gradient((target, edges))
     low, high = searched_range(target)
@@ -109,7 +161,7 @@ def partition(
     edges = jnp.sort(jnp.concatenate([low[None], edges, high[None]]))
     tolerance = jnp.asarray(tolerance, target.dtype)
     panels = _refine(target, edges, tolerance, capacity, invert)
-    return _finish(target, panels, tolerance)
+    return _finish(target, panels, tolerance, remedy)
 
 
 def _negligible(tolerance: Array) -> Array:
@@ -156,12 +208,17 @@ def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, inver
         a, middle, b = parents.a, split_point(parents.a, parents.b), parents.b
         return measure(target, jnp.append(a, middle), jnp.append(middle, b), invert=invert)
 
-    split = functools.partial(Slots.split, halves=halves, batch=min(_BATCH, capacity // 16))
-    start = Slots(blank, jnp.int32(edges.size - 1))
-    return refine(start, urgency, split, _MAX_ROUNDS, is_worthwhile=target.outcome.is_ok).regions
+    stages = [{"batch": min(_BATCH, capacity // 16)}]
+    if capacity > _LARGE:  # large rounds first, for as long as they are not mostly idle
+        stages = [{"batch": capacity // 64, "fewest": capacity // 2048}, {"batch": 4 * _BATCH}]
+    slots = Slots(blank, jnp.int32(edges.size - 1))
+    for sizes in stages:
+        split = functools.partial(Slots.split, halves=halves, **sizes)
+        slots = refine(slots, urgency, split, _MAX_ROUNDS, is_worthwhile=target.outcome.is_ok)
+    return slots.regions
 
 
-def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
+def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None) -> Partition:
     """Adds the mass beyond the last floats, looks for failures, and sorts the panels."""
     low, high = searched_range(target)
     top = panels.a[jnp.argmax(panels.log_peak)]
@@ -173,7 +230,7 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
     log_rate, powers = approach.extrapolate(target.map(approach.x))
     is_interior = (top - 64 * reach > low) & (top + 64 * reach < high)
     powers = jnp.where(is_interior | (np.arange(4) < 2), powers, 1)
-    log_beyond = log_rate[:2] - jnp.log(jnp.maximum(powers[:2], 1e-3))
+    log_beyond = log_rate[:2] - jnp.log(jnp.maximum(powers[:2], FLAT_POWER))
 
     # A panel in which the density vanishes has been narrowed to nothing, and gets no draws.
     log_mass = jnp.where(panels.has_zero, -jnp.inf, panels.log_mass)
@@ -187,8 +244,9 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
 
     error, sum_error = share(panels.log_error), share(panels.log_sum_error)
     inner_error = (error + 2 * share(panels.log_resolution)).max() + jnp.sqrt((sum_error**2).sum())
-    unmet = jnp.where(_is_improvable(panels) & (panels.log_error > -jnp.inf), error, 0).max()
-    is_divergent = (powers < np.array([1e-3, 1e-3, 0.05, 0.05], target.dtype)) & (
+    unmet = jnp.where(_is_improvable(panels) & (panels.log_error > -jnp.inf), error, 0)
+    unmet = jnp.maximum(unmet.max(), jnp.where(panels.has_zero, unmet, 0).sum())  # those are lost
+    is_divergent = (powers < np.array([FLAT_POWER, FLAT_POWER, 0.05, 0.05], target.dtype)) & (
         log_rate - scale >= _negligible(tolerance)
     )
     at_peak = panels.log_peak.max() + jnp.log(panels.b - panels.a) - log_total
@@ -198,22 +256,36 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
     is_nan, is_infinite = matters & panels.has_nan, matters & panels.has_infinity
     nearby = jnp.where(total > 0, top, 0)
     nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))
-    outcome = target.outcome.then(
-        fail_if(is_divergent, Status.NOT_INTEGRABLE, point=approach.x[jnp.argmax(is_divergent), 0]),
-        fail_if(is_nan, Status.NAN_DENSITY, point=panels.a[nan_at]),
+    noise, outcome = Noise(jnp.zeros((), target.dtype), top), target.outcome
+    if remedy is not None:
+        noise = Noise.at(target.fn, _spread(panels.a, panels.b, mass, NUM_PROBES))
+        outermost = (
+            jnp.where(mass > 0, panels.a, high).min(),
+            jnp.where(mass > 0, panels.b, low).max(),
+        )
+        lost, diverges = lost_to_overflow(target, jnp.stack(outermost), log_total)
+        noise, outcome = noise._replace(effect=noise.effect + lost), outcome.then(diverges)
+    is_at_end = is_divergent & (np.arange(4) < 2)
+    diverges_at = approach.x[jnp.argmax(is_divergent), 0]
+    out_of_range = jnp.where(approach.is_infinite[:2], beyond, 0).sum()
+    outcome = outcome.then(
+        fail_if(is_at_end, Status.NOT_INTEGRABLE, point=diverges_at),
+        fail_if(is_nan & ~is_divergent.any(), Status.NAN_DENSITY, point=panels.a[nan_at]),
         fail_if(is_infinite, Status.NOT_INTEGRABLE, point=panels.a[jnp.argmax(is_infinite)]),
-        fail_if(panels.log_mass.max() == -jnp.inf, Status.NO_MASS),
+        fail_if(panels.log_mass.max() == -jnp.inf, Status.NO_MASS, NO_MASS_WITHOUT_HINTS),
+        noise.outcome,  # which may look like a pole, or use up the panels
+        fail_if(is_divergent, Status.NOT_INTEGRABLE, point=diverges_at),
         fail_if(
             ~(unmet <= tolerance),
             Status.TOLERANCE_NOT_MET,
-            "the panels ran out at a u-error of {value}. Raise max_intervals= or tolerance=.",
+            "the panels ran out at a u-error of {value}. " + (remedy or ""),
             value=unmet,
         ),
         fail_if(
-            ~(inner_error + jnp.where(approach.is_infinite[:2], beyond, 0).sum() < _HOPELESS),
+            ~(inner_error + out_of_range < _HOPELESS) | (out_of_range > CEILING),
             Status.TOLERANCE_NOT_MET,
-            "this float type cannot resolve the density{at}: it is too narrow, too spread out or "
-            "too noisy. Use float64, or shift and rescale the variable.",
+            "this float type cannot resolve the density{at}: it is too narrow or too spread out. "
+            + with_float64(target.dtype, "shift and rescale the variable"),
             point=top,
         ),
     )
@@ -237,5 +309,6 @@ def _finish(target: Target, panels: Panels, tolerance: Array) -> Partition:
         jumps=jnp.stack(jumps),
         log_normalizer=log_total,
         u_error=inner_error + beyond.max() + jnp.finfo(target.dtype).eps,
+        noise=noise.effect,
         outcome=outcome,
     )

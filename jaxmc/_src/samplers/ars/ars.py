@@ -23,6 +23,7 @@ from jaxmc._src.base.struct import Shape, static
 from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect_adapting, judge, retry
+from jaxmc._src.core.precision import vetted
 from jaxmc._src.core.random import Bits, Stream, as_key
 from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
@@ -32,6 +33,7 @@ from jaxmc._src.numerics.quadrature.partition import (
     Partition,
     as_hints,
     default_tolerance,
+    first_edges,
     partition,
 )
 from jaxmc._src.numerics.search import rank
@@ -46,6 +48,7 @@ class Ars(TargetSampler):
     """The sampler that `ars` builds."""
 
     hull: Hull
+    noise: Array  # how far the log-density's rounding may move the law
     max_points: int = static()
 
     @property
@@ -178,10 +181,16 @@ def _refine(sampler: Ars, key: Array, num_samples: int) -> Ars:
 def start_ars(live: Target, start: Array, max_points: int = 128) -> Ars:
     """The sampler whose search begins at `start`, if that is inside the support."""
     target, start = lax.stop_gradient((live, start))
-    hull, outcome = first_hull(
+    hull, outcome, noise = first_hull(
         target, jnp.where(target.contains(start), start, default_start(target))
     )
-    return Ars(outcome, live, hull, max_points)
+    if target.fn.table_size:  # a single entry may break concavity
+        x = first_edges(target)
+        is_convex = hull.is_outside(x, target.map(x)) & (target.low < x) & (x < target.high)
+        outcome = outcome.then(
+            fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=x[jnp.argmax(is_convex)])
+        )
+    return Ars(outcome, live, hull, noise, max_points)
 
 
 @compiled("max_points", is_setup=True)
@@ -234,4 +243,5 @@ def ars(
     """
     target = scalar_target(logdensity_fn, support, dtype)
     points = as_hints("initial_points", () if initial_points is None else initial_points, target)
-    return checked(_build(target, points, as_count("max_points", max_points, 3, 4096)))
+    sampler = _build(target, points, as_count("max_points", max_points, 3, 4096))
+    return vetted(sampler, sampler.noise)

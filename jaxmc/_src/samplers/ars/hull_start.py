@@ -16,17 +16,18 @@ from jax import Array
 from jaxmc._src.backend import control
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import select, take
+from jaxmc._src.core.precision import Noise, with_float64
 from jaxmc._src.core.stragglers import uneven_loop
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import search_limit, spacing, split_point
+from jaxmc._src.numerics.floats import overflow_range, search_limit, spacing, split_point
 from jaxmc._src.numerics.nan_rule import nan_matters
 from jaxmc._src.samplers.ars.hull import NEGLIGIBLE_DROP, Hull, Tangents
 
-_MAX_STEPS = 300  # enough to cross the float range by doubling, and to bisect what is left
-# Where to look for any density at all: on both sides, at distances that grow and shrink.
-_OFFSETS = np.ravel(
-    [[r, -r, 1 / r, -1 / r] for r in 2 ** (0.75 * np.arange(1, _MAX_STEPS // 4 + 2))]
-)
+# Where to look for any density at all: on both sides of the start, at distances that grow and
+# shrink, and then on both sides of zero, or of the nearest end, at every scale of float32.
+_OFFSETS = np.ravel([[r, -r, 1 / r, -1 / r] for r in 2 ** (0.75 * np.arange(1, 77))])
+_SCALES = np.ravel([[r, -r] for r in 2.0 ** np.arange(-124, 124, 4)])
+_MAX_STEPS = _OFFSETS.size + _SCALES.size + 200  # the rest crosses the floats, and bisects
 # For a normal the best outer tangents lie 1 below the top, and any drop in this range does nearly
 # as well.
 _LEAST_DROP, _AIMED_DROP, _MOST_DROP = 0.4, 1.1, 2.5
@@ -69,7 +70,7 @@ class _ModeSearch(NamedTuple):
 
 def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
     """A point within about 1 of the highest log-density, a guess at the scale, and the last try."""
-    limit = search_limit(start.dtype)
+    limit, offsets = search_limit(start.dtype), np.append(_OFFSETS, _SCALES).astype(start.dtype)
 
     def step(state: _ModeSearch) -> _ModeSearch:
         left, right, stride, count = state.left, state.right, state.stride, state.num_steps
@@ -93,7 +94,8 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
         is_open = stride < jnp.abs(bound - here.x) / 2
         uphill = jnp.where(is_open, here.x + jnp.where(has_left, stride, -stride), near_bound)
         # With none, look for any density at all.
-        anywhere = start + take(_OFFSETS.astype(start.dtype), count)
+        origin = jnp.where(count < _OFFSETS.size, start, jnp.clip(0, target.low, target.high))
+        anywhere = origin + take(offsets, jnp.minimum(count, offsets.size - 1))
 
         has_both, has_any = has_left & has_right, has_left | has_right
         x = jnp.where(has_both, between, jnp.where(has_any, uphill, anywhere))
@@ -116,9 +118,9 @@ def _find_top(target: Target, start: Array) -> tuple[Tangents, Array, Tangents]:
     search = uneven_loop(lambda state: ~state.is_done, step, search)
     left, right, last = search.left, search.right, search.last
     top = select(left.is_usable & ~(right.is_usable & (right.h > left.h)), left, right)
-    curvature = (left.slope - right.slope) / (right.x - left.x)
+    deviation = jnp.sqrt(right.x - left.x) / jnp.sqrt(left.slope - right.slope)
     scale = jnp.where(  # where a normal, or an exponential, has dropped by 1
-        left.is_usable & right.is_usable, 1.4 / jnp.sqrt(curvature), 1 / jnp.abs(top.slope)
+        left.is_usable & right.is_usable, 1.4 * deviation, 1 / jnp.abs(top.slope)
     )
     scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
     return top, scale, last._replace(h=jnp.where(jnp.abs(search.x) < limit, last.h, jnp.inf))
@@ -202,7 +204,7 @@ class _Probing(NamedTuple):
 
 def _survey_side(
     target: Target, top: Tangents, scale: Array, slack: Array, fault: _Fault, side: Array
-) -> tuple[_Fault, tuple[Tangents, Array]]:
+) -> tuple[_Fault, tuple[Tangents, Array, Noise]]:
     """Finds one outer abscissa, then probes beyond it: outward, or closing in on the end."""
     search = _find_outer(target, top, scale, side)
     outer, bound, is_found = search.outer, search.bound, search.is_found
@@ -229,13 +231,19 @@ def _survey_side(
     is_unresolved = ~is_found & (jnp.abs(outer.x - top.x) <= 4 * spacing(top.x))
     fault = fault.then(is_unresolved, Status.TOLERANCE_NOT_MET, top.x)
     is_endless = jnp.isinf(bound.x) & (side * outer.slope >= 0)
-    is_endless |= jnp.abs(reach) > search_limit(reach.dtype) / 1e5
+    is_endless |= (jnp.abs(reach) > overflow_range(reach.dtype)) & ~is_found
     fault = fault.then(is_endless & ~is_found, Status.NOT_INTEGRABLE, outer.x)
-    return fault.then(is_endless | ~is_found, Status.NOT_LOG_CONCAVE, outer.x), (outer, bound.x)
+    fault = fault.then(
+        ~is_found & (search.num_steps > _MAX_STEPS), Status.BUDGET_EXHAUSTED, outer.x
+    )
+    fault = fault.then(is_endless | ~is_found, Status.NOT_LOG_CONCAVE, outer.x)
+    return fault, (outer, bound.x, Noise.at(target.fn, outer.x))
 
 
-def first_hull(target: Target, start: Array) -> tuple[Hull, Outcome]:
+def first_hull(target: Target, start: Array) -> tuple[Hull, Outcome, Array]:
     """Three tangents around the mode, checked for concavity there and at wide probes.
+
+    Also returns the effect of the log-density's rounding.
 
     Everything works on scalars, so that under `vmap` it runs along the batch of targets.
     """
@@ -245,15 +253,17 @@ def first_hull(target: Target, start: Array) -> tuple[Hull, Outcome]:
     fault = fault.then(~top.is_usable & (last.h != -jnp.inf), Status.NAN_DENSITY, last.x)
     fault = fault.then(~top.is_usable, Status.NO_MASS, start)
     survey = functools.partial(_survey_side, target, top, scale, slack)
-    fault, (outers, bounds) = control.scan(survey, fault, np.array([-1, 1], start.dtype))
+    fault, (outers, bounds, noises) = control.scan(survey, fault, np.array([-1, 1], start.dtype))
     points = Tangents(*(jnp.stack([f[0], t, f[1]]) for f, t in zip(outers, top, strict=True)))
-    return Hull(points, jnp.int32(3), bounds[0], bounds[1], slack), target.outcome.then(
-        fail_if(
-            fault.status == Status.TOLERANCE_NOT_MET,
-            Status.TOLERANCE_NOT_MET,
-            "the density is too narrow{at} for this float type. Use float64, or shift and "
-            "rescale the variable.",
-            point=fault.x,
-        ),
-        fail_if(fault.status != 0, fault.status, point=fault.x),
-    )
+    noise = Noise(noises.effect.mean(), top.x)
+    # Noise looks like a lack of concavity, but an endless rise is noisy only because it is endless.
+    is_genuine = (fault.status == Status.NOT_INTEGRABLE) | (fault.status == Status.NAN_DENSITY)
+    own_limits = {
+        Status.TOLERANCE_NOT_MET: "the density is too narrow{at} for this float type. "
+        + with_float64(start.dtype, "shift and rescale the variable"),
+        Status.BUDGET_EXHAUSTED: "the search for the first tangents ran out of steps{at}. Use "
+        "jaxmc.inversion, or shift and rescale the variable.",
+    }
+    outcome = fail_if(fault.status != 0, fault.status, point=fault.x).reworded(own_limits)
+    outcome = target.outcome.then(select(is_genuine, outcome, noise.outcome), outcome)
+    return Hull(points, jnp.int32(3), bounds[0], bounds[1], slack), outcome, noise.effect

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Status, fail
+from jaxmc._src.core.precision import DOUBTFUL, NUM_PROBES, Noise, vetted
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import search_limit
+from jaxmc._src.numerics.floats import overflow_range, search_limit
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.ends import Approach
 from jaxmc._src.samplers.certified.cells import Cells, log_sum
@@ -19,6 +20,12 @@ from jaxmc._src.samplers.certified.cells import Cells, log_sum
 _LEAST_PROVED = 0.01  # the lowest proved acceptance rate that makes a usable sampler
 _LOG_NEGLIGIBLE = -14  # a millionth of the mass, as in float32 inversion
 _LOG_BULK = -25  # cells with a smaller share than this add up to little more than that
+
+
+_noise_at = compiled(is_setup=True)(Noise.at)
+
+
+_judged = compiled(is_setup=True)(lambda noise: noise.outcome)
 
 
 @compiled()
@@ -68,17 +75,37 @@ def _find_nan(cells: Cells, target: Target) -> np.ndarray | None:
     return next(iter((low / 2 + high / 2)[is_nan]), None)
 
 
+def _has_endless_tail(cells: Cells, target: Target) -> bool:
+    """Whether the mass goes on until the floats, or the formula's own numbers, run out."""
+    leaves = cells.leaves
+    low, high, (lower, _) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
+    reach = np.maximum(-low, high).max(1)
+    furthest = reach[lower > -np.inf].max(initial=0)
+    ends = np.abs(np.append(target.low, target.high))
+    if furthest < overflow_range(low.dtype) or np.any(np.abs(ends / furthest - 1) < 0.5):
+        return False
+    # A comparison may have put an edge there, unless the formula is about to overflow.
+    cell = np.argmax((lower > -np.inf) & (reach == furthest))
+    point = (low[cell] / 2 + high[cell] / 2).reshape(target.low.shape)
+    is_edge = (
+        target.fn.may_jump
+        and furthest < search_limit(low.dtype)
+        and _noise_at(target.fn, point).effect < DOUBTFUL
+    )
+    outermost = log_sum(lower[reach > furthest * (15 / 16)])
+    return not is_edge and outermost > log_sum(lower) + _LOG_NEGLIGIBLE
+
+
 def require_usable(cells: Cells, target: Target) -> None:
     """Raises unless the cells make a sampler."""
     leaves = cells.leaves
     low, high, (lower, upper) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
     below, above = log_sum(lower), log_sum(upper)
-    is_remote = np.maximum(-low, high).max(1) > search_limit(low.dtype)
     if (point := _find_nan(cells, target)) is not None:
         fail(Status.NAN_DENSITY, point=point)
     if above == -np.inf:
         fail(Status.NO_MASS, "the density is proved to be zero on the whole support.")
-    if below == np.inf or log_sum(lower[is_remote]) > below + _LOG_NEGLIGIBLE:
+    if below == np.inf or _has_endless_tail(cells, target):
         fail(Status.NOT_INTEGRABLE)
     if (point := _find_pole(cells, target)) is not None:
         fail(
@@ -87,6 +114,11 @@ def require_usable(cells: Cells, target: Target) -> None:
             "change variables.",
             point=point,
         )
+    weights = np.exp((lower if below > -np.inf else upper) - (below if below > -np.inf else above))
+    levels = (np.arange(NUM_PROBES) + 0.5) / NUM_PROBES
+    chosen = np.minimum(np.searchsorted(np.cumsum(np.nan_to_num(weights)), levels), leaves.size - 1)
+    noise = _noise_at(target.fn, (low / 2 + high / 2)[chosen].reshape(-1, *target.low.shape))
+    vetted(_judged(noise), noise.effect)
     if not below - above > math.log(_LEAST_PROVED):
         fail(
             Status.BUDGET_EXHAUSTED,

@@ -169,7 +169,10 @@ class Cells:
 
     def _assess(self, low: np.ndarray, high: np.ndarray) -> list[Bounds]:
         affordable = BLOCK_ELEMENTS // 8 // max(enclosure.width for enclosure in self.enclosures)
-        batch = min(4 ** (3 + min(low.shape[1], 3)), 1 << max(affordable.bit_length() - 1, 0))
+        # Every batch pays once for the tables' ranges, so large tables get large batches.
+        entries = max(enclosure.fn.table_size for enclosure in self.enclosures)
+        wanted = max(4 ** (3 + min(low.shape[1], 3)), min(1 << entries.bit_length(), 2**14))
+        batch = min(wanted, 1 << max(affordable.bit_length() - 1, 0))
         padding = ((0, -len(low) % batch), (0, 0))
         boxes = [np.pad(x, padding, "edge").reshape(-1, batch, low.shape[1]) for x in (low, high)]
 
@@ -196,6 +199,6 @@ class Cells:
         self.refine(urgency, max_cells)
 
 
-def default_max_cells(dimension: int) -> int:
-    """The budget of a proof."""
-    return (2**13, 2**16, 2**18, 2**18)[dimension - 1]
+def default_max_cells(dimension: int, table_size: int) -> int:
+    """The budget of a proof: a second or two of work, or enough to cut round a table's entries."""
+    return max((2**13, 2**16, 2**18, 2**18)[dimension - 1], min(32 * table_size, 2**19))

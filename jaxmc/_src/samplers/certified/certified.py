@@ -196,7 +196,8 @@ def certified(
         logdensity_fn: the log-density of one point, up to a constant.
         support: `(low, high)`. Ends that are vectors make a box, and the points vectors.
         slack: stop refining once the squeeze holds all but this share of the envelope's mass.
-        max_cells: the budget: by default 2^13 on the line, 2^16 in two dimensions and 2^18 above.
+        max_cells: the budget: by default 2^13 on the line, 2^16 in two dimensions and 2^18 above,
+            or up to 2^19 for a density with a table.
             If it ends with less than 1% of the envelope's mass under the squeeze, the status is
             `BUDGET_EXHAUSTED`.
         dtype: the float type of the draws.
@@ -216,7 +217,9 @@ def certified(
         logdensity_fn, jax.ShapeDtypeStruct(shape, float_dtype(dtype, *ends)), support
     )
     layout = require_certifiable(target)
-    budget = default_max_cells(layout.size) if max_cells is None else max_cells
+    budget = (
+        default_max_cells(layout.size, target.fn.table_size) if max_cells is None else max_cells
+    )
     budget, slack = as_count("max_cells", budget, maximum=2**24), as_tolerance("slack", slack)
     check(target.outcome)
     box = (end.reshape(1, -1) for end in float_box(target.low, target.high))

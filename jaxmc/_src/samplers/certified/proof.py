@@ -57,7 +57,7 @@ def prove_bound(
             "logdensity_fn", lambda x: logdensity_fn(x) - joint_log_density(proposal, x), layout
         ),
     ]
-    max_cells = default_max_cells(layout.size)
+    max_cells = default_max_cells(layout.size, target.fn.table_size)
     cells = Cells(enclosures, *_boxes(target, layout, support_box(proposal)))
     cells.tighten(0.5, max_cells // 4)
 

@@ -27,9 +27,12 @@ def certified_edges(
     check(target.outcome)
     cells = Cells([enclosure], *(end.reshape(1, 1) for end in float_box(target.low, target.high)))
 
+    # A jump takes one cell for each bit of its place.
+    max_cells = _MAX_CELLS + min(64 * target.fn.table_size, 2**19)
+
     def has_mass(leaves: np.ndarray) -> np.ndarray:
         lower, upper = cells.log_masses(leaves)
-        return upper > log_sum(lower) + math.log(tolerance / _MAX_CELLS)
+        return upper > log_sum(lower) + math.log(tolerance / max_cells)
 
     def urgency(leaves: np.ndarray) -> np.ndarray:
         bounds = cells.bounds[0]
@@ -37,7 +40,7 @@ def certified_edges(
         is_level &= bounds.upper[leaves] <= bounds.lower[leaves] + 10 * _MAX_BUMP
         return np.where(has_mass(leaves) & ~is_level, cells.log_masses(leaves)[1], -np.inf)
 
-    cells.refine(urgency, _MAX_CELLS)
+    cells.refine(urgency, max_cells)
     leaves = cells.leaves
     is_open = (urgency(leaves) > -np.inf) & cells.divisible_axes(leaves)[:, 0]
     if is_open.any():

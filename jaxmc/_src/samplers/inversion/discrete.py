@@ -10,16 +10,17 @@ from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count, as_tolerance, as_tree, float_dtype
-from jaxmc._src.base.status import checked
+from jaxmc._src.base.status import Outcome, Status
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import scalar, take
+from jaxmc._src.base.trees import scalar, select, take
 from jaxmc._src.core.info import Info
+from jaxmc._src.core.precision import NUM_PROBES, Noise, evenly_by_weight, vetted
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, support_ends
 from jaxmc._src.distributions.categorical import Categorical, build_categorical
 from jaxmc._src.numerics.quadrature.partition import as_hints, default_tolerance
 from jaxmc._src.samplers.inversion.integer_search import BLOCK, find_blocks, integer_range
-from jaxmc._src.tracing.capture import capture_on_integers
+from jaxmc._src.tracing.capture import capture_on_integers, in_log_space
 
 
 class Discrete(TargetSampler):
@@ -65,7 +66,9 @@ class Discrete(TargetSampler):
 
 
 @compiled("num_blocks")
-def _build(target: Target, hints: Array, tolerance: Array, num_blocks: int) -> Discrete:
+def _build(
+    target: Target, hints: Array, tolerance: Array, num_blocks: int
+) -> tuple[Discrete, Array]:
     fixed = lax.stop_gradient(target)
     starts, missing, outcome = find_blocks(fixed, hints, tolerance, num_blocks)
     k = (starts[:, None] + np.arange(BLOCK)[None]).ravel()
@@ -74,7 +77,13 @@ def _build(target: Target, hints: Array, tolerance: Array, num_blocks: int) -> D
     has_mass = (k <= integer_range(fixed)[1]) & jnp.isfinite(logits)
     safe = jnp.where(has_mass, k, k[jnp.argmax(has_mass)])
     table = build_categorical(jnp.where(has_mass, target.fn.map(safe), -jnp.inf), True, "inversion")
-    return Discrete(outcome, target, starts, table, missing)
+    noise = Noise.at(
+        fixed.fn, safe[evenly_by_weight(lax.stop_gradient(table.probabilities), NUM_PROBES)]
+    )
+    # Noise spreads or gathers the mass, so it comes before any complaint about the table's size.
+    is_secondary = (outcome.status == Status.TOLERANCE_NOT_MET) & (missing < 1)
+    outcome = select(is_secondary, noise.outcome, Outcome.ok()).then(outcome, noise.outcome)
+    return Discrete(outcome, target, starts, table, missing), noise.effect
 
 
 def discrete(
@@ -90,7 +99,8 @@ def discrete(
 
     It tabulates the blocks of 64 integers that hold the most mass. If more than `tolerance` is
     left outside them, the status is `TOLERANCE_NOT_MET`. The search reaches 2^24 in float32 and
-    2^48 in float64. Like that of `inversion`, it can miss a narrow, isolated mode.
+    2^48 in float64. A finite support that fits the table is evaluated at every point. On a
+    larger one, the search can miss a narrow, isolated mode.
 
     Args:
         logpmf_fn: the log-probability of one integer, up to a constant. It is given a float,
@@ -111,13 +121,13 @@ def discrete(
         0.8319
     """
     dtype = float_dtype(dtype)
-    fn = capture_on_integers("logpmf_fn", logpmf_fn, dtype)
+    fn = in_log_space(capture_on_integers("logpmf_fn", logpmf_fn, dtype))
     target = Target(fn, *support_ends(support, scalar(float_dtype())), True)
     goal = default_tolerance(dtype) if tolerance is None else as_tolerance("tolerance", tolerance)
     if capacity is None:
-        capacity = 2**17
+        capacity = max(2**17, fn.table_size)
         ends = jax.tree.leaves(support)
         if len(ends) == 2 and all(isinstance(end, int | np.integer) for end in ends):
             capacity = max(min(capacity, int(ends[1]) - int(ends[0]) + 1), 1)
     num_blocks = -(-as_count("capacity", capacity, maximum=2**26) // BLOCK)
-    return checked(_build(target, as_hints("hints", hints, target), dtype.type(goal), num_blocks))
+    return vetted(*_build(target, as_hints("hints", hints, target), dtype.type(goal), num_blocks))

@@ -5,6 +5,7 @@ they are single blocks or the rest is negligible.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,10 +15,12 @@ from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend.vectors import roughly_largest
 from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.core.precision import with_float64
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
-from jaxmc._src.numerics.quadrature.ends import Approach
+from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach
 from jaxmc._src.numerics.quadrature.panels import hidden_peak
+from jaxmc._src.numerics.quadrature.partition import NO_MASS_WITHOUT_HINTS
 from jaxmc._src.numerics.refinement import Slots, refine
 
 BLOCK = 64  # integers in a block, and probes in a range: so a block is summed exactly
@@ -74,11 +77,15 @@ def find_blocks(
         total_blocks[None],
     ]
     sorted_edges = jnp.sort(jnp.clip(jnp.concatenate([jnp.zeros(1, int), *edges]), 0, total_blocks))
-    capacity = 2 * num_blocks + 8 * sorted_edges.size
+    capacity = 2 * (num_blocks + target.fn.table_size // BLOCK) + 8 * sorted_edges.size
     padded = jnp.pad(sorted_edges, (0, capacity + 1 - sorted_edges.size), mode="edge")
     sizes = jnp.diff(padded)
     unmeasured = jnp.where(sizes > 0, jnp.inf, -jnp.inf).astype(target.dtype)
     ranges = _Ranges(first + BLOCK * padded[:-1], sizes, unmeasured, jnp.zeros(capacity, bool))
+
+    # A range that fits the table, and the reach of any look-up, are searched point by point.
+    reach = jnp.where(total_blocks <= num_blocks, total_blocks, -(-target.fn.table_size // BLOCK))
+    nearest, furthest = first + BLOCK * (center - reach), first + BLOCK * (center + reach)
 
     def urgency(slots: Slots) -> Array:
         ranges = slots.regions
@@ -88,7 +95,9 @@ def find_blocks(
         # Aim well below the tolerance while there is room, heaviest first.
         is_open = is_new | ((ranges.size > 1) & (share > jnp.log(tolerance * 1e-4)))
         is_open &= share > jnp.where(is_open, share, -jnp.inf).max() - 5
-        return jnp.where(is_open, share, -jnp.inf)
+        is_listed = (ranges.start + BLOCK * ranges.size > nearest) & (ranges.start < furthest)
+        is_listed &= (ranges.size > 1) & (reach > 0)
+        return jnp.where(is_listed, 0, jnp.where(is_open, share, -jnp.inf))
 
     def halves(parents: _Ranges) -> _Ranges:
         start, size, half = parents.start, parents.size, (parents.size + 1) // 2
@@ -112,7 +121,18 @@ def find_blocks(
     )
     log_rate, power = approach.extrapolate(target.map(approach.x.astype(int)))
     rate = jnp.where(is_cut, jnp.exp(log_rate - log_total), 0)
-    missing = jnp.where(is_kept, 0, share).sum() + (rate / jnp.maximum(power, 1e-3)).sum()
+    missing = jnp.where(is_kept, 0, share).sum() + (rate / jnp.maximum(power, FLAT_POWER)).sum()
+
+    # Mass that is still rising there may yet fall, further out than this float type counts.
+    limits = jnp.stack([target.low, target.high])
+    furthest_integers = np.array([-1, 1]) * (np.iinfo(first.dtype).max // 2)
+    falls_later = (
+        target.map(jnp.asarray(furthest_integers, first.dtype)) + math.log(furthest_integers[1])
+        < log_rate - 1
+    )
+    is_rising = (rate > tolerance) & (power < FLAT_POWER)
+    is_endless = is_rising & jnp.isinf(limits) & ~falls_later
+    is_remote = (jnp.ceil(target.low) > last) | (jnp.floor(target.high) < first) | is_rising.any()
 
     ends = ranges.start + BLOCK * ranges.size
     corners, support = (ranges.start[:, None], ends[:, None]), (target.low, target.high)
@@ -122,7 +142,7 @@ def find_blocks(
         starts,
         missing,
         fail_if(
-            ~(target.low <= target.high) | (first > last),
+            ~(jnp.ceil(target.low) <= jnp.floor(target.high)),
             Status.INVALID_PARAMETER,
             "support must be (low, high) with at least one integer from low to high.",
         ).then(
@@ -133,13 +153,19 @@ def find_blocks(
                 "-inf where the probability is zero, or narrow support=.",
                 point=ranges.start[jnp.argmax(is_nan)],
             ),
-            fail_if(log_total == -jnp.inf, Status.NO_MASS),
             fail_if(
-                (rate > tolerance) & (power < 1e-3),
+                is_endless,
                 Status.NOT_INTEGRABLE,
                 "the probabilities fall too slowly to have a sum, as far out as this float type "
                 "counts. Check that the function returns their logarithm, or bound support=.",
             ),
+            fail_if(
+                is_remote,
+                Status.TOLERANCE_NOT_MET,
+                "the mass lies further from zero than this float type counts. "
+                + with_float64(target.dtype, "count from an origin near the mass"),
+            ),
+            fail_if(log_total == -jnp.inf, Status.NO_MASS, NO_MASS_WITHOUT_HINTS),
             fail_if(
                 ~(missing <= tolerance),
                 Status.TOLERANCE_NOT_MET,

@@ -15,21 +15,23 @@ from jax import Array, lax
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count, as_tolerance
-from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Status, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
+from jaxmc._src.core.precision import vetted, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, from_cdf
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature import implicit
-from jaxmc._src.numerics.quadrature.panels import inverse_polynomial
+from jaxmc._src.numerics.quadrature.panels import inverse_polynomial, last_point
 from jaxmc._src.numerics.quadrature.partition import (
-    NUM_FIRST_EDGES,
     Partition,
     as_hints,
+    default_capacity,
     default_tolerance,
+    fewest_panels,
     first_edges,
     partition,
 )
@@ -76,10 +78,11 @@ class Inversion(TargetSampler):
             (panels.a, panels.b, panels.coefficients), jnp.minimum(index, panels.num_used - 1)
         )
         t = (_monotone_polynomial if monotone else inverse_polynomial)(coefficients, share)
-        return jnp.clip(a + (b - a) * t, a, b)
+        return jnp.clip(a + (b - a) * t, a, last_point(self.target, a, b))
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        if math.prod(shape) < MANY_DRAWS:
+        # The cells of a large batch are checked at a few points, which a table's entry may evade.
+        if math.prod(shape) < MANY_DRAWS or self.target.fn.table_size:
             x = self._look_up(*stream.draw(shape).tail(self.float_type))
         else:
             tolerance = lax.stop_gradient(self.tolerance)
@@ -137,12 +140,12 @@ def _log_normalizer(sampler: Inversion) -> Array:
 def _build(
     target: Target, hints: Array, tolerance: Array, capacity: int, is_strict: bool
 ) -> Inversion:
-    panels = partition(target, jnp.append(first_edges(target), hints), tolerance, capacity)
+    edges, remedy = jnp.append(first_edges(target), hints), "Raise max_intervals= or tolerance=."
+    panels = partition(target, edges, tolerance, capacity, remedy=remedy)
     outcome = panels.outcome
     if is_strict:
-        message = (
-            "the u-error is {value}, and this float type allows no less. Raise tolerance=, leave "
-            "it out to accept what the floats can resolve, or use float64."
+        message = "the u-error is {value}, and this float type allows no less. " + with_float64(
+            target.dtype, "raise tolerance=, or leave it out to accept what the floats can resolve"
         )
         outcome = outcome.then(
             fail_if(
@@ -166,7 +169,7 @@ def inversion(
 ) -> Inversion:
     """A sampler for any density on the line, by a piecewise-polynomial inverse CDF.
 
-    It handles separated modes, gaps, jumps, integrable poles, heavy tails and far truncation.
+    It handles separated modes, gaps, jumps, tables, integrable poles, heavy tails and far ends.
     Drawing evaluates no density. Draws, `icdf`, `cdf`, `log_prob` and `log_normalizer` are
     differentiable in whatever the function closes over and in the ends of the support.
 
@@ -184,7 +187,8 @@ def inversion(
             met, or the status is `TOLERANCE_NOT_MET`.
         certify: locate all the mass by interval arithmetic first, so that no mode is missed. This
             needs an eager call.
-        max_intervals: the capacity of the table: by default 4096 in float64 and 1024 in float32.
+        max_intervals: the capacity of the table: by default 4096 in float64 and 1024 in float32,
+            and more for a density that looks values up.
         dtype: the float type of the draws.
 
     Returns:
@@ -207,7 +211,8 @@ def inversion(
     if certify:
         hints = jnp.append(hints, certified_edges(logdensity_fn, target, goal))
     if max_intervals is None:
-        max_intervals = (4096 if target.dtype == jnp.float64 else 1024) + 4 * hints.size
-    fewest = 2 * (NUM_FIRST_EDGES + hints.size + 1)
-    capacity = max(as_count("max_intervals", max_intervals, maximum=2**20), fewest)
-    return checked(_build(target, hints, target.dtype.type(goal), capacity, tolerance is not None))
+        max_intervals = default_capacity(target, hints.size)
+    fewest = fewest_panels(target, hints.size)
+    capacity = max(as_count("max_intervals", max_intervals, maximum=2**24), fewest)
+    sampler = _build(target, hints, target.dtype.type(goal), capacity, tolerance is not None)
+    return vetted(sampler, sampler.panels.noise)

@@ -30,6 +30,9 @@ class AcceptReject(ProposingSampler):
     """The sampler that `accept_reject` builds."""
 
     propose_fn: Function
+    _messages = ProposingSampler._messages | {
+        Status.NAN_DENSITY: "propose_fn accepted a NaN{at}. Check it, or have it reject those."
+    }
 
     @property
     def event(self) -> PyTree:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,11 +14,13 @@ from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, static
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.info import Result
+from jaxmc._src.core.precision import Noise
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import inner_ends, with_gradient_of
+from jaxmc._src.numerics.floats import float_before, inner_ends, with_gradient_of
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
+from jaxmc._src.numerics.quadrature.partition import first_edges
 from jaxmc._src.samplers.rejection.ratio import Ratio, Rays, Values, center_and_scale
 
 # The scan sees any region to which the proposal gives a thousandth of its mass. Climbing from the
@@ -62,8 +65,11 @@ def _scan(ratio: Ratio, size: int) -> tuple[PyTree, Values, Outcome]:
 
 
 @compiled(is_setup=True)
-def vet_bound(target: Target, proposal: Sampler, log_bound: Array) -> Bound:
-    """Checks that the proposal covers the support. The draws will check the bound itself."""
+def vet_bound(target: Target, proposal: Sampler, log_bound: Array) -> tuple[Bound, Array]:
+    """Checks that the proposal covers the support. The draws will check the bound itself.
+
+    Also returns the effect of the log-density's rounding, as `search_bound` does.
+    """
     ratio = Ratio.of(*lax.stop_gradient((target, proposal)))
     draws, values, outcome = _scan(ratio, 32)
     best = jnp.argmax(values.certain)
@@ -75,11 +81,17 @@ def vet_bound(target: Target, proposal: Sampler, log_bound: Array) -> Bound:
     outcome = outcome.then(
         fail_if(~jnp.isfinite(log_bound), Status.INVALID_PARAMETER, message, value=log_bound)
     )
-    return Bound(log_bound, take(draws, best), False, *outcome, values.noise[best])
+    noise = Noise.weighted(target.fn, draws, values.log_ratio)
+    bound = Bound(
+        log_bound, take(draws, best), False, *outcome.then(noise.outcome), values.noise[best]
+    )
+    return bound, noise.effect
 
 
 @compiled("num_scan", "num_starts", is_setup=True)
-def search_bound(target: Target, proposal: Sampler, num_scan: int, num_starts: int) -> Bound:
+def search_bound(
+    target: Target, proposal: Sampler, num_scan: int, num_starts: int
+) -> tuple[Bound, Array]:
     """Finds the bound. Its gradient is that of the ratio at the maximiser (Danskin's theorem)."""
     live = Ratio.of(target, proposal)
     ratio = lax.stop_gradient(live)
@@ -95,6 +107,9 @@ def search_bound(target: Target, proposal: Sampler, num_scan: int, num_starts: i
         pressed = jnp.where(x <= first, low, jnp.where(x >= last, high, 0))
         argmax, outcome = ratio.layout.unravel(with_gradient_of(pressed, x)), outcome.then(found)
     top = live(argmax)
+    # The scan may have missed the mass, so the peak counts as one more draw.
+    x = jax.tree.map(lambda peak, rest: jnp.concatenate([peak[None], rest]), argmax, draws)
+    noise = Noise.weighted(target.fn, x, jnp.append(top.log_ratio, values.log_ratio))
     outcome = outcome.then(
         fail_if(top.log_ratio == jnp.inf, Status.UNBOUNDED_RATIO, point=argmax),
         fail_if(
@@ -103,9 +118,10 @@ def search_bound(target: Target, proposal: Sampler, num_scan: int, num_starts: i
             "the target is zero at every point tried. Move the proposal over the target's mass, "
             "and compute in log space so that nothing underflows.",
         ),
+        noise.outcome,
     )
     log_bound = jnp.where(outcome.is_ok, top.log_ratio + 2 * top.noise + _MARGIN, jnp.nan)
-    return Bound(log_bound.astype(target.dtype), argmax, False, *outcome, top.noise)
+    return Bound(log_bound.astype(target.dtype), argmax, False, *outcome, top.noise), noise.effect
 
 
 def _maximize(ratio: Ratio, draws: Array, values: Values, num_starts: int) -> tuple[Array, Outcome]:
@@ -114,6 +130,10 @@ def _maximize(ratio: Ratio, draws: Array, values: Values, num_starts: int) -> tu
     basis = _whitening(draws, scale)
 
     wide = jnp.clip(widen(draws[: len(draws) // 4], center), low[None], high[None])
+    if ratio.target.fn.table_size and getattr(layout.point, "shape", None) == ():
+        edges = first_edges(ratio.target)  # any entry may be the highest, at either of its ends
+        edges = jnp.clip(jnp.append(edges, float_before(edges))[:, None], low[None], high[None])
+        wide = jnp.concatenate([wide, edges])
     points = jnp.concatenate([draws, wide])
     scores = jnp.append(values.certain, ratio.map(layout.unravel(wide)).certain)
     # Half the starts are the best points overall. The rest, each the best of a few, spread out.
@@ -124,7 +144,7 @@ def _maximize(ratio: Ratio, draws: Array, values: Values, num_starts: int) -> tu
 
     def pull_back(x: Array, gradient: Array) -> Array:
         is_pressed = ((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0))
-        return matmul(jnp.where(is_pressed, 0, jnp.clip(gradient, -1e30, 1e30)), basis)
+        return matmul(jnp.where(is_pressed, 0, jnp.nan_to_num(gradient, nan=jnp.nan)), basis)
 
     def move(x: Array, update: Array) -> Array:
         stride = jnp.maximum(jnp.abs((x - center) / scale).max() / 4, 1)

@@ -1,7 +1,7 @@
 """Monahan's (1979) method, for a distribution function that is a power series in another."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,7 @@ class Monahan(Wrapper, ProposingSampler):
 
     ratio_fn: Function
     outcome: Outcome
+    _messages: ClassVar[dict[Status, str]] = {}  # it takes no max_trials
 
     @property
     def gradients(self) -> Gradients:

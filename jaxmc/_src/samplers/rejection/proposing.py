@@ -1,13 +1,13 @@
 """The base of samplers that keep the accepted ones among independent proposals."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jax import lax
 
 from jaxmc._src.base.arguments import as_count
-from jaxmc._src.base.status import Outcome, is_eager
+from jaxmc._src.base.status import Outcome, Status, is_eager
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.info import Info
@@ -22,6 +22,11 @@ class ProposingSampler(Sampler):
     """A sampler that keeps whichever of its own proposals it accepts."""
 
     max_trials: int = static()
+    _messages: ClassVar[dict[Status, str]] = {
+        Status.BUDGET_EXHAUSTED: "fewer than one proposal in max_trials is accepted. Bring the "
+        "proposals closer to the target or raise max_trials=; in many dimensions use importance "
+        "sampling (jaxmc.importance) or MCMC (jaxmc.metropolis)."
+    }
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
         raise NotImplementedError
@@ -46,7 +51,8 @@ class ProposingSampler(Sampler):
             max_trials=self.max_trials,
             explain=self._explain,
         )
-        return unflatten_leading(x, shape), info
+        status, detail = info._outcome.reworded(self._messages)
+        return unflatten_leading(x, shape), info._replace(status=status, _detail=detail)
 
 
 def as_max_trials(max_trials: Any) -> int:

@@ -14,13 +14,15 @@ from jax import Array, lax
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.status import Status, checked, fail_if
+from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
+from jaxmc._src.core.precision import vetted
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature.partition import (
     as_hints,
+    default_capacity,
     first_edges,
     partition,
     searched_range,
@@ -82,9 +84,11 @@ def _maximize(fn: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
 
 
 @compiled("max_trials", is_setup=True)
-def _build(live: Target, hints: Array, max_trials: int) -> RatioOfUniforms:
+def _build(live: Target, hints: Array, max_trials: int) -> tuple[RatioOfUniforms, Array]:
     target = lax.stop_gradient(live)
-    panels = partition(target, jnp.append(first_edges(target), hints), 1e-6, 1024, invert=False)
+    edges, capacity = jnp.append(first_edges(target), hints), default_capacity(target, hints.size)
+    remedy = "Use jaxmc.inversion, whose table can be made larger."
+    panels = partition(target, edges, 1e-6, capacity, invert=False, remedy=remedy)
     first, last = panels.a[0], panels.b[panels.num_used - 1]
     steps = np.linspace(0, 1, 5).astype(target.dtype)[None]
     grid = panels.a[:, None] + (panels.b - panels.a)[:, None] * steps
@@ -111,7 +115,8 @@ def _build(live: Target, hints: Array, max_trials: int) -> RatioOfUniforms:
         )
     )
     ceiling = log_peak + _MARGIN + 4 * noise
-    return RatioOfUniforms(max_trials, outcome, live, mode, ceiling, extent(-1), extent(1))
+    sampler = RatioOfUniforms(max_trials, outcome, live, mode, ceiling, extent(-1), extent(1))
+    return sampler, panels.noise
 
 
 def ratio_of_uniforms(
@@ -140,4 +145,4 @@ def ratio_of_uniforms(
         0.73
     """
     target = scalar_target(logdensity_fn, support, dtype)
-    return checked(_build(target, as_hints("hints", hints, target), as_max_trials(max_trials)))
+    return vetted(*_build(target, as_hints("hints", hints, target), as_max_trials(max_trials)))

@@ -17,15 +17,16 @@ from jaxmc._src.backend.fusion import computed_once, computed_together
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, static
-from jaxmc._src.base.trees import indices, take
+from jaxmc._src.base.trees import indices, size_of, take
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
+from jaxmc._src.core.precision import vetted
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
-from jaxmc._src.samplers.certified.cells import require_certifiable
+from jaxmc._src.samplers.certified.cells import MAX_DIMENSION, require_certifiable
 from jaxmc._src.samplers.certified.proof import prove_bound
 from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
 from jaxmc._src.samplers.rejection.proposing import (
@@ -111,8 +112,8 @@ class Rejection(TargetSampler, ProposingSampler):
                 Status.BOUND_VIOLATED,
                 "the target is above its envelope{at}, which needs log_bound >= {value} (a bound "
                 "of {exp_value}). Pass a larger log_bound=, or leave it out to have it found. If "
-                "it was found, the search missed a peak: use certify=True, or a proposal with "
-                "heavier tails.",
+                "it was found, the search missed a peak: use a proposal with heavier tails"
+                + (", or certify=True." if size_of(self.event) <= MAX_DIMENSION else "."),
                 point=point,
                 value=needed[worst],
             ).then(fail_if(True, status, point=point))
@@ -148,10 +149,11 @@ def _bound_of(
     num_scan: int = NUM_SCAN,
     num_starts: int = NUM_STARTS,
 ) -> Bound:
+    if certify:
+        require_certifiable(target)
+    found = vetted(*search_bound(target, proposal, num_scan, num_starts))
     if not certify:
-        return search_bound(target, proposal, num_scan, num_starts)
-    require_certifiable(target)
-    found = checked(search_bound(target, proposal, num_scan, num_starts))
+        return found
     log_bound, peak = prove_bound(logdensity_fn, target, proposal, found.log_bound)
     argmax = found.argmax if peak is None else peak
     return found._replace(log_bound=log_bound, argmax=argmax, is_certified=True)
@@ -195,7 +197,7 @@ def find_bound(
     target = Target.capture(logdensity_fn, proposal.event, support)
     num_starts = as_count("num_starts", num_starts, maximum=2**12)
     num_scan = as_count("num_scan", num_scan, minimum=max(num_starts, 16), maximum=2**24)
-    return checked(_bound_of(logdensity_fn, target, proposal, certify, num_scan, num_starts))
+    return _bound_of(logdensity_fn, target, proposal, certify, num_scan, num_starts)
 
 
 def rejection(
@@ -249,7 +251,7 @@ def rejection(
         log_bound = as_array("log_bound", log_bound, target.dtype)
         if log_bound.shape != ():
             raise ValueError(f"log_bound must be one number, not of shape {log_bound.shape}.")
-        bound = vet_bound(target, proposal, log_bound)
+        bound = vetted(*vet_bound(target, proposal, log_bound))
     noise = jnp.zeros_like(bound.log_bound) if bound._noise is None else bound._noise
     parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified)
     return checked(Rejection(max_trials, bound._outcome, target, *parts))

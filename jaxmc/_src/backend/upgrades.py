@@ -1,0 +1,26 @@
+"""Holds back JAX 0.12's opt-in rewrites of `scan`, `checkpoint` and custom derivatives.
+
+They hide their code inside opaque primitives, where no analysis can see a jump, and the new `scan`
+cannot be vmapped yet. They change no result, so our code, and the functions that it traces, run
+without them. This can go when `tracing` reads those primitives.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+_FLAGS = ("jax_scan3", "jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3")
+
+
+@contextlib.contextmanager
+def without_upgrades() -> Iterator[None]:
+    """Turns off whichever of the flags are on, for the length of the block."""
+    flags = [flag for flag in _FLAGS if getattr(jax.config, flag, False)]
+    try:
+        for flag in flags:
+            jax.config.update(flag, False)
+        yield
+    finally:
+        for flag in flags:
+            jax.config.update(flag, True)

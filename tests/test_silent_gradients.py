@@ -1,0 +1,151 @@
+"""A parameter that moves a jump or an edge: its gradient is right, NaN or refused, and never 0."""
+
+import contextlib
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.interpreters import ad, batching, mlir
+
+import jaxmc
+
+KEY = jax.random.key(0)
+FLAGS = ["jax_scan3", "jax_remat3", "jax_custom_jvp3", "jax_custom_vjp3"]
+
+
+def mean(fn, sampler):
+    return jaxmc.expectation(KEY, fn, sampler, 100_000).value
+
+
+def stairs(t):
+    return jaxmc.inversion(lambda x: jnp.log(1 + jnp.floor(100 * (x - t)) / 100), (0, 1)).icdf(0.5)
+
+
+def zero_inside_a_logarithm(t):
+    sampler = jaxmc.inversion(lambda x: jnp.log(jnp.where(x > t, jnp.exp(-x), 0.0)), (0, None))
+    return mean(lambda x: x > 2, sampler)
+
+
+def under_rejection(logdensity):
+    return lambda t: mean(lambda x: x, jaxmc.rejection(lambda x: logdensity(x, t), jaxmc.Uniform()))
+
+
+def smaller_of_two(base):
+    return lambda c: mean(lambda x: x > 1, jaxmc.order_statistic(base(c), 1, 2))
+
+
+def indicator_as_a_factor(t):
+    return mean(lambda x: x > 2, jaxmc.ars(lambda x: jnp.log(1.0 * (x > t)) - x, (0, None)))
+
+
+def in_the_plane(t):
+    box = jaxmc.Uniform(jnp.zeros(2), jnp.ones(2))
+    logdensity = lambda x: jnp.where(x[1] < t, x[0], x[0] + 2)
+    return mean(lambda x: x[1], jaxmc.rejection(logdensity, box))
+
+
+def weights_with_a_step(t):
+    weighted = jaxmc.importance(KEY, lambda x: jnp.where(x < t, x, x + 2), jaxmc.Uniform(), 100_000)
+    return weighted.expectation(lambda x: x).value
+
+
+MOVING = {
+    "stairs": (stairs, 0.003, 0.05096),
+    "zero inside a logarithm": (zero_inside_a_logarithm, 1.0, 0.367879),
+    "indicator as a factor": (indicator_as_a_factor, 1.0, 0.367879),
+    "where": (under_rejection(lambda x, t: jnp.where(x < t, x, x + 2)), 0.5, 0.286777),
+    "sign": (under_rejection(lambda x, t: x + jnp.sign(x - t)), 0.5, 0.286777),
+    "quotient": (under_rejection(lambda x, t: x + (x - t) / jnp.abs(x - t)), 0.5, 0.286777),
+    "cond": (
+        under_rejection(lambda x, t: jax.lax.cond(x < t, lambda: x, lambda: x + 2)),
+        0.5,
+        0.286777,
+    ),
+    "weights": (weights_with_a_step, 0.5, 0.286777),
+    "plane": (in_the_plane, 0.5, 0.290),
+    "transform": (
+        smaller_of_two(
+            lambda c: jaxmc.transform(jaxmc.Exponential(), lambda x: x + c, lambda y: y - c)
+        ),
+        0.0,
+        0.270671,
+    ),
+    "sharded": (smaller_of_two(lambda c: jaxmc.sharded(jaxmc.Uniform(c, 2.0))), 0.0, 0.25),
+}
+
+
+@pytest.mark.parametrize("name", MOVING)
+def test_a_moving_jump_never_gives_a_wrong_gradient(name, dtype):
+    fn, at, right = MOVING[name]
+    try:
+        found = jax.grad(fn)(at)
+    except TypeError as error:
+        assert "gradient" in str(error) or "differentiated" in str(error)
+    else:
+        assert np.isnan(found) or found == pytest.approx(right, rel=0.05)
+
+
+def test_a_continuous_join_keeps_its_gradient(dtype):
+    fn = under_rejection(lambda x, t: jnp.where(x < t, 3 * x, 3 * t))
+    grid = (np.arange(100_000) + 0.5) / 100_000
+    exact = [np.average(grid, weights=np.exp(3 * np.minimum(grid, t))) for t in (0.499, 0.501)]
+    assert jax.grad(fn)(0.5) == pytest.approx(np.diff(exact)[0] / 0.002, rel=0.03)
+
+
+def test_a_parameter_that_leaves_a_jump_still_keeps_its_gradient():
+    fn = under_rejection(lambda x, t: jnp.where(x < 0.5, t * x, t * x + 2))
+    grid = (np.arange(100_000) + 0.5) / 100_000
+    variance = np.cov(grid, aweights=np.exp(grid + 2 * (grid > 0.5)))
+    assert jax.grad(fn)(1.0) == pytest.approx(variance, rel=0.03)
+
+
+def test_an_unknown_primitive_is_refused_by_name():
+    primitive = jax.extend.core.Primitive("homemade")
+    primitive.def_impl(jnp.floor)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(jnp.floor, multiple_results=False))
+    batching.primitive_batchers[primitive] = lambda xs, axes: (primitive.bind(*xs), axes[0])
+    ad.defjvp(primitive, lambda tangent, x: 0 * tangent)
+    with pytest.raises(TypeError, match="`homemade`"):
+        jax.grad(under_rejection(lambda x, t: primitive.bind(x - t)))(0.5)
+
+
+@contextlib.contextmanager
+def upgraded(flag):
+    if not hasattr(jax.config, flag):
+        pytest.skip(f"this JAX has no {flag}")
+    before = getattr(jax.config, flag)
+    jax.config.update(flag, True)
+    try:
+        yield
+    finally:
+        jax.config.update(flag, before)
+
+
+def wrapped(fn):
+    """The same function of x and t, behind each construct that a flag rewrites."""
+    forward, backward = jax.custom_jvp(fn), jax.custom_vjp(fn)
+    forward.defjvp(lambda primals, tangents: jax.jvp(fn, primals, tangents))
+    backward.defvjp(lambda *xs: (fn(*xs), xs), lambda xs, g: jax.vjp(fn, *xs)[1](g))
+    return {
+        "jax_scan3": lambda x, t: jax.lax.scan(lambda c, _: (c + fn(x, t) / 2, None), 0.0, None, 2)[
+            0
+        ],
+        "jax_remat3": lambda x, t: jax.checkpoint(fn)(x, t),
+        "jax_custom_jvp3": forward,
+        "jax_custom_vjp3": backward,
+    }
+
+
+@pytest.mark.every_jax
+@pytest.mark.parametrize("flag", FLAGS)
+def test_gradients_under_jax_s_upgrade_flags(flag):
+    with upgraded(flag):
+        smooth = wrapped(lambda x, t: -((x - 2 * t) ** 2))[flag]
+        draw = lambda t: jaxmc.inversion(lambda x: smooth(x, t)).sample(KEY)
+        assert jax.grad(draw)(0.5) == pytest.approx(2, rel=1e-3)
+        step = wrapped(lambda x, t: jnp.where(x < t, x, x + 2))[flag]
+        median = lambda t: jaxmc.inversion(lambda x: step(x, t), (0, 1)).icdf(0.5)
+        assert np.isnan(jax.grad(median)(0.5))
