@@ -106,6 +106,7 @@ def true_causes(method, law):
     return causes | ({"NOT_LOG_CONCAVE"} if method == "ars" and not law.is_log_concave else set())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("method", ["inversion", "ars", "ratio_of_uniforms"])
 def test_the_right_law_or_a_true_failure(method, family, dtype):

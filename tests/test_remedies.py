@@ -36,8 +36,9 @@ def wiggly(x):
     return jnp.sin(500 * x)
 
 
-def spiked(x):
-    return jnp.logaddexp(normal(x), normal((x - 1) / 0.1))
+def cancelling(x):
+    """Intervals cannot tell that the added terms cancel."""
+    return normal(x) + x**2 * (jnp.sin(99 * x) ** 2 + jnp.cos(99 * x) ** 2 - 1) * 100
 
 
 def case(call, *args, **kwargs):
@@ -55,21 +56,19 @@ FAILURES = [
         for fn in (nowhere, flat)
     ),
     *(case(jaxmc.importance, KEY, fn, WIDE, 100) for fn in (nowhere, nan_below_one)),
-    *(case(call, flat, 1.0) for call in (jaxmc.find_mode, jaxmc.fit_proposal)),
+    *(case(call, jnp.sum, 1.0) for call in (jaxmc.find_mode, jaxmc.fit_proposal)),
     case(jaxmc.sample, KEY, lambda x: x[0], 3),
-    case(jaxmc.sample, KEY, lambda x: -0.6 * jnp.log1p(x**2) + jnp.sin(x), initial=1.0),
+    case(jaxmc.sample, KEY, lambda x: -0.55 * jnp.log1p(x**2), initial=1.0),
     case(jaxmc.inversion, wiggly, (0, 100), max_intervals=400),
     case(jaxmc.inversion, lambda x: normal(x - 1e4), tolerance=1e-6),
-    case(
-        jaxmc.inversion, lambda x: normal(x) + jnp.log(jnp.cosh(x) - jnp.sinh(x) + 2), certify=True
-    ),
-    case(jaxmc.certified, wiggly, (0, 100), max_cells=64),
+    case(jaxmc.inversion, cancelling, certify=True),
+    case(jaxmc.certified, cancelling, (-9, 9), max_cells=64),
     case(jaxmc.discrete, lambda k: -2 * jnp.log1p(k), capacity=1024),
     case(jaxmc.rejection, normal, jaxmc.Exponential()),
     case(jaxmc.rejection, normal, WIDE, log_bound=0.0),
     case(jaxmc.rejection, normal, WIDE, log_bound=30.0),
     case(jaxmc.rejection, normal, WIDE, log_bound=3.0, certify=True),
-    case(jaxmc.rejection, lambda x: -x * x / 8 + x - x, WIDE, certify=True),
+    case(jaxmc.rejection, cancelling, jaxmc.Cauchy(), certify=True),
     case(jaxmc.accept_reject, lambda key: (jax.random.normal(key), False), max_trials=50),
     case(jaxmc.accept_reject, lambda key: (jnp.nan * jax.random.normal(key), True)),
     case(jaxmc.uniform_in, lambda x: x > 2, 0.0, 1.0, max_trials=50),

@@ -55,6 +55,7 @@ OUT_OF_RANGE = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", OUT_OF_RANGE)
 @pytest.mark.parametrize("method", ["inversion", "ars", "rejection", "ratio_of_uniforms"])
 def test_under_and_overflow_are_not_edges(method, name, dtype):
@@ -149,6 +150,8 @@ def test_doubtful_rounding_warns_and_is_a_status_under_jit():
     assert status(1e7) == jaxmc.Status.TOLERANCE_NOT_MET and status(1.0) == jaxmc.Status.OK
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("method", ["inversion", "ars", "rejection"])
 def test_a_likelihood_of_100_000_rows_is_accepted_without_a_word(method):
     data = np.random.default_rng(0).normal(3, 1, 100_000).astype(np.float32)
@@ -253,6 +256,7 @@ def test_certificates_for_tables_and_bessel_functions(name, dtype):
 SCALES = [1e-30, 1e-20, 1e14, 1e19, 2e30]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("m", SCALES)
 @pytest.mark.parametrize("method", ["inversion", "ars", "ratio_of_uniforms"])
 def test_a_normal_in_any_units(method, m, dtype):
@@ -266,12 +270,20 @@ def test_a_mode_in_any_units(m, dtype):
     np.testing.assert_allclose(mode, m, rtol=1e-4)
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_slope_of_a_logarithm_of_a_quotient(scale):
+    fn = lambda x: 4 * jnp.log(x / scale) - x / scale
+    assert_draws(jaxmc.ars(fn, (0, INF)), stats.gamma(5, scale=scale))
+    np.testing.assert_allclose(jaxmc.find_mode(fn, scale, support=(0, INF)), 4 * scale, rtol=1e-4)
+
+
 @pytest.mark.parametrize("scales", [[2e30, 1.0, 1e-30], [1e-20, 1e14]])
 def test_mixed_units_in_one_vector(scales, key, dtype):
     m = np.array(scales, dtype)
     fn = lambda x: -jnp.sum(((x - m) / (m / 10)) ** 2) / 2
     z = (np.asarray(jaxmc.sample(key, fn, 5000, initial=1.5 * m), float) / m - 1) * 10
-    assert_mean(z, 0), assert_mean(z**2, 1)
+    assert_mean(z, 0)
+    assert_mean(z**2, 1)
 
 
 @pytest.mark.parametrize("low", [1e18, 1e30, 1e-30])

@@ -29,7 +29,11 @@ def zero_inside_a_logarithm(t):
 
 
 def under_rejection(logdensity):
-    return lambda t: mean(lambda x: x, jaxmc.rejection(lambda x: logdensity(x, t), jaxmc.Uniform()))
+    def fn(t, support=(0, 1)):
+        sampler = jaxmc.rejection(lambda x: logdensity(x, t), jaxmc.Uniform(), support=support)
+        return mean(lambda x: x, sampler)
+
+    return fn
 
 
 def smaller_of_two(base):
@@ -43,7 +47,7 @@ def indicator_as_a_factor(t):
 def in_the_plane(t):
     box = jaxmc.Uniform(jnp.zeros(2), jnp.ones(2))
     logdensity = lambda x: jnp.where(x[1] < t, x[0], x[0] + 2)
-    return mean(lambda x: x[1], jaxmc.rejection(logdensity, box))
+    return mean(lambda x: x[1], jaxmc.rejection(logdensity, box, support=(0, 1)))
 
 
 def weights_with_a_step(t):
@@ -101,6 +105,13 @@ def test_a_parameter_that_leaves_a_jump_still_keeps_its_gradient():
     assert jax.grad(fn)(1.0) == pytest.approx(variance, rel=0.03)
 
 
+@pytest.mark.parametrize(
+    "logdensity", [lambda x, t: t * x, lambda x, t: jnp.where(x < t, x, 2 * x)]
+)
+def test_the_gradient_of_a_failed_estimate_is_nan(logdensity):
+    assert np.isnan(jax.value_and_grad(under_rejection(logdensity))(0.5, support=None)).all()
+
+
 def test_an_unknown_primitive_is_refused_by_name():
     primitive = jax.extend.core.Primitive("homemade")
     primitive.def_impl(jnp.floor)
@@ -114,8 +125,8 @@ def test_an_unknown_primitive_is_refused_by_name():
 
 @contextlib.contextmanager
 def upgraded(flag):
-    if not hasattr(jax.config, flag):
-        pytest.skip(f"this JAX has no {flag}")
+    if jax.__version_info__ < (0, 12):
+        pytest.skip("these are flags of JAX 0.12")
     before = getattr(jax.config, flag)
     jax.config.update(flag, True)
     try:

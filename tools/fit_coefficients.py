@@ -56,9 +56,9 @@ def rational(fn, count, digits):
         solution = list(mp.qr_solve(mp.matrix(rows), mp.matrix(right))[0])
         bottom = [mp.mpf(1), *solution[count:]]
     # The numerator is fitted again, a term at a time, to make up for what is already rounded.
-    top, bottom = [], rounded(bottom, digits)
+    top, bottom = rounded([fn(mp.mpf(0))], digits), rounded(bottom, digits)
     goals = [value * polynomial(bottom, y) for y, value in zip(nodes, values, strict=True)]
-    for first in range(count):
+    for first in range(1, count):
         pairs = list(zip(nodes, goals, strict=True))
         rows = mp.matrix([[y**k / goal for k in range(first, count)] for y, goal in pairs])
         missing = mp.matrix([1 - polynomial(top, y) / goal for y, goal in pairs])

@@ -68,3 +68,13 @@ def keep_threads(count: Array) -> Array:
     if jax.default_backend() != "cpu":
         return count
     return lax.sort(jnp.stack([count, count + 1]))[0]
+
+
+def as_written(quotient: Array) -> Array:
+    """Keeps XLA from merging a quotient, or its derivative, with the next division.
+
+    XLA turns (a / b) / (c / d) into (a d) / (b c). For the slope of log(x / b) that overflows once
+    x b does. Rounding to the type's own precision changes nothing, but hides the pattern.
+    """
+    info = jnp.finfo(quotient.dtype)
+    return lax.reduce_precision(quotient, info.nexp, info.nmant)

@@ -237,7 +237,7 @@ def compiles_nothing() -> Iterator[None]:
     """Fails if the block compiles anything."""
     compilations = []
 
-    def listen(event: str, seconds: float, **details: Any) -> None:
+    def listen(event: str, duration_secs: float, **details: Any) -> None:
         if event.endswith("backend_compile_duration"):
             compilations.append(details)
 

@@ -170,7 +170,8 @@ def categorical(
         raise TypeError("categorical takes exactly one of weights and logits.")
     is_logits = weights is None
     logits, offset = less_largest(logits)
-    values = as_weights(*(("logits", logits) if is_logits else ("weights", weights)), dtype)
+    name, given = ("logits", logits) if is_logits else ("weights", weights)
+    values = as_weights(name, given, dtype)
     sampler = build_categorical(values, is_logits, method)
     return checked(
         sampler._replace(offset=jnp.asarray(offset, values.dtype)) if offset else sampler

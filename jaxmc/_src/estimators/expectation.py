@@ -169,7 +169,7 @@ def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Arra
 
     def run(job: Job, stream: Stream, device: Array, inputs: Any) -> Array:
         blocks_drawn, mean, unit = inputs
-        num_blocks = take(blocks_drawn, device)
+        num_blocks = jnp.maximum(take(blocks_drawn, device), 1)  # so a failure's gradient is NaN
 
         def sums(number: Array) -> Array:
             values, is_counted, score, _ = job.block(stream, device, number, pathwise[job.gradient])

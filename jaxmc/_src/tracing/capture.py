@@ -98,7 +98,7 @@ class Function(Struct):
             return jax.jvp(self, (x,), (direction,))
         value, gradient = jax.value_and_grad(self)(x)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d), gradient, direction)
-        return value, sum(jax.tree.leaves(products))
+        return value, jax.tree.reduce(jnp.add, products)
 
     def map(self, x: PyTree, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """Applies the function, or `fn`, which calls it, to points with any leading axes."""

@@ -33,7 +33,6 @@ def differentiate_as(
     def function(*leaves: Any) -> Any:
         return primal(jax.tree.unflatten(structure, leaves))
 
-    @without_upgrades()
     def rule(leaves: Any, tangents: Any) -> tuple[Any, Any]:
         result, fixed = function(*leaves), jax.tree.unflatten(structure, leaves)
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
@@ -43,7 +42,8 @@ def differentiate_as(
             live = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
             return surrogate(jax.tree.unflatten(structure, live), fixed, result)
 
-        return result, jax.jvp(along, ({i: leaves[i] for i in moving},), (moving,))[1]
+        with without_upgrades():
+            return result, jax.jvp(along, ({i: leaves[i] for i in moving},), (moving,))[1]
 
     # Captured programs compare our rules by name, so the name must stand for all that this does.
     rule.__name__ = rule.__qualname__ = _rule_name(surrogate.__code__, structure)

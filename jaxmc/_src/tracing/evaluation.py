@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.backend.elementary import vector_kernel
-from jaxmc._src.base.trees import describe
+from jaxmc._src.backend.fusion import as_written
+from jaxmc._src.base.trees import describe, holds_floats
 from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 from jaxmc._src.tracing.jaxprs import CUSTOM_CALLS, inner_jaxprs, open_jaxpr
 from jaxmc._src.tracing.program import Op, read, trace
@@ -22,12 +23,15 @@ def apply_op(op: Op, *args: Any) -> list[Any]:
     axes = varying_axes(args)
     if axes and any(True for _ in inner_jaxprs(op.params)):
         return _bind_on_devices(op, args, axes)
-    return op.bind(*args)
+    results = op.bind(*args)
+    return [as_written(results[0])] if op.name == "div" and holds_floats(results[0]) else results
 
 
 def apply_quickly(op: Op, *args: Any) -> list[Any]:
     """`apply_op` with vector kernels where they help. The result must not be differentiated."""
     kernel = vector_kernel(op.name, args[0].dtype) if len(args) == 1 else None
+    if op.name == "div":
+        return op.bind(*args)
     return apply_op(op, *args) if kernel is None else [kernel(jnp.asarray(args[0]))]
 
 

@@ -30,7 +30,8 @@ class Jumps(NamedTuple):
         thresholds: the constants that take part in such decisions.
         cutoffs: those among them that decide where a value is infinite, as a support's ends do, or
             where it steps between levels. The rest may be joining continuous pieces.
-        hidden: the constants that meet the arguments behind a user's own derivative rule.
+        hidden: the constants that meet the arguments behind a user's own derivative rule, or in a
+            divisor. Only values can tell whether they move a jump.
         unknown: the primitives applied to the arguments that may, for all we know, jump.
         table_size: the length of the longest array that is indexed by the arguments, or else 0.
     """
@@ -114,6 +115,8 @@ class _Analysis:
             self.table_size = max(self.table_size, *map(program.size, op.inputs))
         if op.name in CUSTOM_CALLS:
             self.hidden |= sources
+        if op.name in ("div", "rsqrt") and _ARGUMENT in flows[-1].sources:  # as in x / abs(x)
+            self.hidden |= flows[-1].sources
         # Integers made from floats are decisions, whatever made them.
         is_real = not op.outputs or any(map(program.is_float, op.outputs))
         is_known = op.name in _KNOWN or op.name.startswith("custom:")

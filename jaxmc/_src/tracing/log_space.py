@@ -81,7 +81,7 @@ def _multiply(op: Op, a: _Wide, b: _Wide) -> _Wide:
 
 def _power(op: Op, a: _Wide, *power: _Wide) -> _Wide:
     a, plain = a.normalized(), [x.mantissa for x in power]
-    factor = plain[0] if plain else {"sqrt": 0.5, "square": 2}.get(op.name, op.params.get("y"))
+    factor: Any = plain[0] if plain else {"sqrt": 0.5, "square": 2}.get(op.name, op.params.get("y"))
     exponent = jnp.where(factor == 0, 0, a.exponent * factor)
     return _Wide(op.bind(a.mantissa, *plain)[0], exponent.astype(a.exponent.dtype))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Primitive
 
@@ -205,7 +206,10 @@ def read(closed: Any, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
 
 
 def _changes_nothing(eqn: Any) -> bool:
-    """Whether the equation only changes a weak type."""
+    """Whether the equation only changes a weak type, or is `as_written`."""
+    if eqn.primitive.name == "reduce_precision":
+        info = jnp.finfo(eqn.outvars[0].aval.dtype)
+        return (eqn.params["exponent_bits"], eqn.params["mantissa_bits"]) == (info.nexp, info.nmant)
     return bool(
         eqn.primitive.name == "convert_element_type"
         and eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype

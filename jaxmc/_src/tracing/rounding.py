@@ -149,7 +149,7 @@ def _own_step(op: Op, value: Array) -> Array:
 def _passed_on(op: Op, args: Sequence[Any], steps: Sequence[Any], values: list[Any]) -> list[Any]:
     """What the steps of an operation's inputs become in its outputs."""
     known = {i: step for i, step in enumerate(steps) if step is not None}
-    zeros = [jnp.zeros_like(x) if holds_floats(x) else None for x in values]
+    zeros: list[Any] = [jnp.zeros_like(x) if holds_floats(x) else None for x in values]
     if not known or op.name in _LEVELS:
         return zeros
     if op.name in ("add", "sub"):
@@ -165,9 +165,7 @@ def _passed_on(op: Op, args: Sequence[Any], steps: Sequence[Any], values: list[A
     if op.name == "div":  # without the square of the divisor, which may leave the range
         top, bottom = (known.get(i, 0) for i in (0, 1))
         return [jnp.fmax(zeros[0], jnp.fmax(top, bottom * jnp.abs(values[0])) / jnp.abs(args[1]))]
-    if (
-        op.name not in _DIFFERENTIABLE and op.name not in _EXACT
-    ):  # cautious: the largest reaches all
+    if op.name not in _DIFFERENTIABLE | _EXACT:  # cautious: the largest step reaches every output
         largest = functools.reduce(jnp.fmax, [step.max(initial=0) for step in known.values()])
         return [x if x is None else x + largest.astype(x.dtype) for x in zeros]
 

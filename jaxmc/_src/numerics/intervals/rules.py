@@ -89,7 +89,7 @@ _ON_FLOATS: dict[str, Callable[..., Interval]] = {
     "atan2": iv.angle,
     "atanh": _monotone(lax.atanh, domain=_UNIT),
     "bessel_i0e": lambda x: iv.monotone(
-        lax.bessel_i0e, iv.absolute(x), image=(0.0, 1.0), is_rising=False
+        lax.bessel_i0e, iv.absolute(x), image=(0.0, jnp.inf), is_rising=False
     ),
     "bessel_i1e": iv.scaled_bessel_i1,
     "cbrt": _monotone(lax.cbrt),

@@ -43,7 +43,7 @@ def on_wholes(op: Op, *args: Interval) -> Interval:
         is_known = is_point | (last.low > 0)
     else:
         sizes = [x.size.astype(jnp.float32) for x in map(_as_floats, args)]
-        largest = math.prod(sizes) if op.name == "mul" else sum(sizes)
+        largest = jnp.asarray(math.prod(sizes) if op.name == "mul" else sum(sizes))
         is_known = (largest.sum() if op.name == "reduce_sum" else largest) < info.max / 2
         is_known &= info.min < 0  # unsigned numbers wrap round at zero too
     return _whole(

@@ -64,6 +64,8 @@ def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
     logs = jnp.where(raw < jnp.inf, raw, -jnp.inf)
     peak = logs.max(1)
     p = jnp.exp(logs - jnp.maximum(peak, info.min)[:, None])
+    if target.fn.table_size:
+        p = _at_exact_nodes(p, (x - a[:, None]) / width[:, None])
 
     sums = matmul(p, np.concatenate([_TO_INTEGRALS, _TO_SERIES[-3:].T], axis=1).astype(a.dtype))
     integrals, area = sums[:, :-3], jnp.maximum(sums[:, -4], info.eps)
@@ -98,6 +100,16 @@ def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
         has_step=jump > jnp.maximum(0.9 * (1 - p.min(1)), 0.02),
         coefficients=coefficients,
     )
+
+
+def _at_exact_nodes(p: Array, reached: Array) -> Array:
+    """Moves values along the panel's chord, from the rounded nodes to the true ones.
+
+    A table repeats the same rounding in panel after panel, so its effect would not average out.
+    """
+    slope = (p[:, -1:] - p[:, :1]) / reached[:, -1:]
+    moved = p + slope * (_NODES.astype(p.dtype)[None] - reached)
+    return jnp.where(reached[:, -1:] > 0.5, jnp.maximum(moved, 0), p)
 
 
 def inverse_polynomial(coefficients: Array, s: Array) -> Array:

@@ -208,7 +208,7 @@ def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, inver
         a, middle, b = parents.a, split_point(parents.a, parents.b), parents.b
         return measure(target, jnp.append(a, middle), jnp.append(middle, b), invert=invert)
 
-    stages = [{"batch": min(_BATCH, capacity // 16)}]
+    stages: list[dict[str, Any]] = [{"batch": min(_BATCH, capacity // 16)}]
     if capacity > _LARGE:  # large rounds first, for as long as they are not mostly idle
         stages = [{"batch": capacity // 64, "fewest": capacity // 2048}, {"batch": 4 * _BATCH}]
     slots = Slots(blank, jnp.int32(edges.size - 1))

@@ -181,16 +181,17 @@ def _refine(sampler: Ars, key: Array, num_samples: int) -> Ars:
 def start_ars(live: Target, start: Array, max_points: int = 128) -> Ars:
     """The sampler whose search begins at `start`, if that is inside the support."""
     target, start = lax.stop_gradient((live, start))
-    hull, outcome, noise = first_hull(
-        target, jnp.where(target.contains(start), start, default_start(target))
-    )
-    if target.fn.table_size:  # a single entry may break concavity
-        x = first_edges(target)
-        is_convex = hull.is_outside(x, target.map(x)) & (target.low < x) & (x < target.high)
-        outcome = outcome.then(
-            fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=x[jnp.argmax(is_convex)])
-        )
-    return Ars(outcome, live, hull, noise, max_points)
+    if not target.fn.table_size:
+        start = jnp.where(target.contains(start), start, default_start(target))
+        hull, outcome, noise = first_hull(target, start)
+        return Ars(outcome, live, hull, noise, max_points)
+    # A single entry of a table may hold all the mass, or break concavity.
+    x = first_edges(target)
+    h = target.map(x)
+    hull, outcome, noise = first_hull(target, x[jnp.argmax(jnp.where(h < jnp.inf, h, -jnp.inf))])
+    is_convex = hull.is_outside(x, h) & (target.low < x) & (x < target.high)
+    convexity = fail_if(is_convex, Status.NOT_LOG_CONCAVE, point=x[jnp.argmax(is_convex)])
+    return Ars(outcome.then(convexity), live, hull, noise, max_points)
 
 
 @compiled("max_points", is_setup=True)

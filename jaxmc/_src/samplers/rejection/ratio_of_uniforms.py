@@ -88,7 +88,8 @@ def _build(live: Target, hints: Array, max_trials: int) -> tuple[RatioOfUniforms
     target = lax.stop_gradient(live)
     edges, capacity = jnp.append(first_edges(target), hints), default_capacity(target, hints.size)
     remedy = "Use jaxmc.inversion, whose table can be made larger."
-    panels = partition(target, edges, 1e-6, capacity, invert=False, remedy=remedy)
+    # The inverse is not used, but demanding it makes the search for peaks as fine as inversion's.
+    panels = partition(target, edges, 1e-6, capacity, remedy=remedy)
     first, last = panels.a[0], panels.b[panels.num_used - 1]
     steps = np.linspace(0, 1, 5).astype(target.dtype)[None]
     grid = panels.a[:, None] + (panels.b - panels.a)[:, None] * steps
