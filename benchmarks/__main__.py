@@ -17,6 +17,7 @@ SUITES = (
     "estimators",
     "chains",
     "certified",
+    "posteriors",
     "waiting",
     "scaling",
 )

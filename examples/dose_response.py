@@ -27,7 +27,7 @@ def log_posterior(theta):
 
 
 key, size = jax.random.key(0), 100_000
-sampler = jaxmc.rejection(log_posterior, jaxmc.fit_proposal(log_posterior, jnp.zeros(2)))
+sampler = jaxmc.from_logdensity(log_posterior, initial=jnp.zeros(2))
 theta, info = sampler.sample_with_info(key, size)
 jaxmc.check(info)
 intercept, beta = np.asarray(theta, float).T
@@ -44,6 +44,7 @@ start = time.perf_counter()
 jax.block_until_ready(sampler.sample(jax.random.key(1), size))
 rate = size / (time.perf_counter() - start)
 print(f"\n{rate:,.0f} independent draws per second, with {info.acceptance_rate:.0%} accepted")
+print(f"Their distance from the posterior is at most {sampler.total_variation:.1g}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 grid = np.linspace(1.66, 1.91, 200)

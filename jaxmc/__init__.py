@@ -1,8 +1,9 @@
 """Monte Carlo samplers and estimators for log-densities written in JAX."""
 
 from jaxmc import classic, extend, interop, plot
-from jaxmc._src.adaptive.fit import find_mode, fit_proposal
-from jaxmc._src.adaptive.front_door import sample
+from jaxmc._src.adaptive.fit import fit_proposal
+from jaxmc._src.adaptive.front_door import from_logdensity, sample
+from jaxmc._src.adaptive.laplace import find_mode
 from jaxmc._src.adaptive.tune import tune_proposal
 from jaxmc._src.base.status import SamplingError, SamplingWarning, Status, check
 from jaxmc._src.combinators.compose import compose
@@ -97,6 +98,7 @@ __all__ = [
     "find_bound",
     "find_mode",
     "fit_proposal",
+    "from_logdensity",
     "gibbs",
     "grid_strata",
     "importance",

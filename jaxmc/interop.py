@@ -17,7 +17,38 @@ from jaxmc._src.base.struct import brief
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 
-__all__ = ["numpyro_gibbs_fn", "to_numpyro"]
+__all__ = ["from_numpyro", "numpyro_gibbs_fn", "to_numpyro"]
+
+
+def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Sampler:
+    """The posterior of a NumPyro model, as a sampler of independent draws.
+
+    It is `jaxmc.from_logdensity` of the model's log-joint in NumPyro's unconstrained coordinates,
+    started from the priors' medians.
+
+    Args:
+        model: a model whose latent sites are all continuous.
+        *args: the model's arguments.
+        **kwargs: its keyword arguments.
+
+    Returns:
+        A sampler of dicts of the latent sites, each in its own constrained space, with `method`
+        and `total_variation`.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def coin(heads):
+        ...     p = numpyro.sample("p", dist.Uniform())
+        ...     numpyro.sample("heads", dist.Binomial(10, p), obs=heads)
+        >>> posterior = jaxmc.interop.from_numpyro(coin, heads=8)
+        >>> print(f"{posterior.sample(key, 100_000)['p'].mean():.2f}")
+        0.75
+    """
+    require_callable("model", model)
+    import_extra("numpyro", "numpyro")
+    from jaxmc._src.adaptive.numpyro_model import posterior_of
+
+    return posterior_of(model, args, kwargs)
 
 
 def to_numpyro(sampler: Sampler, *, support: Any = None) -> Any:

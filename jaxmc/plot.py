@@ -1,7 +1,7 @@
 """Pictures of draws, envelopes, weights and convergence. Matplotlib is imported on first use."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,10 +16,11 @@ from jaxmc._src.base.struct import brief
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler, joint_log_density
 from jaxmc._src.estimators.estimate import normal_multiplier
+from jaxmc._src.estimators.summary import coordinate_name
 from jaxmc._src.estimators.weighted import WeightedSamples
 from jaxmc._src.tracing.capture import capture_scalar
 
-__all__ = ["convergence", "draws", "envelope", "weights"]
+__all__ = ["convergence", "corner", "draws", "envelope", "weights"]
 
 _BLUE, _ORANGE, _GREEN = "#0072B2", "#D55E00", "#009E73"  # distinct under colour blindness
 
@@ -82,6 +83,57 @@ def draws(
         ax.set(xlabel="x", ylabel="density", ylim=(0, 1.25 * bars.max()))
     ax.legend()
     return ax
+
+
+def corner(
+    x: Any, *, names: Sequence[str] | None = None, bins: int = 50, figure: Any = None
+) -> Any:
+    """Every coordinate's histogram, and below those the density of every pair.
+
+    Args:
+        x: draws along a leading axis: an array or a pytree of arrays.
+        names: the coordinates to show, named as in `jaxmc.summary`. By default the first eight.
+        bins: the number of bins along each axis.
+        figure: the Matplotlib Figure to draw on, by default a new one.
+
+    Returns:
+        The square array of Axes.
+
+    Example:
+        >>> x = jaxmc.Normal(jnp.zeros(2)).sample(key, 5000)
+        >>> jaxmc.plot.corner({"a": x, "b": x[:, 0] ** 2}).shape
+        (3, 3)
+    """
+    leaves = jax.tree_util.tree_leaves_with_path(as_host_tree("x", x))
+    if {leaf.shape[:1] for _, leaf in leaves} & {(), (0,), (1,)} or not leaves:
+        raise ValueError("x must hold at least two draws along its leading axis.")
+    columns = {
+        coordinate_name(path, index): leaf[:, *index]
+        for path, leaf in leaves
+        for index in np.ndindex(leaf.shape[1:])
+    }
+    names = list(columns)[:8] if names is None else list(names)
+    if unknown := [name for name in names if name not in columns]:
+        raise ValueError(f"names has {unknown}, but the coordinates are {list(columns)}.")
+    values, size = [_finite("x", columns[name]).astype(float) for name in names], len(names)
+    edges = [np.linspace(*_view(column), as_count("bins", bins) + 1) for column in values]
+    if figure is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        figure = pyplot.figure(figsize=(1.6 * size + 1,) * 2, layout="constrained")
+    axes = figure.subplots(size, size, sharex="col", squeeze=False)
+    for (row, column), ax in np.ndenumerate(axes):
+        ax.set_visible(column <= row)
+        if column == row:
+            ax.stairs(*np.histogram(values[row], edges[row]), fill=True, color=_BLUE, alpha=0.6)
+            ax.set_yticks([])
+        elif column < row:
+            counts = np.histogram2d(values[row], values[column], (edges[row], edges[column]))[0]
+            shown = np.ma.masked_equal(counts, 0) ** 0.5  # the root keeps light modes visible
+            ax.pcolormesh(edges[column], edges[row], shown, cmap="Blues", vmin=0)
+            ax.tick_params(labelleft=column == 0)
+            ax.set_ylabel(names[row] if column == 0 else "")
+        ax.set_xlabel(names[column] if row == size - 1 else "")
+    return axes
 
 
 def envelope(

@@ -1,18 +1,239 @@
-"""The front door: draws from a log-density, with the sampler chosen for the user."""
+"""The front door: a sampler of any log-density, with the method chosen for the user."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmc._src.adaptive.fit import fit_proposal
-from jaxmc._src.base.arguments import as_shape
+from jaxmc._src.adaptive.fit import as_starts, fit_proposal
+from jaxmc._src.adaptive.unbounding import Unbounding
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.base.arguments import as_point, as_shape, as_tolerance, float_dtype, require_choice
+from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import SamplingError, Status
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.core.random import as_key
+from jaxmc._src.combinators.transform import Transformed, transform
+from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.target import Target, support_ends
+from jaxmc._src.numerics.optimize.newton import FlatTarget
+from jaxmc._src.samplers.certified.cells import require_certifiable
+from jaxmc._src.samplers.certified.certified import certified
 from jaxmc._src.samplers.inversion.numerical import inversion
 from jaxmc._src.samplers.rejection.rejection import rejection
+
+DEFAULT_TOLERANCE = 1e-3  # in total variation: a million draws could only just show it
+_LOOSE = 1e-4  # inversion's own default is finer than any such tolerance, at no cost for a draw
+# The options that only some methods take.
+_OPTIONS = {
+    "inversion": {"max_intervals"},
+    "adaptive": {"max_trials", "log_squeeze_fn"},
+    "laplace": {"max_trials", "log_squeeze_fn", "log_bound"},
+    "certified": {"slack", "max_cells"},
+}
+
+
+class Reshaped(Transformed):
+    """A sampler from the front door, whose draws are mapped to the form that the user works in."""
+
+    @staticmethod
+    def of(base: Sampler, forward_fn: Callable[[Any], Any], inverse_fn: Any) -> "Reshaped":
+        """`transform`, keeping what the base says about itself."""
+        return Reshaped(**vars(transform(base, forward_fn, inverse_fn)))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("method", "total_variation", "acceptance_rate", "log_normalizer"):
+            return getattr(self.base, name)
+        return object.__getattribute__(self, name)
+
+    def __repr__(self) -> str:
+        return repr(self.base)
+
+
+def _point_of(support: Any, dtype: Any) -> PyTree:
+    """The shapes and types of a point, as far as the support tells them."""
+    if isinstance(support, dict):
+        dtype = float_dtype(dtype, *jax.tree.leaves(support))
+        return {name: _point_of(ends, dtype) for name, ends in support.items()}
+    is_pair = isinstance(support, tuple | list) or getattr(support, "ndim", 0) > 0
+    ends = list(support) if is_pair else []
+    if named := [end for end in ends if isinstance(end, dict)]:
+        picked = {k: [e[k] if isinstance(e, dict) else e for e in ends] for k in named[0]}
+        return _point_of(picked, dtype)
+    shapes = [
+        (len(end),) + np.shape(end[0]) if isinstance(end, list | tuple) else np.shape(end)
+        for end in ends
+    ]
+    try:
+        return jax.ShapeDtypeStruct(np.broadcast_shapes(*shapes), float_dtype(dtype, *ends))
+    except ValueError:
+        raise ValueError(f"the ends of support have shapes {shapes}, which disagree.") from None
+
+
+@compiled(is_setup=True)
+def _best_start(target: Target) -> PyTree:
+    """The highest of a thousand points spread over the support."""
+    fn = FlatTarget(jax.lax.stop_gradient(target))
+    low, high = fn.ends
+    inside = jnp.clip(0, low + jnp.maximum(jnp.abs(low), 1) * jnp.isfinite(low), jnp.inf)
+    inside = jnp.where(jnp.isfinite(high), high - jnp.maximum(jnp.abs(high), 1), inside)
+    origin = jnp.where(jnp.isfinite(high - low), low / 2 + high / 2, jnp.nan_to_num(inside))
+    ones = jnp.ones_like(origin)[:, None]
+    unbounding = Unbounding(origin[:, None], 2 * ones, (low[:, None], high[:, None]))
+    y = Stream.fixed().draw((origin.size, 1024)).normal(origin.dtype)
+    x = unbounding.inverse(y * jnp.linspace(0, 1, 1024, dtype=y.dtype)[None] ** 0.25).T
+    return fn.layout.unravel(x[jnp.argmax(fn.map(x))])
+
+
+def _on_arrays(
+    build: Callable[..., Sampler], logdensity_fn: Any, support: Any, point: PyTree, **options: Any
+) -> Sampler:
+    """Applies a builder that takes only numbers or vectors to points of any form."""
+    layout = Layout.of(point)
+    dtype, shape = layout.leaves[0].dtype, () if layout.size == 1 else (layout.size,)
+    if getattr(point, "shape", None) == ():
+        return build(logdensity_fn, support, dtype=dtype, **options)
+
+    def flatten(x: PyTree) -> Array:
+        return layout.ravel(x).reshape(shape)
+
+    def restore(x: Array) -> PyTree:
+        return layout.unravel(x.reshape(layout.size))
+
+    ends = tuple(map(flatten, support_ends(support, point)))
+    sampler = build(lambda x: logdensity_fn(restore(x)), ends, dtype=dtype, **options)
+    is_same = getattr(point, "shape", None) == shape
+    return sampler if is_same else Reshaped.of(sampler, restore, flatten)
+
+
+def _choose(size: int, certify: bool, options: set[str]) -> list[str]:
+    """The methods to try in turn. Nothing but shapes and arguments decides."""
+    first = "inversion" if size == 1 else "adaptive"
+    methods = ["certified", first if size == 1 else "laplace"] if certify else [first, "laplace"]
+    if size == 1 and options == {"max_trials"}:  # a limit that inversion cannot reach
+        return ["inversion"]
+    able = [name for name in dict.fromkeys([*methods, "laplace"]) if options <= _OPTIONS[name]]
+    if certify:
+        return able[:2] or methods[:1]
+    return able[:1] or methods[:1]
+
+
+def from_logdensity(
+    logdensity_fn: Callable[[Any], Any],
+    support: Any = None,
+    *,
+    initial: PyTree = None,
+    hints: Any = (),
+    tolerance: float | None = None,
+    method: str | None = None,
+    certify: bool = False,
+    progress: bool = False,
+    dtype: Any = None,
+    **options: Any,
+) -> Sampler:
+    """A sampler of independent draws from any log-density, with a stated error.
+
+    On the line it uses `inversion`. Elsewhere it uses `rejection` from the adaptive `fit_proposal`,
+    which finds other modes and follows curved ridges, in up to a few dozen dimensions. The choice
+    is the same eagerly, under `jit` and under `vmap`. If the error cannot be shown to be within the
+    tolerance, the status is `TOLERANCE_NOT_MET`.
+
+    Args:
+        logdensity_fn: the log-density of one point, up to a constant.
+        support: `(low, high)`, or `{name: (low, high)}`, outside which the density is zero. Ends
+            that are arrays give the points their shape.
+        initial: an array or a pytree at which the density is positive. It gives the points their
+            shape. Without it or array ends, they are numbers.
+        hints: a list of further points where there is mass, such as narrow or distant modes.
+        tolerance: the most of the target's mass that may be cut off, by default 1e-3. On the line
+            it bounds the error of the CDF, which by default is far smaller.
+        method: "inversion", "adaptive", "certified", or "laplace": a cheap fit at one mode, with a
+            bound found by `find_bound` unless you give a tolerance.
+        certify: prove the envelope, so that no mode is missed. This needs an eager call and at
+            most 4 dimensions.
+        progress: show progress bars, if the call is eager.
+        dtype: the float type of the draws.
+        **options: passed to the method, such as `max_intervals`, `max_trials` or `max_cells`.
+
+    Returns:
+        A sampler whose `method` names the algorithm. Its `total_variation` is 0 for a proved
+        envelope, and otherwise an upper estimate of its error. That covers the modes that were
+        found: no search can promise them all.
+
+    Example:
+        >>> banana = lambda x: -(x[0] ** 2) / 200 - (x[1] - 3 + 0.03 * x[0] ** 2) ** 2 / 2
+        >>> sampler = jaxmc.from_logdensity(banana, initial=jnp.zeros(2))
+        >>> print(sampler.method, sampler.total_variation <= 1e-3)
+        adaptive True
+        >>> print(f"{sampler.sample(key, 100_000)[:, 0].std():.0f}")
+        10
+    """
+    tolerance = None if tolerance is None else as_tolerance("tolerance", tolerance)
+    initial = None if initial is None else as_point("initial", initial, dtype)
+    point = _point_of(support, dtype) if initial is None else initial
+    layout = Layout.of(point)
+    if method is not None:
+        require_choice("method", method, *_OPTIONS)
+    methods = [method] if method else _choose(layout.size, certify, set(options))
+    if methods == ["inversion"]:
+        options.pop("max_trials", None)
+    if unknown := sorted(set(options) - _OPTIONS[methods[0]]):
+        raise TypeError(f"The method {methods[0]!r} takes no {unknown}. Check the spelling.")
+    if method == "inversion" and layout.size != 1:
+        raise ValueError(f"The method 'inversion' is for the line, but a point is {layout.point}.")
+
+    def by_inversion() -> Sampler:
+        points = hints
+        if initial is not None:
+            given = [initial, *as_starts(hints if np.ndim(hints) else [hints], initial)]
+            points = jnp.concatenate([layout.ravel(x) for x in given])
+        is_loose = tolerance is not None and tolerance >= _LOOSE and not options
+        own = {"hints": points, "tolerance": None if is_loose else tolerance, "certify": certify}
+        return _on_arrays(inversion, logdensity_fn, support, point, **own, **options)
+
+    def by_proof() -> Sampler:
+        require_certifiable(Target.capture(logdensity_fn, point, support))
+        return _on_arrays(certified, logdensity_fn, support, point, **options)
+
+    def by_rejection(name: str) -> Sampler:
+        start = initial
+        if start is None:
+            start = _best_start(Target.capture(logdensity_fn, point, support))
+        goal = tolerance or (DEFAULT_TOLERANCE if name == "adaptive" else None)
+        fitted = {"method": name, "hints": () if certify else hints, "progress": progress}
+        proposal = fit_proposal(logdensity_fn, start, support=support, **fitted)
+        bounded = {"certify": certify, "tolerance": None if certify else goal, "progress": progress}
+        try:
+            return rejection(logdensity_fn, proposal, support=support, **bounded, **options)
+        except SamplingError as error:
+            if error.status != Status.UNBOUNDED_RATIO:
+                raise
+            message = (
+                "the Student t that was fitted at the mode does not cover the density, which has "
+                "another mode, a pole, or a curved or heavy tail. Check that the function returns "
+                "a log-density and not a density. Then use method='adaptive', without a proof."
+            )
+            raise SamplingError(error.status, message) from error
+
+    def build(name: str) -> Sampler:
+        builders = {"inversion": by_inversion, "certified": by_proof}
+        try:
+            return builders[name]() if name in builders else by_rejection(name)
+        except (IndexError, KeyError, TypeError, ValueError) as error:
+            if initial is None:
+                error.add_note("If a point is a vector or a pytree, pass one as initial=.")
+            raise
+
+    try:
+        return build(methods[0])
+    except SamplingError as error:
+        # Flat cells cannot cover a pole, and run out on a correlated density without a box.
+        if methods[1:] and error.status in (Status.UNBOUNDED_RATIO, Status.BUDGET_EXHAUSTED):
+            return build(methods[1])
+        raise
 
 
 def sample(
@@ -25,12 +246,9 @@ def sample(
     dtype: Any = None,
     **options: Any,
 ) -> PyTree:
-    """Independent draws from a log-density.
+    """Independent draws from a log-density: `from_logdensity(...).sample(key, shape)`.
 
-    Without `initial` the density is on the line and is sampled by `inversion`. With it, points
-    are shaped like `initial` and are sampled by `rejection` from `fit_proposal`, which suits
-    densities with one mode in up to about ten dimensions. To draw more than once, or to see the
-    status under `jit`, build the sampler yourself.
+    To draw more than once, to read the error, or to see the status under `jit`, keep the sampler.
 
     Args:
         key: a PRNG key.
@@ -39,7 +257,7 @@ def sample(
         support: `(low, high)`, outside which the density is zero.
         initial: an array or a pytree at which the density is positive.
         dtype: the float type of the draws.
-        **options: passed to `inversion` (such as `hints`) or `rejection` (such as `max_trials`).
+        **options: the other arguments of `from_logdensity`, such as `hints` and `tolerance`.
 
     Example:
         >>> x = jaxmc.sample(key, lambda x: 1.5 * jnp.log(x) - x, 50_000, support=(0, jnp.inf))
@@ -49,25 +267,5 @@ def sample(
         (10, 2)
     """
     key, shape = as_key(key), as_shape(shape)
-    sampler: Sampler
-    if initial is None:
-        try:
-            sampler = inversion(logdensity_fn, support, dtype=dtype, **options)
-        except (IndexError, TypeError, ValueError) as error:
-            error.add_note("If a point is a vector or a pytree, pass one as initial=.")
-            raise
-    else:
-        proposal = fit_proposal(logdensity_fn, initial, support=support, dtype=dtype)
-        try:
-            sampler = rejection(logdensity_fn, proposal, support=support, **options)
-        except SamplingError as error:
-            if error.status != Status.UNBOUNDED_RATIO:
-                raise
-            message = (
-                "the Student t that was fitted at the mode does not cover the density, which has "
-                "another mode, a pole, or a curved or heavy tail. Check that the function returns "
-                "a log-density and not a density. Then give jaxmc.rejection a proposal of your "
-                "own, or use jaxmc.metropolis; on the line, leave initial= out."
-            )
-            raise SamplingError(error.status, message) from error
+    sampler = from_logdensity(logdensity_fn, support, initial=initial, dtype=dtype, **options)
     return sampler.sample(key, shape)

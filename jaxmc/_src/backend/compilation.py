@@ -19,36 +19,39 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # JAX 0.10 gets arctangents wrong in wide vectors, and a user's derivative rule may hide one.
 _NARROW_ONLY = frozenset(["atan", "atan2", "custom_jvp_call", "custom_vjp_call"])
 # LLVM's optimiser, and before JAX 0.11 the fusion emitters, take most of a builder's first call.
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_BRIEF: dict[str, Any] = {}
 if jax.__version_info__ < (0, 11):
-    _HASTY["xla_cpu_use_fusion_emitters"] = False
+    _BRIEF["xla_cpu_use_fusion_emitters"] = False
+_HASTY = _BRIEF | {"xla_backend_optimization_level": 0}
 _LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more than compiling
 
 
 def compiled(
-    *static_argnames: str, is_setup: bool = False, is_hot: bool = False
+    *static_argnames: str, is_setup: bool = False, is_brief: bool = False, is_hot: bool = False
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` for the library's entry points.
 
     `jax_debug_nans` and `jax_debug_infs` are suspended inside: probes overflow on purpose, and a
     real failure has a status that says more than a `FloatingPointError` would.
 
-    Only the outermost `jit` can set compiler options, so these two apply to eager calls on a CPU.
+    Only the outermost `jit` can set compiler options, so these apply to eager calls on a CPU.
     Set-up code runs for milliseconds and compiles for seconds: with `is_setup`, a call on small
-    arrays spends less effort on optimising it. With `is_hot`, a call uses the widest vectors.
+    arrays spends less effort on optimising it. With `is_brief`, for code that runs for about a
+    second, any call spends somewhat less. With `is_hot`, a call uses the widest vectors.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
         plain = jax.jit(fn, static_argnames=static_argnames)
-        options = _HASTY if is_setup else _WIDE_VECTORS
+        options = _HASTY if is_setup else _BRIEF if is_brief else _WIDE_VECTORS
         tuned = jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
 
         @functools.wraps(fn)
         @without_upgrades()
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             run = plain
-            if (is_setup or is_hot) and is_eager() and jax.default_backend() == "cpu":
-                run = tuned if (_is_light if is_setup else _may_widen)((args, kwargs)) else plain
+            if (is_setup or is_brief or is_hot) and is_eager() and jax.default_backend() == "cpu":
+                suits = is_brief or (_is_light if is_setup else _may_widen)((args, kwargs))
+                run = tuned if suits else plain
             if not (jax.debug_nans.value or jax.debug_infs.value):
                 return run(*args, **kwargs)
             with jax.debug_nans(False), jax.debug_infs(False):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend.devices import is_sharded, vary
+from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
 
@@ -44,6 +45,18 @@ def while_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T)
     """`lax.while_loop`."""
     carry, cast = _settle(step, carry)
     return lax.while_loop(is_running, lambda state: cast(step(state)), carry)
+
+
+def staged_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
+    """`while_loop`, which an eager call runs in Python.
+
+    The compiled functions that `step` calls are then cached one by one, and it can show progress.
+    """
+    if not is_eager():
+        return while_loop(is_running, step, carry)
+    while is_running(carry):
+        carry = step(carry)
+    return carry
 
 
 def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, xs: PyTree) -> tuple[T, Any]:

@@ -1,6 +1,10 @@
 """A progress bar for long eager runs, which are cut into stages on the host."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jaxmc._src.base.status import is_eager
 
 NUM_STAGES = 50  # smooth to watch, and too few for the trips to the host to matter
 
@@ -15,3 +19,15 @@ def in_stages(num_steps: int, total: int, unit: str) -> Iterator[int]:
             stop = min(start + stage, num_steps)
             yield stop
             bar.update(total * stop // num_steps - bar.n)
+
+
+@contextlib.contextmanager
+def progress_bar(is_wanted: bool, title: str, unit: str) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that counts work of unknown length. It shows only if the call is eager."""
+    if not (is_wanted and is_eager()):
+        yield lambda count: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc=title, unit=f" {unit}") as bar:
+        yield bar.update

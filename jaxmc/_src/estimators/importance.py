@@ -20,7 +20,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.estimators.expectation import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 from jaxmc._src.samplers.rejection.bound import vet_bound
-from jaxmc._src.samplers.rejection.proposing import proposal_argument
+from jaxmc._src.samplers.rejection.proposing import is_remote, log_target, proposal_argument
 
 
 @compiled("num_samples", "must_cover")
@@ -34,7 +34,9 @@ def _weigh(
     )
     score = gradient_only(score)
     log_q = per_draw(proposal, proposal.log_density(x), x)
-    log_p = lax.stop_gradient(target).map(lax.stop_gradient(x))
+    log_p = log_target(
+        *lax.stop_gradient((target, x)), is_remote(*lax.stop_gradient((proposal, x)))
+    )
     # The gradient is taken only where there is mass, so that no NaN reaches it.
     has_mass = jnp.isfinite(log_p)
     log_p += gradient_only(target.score(replace_weightless(x, has_mass)))

@@ -42,7 +42,7 @@ def refine(
         split: halves the most urgent members that there is room for, and says if it halved any.
         max_rounds: the most rounds to run.
         is_worthwhile: whether to start at all.
-        loop: `on_host` for a collection that grows, and so cannot be traced.
+        loop: `control.staged_loop` for a collection that grows, and so cannot be traced.
     """
 
     def step(state: _Refinement) -> _Refinement:
@@ -53,13 +53,6 @@ def refine(
         return state.has_split & (state.num_rounds < max_rounds)
 
     return loop(is_running, step, _Refinement(regions, np.int32(0), is_worthwhile)).regions
-
-
-def on_host(is_running: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """`while_loop` in Python."""
-    while is_running(state):
-        state = step(state)
-    return state
 
 
 class Slots(NamedTuple):

@@ -182,6 +182,9 @@ def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
         moves = directions[:, None, :] * _STEP_LENGTHS.astype(x.dtype)[None, :, None]
         trials = jnp.clip(x[None] + moves.reshape(-1, size), low[None], high[None])
         values = fn.map(trials)
+        # Next to an end, a formula may overflow where the density itself is negligible.
+        is_at_end = jnp.any((trials == low[None]) | (trials == high[None]), axis=1)
+        values = jnp.where(is_at_end & (values == jnp.inf), -jnp.inf, values)
         # Within rounding of the top, values cannot rank the trials, but the gradient still can.
         noise = 2 * fn.target.with_rounding(fn.layout.unravel(x))[1] + jnp.finfo(x.dtype).eps
         full_step = int(np.flatnonzero(_STEP_LENGTHS == 1)[0])

@@ -24,7 +24,7 @@ from jaxmc._src.numerics.floats import inner_ends, search_limit, spacing, split_
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.breakpoints import breakpoints, num_breakpoints
 from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach, lost_to_overflow
-from jaxmc._src.numerics.quadrature.panels import Panels, measure
+from jaxmc._src.numerics.quadrature.panels import DEGREE, Panels, measure
 from jaxmc._src.numerics.refinement import Slots, refine
 
 # Every octave from 0.001 to a million, where most densities live, and ever fewer beyond.
@@ -57,6 +57,7 @@ class Partition(NamedTuple):
         jumps: the first and last places where the density jumps, or (inf, -inf).
         log_normalizer: the log of the integral.
         u_error: an estimate of max |u - F(icdf(u))|.
+        total_variation: an upper estimate of that distance from the law, at the scale of panels.
         noise: how far the log-density's rounding may move the law, if that was asked for.
         outcome: what went wrong, if anything.
     """
@@ -71,6 +72,7 @@ class Partition(NamedTuple):
     jumps: Array
     log_normalizer: Array
     u_error: Array
+    total_variation: Array
     noise: Array
     outcome: Outcome
 
@@ -309,6 +311,10 @@ def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None
         jumps=jnp.stack(jumps),
         log_normalizer=log_total,
         u_error=inner_error + beyond.max() + jnp.finfo(target.dtype).eps,
+        # In each panel the error of the CDF changes sign at every one of the polynomial's knots.
+        total_variation=(DEGREE * jnp.minimum(error, mass) + sum_error).sum()
+        + beyond.sum()
+        + 4 * jnp.finfo(target.dtype).eps,
         noise=noise.effect,
         outcome=outcome,
     )

@@ -12,12 +12,13 @@ import numpy as np
 
 from jaxmc._src.backend.chunks import BLOCK_ELEMENTS
 from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.control import staged_loop
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.intervals.enclosure import Bounds, Enclosure
-from jaxmc._src.numerics.refinement import on_host, refine
+from jaxmc._src.numerics.refinement import refine
 
 MAX_DIMENSION = 4  # in five, the default budget leaves about a dozen cuts along each axis
 _MAX_ROUNDS = 2000  # enough to narrow a cell to one float64 along every axis
@@ -143,7 +144,7 @@ class Cells:
                 cells._cut(wanted[np.argpartition(-score, count - 1)[:count]], guide)
             return cells, count > 0
 
-        refine(self, lambda cells: urgency(cells.leaves), split, _MAX_ROUNDS, loop=on_host)
+        refine(self, lambda cells: urgency(cells.leaves), split, _MAX_ROUNDS, loop=staged_loop)
 
     def _cut(self, index: np.ndarray, guide: int) -> None:
         low, high, cuts = self.low[index], self.high[index], self._num_cuts[index]

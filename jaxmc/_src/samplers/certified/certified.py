@@ -59,6 +59,17 @@ class Certified(TargetSampler):
     log_normalizer_bounds: tuple[Array, Array]
     num_cells: Array
     is_tight: bool = static()  # whether the squeeze accepts nearly everything
+    method = "certified"
+
+    @property
+    def total_variation(self) -> Array:
+        """Zero: the envelope is proved."""
+        return jnp.zeros_like(self.log_normalizer_bounds[0])
+
+    @property
+    def acceptance_rate(self) -> Array:
+        """A proved lower bound on the share of proposals that are accepted."""
+        return jnp.exp(self.log_normalizer_bounds[0] - self.log_normalizer_bounds[1])
 
     def log_envelope(self, x: ArrayLike) -> Array:
         """The proved upper bound on the log-density."""
@@ -124,7 +135,8 @@ class Certified(TargetSampler):
         return x.reshape(shape + event.shape), info
 
     def _highlights(self) -> dict[str, Any]:
-        return {"num_cells": self.num_cells, "log_normalizer_bounds": self.log_normalizer_bounds}
+        names = ("method", "num_cells", "acceptance_rate", "total_variation")
+        return {name: getattr(self, name) for name in names}
 
 
 @compiled()

@@ -46,6 +46,12 @@ class Inversion(TargetSampler):
     panels: Partition
     sums: Array
     tolerance: Array
+    method = "inversion"
+
+    @property
+    def total_variation(self) -> Array:
+        """An upper estimate of the draws' distance from the target."""
+        return jnp.maximum(self.panels.total_variation, self.u_error)
 
     @property
     def u_error(self) -> Array:
@@ -119,7 +125,11 @@ class Inversion(TargetSampler):
         return from_cdf(u, is_upper)
 
     def _highlights(self) -> dict[str, Any]:
-        return {"num_intervals": self.num_intervals, "u_error": self.u_error}
+        return {
+            "method": self.method,
+            "u_error": self.u_error,
+            "total_variation": self.total_variation,
+        }
 
 
 def _monotone_polynomial(coefficients: Array, share: Array) -> Array:

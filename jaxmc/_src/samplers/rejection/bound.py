@@ -21,6 +21,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import float_before, inner_ends, with_gradient_of
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.numerics.quadrature.partition import first_edges
+from jaxmc._src.samplers.rejection.proposing import is_remote
 from jaxmc._src.samplers.rejection.ratio import Ratio, Rays, Values, center_and_scale
 
 # The scan sees any region to which the proposal gives a thousandth of its mass. Climbing from the
@@ -97,6 +98,8 @@ def search_bound(
     ratio = lax.stop_gradient(live)
     draws, values, outcome = _scan(ratio, num_scan)
     is_nan = jnp.isnan(values.log_p) | jnp.isnan(values.log_q)
+    if (remote := is_remote(ratio.proposal, draws)) is not None:
+        is_nan &= ~remote
     outcome = outcome.then(
         fail_if(is_nan, Status.NAN_DENSITY, point=take(draws, jnp.argmax(is_nan)))
     )

@@ -4,18 +4,24 @@ import math
 from typing import Any, ClassVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jaxmc._src.base.arguments import as_count
+from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, is_eager
 from jaxmc._src.base.struct import PyTree, Shape, static
-from jaxmc._src.base.trees import unflatten_leading
+from jaxmc._src.base.trees import holds_floats, unflatten_leading
+from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect, first_offender
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler, Sampler
+from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler
+from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 
 class ProposingSampler(Sampler):
@@ -37,8 +43,7 @@ class ProposingSampler(Sampler):
     @property
     def _width(self) -> int:
         """The size of the largest array that the user's functions make for one proposal."""
-        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Function))
-        return max([1, *(part.width for part in parts if isinstance(part, Function))])
+        return width_of(self)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         x, info = collect(
@@ -51,6 +56,9 @@ class ProposingSampler(Sampler):
             max_trials=self.max_trials,
             explain=self._explain,
         )
+        return self._delivered(x, info, shape)
+
+    def _delivered(self, x: PyTree, info: Info, shape: Shape) -> tuple[PyTree, Info]:
         status, detail = info._outcome.reworded(self._messages)
         return unflatten_leading(x, shape), info._replace(status=status, _detail=detail)
 
@@ -60,8 +68,71 @@ def as_max_trials(max_trials: Any) -> int:
     return as_count("max_trials", max_trials, maximum=10**12)
 
 
+def width_of(tree: PyTree) -> int:
+    """The size of the largest array that the functions and learned proposals make for one point."""
+    kinds = Function | LearnedProposal
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kinds))
+    return max([1, *(part.width for part in parts if isinstance(part, kinds))])
+
+
 class LearnedProposal(BuiltSampler):
     """A sampler fitted to a target, which has no gradient in that target's parameters."""
+
+    dependence: Array  # zero, with a derivative in whatever the target depends on
+    layout: Layout = static()
+
+    @property
+    def mode(self) -> PyTree:
+        """The mode that was climbed to from the initial point."""
+        return self.layout.unravel(self._without_gradient(self.center))  # type: ignore[attr-defined]
+
+    @property
+    def event(self) -> PyTree:
+        return self.layout.point
+
+    @property
+    def gradients(self) -> Gradients:
+        return Gradients(pathwise=True, score=True, is_normalized=True)
+
+    @property
+    def width(self) -> int:
+        """The size of the largest array made for one draw."""
+        return self.layout.size
+
+    def is_remote(self, x: PyTree) -> Array | None:
+        """Which points lie far beyond all the mass that the fit has found, if it can tell."""
+        return None
+
+    def _without_gradient(self, value: Array) -> Array:
+        message = (
+            "A fitted proposal has no gradient in its target's parameters. To treat it as a "
+            "constant, use jax.lax.stop_gradient(proposal). jaxmc.find_mode is differentiable."
+        )
+        return refuse_gradient(value, self.dependence, message)
+
+
+def dependence_on(target: Target) -> Array:
+    """The field `dependence` of a proposal that is fitted to the target."""
+    traced = [x for x in jax.tree.leaves(target) if isinstance(x, jax.core.Tracer)]
+    sums = [x.sum().astype(target.dtype) for x in traced if holds_floats(x)]
+    return gradient_only(sum(sums)) if sums else jnp.asarray(np.zeros((), target.dtype))
+
+
+def is_remote(proposal: Sampler, x: PyTree) -> Array | None:
+    """`LearnedProposal.is_remote`, for any proposal."""
+    return proposal.is_remote(x) if isinstance(proposal, LearnedProposal) else None
+
+
+def log_target(target: Target, x: PyTree, is_remote: Array | None) -> Array:
+    """The log-density at proposals, for a loop that is never differentiated.
+
+    Heavy tails reach far beyond the mass, where ordinary formulas overflow or cancel to noise. At
+    a remote point that counts as zero density.
+    """
+    if is_remote is None:
+        return target.map_quickly(x)
+    log_p, noise = target.fn.map(x, target.with_rounding)
+    return jnp.where(is_remote & ~((log_p < jnp.inf) & (noise < 1)), -jnp.inf, log_p)
 
 
 def proposal_argument(proposal: Any) -> Sampler:

@@ -5,22 +5,24 @@ everywhere, the accepted points are exact, independent draws from p. A squeeze s
 points without evaluating p.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.fusion import computed_once, computed_together
-from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
+from jaxmc._src.backend.chunks import block_size
+from jaxmc._src.backend.fusion import computed_once, computed_together, keep
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_count, as_tolerance
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
-from jaxmc._src.base.struct import PyTree, static
+from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import indices, size_of, take
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, collect_adapting, judge
 from jaxmc._src.core.precision import vetted
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
@@ -29,9 +31,13 @@ from jaxmc._src.distributions.base import ScalarDistribution, mirror
 from jaxmc._src.samplers.certified.cells import MAX_DIMENSION, require_certifiable
 from jaxmc._src.samplers.certified.proof import prove_bound
 from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
+from jaxmc._src.samplers.rejection.clipping import Clipping, clip_bound
 from jaxmc._src.samplers.rejection.proposing import (
+    LearnedProposal,
     ProposingSampler,
     as_max_trials,
+    is_remote,
+    log_target,
     proposal_argument,
 )
 from jaxmc._src.tracing.capture import Function, capture_scalar
@@ -49,6 +55,16 @@ class Rejection(TargetSampler, ProposingSampler):
     log_squeeze_fn: Function | None
     is_certified: bool = static()
 
+    @property
+    def method(self) -> str:
+        """How the proposal was made: "adaptive", "laplace", or "rejection" if it is your own."""
+        return getattr(self.proposal, "_method", "rejection")
+
+    @property
+    def total_variation(self) -> Array:
+        """Zero, since a draw that finds the target above the envelope is a failure."""
+        return jnp.zeros_like(self.log_bound)
+
     def log_envelope(self, x: PyTree) -> Array:
         """log M + log q(x), which lies above the log-density."""
         return self.log_bound + joint_log_density(self.proposal, self.target.as_points(x))
@@ -60,6 +76,10 @@ class Rejection(TargetSampler, ProposingSampler):
         return self.log_squeeze_fn.map(self.target.as_points(x))
 
     def _propose(self, stream: Stream, size: int) -> Proposals:
+        return self._weigh(stream, size)[0]
+
+    def _weigh(self, stream: Stream, size: int) -> tuple[Proposals, Array]:
+        """A judged block, and the log of target over envelope."""
         proposal, dtype = self.proposal, self.target.dtype
         if (
             isinstance(proposal, ScalarDistribution)
@@ -69,27 +89,35 @@ class Rejection(TargetSampler, ProposingSampler):
             p, u = _tails_and_coins(stream, size, dtype)
             return self._decide(_by_inversion(proposal, p), u)
         x, info = _candidates(proposal, stream, size)
-        return self._decide(x, stream.draw((size,)).uniform(dtype))._replace(outcome=info._outcome)
+        block, log_ratio = self._decide(x, stream.draw((size,)).uniform(dtype))
+        return block._replace(outcome=info._outcome), log_ratio
 
-    def _decide(self, x: PyTree, u: Array) -> Proposals:
+    def _decide(self, x: PyTree, u: Array) -> tuple[Proposals, Array]:
         envelope, log_u, size = self.log_envelope(x), quickly(jnp.log, u), u.size
+        remote = is_remote(self.proposal, x)
         if self.log_squeeze_fn is None:
-            return Proposals(x, self._judge(self.target.map_quickly(x), envelope, log_u), size)
+            log_p = log_target(self.target, x, remote)
+            return Proposals(x, self._judge(log_p, envelope, log_u), size), log_p - envelope
 
         squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
         is_open = (
             ~(log_u <= squeeze - envelope) | (squeeze > envelope) | (indices((size,)) % _AUDIT == 0)
         )
-        log_p, num_evaluations = evaluate_where(self.target.map, x, is_open, squeeze)
+        log_p, num_evaluations = evaluate_where(
+            lambda pair: log_target(self.target, *pair), (x, remote), is_open, squeeze
+        )
         is_too_high = squeeze > log_p + self._slack(log_p, envelope)
         verdict = self._judge(log_p, envelope, log_u, (is_too_high, Status.SQUEEZE_VIOLATED))
-        return Proposals(x, verdict, num_evaluations)
+        return Proposals(x, verdict, num_evaluations), log_p - envelope
+
+    def _is_violation(self, log_p: Array, envelope: Array) -> Array:
+        return log_p - envelope > self._slack(log_p, envelope)
 
     def _judge(self, log_p: Array, envelope: Array, log_u: Array, *failures: Any) -> Array:
         return judge(
             log_u <= log_p - envelope,
             (jnp.isnan(log_p) | jnp.isnan(envelope), Status.NAN_DENSITY),
-            (log_p - envelope > self._slack(log_p, envelope), Status.BOUND_VIOLATED),
+            (self._is_violation(log_p, envelope), Status.BOUND_VIOLATED),
             *failures,
         )
 
@@ -121,7 +149,77 @@ class Rejection(TargetSampler, ProposingSampler):
         return control.cond(block.verdict.max() > 0, worst_offender, Outcome.ok)
 
     def _highlights(self) -> dict[str, Any]:
+        if isinstance(self.proposal, LearnedProposal):
+            return {"method": self.method, "log_bound": self.log_bound}
         return {"proposal": self.proposal, "log_bound": self.log_bound}
+
+
+class _Watch(NamedTuple):
+    """The mass that a call's proposals have shown to be cut off, and kept, in units of one draw."""
+
+    cut_off: Array
+    kept: Array
+
+
+class ClippedRejection(Rejection):
+    """The sampler that `rejection` builds when it is given a tolerance."""
+
+    clipping: Clipping
+    tolerance: Array
+
+    @property
+    def total_variation(self) -> Array:
+        """An upper estimate of the draws' distance from the target, from held-out proposals."""
+        return self.clipping.total_variation
+
+    @property
+    def acceptance_rate(self) -> Array:
+        """The share of those proposals that the bound accepts."""
+        return self.clipping.acceptance_rate
+
+    def _is_violation(self, log_p: Array, envelope: Array) -> Array:
+        return jnp.zeros(log_p.shape, bool)
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        size = block_size(math.prod(shape), max(self._width, size_of(self.event)))
+
+        def propose(stream: Stream, watch: _Watch) -> tuple[Proposals, _Watch]:
+            block, log_ratio = self._weigh(stream, size)
+            ratio = jnp.exp(jnp.where(jnp.isnan(log_ratio), -jnp.inf, keep(log_ratio)))
+            kept = jnp.minimum(ratio, 1)
+            watch = _Watch(watch.cut_off + (ratio - kept).sum(), watch.kept + kept.sum())
+            # One large weight is weak evidence against all the held-out draws, so they count too.
+            allowed = self.tolerance * (1.25 * watch.kept + 2 * self.clipping.num_accepted)
+            outcome = fail_if(
+                watch.cut_off > allowed,
+                Status.TOLERANCE_NOT_MET,
+                "the bound cuts off more than the tolerance: the target is {value} times its "
+                "envelope{at}, in a peak or a tail that the set-up did not see. Fit the proposal "
+                "with that point among its hints, or raise tolerance=.",
+                point=take(block.x, jnp.argmax(ratio)),
+                value=ratio.max(),
+            )
+            return block._replace(outcome=(block.outcome or Outcome.ok()).then(outcome)), watch
+
+        zero = jnp.zeros((), self.target.dtype)
+        x, _, info = collect_adapting(
+            stream,
+            propose,
+            _Watch(zero, zero),
+            self.event,
+            math.prod(shape),
+            size,
+            built=self.validate(),
+            max_trials=self.max_trials,
+        )
+        return self._delivered(x, info, shape)
+
+    def _highlights(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "acceptance_rate": self.acceptance_rate,
+            "total_variation": self.total_variation,
+        }
 
 
 @computed_once
@@ -209,11 +307,18 @@ def rejection(
     log_squeeze_fn: Callable[[Any], Any] | None = None,
     certify: bool = False,
     max_trials: int = DEFAULT_MAX_TRIALS,
+    tolerance: float | None = None,
+    progress: bool = False,
 ) -> Rejection:
     """Exact draws from a log-density, by accepting or rejecting draws from a proposal.
 
     Draws may be scalars, arrays or pytrees: whatever the proposal makes. Every evaluated proposal
     is checked against the bound, allowing for rounding, and a violation is `BOUND_VIOLATED`.
+
+    With a `tolerance`, the bound may cut off that much of the target's mass, so it exists even
+    where the ratio is unbounded. The mass is estimated from fresh proposals, and checked again
+    while drawing. If the ratio's tail is too heavy to know it, the status is `TOLERANCE_NOT_MET`.
+    A bound above every ratio seen is used wherever it costs less than a fifth of the acceptance.
 
     Args:
         logdensity_fn: the log-density of one point, up to a constant.
@@ -225,9 +330,12 @@ def rejection(
         certify: prove the bound, as in `find_bound`.
         max_trials: fail with `BUDGET_EXHAUSTED` once acceptance is shown to be below
             `1 / max_trials`.
+        tolerance: the most error to allow, in total variation. By default there is none.
+        progress: show a progress bar while that error is measured, if the call is eager.
 
     Returns:
-        A sampler with `log_bound`, `proposal`, `log_envelope(x)` and `log_squeeze(x)`.
+        A sampler with `log_bound`, `proposal`, `log_envelope(x)`, `log_squeeze(x)` and
+        `total_variation`, an upper estimate of the mass that is cut off.
 
     Example:
         >>> sampler = jaxmc.rejection(lambda x: -(x**2) / 2, jaxmc.Laplace())
@@ -241,6 +349,15 @@ def rejection(
     squeeze = None
     if log_squeeze_fn is not None:
         squeeze = capture_scalar("log_squeeze_fn", log_squeeze_fn, proposal.event)
+    if tolerance is not None:
+        tolerance = as_tolerance("tolerance", tolerance)
+        if certify or log_bound is not None:
+            raise ValueError("tolerance finds its own bound, so leave log_bound and certify out.")
+        clipping, effect = clip_bound(target, proposal, tolerance, progress)
+        found = (proposal, clipping.log_bound, jnp.zeros_like(effect), squeeze, False, clipping)
+        goal = jnp.asarray(target.dtype.type(tolerance))
+        return vetted(ClippedRejection(max_trials, clipping.outcome, target, *found, goal), effect)
+
     if log_bound is None:
         bound = _bound_of(logdensity_fn, target, proposal, certify)
     elif certify:

@@ -1,0 +1,146 @@
+"""Mixtures of Student t laws, fitted to weighted points by EM (Peel and McLachlan 2000).
+
+Each component is an ellipsoid with two radial laws: a nearly normal core, which does the fitting,
+and a Cauchy twin, which is there for whatever the fit has missed. Points are columns.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.storage import storable
+from jaxmc._src.base.trees import indices
+from jaxmc._src.core.random import Stream
+from jaxmc._src.tracing.evaluation import quickly
+
+# Degrees of freedom. A t with 8 covers a normal with a bound of sqrt(1 + d / 8), and both of these
+# can be drawn without a loop.
+CORE, TWIN = 8, 1
+_LEAST_PRECISION = 0.5  # plain EM would write off a mode with no component of its own as outliers
+_REDUNDANT = 0.5  # a component may be moved once heavier ones hold this share of its points
+_JITTER = 2e-6  # added to a correlation matrix, so that float32 can factor it
+
+
+@storable
+class Ellipsoids(NamedTuple):
+    """The maps t -> `center + axes @ t`, along a leading axis."""
+
+    center: Array
+    axes: Array
+    inverse_axes: Array
+    log_determinant: Array
+
+    @staticmethod
+    def of(center: Array, covariance: Array) -> "Ellipsoids":
+        """From scale matrices."""
+        identity = jnp.broadcast_to(jnp.eye(center.shape[1], dtype=center.dtype), covariance.shape)
+        floor = jnp.finfo(center.dtype).eps ** 2 * (center**2 + _JITTER)  # the float grid's own
+        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+        padding = (_JITTER * center.shape[1] * variance + floor)[:, None] * identity
+        axes = jnp.linalg.cholesky(covariance + padding)
+        axes = jnp.where(jnp.isfinite(axes).all((1, 2), keepdims=True), axes, identity)
+        log_determinant = jnp.log(jnp.diagonal(axes, axis1=1, axis2=2)).sum(1)
+        return Ellipsoids(
+            center, axes, solve_triangular(axes, identity, lower=True), log_determinant
+        )
+
+    def squares(self, z: Array) -> Array:
+        """The squared Mahalanobis distance of every point from every centre."""
+        count, size = self.center.shape
+        whitened = matmul(self.inverse_axes.reshape(-1, size), z).reshape(count, size, -1)
+        shift = (self.inverse_axes * self.center[:, None]).sum(2, keepdims=True)
+        return ((whitened - shift) ** 2).sum(1)
+
+    def log_densities(self, squares: Array, df: int) -> Array:
+        """Those of each component's Student t."""
+        size = self.center.shape[1]
+        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
+        constant -= size / 2 * math.log(df * math.pi)
+        log_spread = jnp.log(1 + squares / df)
+        return constant - self.log_determinant[:, None] - (df + size) / 2 * log_spread
+
+    def place(self, member: Array, t: Array) -> Array:
+        """The image of each point under its own member's map."""
+        count, size = self.center.shape
+        is_member = (indices((count, 1)) == member[None]).astype(t.dtype)
+        padded = jnp.concatenate([t, jnp.ones_like(t[:1])])
+        maps = jnp.concatenate([self.axes, self.center[..., None]], axis=2).swapaxes(0, 1)
+        sorted_in = (is_member[:, None] * padded[None]).reshape(count * (size + 1), -1)
+        return matmul(maps.reshape(size, -1), sorted_in)
+
+
+def draw_standard(stream: Stream, is_twin: Array, size: int, dtype: np.dtype) -> Array:
+    """Standard Student t vectors: normals over the root of a chi-squared's mean."""
+    index = indices(is_twin.shape)
+    *uniforms, single = stream.branch("radius").bits(index, CORE // 2 + 1)
+    core = -2 * quickly(jnp.log, math.prod(bits.uniform(dtype) for bits in uniforms)) / CORE
+    mean_square = jnp.where(is_twin, single.normal(dtype) ** 2, core)
+    normals = stream.draw((size, is_twin.size)).normal(dtype)
+    return normals * jax.lax.rsqrt(jnp.maximum(mean_square, jnp.finfo(dtype).eps ** 2))[None]
+
+
+class Assignment(NamedTuple):
+    """An E step: each component's share of each point, and the point's latent precision there."""
+
+    responsibility: Array
+    precision: Array
+
+    @staticmethod
+    def of(components: Ellipsoids, shares: Array, z: Array) -> "Assignment":
+        """The E step, for the cores alone."""
+        squares = jnp.nan_to_num(components.squares(z), nan=jnp.finfo(z.dtype).max)
+        logits = jnp.log(shares)[:, None] + components.log_densities(squares, CORE)
+        precision = jnp.maximum((CORE + len(z)) / (CORE + squares), _LEAST_PRECISION)
+        return Assignment(jax.nn.softmax(logits, axis=0), precision)
+
+
+class Fit(NamedTuple):
+    """An M step: the components, their shares, and the effective number of points in each."""
+
+    components: Ellipsoids
+    shares: Array
+    counts: Array
+
+    @staticmethod
+    def of(assignment: Assignment, z: Array, weights: Array) -> "Fit":
+        """The M step. A component with too few points borrows the others' mean scale matrix."""
+        tiny = jnp.finfo(z.dtype).tiny ** 0.5
+        held = assignment.responsibility * weights[None]
+        shares = held.sum(1) + tiny
+        counts = shares**2 / ((held**2).sum(1) + tiny)
+        pull = held * assignment.precision
+        pull /= pull.sum(1, keepdims=True) + tiny
+        center = matmul(pull, z.T)
+        deviations = (z[None] - center[..., None]) * jnp.sqrt(pull)[:, None]
+        covariance = matmul(deviations, deviations.mT)
+        pooled = (shares[:, None, None] * covariance).sum(0, keepdims=True)
+        doubt = (1 / (1 + (counts / (len(z) + 2)) ** 2))[:, None, None]
+        covariance = (1 - doubt) * covariance + doubt * pooled
+        return Fit(Ellipsoids.of(center, covariance), shares / shares.sum(), counts)
+
+
+def reseeded(assignment: Assignment, weights: Array, seeds: Array, z: Array, fit: Fit) -> Fit:
+    """Moves the most redundant components to the points numbered `seeds`, to share their owners'.
+
+    EM alone would leave one component stretched over two modes, and three crowded on another.
+    """
+    responsibility = assignment.responsibility
+    overlap = matmul(responsibility * weights[None], responsibility.T)
+    is_heavier = fit.shares[None] > fit.shares[:, None]
+    redundancy = jnp.where(is_heavier, overlap, 0).sum(1) / (overlap.sum(1) + 1e-30)
+    redundancy = jnp.where(fit.counts < 2, 1, redundancy)
+    redundancy, spare = jax.lax.top_k(redundancy.astype(jnp.float32), seeds.size)
+    spare = jnp.where(redundancy > _REDUNDANT, spare, fit.shares.size)
+    owners = jnp.argmax(responsibility[:, seeds], axis=0).astype(jnp.int32)
+    source = indices(fit.shares.shape).at[spare].set(owners, mode="drop")
+    components = jax.tree.map(lambda leaf: leaf[source], fit.components)
+    components = components._replace(
+        center=components.center.at[spare].set(z[:, seeds].T, mode="drop")
+    )
+    return fit._replace(components=components, shares=fit.shares[source])

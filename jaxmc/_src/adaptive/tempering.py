@@ -1,0 +1,220 @@
+"""Learns a mixture proposal by tempering, from a law much wider than the target.
+
+The path runs from that law q0 to the target p through q0^(1 - beta) p^beta. Each stage draws from
+the present proposal, raises beta as far as the conditional effective sample size allows (Zhou,
+Johansen and Aston 2016), and refits the proposal to the weighted draws: population Monte Carlo
+(Cappé et al. 2008). Once beta is 1, the Laplace fits join in, and a few more stages polish the fit
+on a slightly flattened target, which teaches it the tails. Last, Optax tunes the shares.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxmc._src.adaptive.mixture_proposal import MixtureProposal
+from jaxmc._src.adaptive.student_mixture import CORE, Assignment, Fit, reseeded
+from jaxmc._src.adaptive.triangular import Triangular, fit_triangular
+from jaxmc._src.backend import control
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.progress import progress_bar
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import select
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
+from jaxmc._src.samplers.rejection.weighing import num_weighed, weigh
+
+MOST_TEMPERED = 64  # coordinates; with more, draws cannot teach a covariance what the Hessian knows
+_MOST_STAGES = 60  # of tempering. Each narrows a normal in 25 dimensions by about a third
+_NUM_POLISHES = 7  # the last three move no component, so that EM can settle
+_NUM_EM_STEPS = 3  # in a stage; each starts from the last, so they add up
+# Effective shares of the draws: what a step in beta keeps in many dimensions; the share below which
+# the fit lags, and steps are shortened; and the least that is fitted to, by a power of the weights.
+_STEP_ESS, _LAGGING_ESS, _LEAST_ESS = 0.3, 0.4, 0.04
+_TWIN_SHARE = 0.08  # the least that goes to the heavy tails
+_PEAK_SHARE = 0.15  # of the Laplace fits while polishing, which shows EM any mode that it has lost
+_WIDE_SHARE = 0.005  # of the starting law in the end, so that draws go on looking for other modes
+_NUM_TUNING_STEPS = 60
+_FURTHEST = 1e6  # in widths of the starting law; a point further out would overflow the moments
+
+
+def num_components(target: Target, size: int) -> int:
+    """As many as leave about 25 draws for each parameter, but enough for a few modes."""
+    affordable = num_weighed(target) // (25 * size * (size + 3) // 2)
+    return 1 if size > MOST_TEMPERED else int(np.clip(affordable, 4, 48))
+
+
+def with_shares(proposal: MixtureProposal, peaks: Array, curved: Array) -> MixtureProposal:
+    """The proposal with these relative shares for its Laplace fits and its curved components."""
+    shares = jnp.concatenate([jnp.zeros_like(curved[:1]), peaks, curved])
+    shares /= shares.sum()
+    return proposal._replace(shares=jnp.stack([(1 - _TWIN_SHARE) * shares, _TWIN_SHARE * shares]))
+
+
+def _largest_power(log_factors: Array, weights: Array, goal: Array | float) -> Array:
+    """The power of the factors, up to 1, that leaves the share `goal` of the weights effective."""
+    log_factors = jnp.where(weights > 0, log_factors, -jnp.inf)
+    log_factors -= log_factors.max()
+
+    def is_even(log_power: Array) -> Array:
+        factors = jnp.exp(jnp.exp(log_power) * log_factors)
+        return matmul(weights, factors) ** 2 >= goal * matmul(weights, factors**2)
+
+    def halve(step: Array, log_power: Array) -> Array:
+        trial = log_power + 80 * 0.5 ** step.astype(log_power.dtype)
+        return jnp.where((trial <= 0) & is_even(trial), trial, log_power)
+
+    return jnp.exp(control.repeat(12, halve, jnp.full((), -80, weights.dtype)))
+
+
+def _better_bend(y: Array, weights: Array, assignment: Assignment) -> Triangular:
+    """The fitted map if it tightens the components, and else none: it may bend straight modes."""
+    bend = fit_triangular(y, weights)
+    z, log_jacobian = bend.forward(y)
+
+    def log_volume(points: Array) -> Array:
+        fit = Fit.of(assignment, jnp.clip(points, -_FURTHEST, _FURTHEST), weights)
+        return matmul(fit.shares, fit.components.log_determinant)
+
+    straight, bent = lax.map(log_volume, jnp.stack([y, z]))
+    is_better = bent - matmul(log_jacobian, weights) < straight
+    return select(is_better, bend, Triangular.identity(len(y), y.dtype))
+
+
+class _Stage(NamedTuple):
+    proposal: MixtureProposal
+    beta: Array
+    number: Array
+    num_polishes: Array
+
+
+class _Refitting(NamedTuple):
+    assignment: Assignment
+    fit: Fit
+
+
+@compiled(is_brief=True)
+def _refit(stage: _Stage, usable: Array, x: PyTree, log_p: Array, log_q: Array) -> _Stage:
+    """One stage's update. `usable` is 1 for each Laplace fit that exists."""
+    proposal, is_polishing = stage.proposal, stage.num_polishes > 0
+    y, log_jacobian = proposal.columns(x)
+    z, log_bend = proposal.bend.forward(y)
+    size, count = len(y), len(proposal.curved.center)
+
+    is_usable = jnp.isfinite(log_p - log_q) & (jnp.abs(y) < _FURTHEST).all(0)
+    log_start = proposal.straight.log_densities((y**2).sum(0)[None], CORE)[0] + log_jacobian
+
+    def log_weights_at(beta: Array) -> Array:
+        return jnp.where(is_usable, (1 - beta) * log_start + beta * log_p - log_q, -jnp.inf)
+
+    def evened(log_weights: Array) -> Array:
+        power = _largest_power(log_weights, is_usable / is_usable.sum().astype(y.dtype), _LEAST_ESS)
+        return jax.nn.softmax(power * (log_weights - log_weights.max()))
+
+    present = jax.nn.softmax(log_weights_at(stage.beta))
+    is_lagging = matmul(present, present) * _LAGGING_ESS * is_usable.sum() > 1
+    goal = _STEP_ESS ** min(
+        size / 6, 1
+    )  # in few dimensions a step narrows more, and may split modes
+    goal = jnp.where(is_lagging, goal ** (1 / 4), goal).astype(y.dtype)
+    beta = jnp.minimum(stage.beta + _largest_power(log_p - log_start, present, goal), 1)
+    beta = jnp.where(stage.number + 1 >= _MOST_STAGES, 1, beta)
+    # This power of the straightened density widens a normal by a fifth in the plane, and in more
+    # dimensions costs about the same acceptance.
+    flattening = jnp.where(is_polishing, 0.45 / size**0.5, 0).astype(y.dtype)
+    log_height = jnp.where(is_usable, log_p - log_jacobian - log_bend, 0)
+    weights = evened(log_weights_at(beta) - flattening * log_height)
+
+    shares = proposal.shares[0, -count:]
+    assignment = Assignment.of(proposal.curved, shares, jnp.where(is_usable[None], z, 0))
+    y = jnp.where((weights > 0)[None], y, y[:, jnp.argmax(weights), None])
+    bend = _better_bend(y, weights, assignment)
+    z = jnp.clip(bend.forward(y)[0], -_FURTHEST, _FURTHEST)
+
+    # Seeds fall where the proposal is thinnest, in proportion to the squared weight.
+    u = Stream.fixed().at_round(stage.number).draw(weights.shape).uniform(jnp.float32)
+    noisy = 2 * jnp.log(weights.astype(jnp.float32)) - jnp.log(-jnp.log(u))
+    seeds = lax.top_k(noisy, max(count // 6, 1))[1]
+
+    def em_step(number: Array, state: _Refitting) -> _Refitting:
+        fit = Fit.of(state.assignment, z, weights)
+        is_due = (number == 0) & (stage.num_polishes <= _NUM_POLISHES - 3)
+        fit = select(is_due, reseeded(state.assignment, weights, seeds, z, fit), fit)
+        return _Refitting(Assignment.of(fit.components, fit.shares, z), fit)
+
+    start = _Refitting(assignment, Fit(proposal.curved, shares, shares))
+    fit = control.repeat(_NUM_EM_STEPS, em_step, start).fit
+
+    has_arrived = beta == 1
+    peaks = has_arrived * _PEAK_SHARE * usable / jnp.maximum(usable.sum(), 1)
+    # A component with a small share gets more draws than that, or it would starve.
+    curved = 0.8 * fit.shares + 0.2 / count
+    refitted = with_shares(proposal._replace(bend=bend, curved=fit.components), peaks, curved)
+    is_sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((bend, fit))]).all()
+    return _Stage(
+        select(is_sound, refitted, proposal),
+        beta,
+        stage.number + 1,
+        stage.num_polishes + has_arrived,
+    )
+
+
+@compiled(is_brief=True)
+def _tune_shares(proposal: MixtureProposal, x: PyTree, log_p: Array, log_q: Array) -> Array:
+    """The shares that minimise the weights' third moment, which is near to minimising the bound."""
+    log_weights = log_p - log_q
+    log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+    is_used = log_weights > -jnp.inf
+    relative = jnp.where(is_used[None, None], proposal.log_terms(x)[0] - log_q[None, None], 0)
+    relative = jnp.exp(jnp.minimum(relative, 30)).reshape(proposal.shares.size, -1)
+    # Truncation (Ionides 2008) keeps one freak weight from deciding everything.
+    weights = jnp.minimum(jax.nn.softmax(log_weights), log_weights.size**-0.5 / 4)
+
+    def shares_of(logits: Array) -> Array:
+        shares = jax.nn.softmax(logits).reshape(2, -1)
+        roots = jnp.sqrt(shares.sum(0))  # so that light components, at a ridge's end, get more
+        floor = jnp.stack([0 * roots, _TWIN_SHARE * roots / roots.sum()]).at[0, 0].set(_WIDE_SHARE)
+        return (1 - floor.sum()) * shares + floor
+
+    def gain(logits: Array) -> Array:
+        ratio = matmul(shares_of(logits).ravel(), relative)
+        return -logsumexp(3 * jnp.log(weights) - 2 * jnp.log(ratio))
+
+    logits, _ = ascend(
+        gain,
+        jnp.log(proposal.shares.ravel() + 1e-6),
+        annealed_adam(_NUM_TUNING_STEPS, 0.3, 0.03),
+        _NUM_TUNING_STEPS,
+        pull_back=lambda _, gradient: gradient,
+        move=jnp.add,
+    )
+    return shares_of(logits)
+
+
+def temper(
+    target: Target, start: MixtureProposal, usable: Array, progress: bool
+) -> MixtureProposal:
+    """The proposal learned from `start`. An eager call compiles each part alone, for reuse."""
+
+    def is_running(stage: _Stage) -> Array:
+        return stage.proposal.outcome.is_ok & (stage.num_polishes <= _NUM_POLISHES)
+
+    stage = _Stage(start, jnp.zeros((), target.dtype), jnp.int32(0), jnp.int32(0))
+    if start.layout.size <= MOST_TEMPERED:
+        with progress_bar(progress, "Fitting a proposal", "stages") as advance:
+
+            def step(stage: _Stage) -> _Stage:
+                drawn = weigh(target, stage.proposal, stage.number)
+                advance(1)
+                return _refit(stage, usable, drawn.x, drawn.log_p, drawn.log_q)
+
+            stage = control.staged_loop(is_running, step, stage)
+    drawn = weigh(target, stage.proposal, stage.number)
+    return stage.proposal._replace(
+        shares=_tune_shares(stage.proposal, drawn.x, drawn.log_p, drawn.log_q)
+    )

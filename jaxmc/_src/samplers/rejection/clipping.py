@@ -1,0 +1,261 @@
+"""A bound that may cut off a little of the target, and an upper estimate of how much.
+
+Rejection under a bound M that is too low draws from min(p, M q). Its distance from p in total
+variation is at most the mass that is cut off, the mean under p of max(1 - M / w, 0) for w = p / q.
+That is estimated for every M at once from fresh draws, binned by w. To the estimate are added three
+standard errors, and an allowance for weights larger than any seen, from the Pareto index of the
+largest ones (Hill 1975). Draws continue until that allowance is a small part of the tolerance.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.vectors import roughly_largest
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.progress import progress_bar
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import select, take
+from jaxmc._src.core.precision import NUM_PROBES, Noise
+from jaxmc._src.core.sampler import Sampler, joint_log_density
+from jaxmc._src.core.target import Target
+from jaxmc._src.samplers.rejection.proposing import LearnedProposal, width_of
+from jaxmc._src.samplers.rejection.ratio import center_and_scale
+from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, num_weighed, weigh
+
+# Bins of log w, 2% wide, from a fiftieth of the mean weight to 1e7 times it. The last is endless.
+_NUM_BINS, _BIN_WIDTH, _FIRST_EDGE = 1024, 0.02, -4.0
+_NUM_LARGEST = 64  # weights that give the Pareto index, to within an eighth of itself
+# At an index of 1 a tail has no mean. But its largest weight then keeps a large share of the total,
+# and that fails by itself, while a few stray weights that hold next to nothing should not.
+_HEAVIEST = 0.85
+_CHEAP = math.log(1.25)  # the most acceptance that is given up for a bound above every weight
+# Half of a user's proposals are stretched by these factors, to see the mass beyond its tails.
+_STRETCHES = np.array([1, 1, 1, 1, 1.5, 3, 10, 100])
+_WORK = 2**33  # numbers computed before giving up, at a tolerance of 1e-3: some ten seconds
+_REMEDY = (
+    "Raise tolerance=, write the model in a form closer to normal, or use MCMC: jaxmc.run_chains "
+    "with jaxmc.metropolis, jaxmc.gibbs or a BlackJAX kernel."
+)
+
+
+class Clipping(NamedTuple):
+    """A bound, the upper estimate of what it cuts off, and how many of the draws it accepted."""
+
+    log_bound: Array
+    total_variation: Array
+    acceptance_rate: Array
+    num_accepted: Array
+    outcome: Outcome
+
+
+class _Block(NamedTuple):
+    """Points with their log w, and the log-weights that make them stand for the target."""
+
+    x: PyTree
+    log_ratio: Array
+    log_weight: Array
+    outcome: Outcome
+
+
+class _Tally(NamedTuple):
+    """Weights are relative to the first block's mean, `exp(log_unit)`."""
+
+    num_draws: Array
+    log_unit: Array
+    sums: Array  # of the weights and of their squares, in each bin of w
+    largest: Array  # log-weights, in falling order
+    log_ratio: Array  # the highest
+    outcome: Outcome
+
+    @property
+    def pareto_index(self) -> Array:
+        """Hill's estimate, raised by two standard errors."""
+        hill = jnp.mean(self.largest[:-1] - self.largest[-1])
+        return jnp.nan_to_num(hill, nan=jnp.inf) * (1 + 2 / _NUM_LARGEST**0.5)
+
+    @property
+    def unseen(self) -> Array:
+        """A share of the mass: three times what a Pareto tail holds beyond the largest weight."""
+        beyond = 3 * jnp.exp(self.largest[0]) / (1 - jnp.minimum(self.pareto_index, _HEAVIEST))
+        return jnp.nan_to_num(beyond / self.sums[0].sum(), nan=jnp.inf)
+
+    def cut_off(self, log_bound: Array) -> Array:
+        """The upper estimate at some bounds. Every w counts as the top of its bin."""
+        tops = jnp.minimum(_edges(log_bound.dtype).at[-1].set(jnp.inf), self.log_ratio)
+        lost = -jnp.expm1(jnp.minimum(log_bound[:, None] - tops[None], 0))
+        seen, variance = (lost * self.sums[0][None]).sum(1), (lost**2 * self.sums[1][None]).sum(1)
+        return (seen + 3 * jnp.sqrt(variance)) / self.sums[0].sum() + self.unseen
+
+
+def _edges(dtype: np.dtype) -> Array:
+    return _FIRST_EDGE + _BIN_WIDTH * jnp.arange(1, _NUM_BINS + 1, dtype=dtype)
+
+
+@compiled(is_brief=True)
+def _plain(drawn: Weighed) -> _Block:
+    is_nan = jnp.isnan(drawn.log_p) | jnp.isnan(drawn.log_q) | (drawn.log_p == jnp.inf)
+    nan = fail_if(is_nan, Status.NAN_DENSITY, point=take(drawn.x, jnp.argmax(is_nan)))
+    is_usable = jnp.isfinite(drawn.log_p) & jnp.isfinite(drawn.log_q)
+    log_ratio = jnp.where(is_usable, drawn.log_p - drawn.log_q, -jnp.inf)
+    return _Block(drawn.x, log_ratio, log_ratio, drawn.outcome.then(nan))
+
+
+@compiled(is_brief=True)
+def _stretched(target: Target, proposal: Sampler, drawn: Weighed) -> _Block:
+    """Multiple importance sampling (Veach and Guibas 1995) from stretched proposals."""
+    layout, dtype = Layout.of(proposal.event), target.dtype
+    x = layout.ravel(drawn.x)
+
+    def log_q(x: Array) -> Array:
+        value = joint_log_density(proposal, layout.unravel(x)).astype(dtype)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    center, scale = center_and_scale(x)
+    has_volume = jnp.any(log_q(x[:64].at[:, 0].add(scale[0] / 16)) > -jnp.inf)  # unlike a Dirichlet
+    factors = jnp.where(has_volume, _STRETCHES, 1).astype(dtype)
+    own = jnp.tile(factors, len(x) // factors.size)[:, None]
+    x = jnp.where(own == 1, x, center[None] + own * (x - center[None]))
+
+    def log_copy(factor: Array) -> Array:
+        shrunk = jnp.where(factor == 1, x, center[None] + (x - center[None]) / factor)
+        return log_q(shrunk) - layout.size * jnp.log(factor)
+
+    first = int(np.flatnonzero(_STRETCHES == 1)[-1])
+    copies = lax.map(log_copy, factors[first:])
+    counts = np.append(first + 1, np.ones(len(copies) - 1)).astype(dtype)[:, None]
+    log_mixture = logsumexp(copies, axis=0, b=counts / factors.size)
+    log_p, noise = target.fn.map(layout.unravel(x), target.with_rounding)
+    is_usable = jnp.isfinite(log_p) & jnp.isfinite(log_mixture) & ((noise < 1) | (own[:, 0] == 1))
+    log_ratio, log_weight = (
+        jnp.where(is_usable, log_p - below, -jnp.inf) for below in (copies[0], log_mixture)
+    )
+    return _Block(layout.unravel(x), log_ratio, log_weight, _plain(drawn).outcome)
+
+
+@compiled(is_brief=True)
+def _add(tally: _Tally, block: _Block) -> _Tally:
+    size, dtype = block.log_weight.size, block.log_weight.dtype
+    is_first = tally.sums[0].sum() == 0
+    log_unit = jnp.where(is_first, logsumexp(block.log_weight) - math.log(size), tally.log_unit)
+    log_unit = jnp.where(jnp.isfinite(log_unit), log_unit, 0)
+    log_weight, log_ratio = jnp.minimum(block.log_weight - log_unit, 30), block.log_ratio - log_unit
+    bins = jnp.clip((log_ratio - _FIRST_EDGE) / _BIN_WIDTH, 0, _NUM_BINS - 1).astype(jnp.int32)
+    weights = jnp.exp(log_weight)
+    sums = jnp.zeros_like(tally.sums).at[:, bins].add(jnp.stack([weights, weights**2]))
+    largest, _ = roughly_largest(jnp.append(tally.largest, log_weight), _NUM_LARGEST + 1)
+    # Far out in a tail that is stretched a hundredfold, a ratio says nothing about any mass.
+    highest = jnp.where(log_weight > -25, log_ratio, -jnp.inf).max()
+    return _Tally(
+        tally.num_draws + size,
+        log_unit,
+        tally.sums + sums,
+        largest.astype(dtype),
+        jnp.maximum(tally.log_ratio, highest),
+        tally.outcome.then(block.outcome),
+    )
+
+
+@compiled(is_brief=True)
+def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
+    # The allowance falls no faster than 1 / draws. A heavy tail may lighten, but not after long.
+    at_best = tally.unseen * tally.num_draws / budget
+    is_hopeless = (at_best > tolerance) & (tally.num_draws > budget / 32)
+    is_open = (tally.unseen > tolerance / 3) & (tally.num_draws < budget) & ~is_hopeless
+    return tally.outcome.is_ok & (is_open | (tally.num_draws == 0))
+
+
+@compiled(is_brief=True)
+def _conclude(
+    target: Target, tally: _Tally, block: _Block, tolerance: Array
+) -> tuple[Clipping, Array]:
+    edges, total = _edges(target.dtype)[:-1], tally.sums[0].sum()
+    is_enough = tally.cut_off(edges) <= tolerance
+    lowest = jnp.where(is_enough, edges, jnp.inf).min()
+    # The largest of bounded weights lie a few Pareto indices short of their bound.
+    above_all = tally.log_ratio + 2 * tally.pareto_index + _BIN_WIDTH / 2
+    log_bound = jnp.where(above_all < lowest + _CHEAP, above_all, lowest)
+    error = tally.cut_off(log_bound[None])[0]
+    num_accepted = total * jnp.exp(-log_bound) * (1 - error)
+    noise = Noise.weighted(target.fn, block.x, block.log_weight)
+    is_known = tally.unseen <= tolerance
+    outcome = tally.outcome.then(
+        fail_if(
+            total == 0,
+            Status.NO_MASS,
+            "the target is zero at every point tried. Move the proposal over the target's mass, "
+            "and compute in log space so that nothing underflows.",
+        ),
+        select(
+            is_known | (total**2 > NUM_PROBES * tally.sums[1].sum()), noise.outcome, Outcome.ok()
+        ),
+        fail_if(
+            ~is_known,
+            Status.TOLERANCE_NOT_MET,
+            "the ratio of target to proposal has too heavy a tail to know what a bound would cut "
+            "off: one draw holds {value} of all the weight. " + _REMEDY,
+            value=jnp.exp(tally.largest[0]) / total,
+        ),
+        fail_if(
+            ~is_enough.any(),
+            Status.TOLERANCE_NOT_MET,
+            "up to {value} of the target lies where the proposal has next to no mass. " + _REMEDY,
+            value=tally.cut_off(edges[-1:])[0],
+        ),
+    )
+    rate = num_accepted / tally.num_draws
+    found = (log_bound + tally.log_unit, error, rate, num_accepted)
+    return Clipping(*(jnp.where(outcome.is_ok, x, jnp.nan) for x in found), outcome), noise.effect
+
+
+def clip_bound(
+    target: Target, proposal: Sampler, tolerance: float, progress: bool = False
+) -> tuple[Clipping, Array]:
+    """The lowest bound that meets the tolerance, and the effect of the log-density's rounding."""
+    target, proposal = lax.stop_gradient((target, proposal))
+    size, dtype = num_weighed(target), target.dtype
+    # A learned proposal has heavy tails of its own, which follow its curves.
+    is_stretched = Layout.of(proposal.event).is_continuous and not isinstance(
+        proposal, LearnedProposal
+    )
+    cost = 4 * target.fn.width + width_of(proposal) + 1024
+    budget = np.float32(max(_WORK / cost, 2**16) * np.clip(1e-3 / tolerance, 1, 16))
+    goal = dtype.type(tolerance)
+
+    def block_at(number: Array) -> _Block:
+        drawn = weigh(target, proposal, number)
+        return _stretched(target, proposal, drawn) if is_stretched else _plain(drawn)
+
+    zero, lowest = np.zeros((), dtype), np.full((), -np.inf, dtype)
+    tally = _Tally(
+        np.int32(0),
+        zero,
+        np.zeros((2, _NUM_BINS), dtype),
+        np.full(_NUM_LARGEST + 1, lowest),
+        lowest,
+        target.outcome.then(proposal.validate()),
+    )
+    blank = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), proposal.event)
+    start = _Auditing(tally, _Block(blank, *np.zeros((2, size), dtype), Outcome.ok()))
+    with progress_bar(progress, "Measuring its error", "draws") as advance:
+
+        def step(state: _Auditing) -> _Auditing:
+            block = block_at(HELD_OUT + state.tally.num_draws // size)
+            advance(size)
+            return _Auditing(_add(state.tally, block), block)
+
+        end = control.staged_loop(lambda state: _is_running(state.tally, goal, budget), step, start)
+    return _conclude(target, end.tally, end.latest, goal)
+
+
+class _Auditing(NamedTuple):
+    tally: _Tally
+    latest: _Block

@@ -1,0 +1,53 @@
+"""Blocks of proposals with both log-densities, for the methods that learn from weights."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
+from jaxmc._src.core.target import Target
+from jaxmc._src.samplers.rejection.proposing import is_remote, log_target
+
+HELD_OUT = 2**10  # the number of the first block that no fit has seen
+
+
+class Weighed(NamedTuple):
+    """Draws, the log-densities of the target and the proposal there, and the proposal's outcome."""
+
+    x: PyTree
+    log_p: Array
+    log_q: Array
+    outcome: Outcome
+
+
+def num_weighed(target: Target) -> int:
+    """The draws in a block: as many as a mixture needs, or fewer if the target sums over much data.
+
+    A posterior from so much data is nearly normal.
+    """
+    return int(np.clip(2**24 >> (target.fn.width - 1).bit_length(), 2**11, 2**14))
+
+
+@compiled("size", is_brief=True)
+def _propose(proposal: Sampler, number: Array, size: int) -> tuple[Weighed, Array | None]:
+    x, info = draw_from(proposal, Stream.fixed().branch("weigh").at_round(number), (size,))
+    log_q = joint_log_density(proposal, x)
+    return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_remote(proposal, x)
+
+
+_log_target = compiled(is_brief=True)(log_target)
+
+
+def weigh(target: Target, proposal: Sampler, number: Array) -> Weighed:
+    """Draws the block with this number from a fixed stream.
+
+    The proposal is compiled apart from the target, so that other targets reuse its code.
+    """
+    drawn, remote = _propose(proposal, number, num_weighed(target))
+    return drawn._replace(log_p=_log_target(target, drawn.x, remote))
