@@ -3,7 +3,9 @@
 from jaxmc import classic, extend, interop, plot
 from jaxmc._src.adaptive.fit import fit_proposal
 from jaxmc._src.adaptive.front_door import from_logdensity, sample
+from jaxmc._src.adaptive.integrate import integrate
 from jaxmc._src.adaptive.laplace import find_mode
+from jaxmc._src.adaptive.rare_event import tail_probability
 from jaxmc._src.adaptive.tune import tune_proposal
 from jaxmc._src.base.status import SamplingError, SamplingWarning, Status, check
 from jaxmc._src.combinators.compose import compose
@@ -11,10 +13,13 @@ from jaxmc._src.combinators.mixture import mixture
 from jaxmc._src.combinators.order_statistic import order_statistic
 from jaxmc._src.combinators.sharded import sharded
 from jaxmc._src.combinators.transform import transform
+from jaxmc._src.combinators.truncate import truncate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sobol import sobol
 from jaxmc._src.distributions.adapters import as_sampler
 from jaxmc._src.distributions.categorical import categorical
+from jaxmc._src.distributions.counts import Binomial, Geometric, NegativeBinomial, Poisson
 from jaxmc._src.distributions.custom import Custom
 from jaxmc._src.distributions.elementary import (
     Cauchy,
@@ -25,13 +30,17 @@ from jaxmc._src.distributions.elementary import (
     Uniform,
 )
 from jaxmc._src.distributions.gamma import Beta, ChiSquared, Gamma, StudentT
+from jaxmc._src.distributions.histogram import histogram, tabulated
 from jaxmc._src.distributions.inverse_cdf import inverse_cdf
+from jaxmc._src.distributions.multinomial import Multinomial
 from jaxmc._src.distributions.multivariate import (
     Dirichlet,
     MultivariateNormal,
     MultivariateStudentT,
 )
+from jaxmc._src.distributions.truncated_multivariate import TruncatedMultivariateNormal
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
+from jaxmc._src.distributions.von_mises import VonMises
 from jaxmc._src.estimators.conditional import conditional_mc, random_sum_cdf
 from jaxmc._src.estimators.estimate import Estimate
 from jaxmc._src.estimators.expectation import expectation
@@ -59,6 +68,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Beta",
+    "Binomial",
     "Bound",
     "Cauchy",
     "Chains",
@@ -68,20 +78,26 @@ __all__ = [
     "Estimate",
     "Exponential",
     "Gamma",
+    "Geometric",
     "Info",
     "Laplace",
     "Logistic",
+    "Multinomial",
     "MultivariateNormal",
     "MultivariateStudentT",
+    "NegativeBinomial",
     "Normal",
+    "Poisson",
     "Sampler",
     "SamplingError",
     "SamplingWarning",
     "Status",
     "Strata",
     "StudentT",
+    "TruncatedMultivariateNormal",
     "TruncatedNormal",
     "Uniform",
+    "VonMises",
     "WeightedSamples",
     "accept_reject",
     "ars",
@@ -101,7 +117,9 @@ __all__ = [
     "from_logdensity",
     "gibbs",
     "grid_strata",
+    "histogram",
     "importance",
+    "integrate",
     "interop",
     "inverse_cdf",
     "inversion",
@@ -119,10 +137,14 @@ __all__ = [
     "sample",
     "sharded",
     "sir",
+    "sobol",
     "stratified",
     "summary",
     "systematic",
+    "tabulated",
+    "tail_probability",
     "transform",
+    "truncate",
     "tune_proposal",
     "uniform_in",
 ]

@@ -2,6 +2,7 @@
 
 import contextlib
 
+import jax
 import numpy as np
 import pytest
 
@@ -35,3 +36,13 @@ def fails_with(status, match=None):
 
 def assert_fits_pmf(draws, reference):
     assert_fits_integers(draws, reference.cdf)
+
+
+def assert_covers(estimate, truth, num_keys=1000):
+    """The 95% interval of `estimate(key)` covers the truth for 92% to 98% of the keys.
+
+    At a true rate of 95%, either bound is more than four standard errors away.
+    """
+    keys = jax.random.split(jax.random.key(0), num_keys)
+    low, high = jax.jit(lambda keys: jax.lax.map(lambda k: estimate(k).interval(), keys))(keys)
+    assert 0.92 <= np.mean((low <= truth) & (truth <= high)) <= 0.98

@@ -164,6 +164,50 @@ CASES = {
     "certified": Case(
         lambda t: jaxmc.certified(targets.gamma(t), POSITIVE), st.gamma, is_traceable=False
     ),
+    "rejection_clipped": Case(
+        lambda t: jaxmc.rejection(targets.normal(0, t), jaxmc.Laplace(0, 3), tolerance=1e-3),
+        lambda t: st.norm(0, t),
+    ),
+    "Poisson": scalar(lambda t: jaxmc.Poisson(4 * t), lambda t: st.poisson(4 * t)),
+    "Binomial": scalar(lambda t: jaxmc.Binomial(40, t / 4), lambda t: st.binom(40, t / 4)),
+    "NegativeBinomial": scalar(
+        lambda t: jaxmc.NegativeBinomial(t, 0.3), lambda t: st.nbinom(t, 0.3)
+    ),
+    "Geometric": scalar(lambda t: jaxmc.Geometric(1 / t), lambda t: st.geom(1 / t)),
+    "Multinomial": Case(
+        lambda t: jaxmc.Multinomial(30, jnp.array([1, t, 3]) / (4 + t)),
+        lambda t: st.binom(30, t / (4 + t)),
+        lambda x: x[..., 1],
+        (3,),
+    ),
+    "VonMises": Case(lambda t: jaxmc.VonMises(0, t), st.vonmises),
+    "histogram": scalar(
+        lambda t: jaxmc.histogram(jnp.array([1, t, 3]), [0, 1, 3, 3.5]),
+        lambda t: st.rv_histogram(([1, t, 3], [0, 1, 3, 3.5]), density=False),
+    ),
+    "tabulated": Case(
+        lambda t: jaxmc.tabulated(jnp.array([1, t]), [0, 1]),
+        lambda t: Law(lambda x: np.polyval([t - 1, 2, 0], np.clip(x, 0, 1)) / (1 + t)),
+    ),
+    "truncate": scalar(
+        lambda t: jaxmc.truncate(jaxmc.Exponential(t), 0.2, 2),
+        lambda t: st.truncexpon(1.8 * t, 0.2, 1 / t),
+    ),
+    "TruncatedMultivariateNormal": Case(
+        lambda t: jaxmc.TruncatedMultivariateNormal(0, covariance(t), [-np.inf, 1]),
+        lambda t: st.truncnorm((2 * t) ** -0.5, np.inf, 0, (2 * t) ** 0.5),
+        lambda x: x[..., 1],
+        (2,),
+    ),
+    "batched_categorical": Case(
+        lambda t: jaxmc.categorical(jnp.array([[1, t, 3], [t, 0, 1]])), three_weights, first, (2,)
+    ),
+    "batched_mixture": Case(
+        lambda t: jaxmc.mixture(jnp.array([[1, t], [t, 1]]), [jaxmc.Normal(), jaxmc.Normal(1)]),
+        lambda t: Law(lambda x: (st.norm.cdf(x) + t * st.norm.cdf(x - 1)) / (1 + t)),
+        first,
+        (2,),
+    ),
     "sharded": Case(lambda t: jaxmc.sharded(jaxmc.Gamma(t)), st.gamma),
 }
 
@@ -172,7 +216,9 @@ CASES = {
 for gradients, names in {
     "draws expectation": "Uniform inverse_cdf transform order_statistic",
     "expectation probability": (
-        "rejection rejection_squeezed rejection_fitted ratio_of_uniforms alias guide_table discrete"
+        "rejection rejection_squeezed rejection_fitted ratio_of_uniforms alias guide_table discrete "
+        "rejection_clipped Poisson Binomial NegativeBinomial Geometric Multinomial "
+        "TruncatedMultivariateNormal batched_categorical"
     ),
     "": "Custom accept_reject fit_proposal uniform_in monahan certified",
 }.items():

@@ -107,6 +107,23 @@ def log1p64(x: Array) -> Array:
     return jnp.where((x > -0.29) & (x < 0.41), _log1p_near_zero(x), log64(1 + x))
 
 
+def sine_of_quarter(share: Array) -> Array:
+    """sin(share pi / 2) for a share from 0 to 1."""
+    x, count = share * (math.pi / 2), 11 if share.dtype == np.float64 else 7
+    return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(count)], x * x)
+
+
+def arctan_of_ratio(rise: Array, run: Array) -> Array:
+    """atan2 in the first quadrant. JAX 0.10 gets its own wrong in wide vectors."""
+    less, more = jnp.minimum(rise, run), jnp.maximum(rise, run)
+    t = less / (
+        more + jnp.sqrt(less * less + more * more)
+    )  # of half the angle, at most tan(pi / 8)
+    count = 20 if t.dtype == np.float64 else 9
+    angle = 2 * t * horner([(-1) ** k / (2 * k + 1) for k in range(count)], t * t)
+    return jnp.where(rise > run, math.pi / 2 - angle, angle)
+
+
 _KERNELS = {
     ("sin", "float32"): sin32,
     ("cos", "float32"): cos32,

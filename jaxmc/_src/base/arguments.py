@@ -140,16 +140,17 @@ def is_on_host(value: Any) -> bool:
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
 
 
-def less_largest(logs: Any) -> tuple[Any, float]:
-    """Logarithms less the largest, and that offset, if they are on the host and far from zero.
+def less_largest(logs: Any) -> tuple[Any, Any]:
+    """Logarithms less each row's largest, and that offset, if on the host and far from zero.
 
     Subtracting before they are rounded to float32 keeps the ratios that they stand for. Anything
     else is returned as it is, with an offset of zero.
     """
     with contextlib.suppress(TypeError, ValueError):  # `as_array` names what is not a number
         values = np.asarray(logs) if is_on_host(logs) else np.zeros(0)
-        if values.dtype in (np.float64, np.int64) and _SMALL_LOG < abs(values.max()) < np.inf:
-            return values - values.max(), float(values.max())
+        largest = values.max(-1)
+        if values.dtype in (np.float64, np.int64) and _SMALL_LOG < np.abs(largest).max() < np.inf:
+            return values - largest[..., None], largest
     return logs, 0.0
 
 

@@ -22,7 +22,7 @@ def in_stages(num_steps: int, total: int, unit: str) -> Iterator[int]:
 
 
 @contextlib.contextmanager
-def progress_bar(is_wanted: bool, title: str, unit: str) -> Iterator[Callable[[int], Any]]:
+def progress_bar(is_wanted: bool, title: str, unit: str) -> Iterator[Callable[[Any], Any]]:
     """Yields a function that counts work of unknown length. It shows only if the call is eager."""
     if not (is_wanted and is_eager()):
         yield lambda count: None
@@ -30,4 +30,4 @@ def progress_bar(is_wanted: bool, title: str, unit: str) -> Iterator[Callable[[i
     from tqdm.auto import tqdm
 
     with tqdm(desc=title, unit=f" {unit}") as bar:
-        yield bar.update
+        yield lambda count: bar.update(int(count))

@@ -202,7 +202,7 @@ def fail_if(
     """The outcome that is `status` if `condition` holds anywhere, and success otherwise.
 
     The message should give the cause and a remedy. In it, `{at}` stands for " at x = <point>",
-    `{value}` for the value and `{exp_value}` for its exponential.
+    `{point}` for its bare coordinates, `{value}` for the value and `{exp_value}` for its exponential.
 
     Example:
         >>> message = "rate is {value}. Make it positive."
@@ -255,11 +255,13 @@ def check(x: Any) -> None:
     lane = tuple(np.argwhere(codes != 0)[0].tolist())
     failure = Status(int(codes[lane]))
     detail = np.zeros(_DETAIL) if outcome is None else np.asarray(outcome.detail)[lane]
-    context, checksum, value, size, *point = detail.tolist()
-    at = ", ".join(f"{v:.7g}" for v in point[: int(size)]) + ", ..." * (size > _SHOWN)
-    at = f" at x = ({at})" if size > 1 else f" at x = {at}" if size else ""
+    context, checksum, value, size, *coordinates = detail.tolist()
+    at = ", ".join(f"{v:.7g}" for v in coordinates[: int(size)]) + ", ..." * (size > _SHOWN)
+    point, at = at, f" at x = ({at})" if size > 1 else f" at x = {at}" if size else ""
     message = text_of(context) + (text_of(checksum) or _GENERAL[failure])
-    message = message.replace("{at}", at).replace("{value}", f"{value:.7g}")
+    message = (
+        message.replace("{at}", at).replace("{point}", point).replace("{value}", f"{value:.7g}")
+    )
     message = message.replace("{exp_value}", f"{math.exp(min(value, 700)):.7g}")
     if lane:
         message += f" ({np.count_nonzero(codes)} of {codes.size} lanes failed; this is {lane}.)"

@@ -3,8 +3,9 @@
 A pickle calls `jaxmc.extend.restore` with a format number, the name of a kind and its fields.
 Format 1 had no number, and named each class by the private module that then held it.
 
-The names and fields of stored kinds are part of the format. To change one, raise `FORMAT`, convert
-the older fields in `restore`, and send format 1 there too by giving the class a `__setstate__`.
+The names and fields of stored kinds are part of the format. A new field needs a default,
+which older pickles then take. For any other change, raise `FORMAT` and convert the older fields in
+the class's `__setstate__`, which every format passes through.
 """
 
 import dataclasses
@@ -61,7 +62,7 @@ def restore(number: int, kind: Any, fields: dict[str, Any], messages: Sequence[s
     if not dataclasses.is_dataclass(cls):
         return cls(**fields)
     item = object.__new__(cls)  # type: ignore[arg-type]
-    vars(item).update(fields)
+    item.__setstate__(fields)
     return item
 
 

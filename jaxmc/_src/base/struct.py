@@ -36,7 +36,14 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         needs_init = "__init__" not in vars(cls)
+        # A field may take the name of an inherited property, such as `mean`, and then hides it.
+        annotated = [name for name in vars(cls).get("__annotations__", {}) if name not in vars(cls)]
+        hiding = [name for name in annotated if isinstance(getattr(cls, name, None), property)]
+        for name in hiding:
+            setattr(cls, name, dataclasses.field())
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=needs_init)(cls)
+        for name in hiding:
+            setattr(cls, name, None)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [f.name for f in fields if f.metadata.get("static")]
         dynamic = [f.name for f in fields if f.name not in fixed]
@@ -61,6 +68,12 @@ class Struct:
 
     def __reduce__(self) -> Any:
         return reduce(self, vars(self))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Opens a pickle. A field that is newer than its format takes its default."""
+        known = dataclasses.fields(self)  # type: ignore[arg-type]
+        self._set(**{f.name: f.default for f in known if f.default is not dataclasses.MISSING})
+        self._set(**fields)
 
     def __copy__(self) -> Self:
         return self._replace()

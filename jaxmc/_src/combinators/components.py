@@ -41,7 +41,8 @@ class Group(Struct):
         size, num_members = member.size, self.numbers.size
         if num_members == 1 or size == 0:
             return run(take(self.stack, 0), stream, (size,))
-        if isinstance(self.stack, Distribution) or size_of(self.example) <= _CHEAP_TO_COPY:
+        is_cheap = isinstance(self.stack, Distribution) or size_of(self.example) <= _CHEAP_TO_COPY
+        if is_cheap or run.points is not None:
             member = jnp.minimum(member, num_members - 1)
             return run.each(
                 functools.partial(take, self.stack), member, stream, size_of(self.example)

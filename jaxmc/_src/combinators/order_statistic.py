@@ -18,6 +18,7 @@ from jaxmc._src.core.sampler import Sampler, require_icdf
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.gamma import Beta
+from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.quadrature.tails import tail_quantile
 from jaxmc._src.numerics.special import log_ratio
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -54,8 +55,11 @@ class OrderStatistic(Wrapper):
 
     def tail(self, x: Array, is_upper: bool) -> Array:
         below = self.base.tail(x, False)
-        tails = self._uniform._tails_at(below, self.base.tail(x, True))
-        return jnp.where(jnp.isnan(below), jnp.nan, tails[is_upper])
+        tails = self._uniform._log_tails_at(below, self.base.tail(x, True))
+        return jnp.where(jnp.isnan(below), jnp.nan, jnp.exp(tails[is_upper]))
+
+    def _moments(self) -> tuple[Array, Array]:
+        return moments_from_quantiles(self)
 
     def log_density(self, x: Array) -> Array:
         if not jnp.issubdtype(self.event.dtype, jnp.floating):

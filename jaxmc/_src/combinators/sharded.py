@@ -62,7 +62,7 @@ class Sharded(Wrapper, Composed):
         return self.base.log_normalizer
 
     def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
-        if not shape or 0 in shape or is_sharded():
+        if not shape or 0 in shape or is_sharded() or run.points is not None:
             return run(self.base, stream, shape)
         share = -(-shape[0] // self.mesh.size)
 
@@ -85,6 +85,9 @@ class Sharded(Wrapper, Composed):
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         return self.base.quantile(p, is_upper)
+
+    def _moments(self) -> tuple[PyTree, PyTree]:
+        return self.base.mean, self.base.variance
 
     def __reduce__(self) -> Any:
         raise NotStorableError(

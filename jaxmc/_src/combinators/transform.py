@@ -21,6 +21,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, lacks, per_draw
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.custom import nan_report
+from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.tracing.capture import Function, capture
 
 # Tail probabilities, from the least that a float32 uniform resolves. None is round, since maps tend
@@ -109,19 +110,51 @@ class Transformed(Composed):
         checked(_direction(self, "icdf")[1])
         return super().icdf(u)
 
+    def sf(self, x: ArrayLike) -> Array:
+        """The probability of a draw above `x`, if the map is monotone."""
+        checked(_direction(self, "cdf")[1])
+        return super().sf(x)
+
+    def isf(self, q: ArrayLike) -> Array:
+        """The point with probability `q` above it, if the map is monotone."""
+        checked(_direction(self, "icdf")[1])
+        return super().isf(q)
+
+    def _moments(self) -> tuple[Array, Array]:
+        try:
+            _probes(self, "mean or variance")
+        except MissingMemberError:
+            raise lacks(self, "mean or variance") from None
+        return moments_from_quantiles(self)
+
     def quantile(self, p: Array, is_upper: Array) -> Array:
         is_decreasing, outcome = _direction(self, "icdf")
         x = self.forward_fn.map(self.base.quantile(p, is_upper ^ is_decreasing))
         return mask_failed(x, outcome.is_ok)
 
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        below, above = self._tails(x, self.base._log_tails, (-jnp.inf, 0.0))
+        return below, above
+
     def tail(self, x: Array, is_upper: bool) -> Array:
+        def tails(y: Array) -> tuple[Array, Array]:
+            return self.base.tail(y, False), self.base.tail(y, True)
+
+        return self._tails(x, tails, (0.0, 1.0))[is_upper]
+
+    def _tails(self, x: Array, of_base: Callable[[Array], Any], extremes: Any) -> list[Array]:
+        """Both tails, from those of the base. `extremes` stand for none and for all of the mass."""
         is_decreasing, outcome = _direction(self, "cdf")
-        preimage, log_jacobian = self._pull_back(x, "cdf")
-        below, above = self.base.tail(preimage, False), self.base.tail(preimage, True)
+        preimage, log_jacobian = self._pull_back(x.astype(self.event.dtype), "cdf")
+        below, above = of_base(preimage)
         median = self.quantile(jnp.asarray(0.5, self.float_type), jnp.asarray(False))
-        inside = jnp.where(is_decreasing ^ is_upper, above, below)
-        value = jnp.where((log_jacobian > -jnp.inf) | jnp.isnan(x), inside, (x > median) ^ is_upper)
-        return mask_failed(value, outcome.is_ok)
+        is_inside = (log_jacobian > -jnp.inf) | jnp.isnan(x)
+
+        def tail(is_upper: bool) -> Array:
+            outside = jnp.where((x > median) ^ is_upper, extremes[1], extremes[0])
+            return jnp.where(is_inside, jnp.where(is_decreasing ^ is_upper, above, below), outside)
+
+        return mask_failed([tail(False), tail(True)], outcome.is_ok)
 
     def score(self, x: PyTree) -> Array:
         preimage, _ = lax.stop_gradient(self._pull_back(x, "log_prob"))

@@ -11,10 +11,12 @@ from jax import Array, lax
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.gradients import refusals_of
 from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, draw_from
+from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, draw_at, draw_from
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 Scored = tuple[PyTree, Array, Info]
@@ -24,33 +26,69 @@ class Runner:
     """How to draw from the parts of a composed sampler.
 
     With `pathwise` None, draws are plain and their scores zero. Otherwise they are as in
-    `draw_scored`.
+    `draw_scored`. With `points`, they are made from those and not from the stream.
     """
 
-    def __init__(self, pathwise: bool | None = None) -> None:
-        self.pathwise = pathwise
+    def __init__(self, pathwise: bool | None = None, points: Points | None = None) -> None:
+        self.pathwise, self.points = pathwise, points
 
     def __call__(self, sampler: Sampler, stream: Stream, shape: Shape) -> Scored:
         if self.pathwise is not None:
-            return draw_scored(sampler, stream, shape, pathwise=self.pathwise, normalized=True)
-        x, info = draw_from(sampler, stream, shape)
+            options = {"pathwise": self.pathwise, "normalized": True}
+            return draw_scored(sampler, stream, shape, points=self.points, **options)
+        if self.points is not None and isinstance(sampler, Composed):
+            x, score, info = sampler.combine(stream, shape, self)
+            return x, score, info._after(sampler.validate())
+        x, info = draw_at(sampler, stream, shape, self.points)
         return x, jnp.zeros(shape, sampler.float_type), info
 
     def before_a_jump(self, may_jump: bool) -> "Runner":
         """The runner for draws that pass through a function which may be discontinuous."""
-        return Runner(False) if may_jump and self.pathwise else self
+        return Runner(False, self.points) if may_jump and self.pathwise else self
+
+    def tails(self, stream: Stream, shape: Shape, event_shape: Shape, dtype: Any) -> Any:
+        """Uniforms for a sampler's own use, as `Bits.tail` gives them."""
+        if self.points is None:
+            return stream.draw(shape + event_shape).tail(dtype)
+        return self.points.take(shape, event_shape, dtype)
 
     def each(
         self, make: Callable[[Any], Sampler], inputs: PyTree, stream: Stream, width: int
     ) -> Scored:
         """One draw from `make(input)` for each input along the leading axis."""
-        size = jax.tree.leaves(inputs)[0].shape[0]
+        size, points = jax.tree.leaves(inputs)[0].shape[0], self.points
+        first = points and points.num_taken
 
-        def draw(lane: tuple[PyTree, Stream]) -> Scored:
-            return self(make(lane[0]), lane[1], ())
+        def draw(lane: tuple[PyTree, Stream, Any]) -> Scored:
+            own = None if points is None else Points(lane[2], first or 0)
+            drawn = Runner(self.pathwise, own)(make(lane[0]), lane[1], ())
+            if points is not None and own is not None:
+                points.num_taken = own.num_taken
+            return drawn
 
-        x, score, info = map_in_chunks(draw, (inputs, stream.lanes(size)), width)
+        lanes = (inputs, stream.lanes(size), points and points.tails)
+        x, score, info = map_in_chunks(draw, lanes, width)
         return x, score, total(info)
+
+    def across(self, members: Sampler, stream: Stream, shape: Shape) -> Scored:
+        """Independent draws from each of some stacked samplers, along a new leading axis."""
+        count, tails = len(jax.tree.leaves(members)[0]), None
+        if self.points is not None:
+            one = take(members, 0)
+            tails = self.points.take(shape, (count, num_uniforms(one)), one.float_type)
+            tails = tuple(jnp.moveaxis(part, -2, 0) for part in tails)
+
+        def draw(member: Sampler, lane: Stream, tails: Any) -> Scored:
+            return Runner(self.pathwise, tails and Points(tails))(member, lane, shape)
+
+        return jax.vmap(draw)(members, stream.lanes(count), tails)
+
+
+def num_uniforms(sampler: Sampler) -> int:
+    """How many uniforms the sampler maps to one draw. It raises if there is no fixed number."""
+    counter = Points()
+    jax.eval_shape(lambda own: Runner(None, counter)(own, Stream.fixed(), (1,)), sampler)
+    return counter.num_taken
 
 
 class Wrapper(Sampler):
@@ -111,7 +149,13 @@ class Composed(Sampler):
 
 
 def draw_scored(
-    sampler: Sampler, stream: Stream, shape: Shape, *, pathwise: bool, normalized: bool
+    sampler: Sampler,
+    stream: Stream,
+    shape: Shape,
+    *,
+    pathwise: bool,
+    normalized: bool,
+    points: Points | None = None,
 ) -> Scored:
     """Draws, and scores whose gradient makes up for what the draws' own gradient lacks.
 
@@ -119,14 +163,14 @@ def draw_scored(
     zero. Without `pathwise`, the draws hold still.
     """
     if isinstance(sampler, Composed):
-        x, score, info = sampler.combine(stream, shape, Runner(pathwise))
+        x, score, info = sampler.combine(stream, shape, Runner(pathwise, points))
         return x, score, info._after(sampler.validate())
     gradients, zeros = sampler.gradients, jnp.zeros(shape, sampler.float_type)
     if pathwise and gradients.pathwise:
-        x, info = draw_from(sampler, stream, shape)
+        x, info = draw_at(sampler, stream, shape, points)
         return x, zeros, info
     fixed = lax.stop_gradient(sampler)
-    x, info = draw_from(fixed, stream, shape)
+    x, info = draw_at(fixed, stream, shape, points)
     message = (
         f"{type(sampler).__name__} has no density that it declares fit for a score-function "
         "gradient. Give it one, or use expectation(..., gradient='pathwise') if the draws and fn "

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc._src.base.struct import PyTree
@@ -41,6 +41,24 @@ def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:
         return jax.tree.unflatten(jax.tree.structure(result), linear)
 
     return differentiate_as(fn, surrogate, inputs)
+
+
+def implicit_quantile(sampler: Any, x: Array, u: Array | None = None) -> Array:
+    """Gives points on the line the derivatives of quantiles: dx = (du - dF(x)) / density(x).
+
+    That suits any exact draw, however it was made (Figurnov, Mohamed and Mnih 2018).
+    """
+
+    def surrogate(live: Any, fixed: Any, x: Array) -> Array:
+        is_upper = fixed[0].tail(lax.stop_gradient(x), False) > 0.5
+
+        def signed_tail(law: Any, x: Array) -> Array:
+            return jnp.where(is_upper, -law.tail(x, True), law.tail(x, False))
+
+        density = jax.jvp(lambda x: signed_tail(fixed[0], x), (x,), (jnp.ones_like(x),))[1]
+        return (((0 if u is None else live[2]) - signed_tail(live[0], x)) / density).astype(x.dtype)
+
+    return differentiate_as(lambda inputs: inputs[1], surrogate, (sampler, lax.stop_gradient(x), u))
 
 
 def gradient_only(x: Any) -> Any:

@@ -23,7 +23,7 @@ from jaxmc._src.backend.chunks import BLOCK_ELEMENTS, block_size, in_blocks
 from jaxmc._src.backend.fusion import keep, keep_threads
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import indices, put, select, size_of, take
+from jaxmc._src.base.trees import holds_floats, indices, put, select, size_of, take
 from jaxmc._src.core.blocks import compact, pack
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
@@ -317,7 +317,8 @@ def retry(
 
         def first_try(index: Array) -> Array:
             block = attempt(stream.at_round(zero), index)
-            return select(block.verdict == _ACCEPT, block.x, jnp.full_like(block.x, jnp.nan))
+            hole = jnp.full_like(block.x, jnp.nan if holds_floats(event) else -1)
+            return select(block.verdict == _ACCEPT, block.x, hole)
 
         out = in_blocks(first_try, num_draws, event.dtype)
     else:

@@ -12,21 +12,25 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_shape, as_tree
 from jaxmc._src.base.status import Outcome, checked, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, Struct
-from jaxmc._src.base.trees import float_type_of, leading_shape
+from jaxmc._src.base.trees import float_type_of, holds_floats, leading_shape
 from jaxmc._src.core.gradients import refuse_moving_support
-from jaxmc._src.core.info import Info, status_name
+from jaxmc._src.core.info import Info, report, status_name
+from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
-_SCALAR = "scalar named distributions, inversion, discrete and categorical(method='inversion')"
+_SCALAR = (
+    "scalar named distributions, tables, categorical, inversion, ars, discrete and their mixtures"
+)
 _WHO_HAS = {
     "log_prob": (
-        "Named distributions, categorical, discrete, inversion and mixtures of them have it, as "
-        "do Custom and inverse_cdf given log_prob_fn, and transform given inverse_fn. rejection, "
-        "ars and certified have unnormalized_log_prob."
+        "Named distributions, tables, discrete, inversion, ars and mixtures of them have it, as "
+        "do Custom and inverse_cdf given log_prob_fn, and transform given inverse_fn. rejection "
+        "and certified have unnormalized_log_prob."
     ),
     "cdf": f"The {_SCALAR} have it.",
     "icdf": f"The {_SCALAR} have it, and so does inverse_cdf.",
+    "mean or variance": f"The {_SCALAR} have them. jaxmc.expectation estimates any other.",
     "support": "Named distributions and samplers built from a log-density have it.",
     "log_normalizer": (
         "inversion, categorical and discrete have it; certified has log_normalizer_bounds, and "
@@ -75,7 +79,7 @@ class Sampler(Struct):
 
     To write your own, subclass it and annotate the fields. Give it `event` and `draw`, and
     whichever of the other hooks it can have; `jaxmc.extend` has the parts. Hooks get checked
-    arguments and run under `jit`. Users call the methods from `sample` to `log_normalizer`.
+    arguments and run under `jit`. Users call the members from `sample` to `log_normalizer`.
 
     Example:
         >>> sampler = jaxmc.Normal(loc=jnp.zeros(3))
@@ -119,6 +123,24 @@ class Sampler(Struct):
         """The quantile function. It is NaN (-1 for integers) for `u` outside [0, 1]."""
         return _evaluate(self, _icdf, as_array("u", u))
 
+    def sf(self, x: ArrayLike) -> Array:
+        """The probability of a draw above `x`: `1 - cdf(x)`, but precise however small it is."""
+        return _evaluate(self, _sf, as_array("x", x))
+
+    def isf(self, q: ArrayLike) -> Array:
+        """The point with probability `q` above it: `icdf(1 - q)`, but precise for a small `q`."""
+        return _evaluate(self, _isf, as_array("q", q))
+
+    @property
+    def mean(self) -> PyTree:
+        """The mean of a draw. It is NaN if it does not exist."""
+        return _evaluate(self, _moment, None)[0]
+
+    @property
+    def variance(self) -> PyTree:
+        """The variance of each coordinate of a draw. It is NaN or infinite if it does not exist."""
+        return _evaluate(self, _moment, None)[1]
+
     @property
     def support(self) -> tuple[PyTree, PyTree]:
         """The ends `(low, high)` of a range that holds every draw."""
@@ -159,7 +181,7 @@ class Sampler(Struct):
         return self.log_density(x)
 
     def tail(self, x: Array, is_upper: bool) -> Array:
-        """Hook behind `cdf`: the probability at or below `x`, or above it if `is_upper`."""
+        """Hook behind `cdf` and `sf`: the mass at or below `x`, or above it if `is_upper`."""
         raise lacks(self, "cdf")
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
@@ -180,6 +202,35 @@ class Sampler(Struct):
     def float_type(self) -> Any:
         """The type of its probabilities: that of the draws, or for integers JAX's default."""
         return float_type_of(self.event)
+
+    def _moments(self) -> tuple[PyTree, PyTree]:
+        """What `mean` and `variance` return."""
+        raise lacks(self, "mean or variance")
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """The logarithms of both tails. A law that knows them past underflow overrides this."""
+        below, above = (
+            jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
+            for p in (self.tail(x, False), self.tail(x, True))
+        )
+        return below, above
+
+    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Sampler | None":
+        """The law on a range, if it has a better way than `truncate`'s. `outcome` is the range's."""
+        return None
+
+    def _from_points(self, points: Points, shape: Shape) -> PyTree:
+        """Draws that are a fixed function of a fixed number of uniforms."""
+        if not hasattr(self.event, "shape"):
+            raise lacks(self, "icdf")
+        x = self.quantile(*points.take(shape, self.event.shape, self.float_type))
+        support = known_support(self)
+        if support is None or not holds_floats(x):
+            return x
+        # As in any draw, rounding must not reach an end of the support.
+        low, high = (jnp.broadcast_to(end, x.shape) for end in lax.stop_gradient(support))
+        gap = jnp.finfo(x.dtype).eps * jnp.abs(x) + jnp.finfo(x.dtype).tiny
+        return x + lax.stop_gradient(jnp.where(x <= low, gap, jnp.where(x >= high, -gap, 0)))
 
     @property
     def _outcome(self) -> Outcome:
@@ -210,10 +261,23 @@ def draw_from(sampler: Sampler, stream: Stream, shape: Shape) -> tuple[PyTree, I
         >>> x.shape, int(info.status)
         ((3,), 0)
     """
+    return draw_at(sampler, stream, shape, None)
+
+
+def draw_at(
+    sampler: Sampler, stream: Stream, shape: Shape, points: Points | None
+) -> tuple[PyTree, Info]:
+    """`draw_from`, with the draws made from `points` if there are any."""
+
+    def draw(sampler: Sampler) -> tuple[PyTree, Info]:
+        if points is None:
+            return sampler.draw(stream, shape)
+        return sampler._from_points(points, shape), report(shape)
+
     if sampler.gradients.pathwise or sampler._refuses_by_parts:
-        x, info = sampler.draw(stream, shape)
+        x, info = draw(sampler)
     else:
-        x, info = lax.stop_gradient(sampler).draw(stream, shape)
+        x, info = draw(lax.stop_gradient(sampler))
         message = None if sampler.gradients.score else undeclared(sampler)
         x = refuse_gradient(x, sampler, message)
     _require_event(sampler, x, shape)
@@ -282,10 +346,23 @@ def _cdf(sampler: Sampler, x: Array) -> Array:
     return sampler.tail(x, False)
 
 
-def _icdf(sampler: Sampler, u: Array) -> Array:
+def _sf(sampler: Sampler, x: Array) -> Array:
+    return sampler.tail(x, True)
+
+
+def _moment(sampler: Sampler, _: None) -> tuple[PyTree, PyTree]:
+    return sampler._moments()
+
+
+def _isf(sampler: Sampler, q: Array) -> Array:
+    return _icdf(sampler, q, is_from_above=True)
+
+
+def _icdf(sampler: Sampler, u: Array, is_from_above: bool = False) -> Array:
     u = u.astype(sampler.float_type)
     is_upper, is_valid = u > 0.5, (u >= 0) & (u <= 1)
-    x = sampler.quantile(jnp.where(is_valid, jnp.where(is_upper, 1 - u, u), 0.5), is_upper)
+    p = jnp.where(is_valid, jnp.where(is_upper, 1 - u, u), 0.5)
+    x = sampler.quantile(p, is_upper ^ is_from_above)
     return mask_failed(x, jnp.broadcast_to(is_valid, x.shape))
 
 
@@ -296,5 +373,5 @@ def _sample(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
 
 
 @compiled("fn")
-def _evaluate(sampler: Sampler, fn: Callable[[Any, PyTree], Array], x: PyTree) -> Array:
+def _evaluate(sampler: Sampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
     return mask_failed(_vouched(sampler, fn(sampler, x)), sampler.validate().is_ok)

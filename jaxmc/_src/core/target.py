@@ -55,6 +55,11 @@ class Target(Struct):
         score = self.map(x) + guard_jumps(self.fn, x, self.low, self.high)
         return refuse_moving_support(score, (self.low, self.high, self.fn.cutoffs))
 
+    def within(self, low: Array, high: Array) -> "Target":
+        """The same density on the part of its support that lies in a range of the line."""
+        low, high = jnp.maximum(self.low, low), jnp.minimum(self.high, high)
+        return Target(self.fn, low.astype(self.low.dtype), high.astype(self.low.dtype), True)
+
     def as_points(self, x: Any) -> PyTree:
         """A user's points, in the types of the target's."""
         (point,) = self.fn.arguments

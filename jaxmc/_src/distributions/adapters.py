@@ -21,7 +21,9 @@ class Adapted(Custom):
     """Another library's distribution. Its `log_prob` is that of a whole draw."""
 
     cdf_fn: Function | None
+    sf_fn: Function | None
     icdf_fn: Function | None
+    moments: tuple[PyTree, PyTree] | None
     name: str = static()
     is_reparameterized: bool | None = static()  # None if the library does not say
 
@@ -41,6 +43,10 @@ class Adapted(Custom):
             is_above = x > lax.stop_gradient(draw(jax.random.key(0)))  # any point of the support
             return jnp.where(is_inside | jnp.isnan(x), value, is_above)
 
+        def sf(x: Array) -> Array:
+            value = distribution.survival_function(x)
+            return jnp.where(is_supported(distribution, x) & ~jnp.isnan(value), value, 1 - cdf(x))
+
         def icdf(u: Array) -> Array:
             return getattr(distribution, "icdf" if library == "numpyro" else "quantile")(u)
 
@@ -49,6 +55,8 @@ class Adapted(Custom):
             super().__init__(draw, log_prob)
             self._set(
                 cdf_fn=self._optional("cdf", cdf),
+                sf_fn=self._optional("sf", sf),
+                moments=_moments_of(distribution, library),
                 icdf_fn=self._optional("icdf", icdf),
                 name=type(distribution).__name__,
                 is_reparameterized=_is_reparameterized(distribution, library),
@@ -71,7 +79,14 @@ class Adapted(Custom):
     def tail(self, x: Array, is_upper: bool) -> Array:
         if self.cdf_fn is None:
             raise lacks(self, "cdf")
+        if is_upper and self.sf_fn is not None:
+            return self.sf_fn.map(x)
         return from_cdf(self.cdf_fn.map(x), is_upper)
+
+    def _moments(self) -> tuple[PyTree, PyTree]:
+        if self.moments is None:
+            raise lacks(self, "mean or variance")
+        return self.moments
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         if self.icdf_fn is None:
@@ -89,6 +104,14 @@ def from_tail(p: Array, is_upper: Array) -> Array:
     """
     epsneg = jnp.finfo(p.dtype).epsneg
     return jnp.where(is_upper, 1 - jnp.where((p > 0) & (p < epsneg), epsneg, p), p)
+
+
+def _moments_of(distribution: Any, library: str) -> tuple[PyTree, PyTree] | None:
+    with contextlib.suppress(AttributeError, NotImplementedError, TypeError, ValueError):
+        mean, variance = distribution.mean, distribution.variance
+        found = (mean, variance) if library == "numpyro" else (mean(), variance())
+        return jax.tree.map(jnp.asarray, found)
+    return None
 
 
 def _is_reparameterized(distribution: Any, library: str) -> bool | None:

@@ -1,5 +1,6 @@
 """What the named distributions share."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,13 +13,14 @@ from jaxmc._src.base.status import Outcome, Status, check, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients, Sampler
+from jaxmc._src.core.sampler import Gradients, Sampler, lacks
 
 
 class Distribution(Sampler):
     """A family with array parameters. Draws have shape `shape + batch_shape + event_shape`."""
 
     _requirement: ClassVar[str]  # completes "<Name> needs ..."
+    _event_ranks: ClassVar[dict[str, int]] = {}  # of the parameters that are not scalars
 
     def _initialize(self, dtype: Any, **parameters: Any) -> None:
         self._set(**as_floats(dtype, **parameters))
@@ -34,6 +36,11 @@ class Distribution(Sampler):
             ) from None
         if is_eager():
             check(self)
+
+    def _map_batch(self, fn: Callable[[Array, int], Array]) -> Self:
+        """Applies `fn(parameter, rank)` to each, where `rank` of its axes are not the batch's."""
+        ranks = self._event_ranks
+        return self._replace(**{k: fn(v, ranks.get(k, 0)) for k, v in vars(self).items()})
 
     def _is_valid(self) -> Array:
         raise NotImplementedError
@@ -102,6 +109,14 @@ class ScalarDistribution(Distribution):
     def _icdf(self, p: Array, is_upper: Array) -> Array:
         raise NotImplementedError
 
+    def _mean_and_variance(self) -> tuple[Any, Any]:
+        raise lacks(self, "mean or variance")
+
+    def _moments(self) -> tuple[Array, Array]:
+        moments = self._at_rank(len(self.batch_shape))._mean_and_variance()
+        mean, variance = (jnp.full(self.batch_shape, m, self.float_type) for m in moments)
+        return mean, variance
+
     def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
         """`_icdf` for a draw, which rounding must not put on an end of the support."""
         return self._icdf(p, is_upper)
@@ -129,6 +144,23 @@ class ScalarDistribution(Distribution):
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         p, is_upper = stream.draw(shape + self.batch_shape).tail(self.float_type)
         return self._at_rank(p.ndim)._interior_icdf(p, is_upper), report(shape)
+
+
+class LogTailed(ScalarDistribution):
+    """A family whose subclasses write `_log_split`, the logs of both tails, for `_cdf` and `_sf`."""
+
+    def _log_split(self, x: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        aligned, x = self._aligned(x.astype(self.float_type))
+        return aligned._log_split(x)
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.exp(self._log_split(x)[0])
+
+    def _sf(self, x: Array) -> Array:
+        return jnp.exp(self._log_split(x)[1])
 
 
 def at_rank(x: Array, rank: int) -> Array:

@@ -3,19 +3,24 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_floats, less_largest, require_choice
 from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
-from jaxmc._src.base.trees import scalar
+from jaxmc._src.base.trees import expand, indices
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler, Gradients, from_cdf, lacks
-from jaxmc._src.distributions.tables import AliasTable, GuideTable
+from jaxmc._src.core.sampler import BuiltSampler, Gradients
+from jaxmc._src.distributions.base import at_rank
+from jaxmc._src.distributions.tables import AliasTable, GuideTable, SumTree
+from jaxmc._src.numerics.quadrature.moments import weighted_moments
+from jaxmc._src.numerics.search import first_where
 
 MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 
@@ -23,35 +28,36 @@ MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 class Categorical(BuiltSampler):
     """The sampler that `categorical` builds."""
 
-    values: Array  # weights or logits
-    table: AliasTable | GuideTable
+    values: Array  # weights or logits, on the last axis
+    table: AliasTable | GuideTable | SumTree
     is_logits: bool = static()
     offset: Array | None = None  # what was taken from the logits before they were rounded
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Opens a pickle of format 1."""
-        self._set(**fields, offset=None)
+    @property
+    def batch_shape(self) -> Shape:
+        """The leading axes of the weights."""
+        return self.values.shape[:-1]
 
     @property
     def probabilities(self) -> Array:
         """The normalised weights."""
         weights, _ = _scaled(self.values, self.is_logits)
-        return weights / weights.sum()
+        return weights / weights.sum(-1, keepdims=True)
 
     @property
     def log_normalizer(self) -> Array:
         """The log of the sum of the weights."""
         weights, log_scale = _scaled(self.values, self.is_logits)
-        return self._with_offset(log_scale + jnp.log(weights.sum()))
+        return self._with_offset(log_scale + jnp.log(weights.sum(-1)))
 
     @property
     def support(self) -> tuple[int, int]:
         """The first and last index."""
-        return 0, self.values.size - 1
+        return 0, self.values.shape[-1] - 1
 
     @property
     def event(self) -> PyTree:
-        return scalar(jnp.int32)
+        return jax.ShapeDtypeStruct(self.batch_shape, jnp.int32)
 
     @property
     def float_type(self) -> Any:
@@ -62,82 +68,133 @@ class Categorical(BuiltSampler):
         return Gradients(score=True, is_normalized=True)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        return self.table.draw(stream, math.prod(shape)).reshape(shape), report(shape)
+        full = shape + self.batch_shape
+        return self.table.draw(stream, math.prod(full)).reshape(full), report(shape)
 
     def _with_offset(self, logs: Array) -> Array:
-        return logs if self.offset is None else logs + self.offset
+        return logs if self.offset is None else logs + at_rank(self.offset, logs.ndim)
 
-    def _log_weight(self, x: Array, log_scale: Any) -> Array:
-        index = jnp.clip(x, 0, self.values.size - 1).astype(jnp.int32)
-        value = self.values[index]
+    def _broadcast(self, x: Array) -> Array:
+        return jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+
+    def _look_up(self, table: Array, x: Array) -> Array:
+        """The entry of each row of a table like the weights, at the index nearest below x."""
+        size = table.shape[-1]
+        index = jnp.clip(x, 0, size - 1).astype(jnp.int32)
+        return table.reshape(-1, size)[at_rank(indices(self.batch_shape), x.ndim), index]
+
+    def _log_weight(self, x: Array, log_scale: Array) -> Array:
+        x = self._broadcast(x)
+        value = self._look_up(self.values, x)
         if not self.is_logits:
             value = jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf)
-        return jnp.where(index == x, value - log_scale, -jnp.inf)
+        is_index = (x >= 0) & (x < self.values.shape[-1]) & (x == jnp.floor(x))
+        return jnp.where(is_index, value - at_rank(log_scale, x.ndim), -jnp.inf)
 
     def unnormalized_log_density(self, x: Array) -> Array:
-        return self._with_offset(self._log_weight(x, 0))
+        return self._with_offset(self._log_weight(x, jnp.zeros((), self.float_type)))
 
     def log_density(self, x: Array) -> Array:
         weights, log_scale = _scaled(self.values, self.is_logits)
-        return self._log_weight(x, log_scale) - jnp.log(weights.sum())
+        value = self._log_weight(x, log_scale)
+        return value - at_rank(jnp.log(weights.sum(-1)), value.ndim)
 
-    def _cumulative(self, member: str) -> Array:
-        if not isinstance(self.table, GuideTable):
-            raise lacks(self, member)
-        return self.table.cumulative(self.float_type)
+    def _sums(self, is_upper: bool) -> Array:
+        """The probability at or below each index, or above it."""
+        p, axis = self.probabilities, self.values.ndim - 1
+        if is_upper:
+            p = jnp.concatenate([p[..., 1:], 0 * p[..., :1]], axis)
+        sums = lax.cumsum(p, axis, reverse=is_upper)
+        # A parallel sum may creep over a zero weight, which would then be a quantile.
+        level = lax.cummax(jnp.where(p > 0, lax.stop_gradient(sums), 0), axis, reverse=is_upper)
+        if not is_upper:
+            is_exact = isinstance(self.table, GuideTable)
+            level = self.table.cumulative(p.dtype) if is_exact else level / level[..., -1:]  # type: ignore[union-attr]
+        return level + gradient_only(sums)
 
     def tail(self, x: Array, is_upper: bool) -> Array:
-        sums = self._cumulative("cdf") + gradient_only(jnp.cumsum(self.probabilities))
-        value = sums[jnp.clip(x, 0, sums.size - 1).astype(jnp.int32)]
-        return from_cdf(jnp.where(x < 0, 0, jnp.where(jnp.isnan(x), jnp.nan, value)), is_upper)
+        x = self._broadcast(x)
+        value = self._look_up(self._sums(is_upper), x)
+        return jnp.where(x < 0, is_upper, jnp.where(jnp.isnan(x), jnp.nan, value))
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
+        p, is_upper = jnp.broadcast_arrays(self._broadcast(p), is_upper)
+        below, above, p = lax.stop_gradient((self._sums(False), self._sums(True), p))
         u = jnp.where(is_upper, 1 - p, jnp.maximum(p, jnp.finfo(p.dtype).tiny))
-        return jnp.searchsorted(self._cumulative("icdf"), u).astype(jnp.int32)
+        # Short of the far tail the CDF itself is searched, so that icdf(cdf(k)) is k.
+        is_far = is_upper & (p < 2**-10)
+
+        def is_past(k: Array) -> Array:
+            return jnp.where(is_far, self._look_up(above, k) <= p, self._look_up(below, k) >= u)
+
+        first = jnp.zeros(p.shape, jnp.int32)
+        return first_where(is_past, first, first + self.support[1])
+
+    def _moments(self) -> tuple[Array, Array]:
+        weights = jnp.moveaxis(self.probabilities, -1, 0)
+        k = expand(jnp.arange(len(weights), dtype=weights.dtype), weights)
+        return weighted_moments(k, weights, self.support)
 
     def _highlights(self) -> dict[str, Any]:
-        method = "alias" if isinstance(self.table, AliasTable) else "inversion"
-        return {"size": self.values.shape[-1], "method": method}
+        method = {AliasTable: "alias", GuideTable: "inversion", SumTree: "tree"}[type(self.table)]
+        batch = {"batch_shape": self.batch_shape} if self.batch_shape else {}
+        return {"size": self.values.shape[-1], "method": method} | batch
 
 
 def _scaled(values: Array, is_logits: bool) -> tuple[Array, Array]:
-    """Weights whose largest is about 1, and the log of what they were divided by."""
-    top = lax.stop_gradient(values.max())
+    """Weights whose largest in each row is about 1, and the log of what they were divided by."""
+    top = lax.stop_gradient(values.max(-1, keepdims=True))
     if is_logits:
-        return jnp.exp(values - top), top
+        return jnp.exp(values - top), top[..., 0]
     root = lax.rsqrt(top)  # 1 / top could be subnormal
-    return values * root * root, jnp.log(top)
+    return values * root * root, jnp.log(top[..., 0])
 
 
 @compiled("is_logits", "method", is_setup=True)
 def build_categorical(values: Array, is_logits: bool, method: str) -> Categorical:
-    """The sampler, with any failure in its status."""
+    """The sampler, with any failure in its status. A batch gets trees, whatever the method."""
     fixed = lax.stop_gradient(values)
     nothing = -jnp.inf if is_logits else 0
+    where = " in row {point}" if values.ndim > 1 else ""
+
+    def first_row(flags: Array) -> Any:
+        return jnp.unravel_index(jnp.argmax(flags), flags.shape) if flags.size and where else None
+
+    is_invalid = ~((fixed >= nothing) & (fixed < jnp.inf)).all(-1)
+    is_empty = fixed.max(-1) == nothing
     outcome = fail_if(
-        ~((fixed >= nothing) & (fixed < jnp.inf)),
+        is_invalid,
         Status.INVALID_PARAMETER,
-        "logits must not be NaN or +inf."
+        f"logits{where} must not be NaN or +inf."
         if is_logits
-        else "weights must be finite and not negative. If they are logarithms, take their "
+        else f"weights{where} must be finite and not negative. If they are logarithms, take their "
         "exponentials.",
+        point=first_row(is_invalid),
     ).then(
         fail_if(
-            jnp.all(fixed == nothing), Status.NO_MASS, "every weight is zero. Make one positive."
+            is_empty,
+            Status.NO_MASS,
+            f"every weight{where} is zero. Make one positive.",
+            point=first_row(is_empty),
         )
     )
-    weights = jnp.where(outcome.is_ok, _scaled(fixed, is_logits)[0], 1)
-    table = (AliasTable if method == "alias" else GuideTable).build(weights)
+    weights = _scaled(fixed, is_logits)[0]
+    if values.ndim > 1 or method == "tree":
+        return Categorical(outcome, values, SumTree.build(weights), is_logits)
+    table = (AliasTable if method == "alias" else GuideTable).build(
+        jnp.where(outcome.is_ok, weights, 1)
+    )
     return Categorical(outcome, values, table, is_logits)
 
 
-def as_weights(name: str, values: Any, dtype: Any = None) -> Array:
-    """Checks that an argument is a vector of floats."""
+def as_weights(name: str, values: Any, dtype: Any = None, is_batch: bool = False) -> Array:
+    """Checks that an argument is a vector of floats, or with `is_batch` an array of such rows."""
     array = as_floats(dtype, **{name: values})[name]
-    if array.ndim != 1 or not 0 < array.size <= MAX_CATEGORIES:
+    is_shaped = array.ndim == 1 or (is_batch and array.ndim > 1)
+    if not is_shaped or array.shape[-1] == 0 or array.size > MAX_CATEGORIES:
         raise ValueError(
             f"{name} must be a vector of 1 to {MAX_CATEGORIES} numbers, not of shape "
-            f"{array.shape}. For a batch of vectors, use jax.vmap."
+            f"{array.shape}." + " For a batch of vectors, use jax.vmap." * (not is_batch)
         )
     return array
 
@@ -155,9 +212,10 @@ def categorical(
     millions of categories and for tiny probabilities. A zero weight is never drawn.
 
     Args:
-        weights: non-negative numbers, which need not sum to 1.
+        weights: non-negative numbers, which need not sum to 1. Leading axes are a batch, whose
+            rows are drawn from by a tree of sums, which is quicker to build.
         logits: their logarithms, in place of `weights`.
-        method: "alias" is the faster. "inversion" uses a guide table, and has `cdf` and `icdf`.
+        method: "alias" is the faster. "inversion" uses a guide table, whose `cdf` is an exact sum.
         dtype: the float type of the probabilities. Draws are int32.
 
     Example:
@@ -171,8 +229,8 @@ def categorical(
     is_logits = weights is None
     logits, offset = less_largest(logits)
     name, given = ("logits", logits) if is_logits else ("weights", weights)
-    values = as_weights(name, given, dtype)
+    values = as_weights(name, given, dtype, is_batch=True)
     sampler = build_categorical(values, is_logits, method)
     return checked(
-        sampler._replace(offset=jnp.asarray(offset, values.dtype)) if offset else sampler
+        sampler._replace(offset=jnp.asarray(offset, values.dtype)) if np.any(offset) else sampler
     )

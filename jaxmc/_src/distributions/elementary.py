@@ -6,13 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
 
+from jaxmc._src.backend.elementary import arctan_of_ratio
 from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.status import Outcome
 from jaxmc._src.core.normal import normal_draw, normal_quantile
-from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
+from jaxmc._src.distributions.base import (
+    LogTailed,
+    ScalarDistribution,
+    is_finite,
+    is_positive,
+    mirror,
+)
+from jaxmc._src.distributions.truncated_normal import TruncatedNormal
 from jaxmc._src.numerics.floats import keep_inside
-from jaxmc._src.numerics.special import LOG_SQRT_2PI
+from jaxmc._src.numerics.special import LOG_SQRT_2PI, log1mexp
 
 
 class Uniform(ScalarDistribution):
@@ -37,6 +46,9 @@ class Uniform(ScalarDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return self.low, self.high
 
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        return self.low / 2 + self.high / 2, (self.high - self.low) ** 2 / 12
+
     def _log_pdf(self, x: Array) -> Array:
         is_inside = (self.low <= x) & (x <= self.high)
         return jnp.where(is_inside, -jnp.log(self.high - self.low), -jnp.inf)
@@ -55,7 +67,7 @@ class Uniform(ScalarDistribution):
         return keep_inside(self._icdf(p, is_upper), self.low, self.high)
 
 
-class Exponential(ScalarDistribution):
+class Exponential(LogTailed):
     """The exponential distribution, with density `rate * exp(-rate * x)` on x > 0.
 
     Example:
@@ -74,6 +86,13 @@ class Exponential(ScalarDistribution):
 
     def _ends(self) -> tuple[Any, Any]:
         return 0, jnp.inf
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        return 1 / self.rate, 1 / self.rate**2
+
+    def _log_split(self, x: Array) -> tuple[Array, Array]:
+        above = -self.rate * jnp.where(x > 0, x, 1 / self.rate)
+        return jnp.where(x > 0, log1mexp(above), -jnp.inf), jnp.where(x > 0, above, 0)
 
     def _log_pdf(self, x: Array) -> Array:
         return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) - self.rate * x)
@@ -110,6 +129,23 @@ class Symmetric(ScalarDistribution):
     def _icdf(self, p: Array, is_upper: Array) -> Array:
         return self.loc + self.scale * mirror(self._standard_icdf(p), is_upper)
 
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        aligned, x = self._aligned(x.astype(self.float_type))
+        z = (x - aligned.loc) / aligned.scale
+        return aligned._standard_log_cdf(z), aligned._standard_log_cdf(-z)
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        has_mean = jnp.where(jnp.isnan(self._standard_variance), jnp.nan, 1)
+        return self.loc * has_mean, self.scale**2 * self._standard_variance
+
+    @property
+    def _standard_variance(self) -> Any:
+        """NaN if there is no mean."""
+        raise NotImplementedError
+
+    def _standard_log_cdf(self, z: Array) -> Array:
+        return jnp.log(self._standard_cdf(z))
+
     def _standard_log_pdf(self, z: Array) -> Array:
         raise NotImplementedError
 
@@ -131,6 +167,14 @@ class Normal(Symmetric):
 
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
+
+    _standard_variance = 1.0
+
+    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> TruncatedNormal:
+        return TruncatedNormal(self.loc, self.scale, low, high)
+
+    def _standard_log_cdf(self, z: Array) -> Array:
+        return log_ndtr(z)
 
     def _standard_log_pdf(self, z: Array) -> Array:
         return -0.5 * z**2 - LOG_SQRT_2PI
@@ -156,6 +200,12 @@ class Laplace(Symmetric):
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
 
+    _standard_variance = 2.0
+
+    def _standard_log_cdf(self, z: Array) -> Array:
+        log_tail = mirror(z, z > 0) - math.log(2)
+        return jnp.where(z > 0, jnp.log1p(-jnp.exp(log_tail)), log_tail)
+
     def _standard_log_pdf(self, z: Array) -> Array:
         return -jnp.abs(z) - math.log(2)
 
@@ -178,11 +228,16 @@ class Cauchy(Symmetric):
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
 
+    _standard_variance = math.nan
+
     def _standard_log_pdf(self, z: Array) -> Array:
         return -log1p_square(z) - math.log(math.pi)
 
     def _standard_cdf(self, z: Array) -> Array:
-        return jnp.arctan2(jnp.ones_like(z), -z) / math.pi
+        size = jnp.minimum(mirror(z, z < 0), jnp.finfo(z.dtype).max)
+        unit = jax.lax.stop_gradient(jnp.maximum(size, 1))
+        tail = arctan_of_ratio(1 / unit, size / unit) / math.pi
+        return jnp.where(z < 0, tail, 1 - tail)
 
     def _standard_icdf(self, p: Array) -> Array:
         is_central = p > 0.25
@@ -200,6 +255,11 @@ class Logistic(Symmetric):
 
     def __init__(self, loc: ArrayLike = 0, scale: ArrayLike = 1, *, dtype: Any = None) -> None:
         self._initialize(dtype, loc=loc, scale=scale)
+
+    _standard_variance = math.pi**2 / 3
+
+    def _standard_log_cdf(self, z: Array) -> Array:
+        return jax.nn.log_sigmoid(z)
 
     def _standard_log_pdf(self, z: Array) -> Array:
         return -jax.nn.softplus(z) - jax.nn.softplus(-z)

@@ -1,6 +1,7 @@
 """The gamma family on the line: gamma, chi-squared, beta and Student t."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -12,13 +13,20 @@ from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
-from jaxmc._src.distributions.base import ScalarDistribution, at_rank, is_finite, is_positive
+from jaxmc._src.distributions.base import (
+    LogTailed,
+    ScalarDistribution,
+    at_rank,
+    is_finite,
+    is_positive,
+)
 from jaxmc._src.distributions.elementary import Symmetric, log1p_square
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.numerics.floats import keep_inside, with_gradient_of
-from jaxmc._src.numerics.quadrature.tails import LogDensity, tail_probabilities, tail_quantile
+from jaxmc._src.numerics.quadrature.tails import LogDensity, log_tail_probabilities, tail_quantile
 from jaxmc._src.numerics.special import (
     LOG_SQRT_2PI,
+    log1mexp,
     log_gamma_density,
     log_gamma_peak,
     log_ratio,
@@ -26,7 +34,12 @@ from jaxmc._src.numerics.special import (
 )
 
 
-class _GammaLaw(ScalarDistribution):
+def log_gamma_quantile(a: Array, p: Array, is_upper: Array) -> Array:
+    """The quantile of log(X / a) for X ~ Gamma(a)."""
+    return tail_quantile(functools.partial(log_gamma_density, a=a), p, is_upper)
+
+
+class _GammaLaw(LogTailed):
     """The formulas of a gamma distribution, in terms of y = log(x / mean)."""
 
     _is_drawn_by_inversion = False
@@ -48,21 +61,18 @@ class _GammaLaw(ScalarDistribution):
         at_zero = jax.lax.stop_gradient(xlogy(a - 1, 0.0) + jnp.log(rate))
         return jnp.where(is_inside, inside, jnp.where(x == 0, at_zero, -jnp.inf))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        a, rate = self._shape_and_rate()
+        return a / rate, a / rate / rate
+
+    def _log_split(self, x: Array) -> tuple[Array, Array]:
         a, rate = self._shape_and_rate()
         y = jnp.where(x > 0, log_ratio(jnp.where(x > 0, x, 1), a / rate), -jnp.inf)
-        return tail_probabilities(functools.partial(log_gamma_density, a=a), y)
-
-    def _cdf(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _sf(self, x: Array) -> Array:
-        return self._tails(x)[1]
+        return log_tail_probabilities(functools.partial(log_gamma_density, a=a), y)
 
     def _icdf(self, p: Array, is_upper: Array) -> Array:
         a, rate = self._shape_and_rate()
-        y = tail_quantile(functools.partial(log_gamma_density, a=a), p, is_upper)
-        return a / rate * jnp.exp(y)
+        return a / rate * jnp.exp(log_gamma_quantile(a, p, is_upper))
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         shape += self.batch_shape
@@ -132,7 +142,7 @@ class ChiSquared(_GammaLaw):
         return self.df / 2, 0.5
 
 
-class Beta(ScalarDistribution):
+class Beta(LogTailed):
     """The beta distribution, with density proportional to `x^(a - 1) (1 - x)^(b - 1)` on (0, 1).
 
     Example:
@@ -169,23 +179,24 @@ class Beta(ScalarDistribution):
         outside = jnp.where(x == 0, at_zero, jnp.where(rest == 0, at_one, -jnp.inf))
         return jnp.where(is_inside, inside, outside)
 
-    def _tails_at(self, x: Array, rest: Array) -> tuple[Array, Array]:
-        """The masses below and above x, likewise."""
+    def _log_tails_at(self, x: Array, rest: Array) -> tuple[Array, Array]:
+        """The logs of the masses below and above x, likewise."""
         is_inside = ~((x <= 0) | (rest <= 0))
         odds = jnp.where(is_inside, x, 1) / jnp.where(is_inside, rest, 1)
         y = jnp.where(
             is_inside, log_ratio(odds, self.a / self.b), jnp.where(x > 0, jnp.inf, -jnp.inf)
         )
-        return tail_probabilities(self._centered, y)
+        return log_tail_probabilities(self._centered, y)
 
     def _log_pdf(self, x: Array) -> Array:
         return self._log_pdf_at(x, 1 - x)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tails_at(x, 1 - x)[0]
+    def _log_split(self, x: Array) -> tuple[Array, Array]:
+        return self._log_tails_at(x, 1 - x)
 
-    def _sf(self, x: Array) -> Array:
-        return self._tails_at(x, 1 - x)[1]
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        total = self.a + self.b
+        return self.a / total, self.a / total * (self.b / total) / (total + 1)
 
     def _uncenter(self, y: Array) -> Array:
         return jax.nn.sigmoid(y + log_ratio(self.a, self.b))
@@ -234,12 +245,20 @@ class StudentT(Symmetric):
     def _standard_log_pdf(self, z: Array) -> Array:
         return student_log_density(log1p_square(z / jnp.sqrt(self.df)), self.df, 1)
 
-    def _standard_cdf(self, z: Array) -> Array:
+    @property
+    def _standard_variance(self) -> Array:
+        finite = self.df / jnp.where(self.df > 2, self.df - 2, 1)
+        return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
+
+    def _standard_log_cdf(self, z: Array) -> Array:
         is_central = jnp.abs(z) < 1e-9
         y = 2 * jnp.log(jnp.abs(jnp.where(is_central, 1, z)))
-        tail = tail_probabilities(self._log_square, y)[1] / 2
-        central = 0.5 + jnp.where(is_central, z, 0) * self._peak()
-        return jnp.where(is_central, central, jnp.where(z > 0, 1 - tail, tail))
+        log_tail = log_tail_probabilities(self._log_square, y)[1] - math.log(2)
+        central = jnp.log(0.5 + jnp.where(is_central, z, 0) * self._peak())
+        return jnp.where(is_central, central, jnp.where(z > 0, log1mexp(log_tail), log_tail))
+
+    def _standard_cdf(self, z: Array) -> Array:
+        return jnp.exp(self._standard_log_cdf(z))
 
     def _standard_icdf(self, p: Array) -> Array:
         is_central, is_inner = p == 0.5, p > 0.25

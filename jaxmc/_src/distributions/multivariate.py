@@ -1,6 +1,6 @@
 """Distributions of vectors."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,16 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, xlogy
 
 from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.linear import apply_matrix
 from jaxmc._src.base.arguments import ArrayLike, as_floats
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.normal import normal_draw
+from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
-from jaxmc._src.distributions.base import Distribution, at_rank, is_finite, is_positive
+from jaxmc._src.distributions.base import Distribution, at_rank, is_finite, is_positive, mirror
 from jaxmc._src.distributions.ellipsoid import Ellipsoid
+from jaxmc._src.distributions.gamma import StudentT, log_gamma_quantile
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.numerics.floats import with_gradient_of
 
@@ -38,6 +42,7 @@ class Dirichlet(_VectorDistribution):
 
     concentration: Array
     _requirement = "positive, finite concentrations"
+    _event_ranks: ClassVar[dict[str, int]] = {"concentration": 1}
 
     def __init__(self, concentration: ArrayLike, *, dtype: Any = None) -> None:
         self._set(**as_floats(dtype, concentration=concentration))
@@ -61,6 +66,16 @@ class Dirichlet(_VectorDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return 0, 1
 
+    def _moments(self) -> tuple[Array, Array]:
+        total = self.concentration.sum(-1, keepdims=True)
+        mean = self.concentration / total
+        return mean, mean * (1 - mean) / (total + 1)
+
+    def _from_points(self, points: Points, shape: Shape) -> Array:
+        p, is_upper = points.take(shape, self.event.shape, self.float_type)
+        a = at_rank(self.concentration, p.ndim)
+        return _on_simplex(log_gamma_quantile(a, p, is_upper), a)
+
     def log_density(self, x: Array) -> Array:
         x = self._aligned(x)
         a = at_rank(self.concentration, x.ndim)
@@ -73,8 +88,13 @@ class Dirichlet(_VectorDistribution):
         shape += self.concentration.shape
         a = at_rank(self.concentration, len(shape))
         y, info = log_gamma_over_mean(stream, a, shape)
-        x = jax.nn.softmax(y + jnp.log(a), axis=-1)
-        return with_gradient_of(x, jnp.maximum(x, jnp.finfo(x.dtype).tiny)), info
+        return _on_simplex(y, a), info
+
+
+def _on_simplex(y: Array, a: Array) -> Array:
+    """The shares of gamma variates, given as log(X / a)."""
+    x = jax.nn.softmax(y + jnp.log(a), axis=-1)
+    return with_gradient_of(x, jnp.maximum(x, jnp.finfo(x.dtype).tiny))
 
 
 class _Elliptical(_VectorDistribution):
@@ -82,6 +102,7 @@ class _Elliptical(_VectorDistribution):
 
     loc: Array
     scale_tril: Array
+    _event_ranks: ClassVar[dict[str, int]] = {"loc": 1, "scale_tril": 2}
 
     def _factorize(self, name: str, loc: Array, matrix: Array) -> None:
         if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
@@ -105,6 +126,17 @@ class _Elliptical(_VectorDistribution):
 
     def _is_valid(self) -> Array:
         return is_finite(self.loc) & is_finite(self.scale_tril) & is_positive(self._diagonal)
+
+    def _moments(self) -> tuple[Array, Array]:
+        squares = (self.scale_tril**2).sum(-1)
+        return jnp.broadcast_to(self.loc, self.event.shape), jnp.broadcast_to(
+            squares, self.event.shape
+        )
+
+    def _offsets_at(self, points: Points, shape: Shape) -> Array:
+        """Centred normal vectors."""
+        p, is_upper = points.take(shape, self.event.shape, self.float_type)
+        return apply_matrix(self.scale_tril, mirror(normal_draw(p), is_upper))
 
     @property
     def _diagonal(self) -> Array:
@@ -149,6 +181,10 @@ class MultivariateNormal(_Elliptical):
     def log_density(self, x: Array) -> Array:
         return self._ellipsoid.normal_log_density(self._aligned(x))
 
+    def _from_points(self, points: Points, shape: Shape) -> Array:
+        offsets = self._offsets_at(points, shape)
+        return at_rank(self.loc, offsets.ndim) + offsets
+
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         return self._ellipsoid.draw_normal(stream, shape + self.batch_shape), report(shape)
 
@@ -188,6 +224,16 @@ class MultivariateStudentT(_Elliptical):
 
     def log_density(self, x: Array) -> Array:
         return self._ellipsoid.student_log_density(self._aligned(x), self.df)
+
+    def _moments(self) -> tuple[Array, Array]:
+        loc, squares = super()._moments()
+        return StudentT(self.df[..., None], loc, jnp.sqrt(squares))._moments()
+
+    def _from_points(self, points: Points, shape: Shape) -> Array:
+        p, is_upper = points.take(shape, self.batch_shape, self.float_type)
+        stretch = jnp.exp(-log_gamma_quantile(at_rank(self.df, p.ndim) / 2, p, is_upper) / 2)
+        offsets = self._offsets_at(points, shape) * stretch[..., None]
+        return at_rank(self.loc, offsets.ndim) + offsets
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         return self._ellipsoid.draw_student(stream, shape + self.batch_shape, self.df)

@@ -1,4 +1,4 @@
-"""Two tables that draw an index in constant time."""
+"""Tables that draw an index: two in constant time, and one that is quick to build."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.trees import indices, scalar, take
@@ -97,3 +98,36 @@ class GuideTable(NamedTuple):
             return search(stream, indices((size,)))
         event = scalar(jnp.int32)
         return retry(stream, attempt, event, size, built=Outcome.ok(), shortcut=shortcut)[0]
+
+
+@storable
+class SumTree(NamedTuple):
+    """Rows of weights, then the sums of their two halves, and so on down to pairs.
+
+    It costs one pass to build, so it suits a few draws from each of many rows. A draw descends it
+    with a fresh uniform at each level, which keeps the relative precision of the tiniest weights.
+    """
+
+    levels: tuple[Array, ...]
+
+    @staticmethod
+    def build(weights: Array) -> "SumTree":
+        """Builds a tree for each row."""
+        level, levels = weights.reshape(-1, weights.shape[-1]), []
+        while level.shape[1] > 1:
+            level = keep(jnp.pad(level, ((0, 0), (0, level.shape[1] % 2))))
+            levels.append(level)
+            level = jnp.add(*jnp.split(level, 2, axis=1))
+        return SumTree(tuple(levels))
+
+    def draw(self, stream: Stream, size: int) -> Array:
+        """`size` independent indices, from each row in turn."""
+        number, index = indices((size,)), jnp.zeros(size, jnp.int32)
+        coins = stream.bits(number, len(self.levels))
+        for level, coin in zip(self.levels[::-1], keep(coins), strict=True):
+            num_rows, half = len(level), level.shape[1] // 2
+            first = number % num_rows * 2 * half + index
+            left, right = take(level.ravel(), first), take(level.ravel(), first + half)
+            is_rarer = coin.uniform(level.dtype) * (left + right) < jnp.minimum(left, right)
+            index = keep(jnp.where(is_rarer == (right < left), index + half, index))
+        return index

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.chunks import in_blocks
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.info import Info, report
@@ -57,6 +59,28 @@ class _Standard(NamedTuple):
 
     def central_ends(self) -> tuple[Array, Array]:
         return jnp.where(self.is_central, self.a, -1), jnp.where(self.is_central, self.b, 1)
+
+    def summary(self) -> tuple[Array, Array, Array]:
+        """The log of the mass, the mean's distance from the mode, and the variance.
+
+        The closed forms cancel in a far or narrow interval, and a Gauss-Legendre sum does not.
+        """
+        is_double = self.a.dtype == jnp.float64
+        drop, count = (40.0, 64) if is_double else (20.0, 32)  # less is beyond, than rounding
+        nodes, weights = (
+            part.astype(self.a.dtype).reshape(-1, *[1] * self.a.ndim)
+            for part in np.polynomial.legendre.leggauss(count)
+        )
+        mode = jnp.where(self.a > 0, self.a, 0)
+        reach = 2 * drop / (mode + jnp.hypot(mode, (2 * drop) ** 0.5))
+        left = jnp.minimum(mode - self.a, reach)
+        length = left + jnp.minimum(jnp.where(self.a > 0, self.width, self.b), reach)
+        d = length[None] * (1 + nodes) / 2 - left[None]
+        masses = weights / 2 * jnp.exp(-d * (mode[None] + d / 2))
+        total = masses.sum(0)
+        mean = (masses * d).sum(0) / total
+        variance = (masses * (d - mean[None]) ** 2).sum(0) / total
+        return jnp.log(total * length) - mode**2 / 2 - LOG_SQRT_2PI, mean, variance
 
     def quantile(self, p: Array, is_upper: Array) -> tuple[Array, Array]:
         """A quantile as its distance from `a` or from zero, and whether it is from `a`."""
@@ -147,6 +171,21 @@ class TruncatedNormal(ScalarDistribution):
         b = jnp.where(has_far, b, jnp.maximum(a, 0) + _NO_MASS)
         width = jnp.where(has_far, mirror(far - near, is_mirrored) / self.scale, 2 * _NO_MASS)
         return _Standard(a, b, width, is_mirrored), near
+
+    def _summary(self) -> tuple[Array, Array, Array]:
+        """The log of the mass that the normal gives to the interval, the mean and the variance."""
+        standard, near = self._standardize()
+        log_mass, offset, variance = _Standard(*jnp.broadcast_arrays(*standard)).summary()
+        mode = jnp.where(standard.a > 0, near, self.loc)
+        mean = mode + self.scale * mirror(offset, standard.is_mirrored)
+        return log_mass, mean, self.scale**2 * variance
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        return self._summary()[1:]
+
+    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "TruncatedNormal":
+        low, own_low, high, own_high = jnp.broadcast_arrays(low, self.low, high, self.high)
+        return self._replace(low=jnp.maximum(low, own_low), high=jnp.minimum(high, own_high))
 
     def _log_pdf(self, x: Array) -> Array:
         standard, near = self._standardize()

@@ -20,7 +20,8 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand
-from jaxmc._src.estimators.expectation import Job, as_num_samples, estimate_mean, expectation
+from jaxmc._src.estimators.expectation import estimate_mean, expectation
+from jaxmc._src.estimators.job import Job, as_num_samples
 
 
 def conditional_mc(

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.backend.elementary import horner
 from jaxmc._src.base.arguments import as_tolerance, require_callable
 from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import float_type_of
+from jaxmc._src.base.trees import expand, float_type_of
 from jaxmc._src.core.info import Result
 from jaxmc._src.tracing.capture import Function, capture
 
@@ -25,8 +26,9 @@ class Estimate(Result):
         ess: the effective sample size: the number of draws, unless they are weighted or
             correlated.
         status: a `Status`. If it is not `OK`, the value is NaN.
-        variance_saved: from `conditional_mc`, the variance per draw that conditioning removed.
+        variance_saved: from `conditional_mc` or a control, the variance per draw that it removed.
         counts: from `stratified` and `systematic`, the number of draws in each stratum.
+        df: the standard error's degrees of freedom, if it comes from a few replicates.
 
     Example:
         >>> estimate = jaxmc.expectation(key, jnp.exp, jaxmc.Normal(), 100_000)
@@ -42,6 +44,7 @@ class Estimate(Result):
     variance_saved: PyTree = None
     counts: Array | None = None
     _detail: Array | None = None
+    df: Array | None = None
 
     @staticmethod
     def _of(value: PyTree, stderr: PyTree, ess: PyTree, outcome: Outcome) -> "Estimate":
@@ -49,11 +52,16 @@ class Estimate(Result):
         return Estimate(value, stderr, ess, outcome.status, _detail=outcome.detail)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The ends of a confidence interval, by the normal approximation."""
-        z = normal_multiplier(level)
+        """The ends of a confidence interval, by the normal law, or Student's t if there is a `df`."""
+        z: Any = normal_multiplier(level)
+        z = z if self.df is None else _student_multiplier(z, self.df)
 
         def end(side: int) -> PyTree:
-            return jax.tree.map(lambda v, e: v + side * z * e, self.value, self.stderr)
+            return jax.tree.map(
+                lambda v, e: v + side * (z if self.df is None else expand(z, e)) * e,
+                self.value,
+                self.stderr,
+            )
 
         return end(-1), end(1)
 
@@ -64,6 +72,18 @@ class Estimate(Result):
 def normal_multiplier(level: float) -> float:
     """How many standard errors a confidence interval reaches to each side."""
     return -statistics.NormalDist().inv_cdf((1 - as_tolerance("level", level)) / 2)
+
+
+def _student_multiplier(z: float, df: Array) -> Array:
+    """The t quantile that matches a normal one (Abramowitz and Stegun, 26.7.5), for 7 or more df."""
+    terms = [
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    ]
+    return horner(terms, 1 / df)
 
 
 def capture_integrand(name: str, fn: Callable[[Any], PyTree], event: PyTree) -> Function:

@@ -1,5 +1,6 @@
 """Plain Monte Carlo, streamed in blocks in constant memory."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,27 +11,24 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._src.backend import control
-from jaxmc._src.backend.chunks import block_size
+from jaxmc._src.backend import control as loops
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
-from jaxmc._src.base.arguments import as_array, as_count, require_choice
-from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.arguments import as_count, require_choice
 from jaxmc._src.base.progress import in_stages
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
-from jaxmc._src.base.struct import PyTree, Struct, static
-from jaxmc._src.base.trees import float_type_of, indices, size_of, take
-from jaxmc._src.combinators.sharded import as_mesh, on_each_device
+from jaxmc._src.base.status import Outcome, checked, is_eager
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import float_type_of, indices, take
+from jaxmc._src.combinators.sharded import as_mesh
 from jaxmc._src.core.composed import Runner, draw_scored
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.estimators.control import controlled
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
+from jaxmc._src.estimators.job import MAX_SAMPLES, Job, as_tolerances, warn_of_budget
 from jaxmc._src.estimators.moments import Moments
-from jaxmc._src.tracing.capture import Function
-from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
-
-MAX_SAMPLES = 2**40  # keeps the number of blocks within an int32
+from jaxmc._src.estimators.quasi import SobolJob, sobol_mean
 
 
 class _Tally(NamedTuple):
@@ -41,79 +39,28 @@ class _Tally(NamedTuple):
     outcome: Outcome
 
 
-class Job(Struct):
-    """An expectation to estimate: `num_blocks` blocks of `block` draws on each device."""
+def _block(job: Job, stream: Stream, device: Array, number: Array, pathwise: bool | None) -> Any:
+    """The function's values at a block of draws, which of them count, scores and an outcome."""
+    size, extra = divmod(job.num_samples, job.num_blocks * job.num_devices)
+    shape, stream = (size + (extra > 0),), stream.at_round(number)
+    if pathwise is None:
+        x, score, info = Runner()(job.sampler, stream, shape)
+    else:
+        x, score, info = draw_scored(
+            job.sampler, stream, shape, pathwise=pathwise, normalized=False
+        )
+    is_counted = indices(shape) < size + (number * job.num_devices + device < extra)
+    return job.layout.ravel(job.fn.map(x)), is_counted, score, info._outcome
 
-    key: Array
-    fn: Function
-    sampler: Sampler
-    tolerances: Array | None  # (rtol, atol)
-    num_samples: int = static()
-    gradient: str = static()
-    mesh: Mesh | None = static()
 
-    @property
-    def num_devices(self) -> int:
-        """How many devices share the work."""
-        return 1 if self.mesh is None else self.mesh.size
-
-    @property
-    def num_blocks(self) -> int:
-        """The most blocks that one device draws."""
-        share = -(-self.num_samples // self.num_devices)
-        width = max(size_of(self.sampler.event), size_of(self.fn.result))
-        largest = block_size(2**40, width)
-        if self.tolerances is not None:  # look often, but not so early that the variance is noise
-            largest = min(largest, max(share // 64, 1024), 2**14)
-        return -(-share // largest)
-
-    @property
-    def layout(self) -> Layout:
-        """How the function's result maps to a vector."""
-        return Layout.of(self.fn.result)
-
-    def on_devices(self, fn: Callable[["Job", Stream, Array, Any], Any], inputs: PyTree) -> PyTree:
-        """Runs `fn(job, stream, device, inputs)` on each device. Results gain a device axis."""
-        if self.mesh is None:
-            result = fn(self, Stream.of(self.key), jnp.int32(0), inputs)
-            return jax.tree.map(lambda leaf: leaf[None], result)
-
-        def local(stream: Stream, device: Array, both: Any) -> tuple[None, PyTree]:
-            job, inputs = both
-            return None, fn(job, stream, device, inputs)
-
-        both = (self._replace(key=None), inputs)
-        return on_each_device(self.mesh, local, Stream.of(self.key), both)[1]
-
-    def block(self, stream: Stream, device: Array, number: Array, pathwise: bool | None) -> Any:
-        """The function's values at a block of draws, which of them count, scores and an outcome."""
-        size, extra = divmod(self.num_samples, self.num_blocks * self.num_devices)
-        shape, stream = (size + (extra > 0),), stream.at_round(number)
-        if pathwise is None:
-            x, score, info = Runner()(self.sampler, stream, shape)
-        else:
-            x, score, info = draw_scored(
-                self.sampler, stream, shape, pathwise=pathwise, normalized=False
-            )
-        is_counted = indices(shape) < size + (number * self.num_devices + device < extra)
-        return self.layout.ravel(self.fn.map(x)), is_counted, score, info._outcome
-
-    def is_precise(self, moments: Moments, num_parts: int = 1) -> Array:
-        """Whether `num_parts` such summaries together meet the tolerances."""
-        if self.tolerances is None:
-            return jnp.asarray(False)
-        goal = jnp.maximum(self.tolerances[0] * jnp.abs(moments.mean), self.tolerances[1])
-        # Equal values may hide a rare event, so they count as if one of them had been zero.
-        error = jnp.where(moments.squares > 0, moments.stderr, jnp.abs(moments.mean) / moments.size)
-        return jnp.all((error > 0) & (error <= goal * math.sqrt(num_parts)))
+def _is_precise(job: Job, moments: Moments, num_parts: int = 1) -> Array:
+    """Whether `num_parts` such summaries together meet the tolerances."""
+    root_parts = math.sqrt(num_parts)
+    return job.meets(moments.mean, moments.stderr / root_parts, moments.size * root_parts)
 
 
 def _start(job: Job) -> _Tally:
-    outcome = job.sampler.validate()
-    if job.tolerances is not None:
-        message = "rtol and atol must not be negative, and one must be positive."
-        is_valid = jnp.all(job.tolerances >= 0) & jnp.any(job.tolerances > 0)
-        outcome = outcome.then(fail_if(~is_valid, Status.INVALID_PARAMETER, message))
+    outcome = job.outcome
     tally = _Tally(
         jnp.int32(0), Moments.empty(job.layout.size, float_type_of(job.fn.result)), outcome
     )
@@ -128,13 +75,13 @@ def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
         tallies, stop = inputs
 
         def is_running(tally: _Tally) -> Array:
-            is_done = job.is_precise(tally.moments, job.num_devices) | (tally.num_blocks >= stop)
+            is_done = _is_precise(job, tally.moments, job.num_devices) | (tally.num_blocks >= stop)
             return tally.outcome.is_ok & ~is_done
 
         def add_block(tally: _Tally) -> _Tally:
             @computed_once
             def evaluate() -> Any:
-                values, is_counted, _, outcome = job.block(stream, device, tally.num_blocks, None)
+                values, is_counted, _, outcome = _block(job, stream, device, tally.num_blocks, None)
                 return values, ~is_counted[-1], outcome
 
             values, surplus, outcome = evaluate()
@@ -142,7 +89,7 @@ def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
             outcome = outcome.then(fail_unless_finite((moments.mean, moments.squares)))
             return _Tally(tally.num_blocks + 1, moments, outcome)
 
-        return control.while_loop(is_running, add_block, take(tallies, device))
+        return loops.while_loop(is_running, add_block, take(tallies, device))
 
     tallies = _start(job) if tallies is None else tallies
     return job.on_devices(run, (tallies, jnp.asarray(stop)))
@@ -152,7 +99,7 @@ def _merged(tallies: _Tally) -> Moments:
     first, rest = take(tallies.moments, 0), take(tallies.moments, slice(1, None))
     if len(rest.size) == 0:
         return first
-    return control.scan(lambda total, part: (total.merge(part), None), first, rest)[0]
+    return loops.scan(lambda total, part: (total.merge(part), None), first, rest)[0]
 
 
 def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -165,28 +112,19 @@ def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Arra
     mean, _ = lax.stop_gradient(result)
     moments = _merged(tallies)
     unit = jnp.where(moments.squares > 0, moments.unit, 1)
-    pathwise = {"auto": not job.fn.may_jump, "score": False, "pathwise": None, "smooth": True}
 
     def run(job: Job, stream: Stream, device: Array, inputs: Any) -> Array:
         blocks_drawn, mean, unit = inputs
-        num_blocks = jnp.maximum(take(blocks_drawn, device), 1)  # so a failure's gradient is NaN
 
         def sums(number: Array) -> Array:
-            values, is_counted, score, _ = job.block(stream, device, number, pathwise[job.gradient])
+            values, is_counted, score, _ = _block(job, stream, device, number, job.pathwise)
             d = (values - mean[None]) / unit[None]
             weight = jnp.exp(score - lax.stop_gradient(score)).astype(d.dtype)[:, None]
             terms = (d, weight + 0 * d, weight * d, weight * d * d)
             return jnp.stack([jnp.where(is_counted[:, None], term, 0).sum(0) for term in terms])
 
         zeros = jnp.zeros((4, mean.size), mean.dtype)
-
-        @jax.checkpoint
-        def add(total: Array, number: Array) -> tuple[Array, None]:
-            return total + control.cond(
-                number < num_blocks, lambda: sums(number), lambda: zeros
-            ), None
-
-        return control.scan(add, zeros, indices((job.num_blocks,)))[0]
+        return job.sum_blocks(sums, zeros, take(blocks_drawn, device))
 
     plain, weights, first, second = job.on_devices(run, (tallies.num_blocks, mean, unit)).sum(0)
     n = moments.size
@@ -196,56 +134,38 @@ def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Arra
     return is_ok * value, unit * root((second - first**2) / (n - 1))
 
 
-def guard_thresholds(value: PyTree, fn: Function) -> PyTree:
-    """Refuses a gradient in a parameter that may move a jump of the function."""
-    message = (
-        "fn compares its argument with a parameter that is being differentiated, and autodiff "
-        "misses the motion of a jump. Move the parameter into the sampler. If fn is continuous "
-        "there, write it with jnp.maximum or jnp.abs, or use expectation(..., gradient='pathwise')."
-    )
-    return refuse_gradient(fn.refuse_unknown(value), fn.thresholds, message)
-
-
 @compiled(is_hot=True)
 def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
     if tallies is None:
         tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)
     moments = _merged(tallies)
-    result = differentiate_as(
-        lambda inputs: inputs[2], _surrogate, (job, tallies, (moments.mean, moments.stderr))
-    )
-    if job.gradient in ("auto", "score"):
-        result = guard_thresholds(result, job.fn)
-    value, stderr = map(job.layout.unravel, result)
-    return Estimate._of(value, stderr, moments.size, tallies.outcome.first()), job.is_precise(
-        moments
+    result, outcome = (moments.mean, moments.stderr), tallies.outcome.first()
+    return job.estimate(_surrogate, tallies, result, moments.size, outcome), _is_precise(
+        job, moments
     )
 
 
-def estimate_mean(job: Job, progress: bool = False) -> Estimate:
-    """Runs a job, raising its failure if the call is eager."""
+def _independent_mean(job: Job, progress: bool) -> tuple[Estimate, Array]:
     tallies = None
     if progress and is_eager():
         for stop in in_stages(job.num_blocks, job.num_samples, "draws"):
             tallies = jax.block_until_ready(_advance(job, tallies, np.int32(stop)))
-    estimate, is_precise = _finish(job, tallies)
+    return _finish(job, tallies)
+
+
+def estimate_mean(job: Job, progress: bool = False, method: str = "independent") -> Estimate:
+    """Runs a job, raising its failure if the call is eager."""
+    if method == "sobol":
+        estimate, is_precise = sobol_mean(SobolJob.of(job), progress)
+    else:
+        estimate, is_precise = _independent_mean(job, progress)
     checked(estimate)
-    if (
-        job.tolerances is not None
-        and is_eager()
-        and not is_precise
-        and estimate.ess >= 0.9999 * job.num_samples
-    ):
-        warn(
-            f"All {job.num_samples} draws were used without reaching rtol or atol. The standard "
-            "error reported is the one reached. Raise num_samples, or reduce the variance."
-        )
+    if job.tolerances is not None and is_eager() and not is_precise:
+        # Devices stop by their own errors, and may together fall just short with draws to spare.
+        is_spent = method == "sobol" or estimate.ess >= 0.9999 * job.num_samples
+        if is_spent:
+            warn_of_budget(job.num_samples)
     return estimate
-
-
-def as_num_samples(num_samples: Any, maximum: int = MAX_SAMPLES) -> int:
-    """Checks the argument `num_samples`. A standard error needs at least two draws."""
-    return as_count("num_samples", num_samples, minimum=2, maximum=maximum)
 
 
 def expectation(
@@ -259,6 +179,8 @@ def expectation(
     atol: float | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    method: str = "independent",
+    control: Any = None,
 ) -> Estimate:
     """The mean of `fn` over draws from `sampler`, with its standard error, in constant memory.
 
@@ -278,21 +200,28 @@ def expectation(
             error of zero does not end the run.
         mesh: a `jax.sharding.Mesh` whose devices share the draws.
         progress: show a progress bar, if the call is eager.
+        method: "sobol" maps scrambled Sobol' points to draws, whose error for a smooth `fn` falls
+            much faster than 1 / sqrt(n). It needs a sampler with `icdf`, a table, a multivariate
+            normal, Student t or Dirichlet, or one built from those. It uses 16 to 31 scrambles of a
+            power of two points, so at least 94% of `num_samples`.
+        control: a pair `(control_fn, its known mean)`, or a list of them. The multiple of each that
+            best explains `fn` is subtracted, and `variance_saved` is the variance per draw that this
+            removed. The multiples come from a separate run of 1,024 to 32,768 draws.
 
     Example:
         >>> estimate = jaxmc.expectation(key, lambda x: x > 1, jaxmc.Normal(), 10**8, rtol=0.002)
         >>> print(f"{estimate.value:.2f}", estimate.ess < 10**7)
         0.16 True
+        >>> print(f"{jaxmc.expectation(key, jnp.cos, jaxmc.Normal(), 2**16, method='sobol').value:.3f}")
+        0.607
     """
     require_choice("gradient", gradient, "auto", "pathwise", "score")
     key, sampler = as_key(key), sampler_argument("sampler", sampler)
     integrand = capture_integrand("fn", fn, sampler.event)
-    tolerances = None
-    if rtol is not None or atol is not None:
-        tolerances = as_array("rtol and atol", [0 if t is None else t for t in (rtol, atol)], float)
+    require_choice("method", method, "independent", "sobol")
     mesh = None if mesh is None else as_mesh(mesh)
     fewest = 2 * (1 if mesh is None else mesh.size)
     num_samples = as_count("num_samples", num_samples, minimum=fewest, maximum=MAX_SAMPLES)
-    return estimate_mean(
-        Job(key, integrand, sampler, tolerances, num_samples, gradient, mesh), progress
-    )
+    job = Job(key, integrand, sampler, as_tolerances(rtol, atol), num_samples, gradient, mesh)
+    run = functools.partial(estimate_mean, progress=progress, method=method)
+    return run(job) if control is None else controlled(job, control, run)

@@ -17,7 +17,7 @@ from jaxmc._src.core.precision import Noise, vetted
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, per_draw
 from jaxmc._src.core.target import Target
-from jaxmc._src.estimators.expectation import as_num_samples
+from jaxmc._src.estimators.job import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 from jaxmc._src.samplers.rejection.bound import vet_bound
 from jaxmc._src.samplers.rejection.proposing import is_remote, log_target, proposal_argument

@@ -25,7 +25,7 @@ from jaxmc._src.estimators.estimate import (
     root,
     spread_of,
 )
-from jaxmc._src.estimators.expectation import as_num_samples, guard_thresholds
+from jaxmc._src.estimators.job import as_num_samples, guard_thresholds
 from jaxmc._src.estimators.resampling import owners
 from jaxmc._src.estimators.strata import Strata, quantile_strata
 from jaxmc._src.numerics.fixed_point import apportion

@@ -35,7 +35,7 @@ from jaxmc._src.estimators.estimate import (
     root,
     spread_of,
 )
-from jaxmc._src.estimators.expectation import guard_thresholds
+from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.pareto import smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, vet_log_weights
 from jaxmc._src.tracing.capture import Function
@@ -64,11 +64,11 @@ class WeightedSamples(Struct):
     log_weights: Array
     _earlier: Outcome | None  # of whatever made the draws
     _score: Array | None  # zeros, with the part of the log-weights' gradient that is their score
-    _centered: Array | None  # the log-weights less the largest, if that was done before rounding
+    _centered: Array | None = None  # the log-weights less the largest, taken before rounding
 
     def __init__(self, samples: PyTree, log_weights: ArrayLike) -> None:
         relative, offset = less_largest(log_weights)
-        centered = as_weights("log_weights", relative) if offset else None
+        centered = as_weights("log_weights", relative) if np.any(offset) else None
         _warn_if_coarse(samples)
         samples, log_weights = as_tree("samples", samples), as_weights("log_weights", log_weights)
         if {leaf.shape[:1] for leaf in jax.tree.leaves(samples)} != {log_weights.shape}:
@@ -80,10 +80,6 @@ class WeightedSamples(Struct):
             samples=samples, log_weights=log_weights, _earlier=None, _score=None, _centered=centered
         )
         self._vet()
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Opens a pickle of format 1."""
-        self._set(**fields, _centered=None)
 
     @property
     def status(self) -> Array:

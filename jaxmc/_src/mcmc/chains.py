@@ -22,7 +22,7 @@ from jaxmc._src.estimators.estimate import (
     root,
     spread_of,
 )
-from jaxmc._src.estimators.expectation import guard_thresholds
+from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.summary import Summary, coordinate_name, summary
 from jaxmc._src.mcmc.diagnostics import (
     FEWEST_DRAWS,

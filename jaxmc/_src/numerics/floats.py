@@ -55,6 +55,11 @@ def float_before(x: Array) -> Array:
     return -inner_ends(-x, -x)[0]
 
 
+def flip_negatives(bits: Array) -> Array:
+    """Turns the bits of floats into integers in the same order, and back."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
 def split_point(a: Array, b: Array) -> Array:
     """The middle of [a, b]: arithmetic if that is short, geometric if it spans many binades."""
     tiny = jnp.finfo(a.dtype).tiny

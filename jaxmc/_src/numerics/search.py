@@ -1,12 +1,17 @@
-"""Searches in sorted tables."""
+"""Searches in sorted tables, and for the point where a monotone test turns true."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.base.trees import take
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import holds_floats, take
+from jaxmc._src.core.gradients import implicit_quantile
+from jaxmc._src.core.sampler import Sampler, known_support
+from jaxmc._src.numerics.floats import flip_negatives
 
 
 def rank(table: Array, x: Array) -> Array:
@@ -14,10 +19,10 @@ def rank(table: Array, x: Array) -> Array:
     if table.size <= 16:  # comparing with every entry is then cheaper than a loop
         return sum((entry < x).astype(jnp.int32) for entry in table)  # type: ignore[return-value]
     zero = jnp.zeros(x.shape, jnp.int32)
-    return _last_where(lambda count: take(table, count - 1) < x, zero, table.size)
+    return last_where(lambda count: take(table, count - 1) < x, zero, table.size)
 
 
-def _last_where(holds: Callable[[Array], Array], first: Array, span: int) -> Array:
+def last_where(holds: Callable[[Array], Array], first: Array, span: int) -> Array:
     """By bisection, the last index up to `first + span` at which a test holds, or else `first`."""
     num_steps = span.bit_length()
 
@@ -45,7 +50,85 @@ def locate_tail(sums: Array, p: Array, is_upper: Array) -> tuple[Array, Array]:
     size, flat = sums.shape[1] - 1, sums.ravel()
     first = is_upper.astype(jnp.int32) * (size + 1)
     first = jnp.broadcast_to(first, p.shape)
-    index = _last_where(lambda trial: take(flat, trial) <= p, first, size - 1)
+    index = last_where(lambda trial: take(flat, trial) <= p, first, size - 1)
     before, after = take(flat, index), take(flat, index + 1)
     share = jnp.clip((p - before) / jnp.maximum(after - before, jnp.finfo(p.dtype).tiny), 0, 1)
     return jnp.where(is_upper, size - 1 - (index - first), index), share
+
+
+class _Bracket(NamedTuple):
+    first: Array
+    last: Array
+
+
+def first_where(is_past: Callable[[Array], Array], first: Array, last: Array) -> Array:
+    """The least integer or float from `first` to `last` at which a rising test holds, or `last`.
+
+    Floats are bisected by their bits, so no range takes more steps than they have of those.
+    """
+    dtype, is_real = first.dtype, holds_floats(first)
+
+    def value(rank: Array) -> Array:
+        return flip_negatives(rank).view(dtype) if is_real else rank
+
+    def halve(ends: _Bracket) -> _Bracket:
+        middle = (ends.first >> 1) + (ends.last >> 1) + (ends.first & ends.last & 1)
+        holds = is_past(value(middle)) | (ends.first >= ends.last)
+        return _Bracket(
+            jnp.where(holds, ends.first, middle + 1), jnp.where(holds, middle, ends.last)
+        )
+
+    ends = lax.stop_gradient((first, last))
+    start = _Bracket(
+        *(flip_negatives(e.view(f"i{dtype.itemsize}")) if is_real else e for e in ends)
+    )
+    return value(
+        control.while_loop(lambda ends: jnp.any(ends.first < ends.last), halve, start).last
+    )
+
+
+def search_quantile(
+    log_tails: Callable[[Array], tuple[Array, Array]],
+    log_p: Array,
+    is_upper: Array,
+    first: Array,
+    last: Array,
+) -> Array:
+    """The least point with at least exp(log_p) at or below it, or at most that above it."""
+    # On the integers, the quantile of a value of the CDF should be that very integer.
+    slack = 0 if holds_floats(first) else 4 * jnp.finfo(log_p.dtype).eps * (1 - log_p)
+    log_p = jnp.where(log_p > -jnp.inf, log_p + jnp.where(is_upper, slack, -slack), log_p)
+
+    def is_past(x: Array) -> Array:
+        below, above = log_tails(x)
+        return jnp.where(is_upper, above <= log_p, (below >= log_p) & (below > -jnp.inf))
+
+    return first_where(is_past, first, last)
+
+
+def range_of(sampler: Sampler, shape: Shape, low: Any = None, high: Any = None) -> list[Array]:
+    """Finite ends, in the type of the draws, of the sampler's support or of a range within it."""
+    dtype = sampler.event.dtype
+    limit = jnp.finfo(dtype).max if holds_floats(sampler.event) else jnp.iinfo(dtype).max - 1
+    ends = known_support(sampler) or (-jnp.inf, jnp.inf)
+    first, last = (
+        jnp.broadcast_to(jnp.clip(jnp.asarray(end).astype(dtype), -limit, limit), shape)
+        for end in ends
+    )
+    if not holds_floats(sampler.event):  # a float may have rounded a large integer inwards
+        last = last + jnp.minimum(last >> 23, limit - jnp.maximum(last, 0)) * (last > 0)
+    return [first, last] if low is None else [jnp.maximum(first, low), jnp.minimum(last, high)]
+
+
+def quantile_from_tails(sampler: Sampler, p: Array, is_upper: Array) -> Array:
+    """The hook `quantile` of a sampler that has only tails."""
+    shape = jnp.broadcast_shapes(p.shape, is_upper.shape, sampler.event.shape)
+    p, is_upper = jnp.broadcast_to(p, shape), jnp.broadcast_to(is_upper, shape)
+    fixed, log_p = lax.stop_gradient((sampler, jnp.log(p)))
+    x = search_quantile(fixed._log_tails, log_p, is_upper, *range_of(fixed, shape))
+    if not holds_floats(x):
+        return x
+    if (support := known_support(fixed)) is not None:
+        low, high = (jnp.broadcast_to(end, shape).astype(x.dtype) for end in support)
+        x = jnp.where(p == 0, jnp.where(is_upper, high, low), x)
+    return implicit_quantile(sampler, x, jnp.where(is_upper, -p, p))

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxmc._src.backend.elementary import horner
+
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -16,19 +18,40 @@ def log1mexp(x: Array) -> Array:
     return jnp.where(is_near_zero, jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))
 
 
+def log_between(start: tuple[Array, Array], stop: tuple[Array, Array]) -> Array:
+    """The log of the mass between two points, each given by the logs of its two tails."""
+    is_upper = start[1] < stop[0]  # subtract the smaller tails
+    more, less = jnp.where(is_upper, start[1], stop[0]), jnp.where(is_upper, stop[1], start[0])
+    has_mass, has_less = more > less, (less > -jnp.inf) & (more > less)
+    gap = jnp.where(has_less, less, -1) - jnp.where(has_less, more, 0)
+    return jnp.where(has_mass, more + jnp.where(has_less, log1mexp(gap), 0), -jnp.inf)
+
+
+def exp_remainder(y: Array) -> Array:
+    """exp(y) - 1 - y, by its series where those terms would cancel."""
+    is_small = jnp.abs(y) < 0.25
+    small, count = jnp.where(is_small, y, 0), 14 if y.dtype == jnp.float64 else 8
+    series = small * small * horner([1 / math.factorial(k) for k in range(2, count)], small)
+    return jnp.where(is_small, series, jnp.exp(y) - 1 - y)
+
+
+def stirling_remainder(a: Array) -> Array:
+    """lgamma(a) less Stirling's formula, to full precision from 2.5 in float32 or 15 in float64."""
+    inverse = 1 / a
+    return inverse * horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse * inverse)
+
+
 def log_gamma_peak(a: Array) -> Array:
     """a log a - a - lgamma(a), by Stirling's series where those terms would cancel."""
     is_large = a > (15 if a.dtype == jnp.float64 else 2.5)
     large, small = jnp.where(is_large, a, 20), jnp.where(is_large, 1, a)
-    r = 1 / (large * large)
-    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / large
-    stirling = 0.5 * jnp.log(large) - LOG_SQRT_2PI - series
+    stirling = 0.5 * jnp.log(large) - LOG_SQRT_2PI - stirling_remainder(large)
     return jnp.where(is_large, stirling, (small + 1) * jnp.log(small) - small - gammaln(small + 1))
 
 
 def log_gamma_density(y: Array, a: Array) -> Array:
     """The log-density of y = log(X / a) for X ~ Gamma(a). It is concave, with its mode at 0."""
-    return log_gamma_peak(a) - a * (jnp.expm1(y) - y)
+    return log_gamma_peak(a) - a * exp_remainder(y)
 
 
 def logit_beta_density(y: Array, a: Array, b: Array) -> Array:
@@ -38,10 +61,11 @@ def logit_beta_density(y: Array, a: Array, b: Array) -> Array:
     mean = a / (a + b)
     is_far = mean * jnp.exp(y) > 2
     near, far = jnp.where(is_far, 0, y), jnp.where(is_far, y, 0)
+    shrinkage = -jnp.log1p(mean * jnp.expm1(near))  # of 1 - x; that of x is y more
     return peak + jnp.where(
         is_far,
         -b * far - (a + b) * jnp.log(mean + (1 - mean) * jnp.exp(-far)),
-        a * near - (a + b) * jnp.log1p(mean * jnp.expm1(near)),
+        -a * exp_remainder(near + shrinkage) - b * exp_remainder(shrinkage),
     )
 
 

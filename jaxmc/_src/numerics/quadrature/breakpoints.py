@@ -4,16 +4,14 @@ A search of the density alone would step over an isolated entry. The entry's num
 monotone over any short stretch, so each change of it can be found by bisection.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend import control
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import float_before
+from jaxmc._src.numerics.search import first_where
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.evaluation import apply_op
 from jaxmc._src.tracing.lookups import Lookup, lookups
@@ -57,23 +55,9 @@ def _changes(fn: Function, lookup: Lookup, grid: Array) -> Array:
     first, direction = entries[stretch], jnp.sign(jnp.diff(entries))[stretch]
     distance = change - (ends - counts)[stretch] + 1
 
-    def halve(_: Array, ends: _Bracket) -> _Bracket:
-        middle = (ends.low >> 1) + (ends.high >> 1) + (ends.low & ends.high & 1)
-        is_past = (entry_at(_flip(middle).view(grid.dtype)) - first) * direction >= distance
-        return _Bracket(jnp.where(is_past, ends.low, middle), jnp.where(is_past, middle, ends.high))
+    def is_past(x: Array) -> Array:
+        return (entry_at(x) - first) * direction >= distance
 
-    ranks = _flip(grid.view(f"i{grid.dtype.itemsize}"))
-    start = _Bracket(ranks[stretch], ranks[stretch + 1])
-    x = _flip(control.repeat(8 * grid.dtype.itemsize, halve, start).high).view(grid.dtype)
+    x = first_where(is_past, grid[stretch], grid[stretch + 1])
     # A table that is read over and over, as a periodic one is, is left to the search.
     return jnp.where((change < ends[-1]) & (ends[-1] <= change.size), x, grid[0])
-
-
-class _Bracket(NamedTuple):
-    low: Array
-    high: Array
-
-
-def _flip(bits: Array) -> Array:
-    """Turns the bits of floats into integers in the same order, and back."""
-    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)

@@ -46,10 +46,14 @@ def _distance_to_drop(logdensity: LogDensity, y: Array, side: Array, drop: Array
     return lax.stop_gradient(jnp.exp2(control.repeat(20, halve, jnp.full_like(y, 64))))
 
 
-def log_tail(logdensity: LogDensity, y: Array, side: Array) -> Array:
-    """The log of the mass beyond `y`, on the `side` (-1 or 1) that leads away from the mode."""
+def log_tail(logdensity: LogDensity, y: Array, side: Array, room: Array | None = None) -> Array:
+    """The log of the mass beyond `y`, on the `side` (-1 or 1) that leads away from the mode.
+
+    `room` is the distance to an end of the support on that side.
+    """
     drop = 38.0 if y.dtype == jnp.float64 else 18.0  # beyond it, the mass is below rounding
     length = _distance_to_drop(logdensity, y, side, drop)
+    length = length if room is None else jnp.minimum(length, room)
     top = lax.stop_gradient(logdensity(y))
 
     @jax.checkpoint
@@ -62,13 +66,12 @@ def log_tail(logdensity: LogDensity, y: Array, side: Array) -> Array:
     return jnp.where(top > -jnp.inf, jnp.minimum(top + jnp.log(total * length), 0), -jnp.inf)
 
 
-def tail_probabilities(logdensity: LogDensity, y: Array) -> tuple[Array, Array]:
-    """The masses below and above `y`."""
+def log_tail_probabilities(logdensity: LogDensity, y: Array) -> tuple[Array, Array]:
+    """The logs of the masses below and above `y`."""
     is_upper = y > 0
-    is_end = jnp.isinf(y) | (logdensity(y) < -1e4)
+    is_end = jnp.isinf(y) | (logdensity(y) < -0.1 / jnp.finfo(y.dtype).eps)  # all rounding
     log_mass = log_tail(logdensity, jnp.where(is_end, 0, y), jnp.where(is_upper, 1, -1))
-    beyond = jnp.where(is_end, 0, jnp.exp(log_mass))
-    rest = jnp.where(is_end, 1, -jnp.expm1(log_mass))
+    beyond, rest = jnp.where(is_end, -jnp.inf, log_mass), jnp.where(is_end, 0, log1mexp(log_mass))
     return jnp.where(is_upper, rest, beyond), jnp.where(is_upper, beyond, rest)
 
 

@@ -18,7 +18,7 @@ from jaxmc._src.backend.chunks import block_size
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, as_count
-from jaxmc._src.base.status import Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import Shape, static
 from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core.info import Info
@@ -32,6 +32,7 @@ from jaxmc._src.numerics.quadrature.implicit import quantile_gradient
 from jaxmc._src.numerics.quadrature.partition import (
     Partition,
     as_hints,
+    default_capacity,
     default_tolerance,
     first_edges,
     partition,
@@ -40,6 +41,7 @@ from jaxmc._src.numerics.search import rank
 from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
 from jaxmc._src.samplers.ars.hull_start import default_start, first_hull
 from jaxmc._src.samplers.ars.hull_stream import stream_draws
+from jaxmc._src.samplers.inversion.numerical import Inversion, build_inversion
 
 _STREAMED_DRAWS = 2**13  # a batch this large fills the hull at once, and then freezes it
 
@@ -71,6 +73,36 @@ class Ars(TargetSampler):
     @property
     def gradients(self) -> Gradients:
         return Gradients(pathwise=True, score=True)
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The log of the integral of `exp(logdensity_fn)`, by quadrature."""
+        return self._inverted.log_normalizer
+
+    @property
+    def _inverted(self) -> Inversion:
+        """The same law by inversion, for the members that need its integral. Draws never do."""
+        goal = self.float_type.type(default_tolerance(self.float_type))
+        hints = lax.stop_gradient(self.hull.points.x[:: max(self.hull.points.x.size // 3, 1)])
+        return build_inversion(self.target, hints, goal, default_capacity(self.target, 6), False)
+
+    def log_density(self, x: Array) -> Array:
+        return self.unnormalized_log_density(x) - self.log_normalizer
+
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        return self._inverted.tail(x, is_upper)
+
+    def quantile(self, p: Array, is_upper: Array) -> Array:
+        return self._inverted.quantile(p, is_upper)
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self._inverted._moments()
+
+    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Ars | None":
+        if low.ndim or high.ndim:
+            return None
+        sampler = _build(self.target.within(low, high), low[None][:0], self.max_points)
+        return sampler._replace(outcome=outcome.then(sampler.outcome))
 
     def _adapt(self, stream: Stream, num_draws: int) -> tuple[Array, Hull, Info]:
         target, hull = lax.stop_gradient((self.target, self.hull))
@@ -234,7 +266,8 @@ def ars(
         dtype: the float type of the draws.
 
     Returns:
-        A sampler with `log_envelope(x)`, `log_squeeze(x)` and `refine(key, num_samples)`.
+        A sampler with `log_envelope(x)`, `log_squeeze(x)` and `refine(key, num_samples)`. Its
+        `log_prob`, `cdf`, `icdf` and moments come from `inversion`, so it can be a proposal.
 
     Example:
         >>> def draw(key, shape):

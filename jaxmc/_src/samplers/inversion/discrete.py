@@ -12,12 +12,13 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count, as_tolerance, as_tree, float_dtype
 from jaxmc._src.base.status import Outcome, Status
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import scalar, select, take
+from jaxmc._src.base.trees import indices, scalar, select, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.precision import NUM_PROBES, Noise, evenly_by_weight, vetted
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, support_ends
 from jaxmc._src.distributions.categorical import Categorical, build_categorical
+from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.quadrature.partition import as_hints, default_tolerance
 from jaxmc._src.samplers.inversion.integer_search import BLOCK, find_blocks, integer_range
 from jaxmc._src.tracing.capture import capture_on_integers, in_log_space
@@ -60,6 +61,19 @@ class Discrete(TargetSampler):
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         return self._integer(self.table.quantile(p, is_upper))
+
+    def _moments(self) -> tuple[Array, Array]:
+        k = self._integer(indices(self.table.values.shape)).astype(self.float_type)
+        return weighted_moments(k, self.table.probabilities, self.support)
+
+    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Discrete | None":
+        if low.ndim or high.ndim:
+            return None
+        heavy = evenly_by_weight(lax.stop_gradient(self.table.probabilities), NUM_PROBES)
+        goal = jnp.maximum(2 * self.missing_mass, default_tolerance(self.float_type))
+        hints = self._integer(heavy).astype(self.float_type)
+        sampler, _ = _build(self.target.within(low, high), hints, goal, self.starts.size)
+        return sampler._replace(outcome=outcome.then(sampler.outcome))
 
     def _highlights(self) -> dict[str, Any]:
         return {"missing_mass": self.missing_mass}

@@ -10,21 +10,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_count, as_tolerance
-from jaxmc._src.base.status import Status, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.precision import vetted, with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients, from_cdf
+from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature import implicit
+from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.quadrature.panels import inverse_polynomial, last_point
 from jaxmc._src.numerics.quadrature.partition import (
     Partition,
@@ -115,14 +117,37 @@ class Inversion(TargetSampler):
             return jnp.where(is_below, trial, share)
 
         share = control.repeat(jnp.finfo(x.dtype).nmant + 1, bisect, jnp.zeros_like(x))
-        before, after = take(sums[0], index), take(sums[0], index + 1)
-        u = jnp.where(point >= b, after, jnp.minimum(before + share * (after - before), after))
         is_beyond = point >= jnp.where(
             panels.end_mass[1] > 1e-9, self.target.high, panels.b[panels.num_used - 1]
         )
-        u = jnp.where(point < panels.a[0], 0, jnp.where(is_beyond, 1, jnp.minimum(u, 1)))
-        u = implicit.cdf_gradient(jnp.where(jnp.isnan(x), jnp.nan, u), x, self.target, self.panels)
-        return from_cdf(u, is_upper)
+        is_before, share = point < panels.a[0], jnp.where(point >= b, 1, share)
+        if is_upper:  # summed from its own end
+            index, share = panels.mass.size - 1 - index, 1 - share
+            is_before, is_beyond = is_beyond, is_before
+        before, after = take(sums[int(is_upper)], index), take(sums[int(is_upper)], index + 1)
+        u = jnp.where(share == 1, after, jnp.minimum(before + share * (after - before), after))
+        u = jnp.where(is_before, 0, jnp.where(is_beyond, 1, jnp.minimum(u, 1)))
+        sign = -1 if is_upper else 1
+        u = sign * jnp.where(jnp.isnan(x), jnp.nan, u)
+        return sign * implicit.cdf_gradient(u, x, self.target, self.panels)
+
+    def _moments(self) -> tuple[Array, Array]:
+        panels, dtype = lax.stop_gradient(self.panels), self.float_type
+        nodes, weights = (part.astype(dtype)[None] for part in np.polynomial.legendre.leggauss(6))
+        t = inverse_polynomial(panels.coefficients[:, None], (1 + nodes) / 2)
+        x = panels.a[:, None] + (panels.b - panels.a)[:, None] * t
+        masses = (panels.mass[:, None] * weights / 2).ravel()
+        x = jnp.where(masses > 0, x.ravel(), panels.quantiles(1)[0])
+        x = implicit.quantile_gradient(x, self.target, self.panels)
+        return weighted_moments(x, masses / masses.sum(), self.support)
+
+    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Inversion | None":
+        if low.ndim or high.ndim:
+            return None
+        target, hints = self.target.within(low, high), self.panels.quantiles(256)
+        capacity = max(self.panels.mass.size, default_capacity(target, hints.size))
+        sampler = build_inversion(target, hints, self.tolerance, capacity, False)
+        return sampler._replace(outcome=outcome.then(sampler.outcome))
 
     def _highlights(self) -> dict[str, Any]:
         return {
@@ -147,9 +172,10 @@ def _log_normalizer(sampler: Inversion) -> Array:
 
 
 @compiled("capacity", "is_strict", is_setup=True)
-def _build(
+def build_inversion(
     target: Target, hints: Array, tolerance: Array, capacity: int, is_strict: bool
 ) -> Inversion:
+    """The sampler, with any failure in its status."""
     edges, remedy = jnp.append(first_edges(target), hints), "Raise max_intervals= or tolerance=."
     panels = partition(target, edges, tolerance, capacity, remedy=remedy)
     outcome = panels.outcome
@@ -224,5 +250,7 @@ def inversion(
         max_intervals = default_capacity(target, hints.size)
     fewest = fewest_panels(target, hints.size)
     capacity = max(as_count("max_intervals", max_intervals, maximum=2**24), fewest)
-    sampler = _build(target, hints, target.dtype.type(goal), capacity, tolerance is not None)
+    sampler = build_inversion(
+        target, hints, target.dtype.type(goal), capacity, tolerance is not None
+    )
     return vetted(sampler, sampler.panels.noise)

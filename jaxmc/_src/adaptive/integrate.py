@@ -1,0 +1,350 @@
+"""Integrals over a box, by rounds of VEGAS+.
+
+Weighting rounds by their own variances, as is usual, biases the result low. Here rounds only adapt
+until two in a row agree, and every later one counts alike. That choice rests on earlier rounds alone,
+so the mean of the later ones is unbiased.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.adaptive.vegas import Grid, Round, run_round
+from jaxmc._src.backend import control
+from jaxmc._src.backend.chunks import block_size
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import keep_threads
+from jaxmc._src.base.arguments import ArrayLike, as_count, as_floats
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.progress import in_stages
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
+from jaxmc._src.base.struct import PyTree, Struct, static
+from jaxmc._src.base.trees import select
+from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
+from jaxmc._src.estimators.job import (
+    MAX_SAMPLES,
+    as_tolerances,
+    guard_thresholds,
+    meets_tolerances,
+    vet_tolerances,
+    warn_of_budget,
+)
+from jaxmc._src.numerics.floats import inner_ends, spacing
+from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach
+from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.derivatives import refuse_gradient
+
+_MOST_ADAPTING = 0.6  # the share of the rounds after which they count, agreed or not
+_SETTLED = 0.75  # adaptation is over once a round's error is no less than this share of the last
+_FAR = 1e12  # how closely the probes for divergence approach a finite end, and how far out they go
+# In standard deviations of the rounds' chi-squared: from where the error is widened, and a warning.
+_WIDENING, _DISAGREEMENT = 2.3, 4.0
+_DOMINANT = 0.05  # a share of the integral that no single evaluation should hold
+
+
+class _Integral(Struct):
+    key: Array
+    fn: Function
+    low: Array
+    high: Array
+    tolerances: Array | None
+    num_rounds: int = static()
+    round_size: int = static()
+    is_probed: bool = static()
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The corners as columns, in rising order."""
+        ends = self.low.reshape(-1, 1), self.high.reshape(-1, 1)
+        return select(ends[0] > ends[1], ends[::-1], ends)
+
+    def values(self, x: Array) -> Array:
+        """The function at columns of points, as columns, negated for each reversed axis."""
+        results = self.fn.map(x.T.reshape(-1, *self.low.shape))
+        sign = jnp.where(self.low > self.high, -1, 1).prod().astype(x.dtype)
+        return sign * Layout.of(self.fn.result).ravel(results).T.astype(x.dtype)
+
+    def place(self, t: Array) -> tuple[Array, Array]:
+        """Points of the unit cube in the box, and the slopes of that map."""
+        low, high = self.ends
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        first, last = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
+        # A lone infinite end is put at t = 0, where floats are finest.
+        near = 1 / jnp.maximum(t, jnp.finfo(t.dtype).tiny ** 0.4)
+        far = 1 / jnp.maximum(1 - t, jnp.finfo(t.dtype).epsneg)
+        cases = [has_low & has_high, has_low, has_high]
+        cases = [jnp.broadcast_to(case, t.shape) for case in cases]
+        x = jnp.select(
+            cases, [first + t * (last - first), first + (near - 1), last - (near - 1)], far - near
+        )
+        slopes = jnp.select(cases, [last - first + 0 * t, near**2, near**2], near**2 + far**2)
+        inside = jnp.clip(lax.stop_gradient(x), *inner_ends(low, high))
+        return x + (inside - lax.stop_gradient(x)), slopes
+
+    def on_cube(self, t: Array) -> Array:
+        x, slopes = self.place(t)
+        values = self.values(x)
+        # Far out, the product of the slopes may overflow where the function has long been zero.
+        return values * jnp.minimum(slopes.prod(0, keepdims=True), jnp.finfo(t.dtype).max)
+
+
+class _Progress(NamedTuple):
+    """Sums run over the rounds that count, about `center` and in units of `unit`."""
+
+    number: Array
+    grid: Grid
+    latest: Round
+    is_counting: Array
+    num_counted: Array
+    center: Array
+    unit: Array
+    sums: Array  # of the values, their squares and their variances
+    largest: Array
+    outcome: Outcome
+
+    @property
+    def estimate(self) -> tuple[Array, Array]:
+        count = jnp.maximum(self.num_counted, 1)
+        return self.center + self.unit * self.sums[0] / count, self.unit * root(
+            self.sums[2]
+        ) / count
+
+
+def _is_precise(job: _Integral, state: _Progress) -> Array:
+    size = state.num_counted * job.round_size
+    return (state.num_counted >= 3) & meets_tolerances(job.tolerances, *state.estimate, size)
+
+
+def _start(job: _Integral) -> _Progress:
+    dtype = job.low.dtype
+    zeros = jnp.zeros(Layout.of(job.fn.result).size, dtype)
+    outcome = fail_if(
+        jnp.isnan(job.low) | jnp.isnan(job.high) | (jnp.isinf(job.low) & (job.low == job.high)),
+        Status.INVALID_PARAMETER,
+        "low and high must not be NaN, or the same infinity.",
+    ).then(vet_tolerances(job.tolerances))
+    return _Progress(
+        number=jnp.int32(0),
+        grid=Grid.uniform(job.round_size, job.low.size, dtype),
+        latest=Round(zeros, zeros + jnp.inf, zeros, zeros),
+        is_counting=jnp.asarray(False),
+        num_counted=jnp.zeros((), dtype),
+        center=zeros,
+        unit=zeros + 1,
+        sums=jnp.stack([zeros] * 3),
+        largest=zeros,
+        outcome=outcome,
+    )
+
+
+@compiled("num_rounds", is_hot=True)
+def _advance(job: _Integral, state: _Progress | None, num_rounds: int) -> _Progress:
+    def one_round(state: _Progress) -> _Progress:
+        number = keep_threads(state.number)
+        # The map moves boldly at first, and then ever more gently, so that its noise dies down.
+        damping = jnp.where(state.is_counting, 0.5, 1.5).astype(job.low.dtype)
+        stream = Stream.of(job.key).at_round(number)
+        found, grid = run_round(stream, job.on_cube, state.grid, job.round_size, damping)
+        value, stderr, magnitude, _ = latest = lax.stop_gradient(found)
+
+        is_first = state.num_counted == 0
+        center = jnp.where(is_first, value, state.center)
+        unit = jnp.where(is_first, jnp.where(magnitude > 0, magnitude, 1), state.unit)
+        offset = (found.value - center) / unit
+        terms = jnp.stack([offset, offset**2, (found.stderr / unit) ** 2])
+        agrees = jnp.abs(value - state.latest.value) <= 3 * jnp.hypot(stderr, state.latest.stderr)
+        is_settled = jnp.all(
+            agrees & (stderr >= _SETTLED * state.latest.stderr) & (stderr < jnp.inf)
+        )
+        is_settled &= jnp.all(latest.largest <= _DOMINANT * magnitude) & jnp.any(magnitude > 0)
+        is_due = number + 1 >= min(int(_MOST_ADAPTING * job.num_rounds), 30)
+        return _Progress(
+            number=number + 1,
+            grid=grid,
+            latest=latest,
+            is_counting=state.is_counting | is_settled | is_due,
+            num_counted=state.num_counted + state.is_counting.astype(value.dtype),
+            center=center,
+            unit=unit,
+            sums=state.sums + jnp.where(state.is_counting, terms, 0),
+            largest=jnp.where(state.is_counting, jnp.maximum(state.largest, latest.largest), 0),
+            outcome=fail_unless_finite(value),
+        )
+
+    @jax.checkpoint
+    def step(state: _Progress, _: Array) -> tuple[_Progress, None]:
+        is_running = (
+            state.outcome.is_ok & ~_is_precise(job, state) & (state.number < job.num_rounds)
+        )
+        return control.cond(is_running, lambda: one_round(state), lambda: state), None
+
+    return control.scan(step, _start(job) if state is None else state, jnp.zeros(num_rounds))[0]
+
+
+def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
+    """Follows the function to each face of the box, from the middle of the map.
+
+    Returns whether the integral diverges there, and how much of it lies past the last float.
+    """
+    edges, size = state.grid.edges, job.low.size
+    middle = edges.shape[1] // 2
+    center, slopes = job.place(edges[:, middle, None] / 2 + edges[:, middle - 1, None] / 2)
+    slopes = slopes[:, 0] * (edges[:, middle] - edges[:, middle - 1]) * (edges.shape[1] - 1)
+    limits, centers = jnp.concatenate(job.ends)[:, 0], jnp.tile(center[:, 0], 2)
+    inward, length = np.repeat([1, -1], size).astype(limits.dtype), jnp.abs(centers - limits)
+    gap = jnp.maximum(length / _FAR, spacing(limits))
+    nearest = jnp.where(
+        jnp.isinf(limits), -inward * _FAR * (1 + jnp.abs(centers)), limits + inward * gap
+    )
+    approach = Approach.to(limits, nearest)
+    is_moved = np.tile(np.eye(size, dtype=bool), 2)[..., None]
+    x = jnp.where(is_moved, approach.x[None], center[..., None]).reshape(size, -1)
+    logs = jnp.log(jnp.abs(job.values(x))).reshape(-1, 2 * size, 3)
+    log_rate, power = jax.vmap(approach.extrapolate)(logs)
+    log_rate += jnp.tile(jnp.log(slopes).sum() - jnp.log(slopes), 2)[None]
+    rate = jnp.where((length > 64 * gap)[None] | jnp.isinf(limits)[None], jnp.exp(log_rate), 0)
+    diverges = ((power < FLAT_POWER) & (rate > 1e-6 * state.latest.magnitude[:, None])).any(0)
+    outcome = fail_if(
+        diverges,
+        Status.NOT_INTEGRABLE,
+        "the integral diverges{at}, towards an end of the box. Check the function, or move that end.",
+        point=x[:, 3 * jnp.argmax(diverges)],
+    )
+    is_cut = jnp.isfinite(limits) & (gap == spacing(limits)) & (power < 0.99)
+    return outcome, jnp.where(is_cut, rate / jnp.maximum(power, FLAT_POWER), 0).sum(1)
+
+
+class _Doubts(NamedTuple):
+    disagreement: Array
+    dominance: Array
+    is_zero: Array
+    is_precise: Array
+
+
+@compiled(is_setup=True)
+def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
+    (value, stderr), count, outcome = state.estimate, state.num_counted, state.outcome
+    first, second, variances = lax.stop_gradient(state.sums)
+    rounding = jnp.finfo(value.dtype).eps * state.latest.magnitude
+    claimed = variances / count + (4 * rounding / state.unit) ** 2
+    ratio = jnp.where(
+        claimed > 0, (second - first**2 / count) / jnp.maximum(count - 1, 1) / claimed, 0
+    )
+    spread = 2 / (
+        9 * jnp.maximum(count - 1, 1)
+    )  # of the ratio's cube root (Wilson and Hilferty 1931)
+    disagreement = (jnp.cbrt(ratio) - 1 + spread) / jnp.sqrt(spread)
+    stderr *= jnp.sqrt(jnp.where(disagreement > _WIDENING, ratio, 1))
+    lost = jnp.zeros_like(rounding)
+    if job.is_probed:
+        divergence, lost = _probe_ends(*lax.stop_gradient((job, state)))
+        outcome = _start(job).outcome.then(divergence, outcome)
+    unit = lax.stop_gradient(state.unit)
+    stderr = unit * root((stderr / unit) ** 2 + (rounding / unit) ** 2 + (lost / unit) ** 2)
+
+    result = guard_thresholds((value, stderr), job.fn)
+    if job.fn.may_jump:
+        message = (
+            "fn compares or rounds its argument, and moving an end moves the points across its "
+            "jumps. Split the box at the jumps, or write fn with jnp.maximum or jnp.abs."
+        )
+        result = refuse_gradient(result, (job.low, job.high), message)
+    value, stderr = map(Layout.of(job.fn.result).unravel, result)
+    magnitude = count * state.latest.magnitude
+    doubts = _Doubts(
+        disagreement.max(),
+        jnp.where(magnitude > 0, state.largest / magnitude, state.largest > 0).max(),
+        jnp.all((state.largest == 0) & (job.low != job.high).all()),
+        _is_precise(job, state),
+    )
+    return Estimate._of(value, stderr, count * job.round_size, outcome), doubts
+
+
+def _warn_of(doubts: _Doubts, job: _Integral, num_samples: int) -> None:
+    remedy = "Raise num_samples, or narrow the box to where the function matters."
+    if doubts.is_zero:
+        warn(f"The function was zero at every point that counts, so a peak may be missed. {remedy}")
+    elif doubts.disagreement > _DISAGREEMENT:
+        warn(
+            "The rounds of the integration disagree: a peak was found late, or the integral "
+            f"diverges. The standard error has been widened, and may still be too small. {remedy}"
+        )
+    elif doubts.dominance > max(_DOMINANT / 5, 20 / num_samples):
+        warn(
+            f"One evaluation holds {doubts.dominance:.0%} of the integral: a peak is poorly "
+            f"resolved, or the integral diverges. The standard error may be too small. {remedy}"
+        )
+    elif job.tolerances is not None and not doubts.is_precise:
+        warn_of_budget(num_samples)
+
+
+def integrate(
+    key: Array,
+    fn: Callable[[Array], PyTree],
+    low: ArrayLike,
+    high: ArrayLike,
+    num_samples: int,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    progress: bool = False,
+    dtype: Any = None,
+) -> Estimate:
+    """The integral of `fn` over a box, by adaptive importance sampling and stratification (VEGAS+).
+
+    It suits peaks, ridges and integrable poles. For a smooth function, `expectation` with
+    `method="sobol"` is more precise. Adaptation does not bias the estimate, which is differentiable
+    in whatever `fn` closes over and in the ends. An integral that diverges at an end is
+    `NOT_INTEGRABLE`. If the rounds disagree the error is widened, and an eager call warns. A peak
+    that no point comes near is missed.
+
+    Args:
+        key: a PRNG key.
+        fn: maps one point to a number, an array or a pytree of them, of either sign.
+        low: the box's lower corner: a number or an array, which may be infinite. Along an infinite
+            axis, the search starts at a scale of 1.
+        high: its upper corner. Where it is below `low`, the sign changes.
+        num_samples: the most evaluations of `fn`, adaptation included.
+        rtol: stop once every standard error is at most this fraction of its value.
+        atol: stop once every standard error is at most this.
+        progress: show a progress bar, if the call is eager.
+        dtype: the float type of the points.
+
+    Example:
+        >>> bell = lambda x: jnp.exp(-x @ x)
+        >>> print(f"{jaxmc.integrate(key, bell, -jnp.inf, jnp.full(2, jnp.inf), 100_000).value:.2f}")
+        3.14
+    """
+    key, ends = as_key(key), as_floats(dtype, low=low, high=high)
+    try:
+        low, high = jnp.broadcast_arrays(*ends.values())
+    except ValueError:
+        shapes = [end.shape for end in ends.values()]
+        raise ValueError(f"low and high have shapes {shapes}, which do not broadcast.") from None
+    integrand, tolerances = capture_integrand("fn", fn, low), as_tolerances(rtol, atol)
+    num_samples = as_count("num_samples", num_samples, minimum=100, maximum=MAX_SAMPLES)
+    is_probed = 6 * low.size <= num_samples // 10
+    budget = num_samples - 6 * low.size * is_probed
+    # Enough rounds to adapt in, and none too large for the caches or too rare a look at the error.
+    largest = block_size(2**40, 16 * max(low.size, Layout.of(integrand.result).size))
+    largest = largest if tolerances is None else min(largest, 2**14)
+    num_rounds = max(int(np.clip(budget**0.5 / 6, 5, 24)), -(-budget // largest))
+    size = budget // num_rounds
+    job = _Integral(key, integrand, low, high, tolerances, min(num_rounds, 2**20), size, is_probed)
+
+    state = None
+    if progress and is_eager():
+        done = 0
+        for stop in in_stages(job.num_rounds, num_samples, "points"):
+            done = done or stop  # every stage is as long as the first, so they share their code
+            state = jax.block_until_ready(_advance(job, state, done))
+    estimate, doubts = _finish(job, state or _advance(job, None, job.num_rounds))
+    checked(estimate)
+    if is_eager():
+        _warn_of(doubts, job, num_samples)
+    return estimate

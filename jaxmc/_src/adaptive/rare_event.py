@@ -1,0 +1,298 @@
+"""The probability of a rare event: splitting finds its regions, and importance sampling weighs them.
+
+Most samplers are a map of standard normals. In that space, subset simulation brings particles into
+the event. A mixture of shifted normals is fitted to them and refined by the cross-entropy method
+(Kurtz and Song 2013), and the rest of the budget is drawn from it. Where that mixture does worse
+than the splitting, or disagrees with it, the splitting's own estimate stands.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp, ndtr
+
+from jaxmc._src.adaptive.splitting import CHAIN_LENGTH, Evaluate, Particles, Population, split
+from jaxmc._src.backend import control
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import indices, select, take, unflatten_leading
+from jaxmc._src.core.composed import Runner, num_uniforms
+from jaxmc._src.core.points import Points
+from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.core.sampler import MissingMemberError, Sampler, draw_from, joint_log_density
+from jaxmc._src.distributions.adapters import sampler_argument
+from jaxmc._src.estimators.estimate import Estimate
+from jaxmc._src.estimators.job import MAX_SAMPLES
+from jaxmc._src.estimators.moments import Moments
+from jaxmc._src.numerics.search import rank
+from jaxmc._src.tracing.capture import Function, capture_scalar
+from jaxmc._src.tracing.derivatives import refuse_gradient
+
+_MOST_LEVELS = 20  # down to a probability of 1e-19
+_MOST_ELEMENTS = 2**22  # in the population, whatever the budget
+_MOST_COMPONENTS, _PER_COMPONENT = 32, 200  # and the particles in the population that each needs
+_NUM_REFITS, _NUM_EM_STEPS = 2, 4
+_EVEN_SHARE = 0.25  # of the draws, spread evenly over the components, so that no region starves
+_DOMINANT = 0.25  # a weight with this share of the sum of squares makes their variance unreliable
+
+
+class _Shifts(NamedTuple):
+    """A mixture of spherical normals."""
+
+    means: Array
+    variances: Array
+    shares: Array
+
+    def log_terms(self, z: Array) -> Array:
+        """Each component's part of the log of the mixture's density over a standard normal's."""
+        own = (z**2).sum(1)[None]
+        squares = own - 2 * matmul(self.means, z.T) + (self.means**2).sum(1)[:, None]
+        constant = jnp.log(self.shares) - z.shape[1] / 2 * jnp.log(self.variances)
+        return constant[:, None] + (own - squares / self.variances[:, None]) / 2
+
+    def draw(self, stream: Stream, size: int) -> Array:
+        dtype = self.means.dtype
+        member = rank(
+            jnp.cumsum(self.shares)[:-1], stream.branch("member").draw((size,)).uniform(dtype)
+        )
+        noise = keep(stream.draw((size, self.means.shape[1])).normal(dtype))
+        return take(self.means, member) + jnp.sqrt(take(self.variances, member))[:, None] * noise
+
+    def fitted(self, z: Array, log_weights: Array) -> "_Shifts":
+        """Some steps of EM on weighted points."""
+        weights, size = jax.nn.softmax(log_weights), z.shape[1]
+
+        def step(_: Array, fit: _Shifts) -> _Shifts:
+            held = jax.nn.softmax(fit.log_terms(z), axis=0) * weights[None]
+            shares = held.sum(1)
+            held /= shares[:, None] + 1e-30
+            # A component that has next to no points stays where it is.
+            is_held = (shares > 0) & ((held**2).sum(1) < 0.5)
+            means = select(is_held, matmul(held, z), fit.means)
+            variances = (matmul(held, (z**2).sum(1)) - (means**2).sum(1)) / size
+            # Below a variance of 1/2 the weights' own is infinite. In few dimensions stay well clear.
+            variances = jnp.where(is_held, jnp.maximum(variances, 0.6 + 0.4 * min(4 / size, 1)), 1)
+            return _Shifts(means, variances, (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / shares.size)
+
+        fit = control.repeat(_NUM_EM_STEPS, step, self)
+        return select(jnp.isfinite(weights.sum()), fit, self)
+
+
+def _spread_out(stream: Stream, z: Array, log_weights: Array, count: int) -> _Shifts:
+    """Components at points that lie far apart (Arthur and Vassilvitskii 2007)."""
+
+    def choose(distances: Array, number: Array) -> tuple[Array, Array]:
+        u = stream.at_round(number).draw(distances.shape).uniform(z.dtype)
+        point = z[jnp.argmax(log_weights + 2 * jnp.log(distances) - jnp.log(-jnp.log(u)))]
+        return jnp.minimum(distances, ((z - point[None]) ** 2).sum(1)), point
+
+    _, means = control.scan(choose, jnp.full(len(z), 1e12, z.dtype), indices((count,)))
+    return _Shifts(means, jnp.ones(count, z.dtype), jnp.full(count, 1 / count, z.dtype))
+
+
+class _Weighing(NamedTuple):
+    shifts: _Shifts
+    number: Array
+    moments: Moments
+    largest: Array
+    outcome: Outcome
+
+
+def _weigh(
+    stream: Stream, evaluate: Evaluate, found: Population, threshold: Array, num_blocks: Array
+) -> _Weighing:
+    """Importance sampling in blocks as large as the population. Weights are relative to its estimate."""
+    z = found.particles.z.reshape(-1, found.particles.z.shape[-1])
+    log_weights = found.log_weights(threshold).ravel()
+    log_unit = logsumexp(log_weights) - math.log(found.log_probability.size)
+    count = int(np.clip(len(z) // _PER_COMPONENT, 8, _MOST_COMPONENTS))
+
+    def refit(shifts: _Shifts, z: Array, log_weights: Array) -> _Shifts:
+        # Truncation (Ionides 2008) keeps one weight from taking a component for itself.
+        cap = logsumexp(log_weights) - math.log(len(z)) / 2
+        return shifts.fitted(z, jnp.minimum(log_weights, cap))
+
+    def add_block(state: _Weighing) -> _Weighing:
+        number = keep_threads(state.number)
+        z = keep(state.shifts.draw(stream.at_round(number), log_weights.size))
+        particles, outcome = evaluate(z)
+        logs = -logsumexp(state.shifts.log_terms(z), axis=0) - log_unit
+        logs = keep(jnp.where(particles.values > threshold, logs, -jnp.inf))
+        is_refit = number < num_refits
+        shifts = control.cond(is_refit, lambda: refit(state.shifts, z, logs), lambda: state.shifts)
+        moments = state.moments.merge(Moments.of(jnp.exp(logs)[:, None], jnp.asarray(False)))
+        largest = jnp.where(is_refit, 0, jnp.maximum(state.largest, jnp.exp(logs.max())))
+        return _Weighing(
+            shifts, number + 1, select(is_refit, state.moments, moments), largest, outcome
+        )
+
+    num_refits = jnp.minimum(_NUM_REFITS, num_blocks // 4)
+    shifts = refit(_spread_out(stream.branch("seeds"), z, log_weights, count), z, log_weights)
+    start = _Weighing(
+        shifts, jnp.int32(0), Moments.empty(1, z.dtype), jnp.zeros((), z.dtype), found.outcome
+    )
+
+    def is_running(state: _Weighing) -> Array:
+        return state.outcome.is_ok & jnp.isfinite(log_unit) & (state.number < num_blocks)
+
+    return control.while_loop(is_running, add_block, start)
+
+
+def _judged(fn: Function, z: Array, x: PyTree, log_tilt: Array) -> tuple[Particles, Outcome]:
+    values = fn.map(x)
+    is_nan = jnp.isnan(values) & (log_tilt > -jnp.inf)
+    message = "fn returned NaN{at}. Check its domain against the sampler's, far into the tails."
+    outcome = fail_if(is_nan, Status.NAN_DENSITY, message, point=take(x, jnp.argmax(is_nan)))
+    return Particles(z, values, log_tilt), outcome
+
+
+def _in_normal_space(stream: Stream, fn: Function, sampler: Sampler, size: int) -> Any:
+    """The function of the normals that the sampler maps to a draw, and the first particles."""
+    dtype = sampler.float_type
+
+    def evaluate(z: Array) -> tuple[Particles, Outcome]:
+        p = jnp.maximum(ndtr(-jnp.abs(z)), jnp.finfo(dtype).tiny)
+        x, _, info = Runner(None, Points((p, z > 0)))(sampler, stream, z.shape[:1])
+        particles, outcome = _judged(fn, z, x, jnp.zeros(len(z), dtype))
+        return particles, info._outcome.then(outcome)
+
+    return evaluate, evaluate(stream.draw((size, num_uniforms(sampler))).normal(dtype))
+
+
+def _in_its_own_space(stream: Stream, fn: Function, sampler: Sampler, size: int) -> Any:
+    """The same for a sampler that has only a density, in coordinates that whiten its draws."""
+    layout = Layout.of(sampler.event)
+    x, info = draw_from(sampler, stream, (size,))
+    flat = layout.ravel(x)
+    center = flat.mean(0, keepdims=True)
+    upper = jnp.linalg.qr((flat - center) / size**0.5, mode="r")
+
+    def at(z: Array, x: PyTree) -> tuple[Particles, Outcome]:
+        log_tilt = joint_log_density(sampler, x).astype(z.dtype) + (z**2).sum(1) / 2
+        return _judged(fn, z, x, jnp.where(jnp.isnan(log_tilt), -jnp.inf, log_tilt))
+
+    z = jax.scipy.linalg.solve_triangular(upper, (flat - center).T, trans=1).T
+    start, outcome = at(z, x)
+    return lambda z: at(z, layout.unravel(center + matmul(z, upper))), (
+        start,
+        info._outcome.then(outcome),
+    )
+
+
+@compiled("num_samples", "num_dims", "is_mapped", is_brief=True)
+def _estimate(
+    key: Array,
+    fn: Function,
+    sampler: Sampler,
+    threshold: Array,
+    num_samples: int,
+    num_dims: int,
+    is_mapped: bool,
+) -> Estimate:
+    live, (fn, sampler, threshold) = (
+        (fn, sampler, threshold),
+        lax.stop_gradient((fn, sampler, threshold)),
+    )
+    # Splitting gets up to half of the budget, or all of it if there is nothing else.
+    wanted = min(num_samples // (2 * _MOST_LEVELS if is_mapped else 16), _MOST_ELEMENTS // num_dims)
+    num_groups = 16 if wanted >= 2048 else 8
+    group = CHAIN_LENGTH * max(wanted // (num_groups * CHAIN_LENGTH), 2)
+    size, stream = num_groups * group, Stream.of(key)
+    space = _in_normal_space if is_mapped else _in_its_own_space
+    evaluate, (start, outcome) = space(stream.branch("start"), fn, sampler, size)
+    outcome = outcome.then(
+        fail_if(jnp.isnan(threshold), Status.INVALID_PARAMETER, "threshold is NaN.")
+    )
+    most = min(num_samples // size - 1, _MOST_LEVELS)
+    start = unflatten_leading(start, (num_groups, group))
+    found = split(stream.branch("split"), evaluate, start, threshold, most)
+
+    log_groups = logsumexp(found.log_weights(threshold), axis=1)
+    log_unit = logsumexp(log_groups) - math.log(num_groups)
+    value, df = jnp.ones_like(log_unit), jnp.full_like(log_unit, num_groups - 1)
+    stderr = jnp.exp(log_groups - log_unit).std(ddof=1) / num_groups**0.5
+    outcome = outcome.then(found.outcome)
+    if is_mapped:
+        num_blocks = min(num_samples // size, 2**30) - 1 - found.num_levels
+        weighing = _weigh(stream.branch("weigh"), evaluate, found, threshold, num_blocks)
+        moments, outcome = weighing.moments, outcome.then(weighing.outcome)
+        mean, error = moments.mean[0], moments.stderr[0]
+        is_reliable = weighing.largest**2 < _DOMINANT * (error * moments.size) ** 2 + 4 * mean**2
+        # Too low a mean says that the mixture has lost a region which the splitting holds.
+        is_better = is_reliable & (error / mean < stderr) & (jnp.log(mean) > -5 * stderr)
+        value, stderr, df = select(is_better, (mean, error, df + jnp.inf), (value, stderr, df))
+    outcome = outcome.then(
+        fail_if(
+            log_unit == -jnp.inf,
+            Status.NO_MASS,
+            "fn never exceeded the threshold, down to a level whose probability is about {value}. "
+            "The event is impossible or rarer than that, or fn is flat on the way to it. Raise "
+            "num_samples, or write fn so that it rises towards the event.",
+            value=jnp.exp(found.log_mean_probability),
+        )
+    )
+    ess = (value / stderr) ** 2
+    message = (
+        "tail_probability has no gradient. Differentiate jaxmc.importance with a proposal that "
+        "covers the event, or jaxmc.expectation if the event is not rare."
+    )
+    value, stderr = refuse_gradient(
+        (value * jnp.exp(log_unit), stderr * jnp.exp(log_unit)), live, message
+    )
+    return Estimate._of(value, stderr, ess, outcome)._replace(df=df)
+
+
+def tail_probability(
+    key: Array, fn: Callable[[Any], Any], sampler: Sampler, threshold: ArrayLike, num_samples: int
+) -> Estimate:
+    """The probability that `fn(x) > threshold`, however small, for x drawn from `sampler`.
+
+    It climbs to the event through ever higher levels of `fn`, so `fn` should rise towards it. The
+    event may have several separate regions, in up to about 100 dimensions. If it is never reached
+    the status is `NO_MASS`, and the message says how rare it must be.
+
+    Args:
+        key: a PRNG key.
+        fn: maps one draw to one number.
+        sampler: one that `expectation(method="sobol")` takes, or, with less precision, any of real
+            draws that has a density.
+        threshold: one number.
+        num_samples: the most evaluations of `fn`, adaptation included. Allow 100,000 or more.
+
+    Example:
+        >>> estimate = jaxmc.tail_probability(key, jnp.sum, jaxmc.Normal(jnp.zeros(4)), 10, 200_000)
+        >>> print(f"{estimate.value:.0e}")
+        3e-07
+    """
+    key, sampler = as_key(key), sampler_argument("sampler", sampler)
+    function = capture_scalar("fn", fn, sampler.event, dtype=sampler.float_type)
+    threshold = as_array("threshold", threshold, sampler.float_type)
+    if threshold.ndim:
+        raise ValueError(f"threshold must be one number, not {threshold.shape}. Use jax.vmap.")
+    num_samples = as_count("num_samples", num_samples, minimum=1000, maximum=MAX_SAMPLES)
+    layout = Layout.of(sampler.event)
+    try:
+        num_dims, is_mapped = num_uniforms(sampler), True
+    except MissingMemberError:
+        num_dims, is_mapped = layout.size, False
+        try:
+            jax.eval_shape(joint_log_density, sampler, sampler.event)
+        except MissingMemberError:
+            num_dims = 0
+    if not (is_mapped or (num_dims and layout.is_continuous)):
+        raise TypeError(
+            f"tail_probability cannot move the draws of this {type(sampler).__name__}, which has "
+            "neither quantiles nor a density of real numbers. Write it as a jaxmc.transform of "
+            "jaxmc.Normal or jaxmc.Uniform, or use jaxmc.expectation."
+        )
+    return checked(_estimate(key, function, sampler, threshold, num_samples, num_dims, is_mapped))

@@ -1,0 +1,125 @@
+"""One round of VEGAS+ (Lepage 2021) on the unit cube.
+
+A map stretches each axis so that its equal increments hold equal shares of the integrand's root mean
+square. Behind the map the cube is cut into equal hypercubes, which get evaluations according to the
+spread that was last seen in them. A round's estimate is unbiased, whatever the state it starts from.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend.fusion import computed_once, keep
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import indices, take
+from jaxmc._src.core.random import Stream
+from jaxmc._src.estimators.estimate import root, spread_of
+from jaxmc._src.estimators.resampling import owners
+
+_FEWEST = 2  # evaluations, which give a hypercube a variance
+_PER_CUBE = 4  # on average, which leaves half of a round free to be moved
+_BETA = 0.75  # the paper's damping of the allocation
+_PER_INCREMENT, _MOST_INCREMENTS = 20, 1000
+
+
+def strata_of(size: int, num_dims: int) -> Shape:
+    """The hypercubes along each axis, for a round of `size` evaluations."""
+    most = max(size // _PER_CUBE, 1)
+    counts = [max(int(most ** (1 / num_dims) + 1e-9), 1)] * num_dims
+    for axis in range(num_dims):
+        if math.prod(counts) // counts[axis] * (counts[axis] + 1) <= most:
+            counts[axis] += 1
+    return tuple(counts)
+
+
+class Grid(NamedTuple):
+    """The edges of each axis's increments, and each hypercube's claim on the next round."""
+
+    edges: Array
+    claims: Array
+
+    @staticmethod
+    def uniform(size: int, num_dims: int, dtype: np.dtype) -> "Grid":
+        """The grid that knows nothing."""
+        count = int(np.clip(size // _PER_INCREMENT, 8, _MOST_INCREMENTS))
+        edges = np.tile(np.linspace(0, 1, count + 1, dtype=dtype), (num_dims, 1))
+        return Grid(jnp.asarray(edges), jnp.ones(math.prod(strata_of(size, num_dims)), dtype))
+
+
+class Round(NamedTuple):
+    """For each component of the integrand."""
+
+    value: Array
+    stderr: Array
+    magnitude: Array  # the integral of its absolute value
+    largest: Array  # of the terms that make that up
+
+
+def _refined(edges: Array, squares: Array, damping: Array) -> Array:
+    """One axis's new edges, from the mean square in each increment."""
+    padded = jnp.pad(squares, 1, mode="edge")
+    smoothed = (padded[:-2] + 6 * squares + padded[2:]) / 8
+    share = jnp.clip(smoothed / smoothed.sum(), 1e-30, 1 - 1e-6)
+    sums = jnp.append(0, lax.cummax(jnp.cumsum(((share - 1) / jnp.log(share)) ** damping)))
+    moved = jnp.interp(jnp.linspace(0, 1, edges.size, dtype=edges.dtype), sums / sums[-1], edges)
+    moved = lax.cummax(moved.at[0].set(0).at[-1].set(1))
+    return jnp.where(jnp.isfinite(moved).all() & (squares.sum() > 0), moved, edges)
+
+
+def run_round(
+    stream: Stream, integrand: Callable[[Array], Array], grid: Grid, size: int, damping: Array
+) -> tuple[Round, Grid]:
+    """`integrand` maps columns of points in the cube to columns of values."""
+    (num_dims, num_edges), dtype = grid.edges.shape, grid.edges.dtype
+    strata, num_cubes, num_increments = strata_of(size, num_dims), grid.claims.size, num_edges - 1
+    spare, sums = size - _FEWEST * num_cubes, lax.cummax(jnp.cumsum(grid.claims))
+    ends = jnp.minimum((sums / sums[-1] * spare).astype(jnp.int32), spare).at[-1].set(spare)
+    ends += _FEWEST * (indices((num_cubes,)) + 1)
+    cube = keep(jnp.minimum(owners(ends, size), num_cubes - 1))
+    counts = jnp.diff(ends, prepend=0).astype(dtype)
+
+    @computed_once
+    def positions() -> Array:
+        """In increments."""
+        strides = np.cumprod((1, *strata[:-1]), dtype=np.int32)[:, None]
+        lengths = np.array(strata, np.int32)[:, None]
+        corners = (indices((1, num_cubes)) // strides % lengths).astype(dtype)
+        y = corners[:, cube] + stream.draw((num_dims, size)).uniform(dtype)
+        return y * (num_increments / lengths).astype(dtype)
+
+    position = positions()
+    increment = jnp.minimum(position.astype(jnp.int32), num_increments - 1)
+    flat = increment + num_increments * indices((num_dims, 1))
+    start, width = keep(take((grid.edges[:, :-1].ravel(), jnp.diff(grid.edges).ravel()), flat))
+    points = start + width * (position - increment.astype(dtype))
+    values = keep(integrand(points) * (width * num_increments).prod(0, keepdims=True))
+
+    def by_cube(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms.T, cube, num_cubes, indices_are_sorted=True).T
+
+    unit = spread_of(values.T)
+    values, weights = values / unit[:, None], take(1 / (counts * num_cubes), cube)[None]
+    means = by_cube(values) / counts[None]
+    variances = by_cube((values - means[:, cube]) ** 2) / (counts[None] - 1)
+    terms = lax.stop_gradient(jnp.abs(values) * weights)
+    found = Round(
+        means.mean(1),
+        root((variances / counts[None]).sum(1)) / num_cubes,
+        terms.sum(1),
+        terms.max(1),
+    )
+
+    # Every component counts alike, whatever its size.
+    values, variances, magnitude = lax.stop_gradient((values, variances, found.magnitude))
+    relative = jnp.where(magnitude > 0, 1 / magnitude, 0)[:, None] ** 2
+    squares = keep((values**2 * relative * weights).sum(0))
+    binned = jax.vmap(lambda row: jax.ops.segment_sum(squares, row, num_increments))(increment)
+    claims = (variances * relative).sum(0) ** (_BETA / 2)
+    claims = jnp.where(jnp.isfinite(claims.sum()) & (claims.sum() > 0), claims, 1)
+    edges = jax.vmap(_refined, (0, 0, None))(grid.edges, binned, damping)
+    return jax.tree.map(lambda x: x * unit, found), Grid(edges, claims)

@@ -1,0 +1,137 @@
+"""Poisson and binomial variates, each with parameters of its own.
+
+From a mean of 10 the method is transformed rejection (Hörmann 1993, BTRS), whose hat also covers the
+Poisson law, the binomial's limit. Below that it is inversion, with each tail summed from its own end.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import scalar, take
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import Proposals, judge, retry
+from jaxmc._src.core.random import Bits, Stream
+from jaxmc._src.distributions.saddle_point import (
+    Mean,
+    binomial_log_pmf,
+    poisson_log_pmf,
+    whole_type,
+)
+from jaxmc._src.tracing.evaluation import quickly
+
+SMALL_MEAN = 10  # the least for which the paper's hat holds
+_NUM_CELLS = 256  # on each side of the mode; see `_offset`
+
+
+class Hat(NamedTuple):
+    """The law of mean + 1/2 + (2 a / s + b) u, for u uniform on (-1/2, 1/2) and s = 1/2 - |u|.
+
+    `height / (a / s^2 + b)` is at least the probability of the integer below that point.
+    """
+
+    a: Array
+    b: Array
+    height: Array
+
+    @staticmethod
+    def of(variance: Array, p: Any) -> "Hat":
+        """The paper's constants. The mode's probability is replaced by a bound on it."""
+        b = 1.15 + 2.53 * jnp.sqrt(variance)
+        height = (2.83 + 5.1 / b) * (1 + 0.1 / variance) / math.sqrt(2 * math.pi)
+        return Hat(-0.0873 + 0.0248 * b + 0.01 * p, b, height)
+
+
+def _offset(hat: Hat, bits: Bits, fraction: Array) -> tuple[Array, Array]:
+    """A candidate less the mean's whole part, and its s.
+
+    One float32 would give the integers uneven shares of a wide law. So the leading bits pick a cell
+    of s, and the way from its edge is found apart, to a small part of an integer.
+    """
+    dtype = fraction.dtype
+    cell = ((bits.high >> 23) & (_NUM_CELLS - 1)).astype(jnp.int32).astype(dtype)
+    within = Bits((bits.high << 9) | (bits.low >> 23), bits.low << 9).uniform(dtype)
+    s, edge = (cell + within) / (2 * _NUM_CELLS), (cell + 1) / (2 * _NUM_CELLS)
+    side = jnp.where(bits.high >> 31 == 1, -1, 1).astype(dtype)
+    coarse = side * (2 * hat.a / edge + hat.b) * (0.5 - edge)
+    fine = side * (hat.a / (s * edge) + hat.b) * (1 - within) / (2 * _NUM_CELLS)
+    whole = jnp.floor(coarse)
+    return whole + jnp.floor((coarse - whole) + fine + (fraction + 0.5)), s
+
+
+def _by_inversion(bits: Bits, first: Array, rate: Array, odds: Any) -> Array:
+    """A count with P(0) = `first` and P(k + 1) / P(k) = (rate - odds k) / (k + 1)."""
+    p, is_upper = bits.tail(first.dtype)
+    terms = [first]
+    for k in range(52 if first.dtype == np.float64 else 40):  # beyond lies 2e-21, or 2e-13
+        factor = rate if odds is None else jnp.maximum(rate - odds * k, 0)
+        terms.append(terms[-1] * (factor * (1 / (k + 1))))
+
+    def count_sums(terms: list[Array], is_counted: Any) -> Array:
+        total, count = jnp.zeros_like(p), jnp.zeros_like(p)
+        for term in terms:
+            total += term
+            count += jnp.where(is_counted(total, p), 1, 0).astype(p.dtype)
+        return count
+
+    from_below = count_sums(terms[: SMALL_MEAN + 1], jnp.less)  # the median is no higher
+    return jnp.where(is_upper, count_sums(terms[:0:-1], jnp.greater), from_below)
+
+
+def _candidate(position: Bits, coin: Bits, p: Array, n: Array | None) -> tuple[Array, Array]:
+    """One try, and whether it is accepted. Without `n`, `p` is a Poisson's rate."""
+    dtype, whole = p.dtype, whole_type(p.dtype)
+    mean = Mean.of(p) if n is None else Mean.of_product(n, p)
+    is_small, capped = mean.value < SMALL_MEAN, jnp.minimum(mean.value, SMALL_MEAN)
+    if n is None:
+        hat, small = Hat.of(p, 0), _by_inversion(position, jnp.exp(-capped), capped, None)
+    else:
+        hat, odds = Hat.of(mean.value * (1 - p), p), p / (1 - p)
+        first = jnp.exp(n.astype(dtype) * jnp.log1p(-p))
+        small = _by_inversion(position, first, capped / (1 - p), odds)
+    offset, s = _offset(hat, position, mean.fraction)
+    k = mean.whole + jnp.clip(offset, -(2.0**30), 2.0**30).astype(whole)
+    is_inside = (k >= 0) if n is None else (k >= 0) & (k <= n)
+    log_pmf = poisson_log_pmf(k, mean) if n is None else binomial_log_pmf(k, n, mean)
+    is_under = coin.uniform(dtype) * hat.height * s * s <= jnp.exp(log_pmf) * (
+        hat.a + hat.b * s * s
+    )
+    k = jnp.where(is_small, small.astype(whole), k)
+    return (k if n is None else jnp.minimum(k, n)), is_small | (is_inside & is_under)
+
+
+def draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tuple[Array, Info]:
+    """Binomial counts for p <= 1/2, or without `n` Poisson counts of rate `p`.
+
+    The parameters broadcast to `shape`, and must be valid.
+    """
+
+    def flatten(leaf: Array) -> Array:
+        return leaf.reshape(()) if leaf.size == 1 else jnp.broadcast_to(leaf, shape).ravel()
+
+    parameters = jax.tree.map(flatten, lax.stop_gradient((p, n)))
+
+    def attempt(stream: Stream, index: Array) -> Proposals:
+        own = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, parameters)
+        k, is_accepted = quickly(_candidate, *stream.bits(index, 2), *own)
+        return Proposals(k, judge(is_accepted))
+
+    event = scalar(whole_type(p.dtype))
+    k, info = retry(stream, attempt, event, math.prod(shape), built=Outcome.ok(), words_per_lane=1)
+    return k.reshape(shape), info
+
+
+def draw_split(
+    stream: Stream, n: Array, weight: Array, rest: Array, shape: Shape
+) -> tuple[Array, Info]:
+    """How many of `n` trials fall to `weight` rather than to `rest`. The rarer side is drawn."""
+    p = jnp.minimum(weight, rest) / (weight + rest)
+    n = jnp.maximum(n, 0)
+    k, info = draw_counts(stream, jnp.where((p >= 0) & (p <= 1), jnp.minimum(p, 0.5), 0), n, shape)
+    return jnp.where(weight > rest, n - k, k), info

@@ -1,0 +1,344 @@
+"""Distributions of counts, with NumPy's conventions.
+
+Draws are int32 for float32 parameters and int64 for float64 ones. Each CDF is a tail of a gamma or
+beta law, whose argument is formed from the exact distance between the count and its mean.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, is_on_host
+from jaxmc._src.base.status import Status, fail_if
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import holds_floats, indices
+from jaxmc._src.core.info import Info, report, total
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Gradients
+from jaxmc._src.distributions.base import ScalarDistribution, is_positive
+from jaxmc._src.distributions.count_draws import draw_counts, draw_split
+from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
+from jaxmc._src.distributions.saddle_point import (
+    Mean,
+    binomial_log_pmf,
+    deviance,
+    largest_count,
+    poisson_log_pmf,
+    whole_type,
+)
+from jaxmc._src.numerics.quadrature.tails import log_tail_probabilities
+from jaxmc._src.numerics.search import search_quantile
+from jaxmc._src.numerics.special import (
+    log1mexp,
+    log_gamma_density,
+    log_gamma_peak,
+    logit_beta_density,
+)
+from jaxmc._src.tracing.derivatives import refuse_gradient
+
+_FITS = "whose draws fit the integer type. For counts above 2e9, use float64"
+_LOG_RARE = 21.0  # a law may pass the integer type once in a billion draws; such a draw then fails
+
+
+def as_trials(n: Any, dtype: np.dtype) -> Array:
+    """The argument `n` as integers, with -1 for any that is not a whole number in range."""
+    checked = as_array("n", 0.0 if isinstance(n, int) else n)
+    xp, given = (np, np.asarray(n, float)) if is_on_host(n) else (jnp, checked)
+    is_valid = (given >= 0) & (given <= min(largest_count(dtype), np.finfo(float).max))
+    if holds_floats(given):
+        is_valid &= given == xp.floor(given)
+    whole = jnp.asarray(xp.where(is_valid, given, -1).astype(whole_type(dtype)))
+    return refuse_gradient(whole, checked, "n is a whole number, so it has no gradient.")
+
+
+def whole_part(x: Array, dtype: np.dtype) -> Array:
+    """The integer at or below `x`, held between -1 and the largest count."""
+    if holds_floats(x):
+        x = jnp.clip(jnp.floor(jnp.nan_to_num(x)), -1, largest_count(dtype))
+    return jnp.maximum(x.astype(whole_type(dtype)), -1)
+
+
+def _log_quotient(top: Array, bottom: Array, difference: Array) -> Array:
+    """log(top / bottom), given top - bottom more precisely than they are."""
+    is_near = jnp.abs(difference) < bottom / 2
+    is_far = ~is_near & (top > 0) & (bottom > 0)
+    far = jnp.log(jnp.where(is_far, top, 1)) - jnp.log(jnp.where(is_far, bottom, 1))
+    near = jnp.log1p(jnp.where(is_near, difference, 0) / jnp.where(is_near, bottom, 1))
+    return jnp.where(is_near | is_far, near + far, jnp.where(top > 0, jnp.inf, -jnp.inf))
+
+
+class Count(ScalarDistribution):
+    """A family on the integers. Subclasses write `_log_pmf` and `_log_split` for counts in range."""
+
+    _is_drawn_by_inversion = False
+
+    def _log_pmf(self, k: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_split(self, k: Array) -> tuple[Array, Array]:
+        """log P(X <= k) and log P(X > k)."""
+        raise NotImplementedError
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, jnp.inf
+
+    def _reach(self, log_rarity: Any) -> Array:
+        """A distance from the mean that is passed with less than this chance (Bernstein)."""
+        mean, variance = self._mean_and_variance()
+        scale = jnp.maximum(variance / jnp.where(mean > 0, mean, 1), 1)
+        return jnp.sqrt(2 * log_rarity) * jnp.sqrt(variance) + scale * log_rarity
+
+    def _fits(self) -> Array:
+        highest = self._mean_and_variance()[0] + self._reach(_LOG_RARE)
+        return jnp.all(highest < largest_count(self.float_type))
+
+    @property
+    def float_type(self) -> Any:
+        return jax.tree.leaves(self)[-1].dtype
+
+    @property
+    def event(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.batch_shape, whole_type(self.float_type))
+
+    @property
+    def gradients(self) -> Gradients:
+        return Gradients(score=True, is_normalized=True)
+
+    def _in_range(self, x: Array) -> tuple[Any, Array, Array]:
+        """The aligned law, the whole part of x, and the nearest count in range."""
+        aligned, x = self._aligned(x)
+        k, (low, high) = whole_part(x, self.float_type), aligned._ends()
+        return aligned, k, jnp.maximum(k if high is jnp.inf else jnp.minimum(k, high), low)
+
+    def log_density(self, x: Array) -> Array:
+        aligned, k, nearest = self._in_range(x)
+        x = jnp.broadcast_to(x, k.shape)
+        value = jnp.where(nearest.astype(x.dtype) == x, aligned._log_pmf(nearest), -jnp.inf)
+        return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(k == nearest, value, -jnp.inf))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        aligned, k, nearest = self._in_range(x)
+        below, above = aligned._log_split(nearest)
+        unknown = jnp.where(jnp.isnan(jnp.broadcast_to(x, k.shape)), jnp.nan, 0).astype(below.dtype)
+        is_before = k < aligned._ends()[0]
+        return jnp.where(is_before, -jnp.inf, below) + unknown, jnp.where(
+            is_before, 0, above
+        ) + unknown
+
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        return jnp.exp(self._log_tails(x)[is_upper])
+
+    def quantile(self, p: Array, is_upper: Array) -> Array:
+        aligned, p, is_upper = self._aligned(p, is_upper)
+        mean, reach = aligned._mean_and_variance()[0], aligned._reach(1 - jnp.log(p))
+        reach = jnp.where(p > 0, reach + 1e-6 * mean + 2, jnp.inf)  # the mean itself is rounded
+        low, high = (aligned._in_range(mean + side * reach)[2] for side in (-1, 1))
+        return search_quantile(aligned._log_tails, jnp.log(p), is_upper, low, high)
+
+
+class Poisson(Count):
+    """The Poisson distribution with mean `rate`. It is exact in float32 up to counts of 2e9.
+
+    Example:
+        >>> jaxmc.Poisson(jnp.array([0.5, 40.0, 1e8])).sample(key, 5).shape
+        (5, 3)
+        >>> print(f"{jaxmc.Poisson(4).sf(30):.3g}")
+        1.17e-17
+    """
+
+    rate: Array
+    _requirement = f"a rate that is not negative, and {_FITS}"
+
+    def __init__(self, rate: ArrayLike, *, dtype: Any = None) -> None:
+        self._initialize(dtype, rate=rate)
+
+    def _is_valid(self) -> Array:
+        return jnp.all((self.rate >= 0) & (self.rate < _highest_rate(self.float_type)))
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        return self.rate, self.rate
+
+    def _log_pmf(self, k: Array) -> Array:
+        return poisson_log_pmf(k, Mean.of(self.rate))
+
+    def _log_split(self, k: Array) -> tuple[Array, Array]:
+        a = k.astype(self.float_type) + 1
+        y = _log_quotient(self.rate, a, -Mean.of(self.rate).excess(k) - 1)
+        before, after = log_tail_probabilities(functools.partial(log_gamma_density, a=a), y)
+        return after, before
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        return _draw_poisson(stream, self.rate, shape + self.batch_shape)
+
+
+def _highest_rate(dtype: np.dtype) -> float:
+    """Ten standard deviations below the largest count."""
+    return largest_count(dtype) - 10 * largest_count(dtype) ** 0.5
+
+
+def _draw_poisson(stream: Stream, rate: Array, shape: Shape) -> tuple[Array, Info]:
+    """Replaces invalid rates, which the caller reports, so that no loop waits on them."""
+    is_valid = (rate >= 0) & (rate < _highest_rate(rate.dtype))
+    return draw_counts(stream, jnp.where(is_valid, rate, 0), None, shape)
+
+
+def _fail_if_past(has_passed: Array) -> Any:
+    message = "a draw passed the largest integer. Use float64 parameters."
+    return fail_if(has_passed, Status.INVALID_PARAMETER, message)
+
+
+class Binomial(Count):
+    """The number of successes in `n` trials of probability `p`. `n` is kept as an integer.
+
+    Example:
+        >>> print(f"{jaxmc.Binomial(10, 0.5).cdf(4):.4f}")
+        0.3770
+    """
+
+    n: Array
+    p: Array
+    _requirement = f"p from 0 to 1, and a whole number n >= 0 {_FITS}"
+
+    def __init__(self, n: ArrayLike, p: ArrayLike, *, dtype: Any = None) -> None:
+        p = as_floats(dtype, p=p)["p"]
+        self._set(n=as_trials(n, p.dtype), p=p)
+        self._check()
+
+    def _is_valid(self) -> Array:
+        return jnp.all(self.n >= 0) & jnp.all((self.p >= 0) & (self.p <= 1))
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, self.n
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        mean = self.n.astype(self.float_type) * self.p
+        return mean, mean * (1 - self.p)
+
+    def _rarer(self, k: Array) -> tuple[Array, Mean]:
+        """The count and the mean of successes, or of failures if those are the rarer."""
+        is_mirrored = self.p > 0.5
+        mean = Mean.of_product(self.n, jnp.where(is_mirrored, 1 - self.p, self.p))
+        return jnp.where(is_mirrored, self.n - k, k), mean
+
+    def _log_pmf(self, k: Array) -> Array:
+        k, mean = self._rarer(k)
+        return binomial_log_pmf(k, self.n, mean)
+
+    def _log_split(self, k: Array) -> tuple[Array, Array]:
+        (rarer, mean), p, is_last = self._rarer(k), self.p, k == self.n
+        a, b = k.astype(p.dtype) + 1, jnp.maximum(self.n - k, 1).astype(p.dtype)
+        excess = jnp.where(p > 0.5, -1, 1).astype(p.dtype) * mean.excess(rarer)
+        y = jnp.where(is_last, -jnp.inf, _log_quotient(p * b, (1 - p) * a, (p - 1) - excess))
+        before, after = log_tail_probabilities(functools.partial(logit_beta_density, a=a, b=b), y)
+        return after, before
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.batch_shape
+        aligned = self._at_rank(len(shape))
+        return draw_split(stream, aligned.n, aligned.p, 1 - aligned.p, shape)
+
+
+class NegativeBinomial(Count):
+    """The number of failures before success number `n`, which need not be whole.
+
+    Its mean is `n (1 - p) / p`. It is drawn as a Poisson count whose rate is a gamma variate.
+
+    Example:
+        >>> print(f"{jaxmc.NegativeBinomial(3, 0.25).sample(key, 100_000).mean():.0f}")
+        9
+    """
+
+    n: Array
+    p: Array
+    _requirement = f"n > 0, and p in (0, 1] {_FITS}"
+
+    def __init__(self, n: ArrayLike, p: ArrayLike, *, dtype: Any = None) -> None:
+        self._initialize(dtype, n=n, p=p)
+
+    def _is_valid(self) -> Array:
+        fits = self._at_rank(len(self.batch_shape))._fits()
+        return is_positive(self.n, self.p) & jnp.all(self.p <= 1) & fits
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        mean = self.n * (1 - self.p) / self.p
+        return mean, mean / self.p
+
+    def _reach(self, log_rarity: Any) -> Array:
+        # The sum of the gamma rate's own reach and the Poisson's about that rate.
+        mean, scale = self._mean_and_variance()[0], (1 - self.p) / self.p
+        rate = scale * (jnp.sqrt(2 * self.n * log_rarity) + log_rarity)
+        return rate + jnp.sqrt(2 * log_rarity) * jnp.sqrt(mean + rate) + log_rarity
+
+    def _log_pmf(self, k: Array) -> Array:
+        n, p, failures = self.n, self.p, jnp.maximum(k, 1).astype(self.float_type)
+        trials, excess = n + failures, n * (1 - p) - failures * p
+        peaks = log_gamma_peak(n) + (log_gamma_peak(failures) - log_gamma_peak(trials))
+        deviances = deviance(n + 0 * excess, trials * p, excess)
+        deviances += deviance(failures, trials * (1 - p), -excess)
+        return jnp.where(k == 0, n * jnp.log(p), peaks - jnp.log(failures) - deviances)
+
+    def _log_split(self, k: Array) -> tuple[Array, Array]:
+        n, p, b = self.n, self.p, k.astype(self.float_type) + 1
+        y = _log_quotient(p * b, (1 - p) * n + 0 * b, p * b - (1 - p) * n)
+        return log_tail_probabilities(functools.partial(logit_beta_density, a=n + 0 * b, b=b), y)
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.batch_shape
+        aligned = self._at_rank(len(shape))
+        y, gamma_info = log_gamma_over_mean(stream.branch("rate"), aligned.n, shape)
+        rate = aligned._mean_and_variance()[0] * jnp.exp(y)
+        k, info = _draw_poisson(stream, rate, shape)
+        return k, total(gamma_info, info)._after(_fail_if_past(rate >= _highest_rate(rate.dtype)))
+
+
+class Geometric(Count):
+    """The number of trials up to and including the first success: 1, 2, ...
+
+    Example:
+        >>> print(f"{jaxmc.Geometric(0.25).sf(2):.4f}")
+        0.5625
+    """
+
+    p: Array
+    _requirement = f"p in (0, 1] {_FITS}"
+
+    def __init__(self, p: ArrayLike, *, dtype: Any = None) -> None:
+        self._initialize(dtype, p=p)
+
+    def _is_valid(self) -> Array:
+        return jnp.all((self.p > _LOG_RARE / largest_count(self.float_type)) & (self.p <= 1))
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 1, jnp.inf
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        return 1 / self.p, (1 - self.p) / self.p**2
+
+    def _log_failures(self, k: Array) -> Array:
+        return jax.scipy.special.xlog1py(k.astype(self.float_type), -self.p)
+
+    def _log_pmf(self, k: Array) -> Array:
+        return jnp.log(self.p) + self._log_failures(k - 1)
+
+    def _log_split(self, k: Array) -> tuple[Array, Array]:
+        return log1mexp(self._log_failures(k)), self._log_failures(k)
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        # One float32 cannot reach every large integer. But the law has no memory, so a count's
+        # quotient and remainder by any length are independent, and each needs half the digits.
+        full, dtype = shape + self.batch_shape, self.float_type
+        hazard = -jnp.log1p(-self._at_rank(len(full)).p)
+        length = jnp.ceil(jnp.clip(hazard, 1e-16, 1) ** -0.5)
+        first, second = stream.bits(indices(full), 2)
+        p, is_upper = first.tail(dtype)
+        waited = -jnp.where(is_upper, jnp.log(p), jnp.log1p(-p))
+        quotient = jnp.floor(waited / (hazard * length))
+        rest = jnp.floor(-jnp.log1p(second.uniform(dtype) * jnp.expm1(-hazard * length)) / hazard)
+        parts = (quotient, length, jnp.minimum(rest, length - 1))
+        has_passed = (quotient + 1) * length >= largest_count(dtype)
+        quotient, length, rest = (part.astype(whole_type(dtype)) for part in parts)
+        return quotient * length + rest + 1, report(shape, _fail_if_past(has_passed))

@@ -1,0 +1,264 @@
+"""Densities on a grid in one to three dimensions: what histograms and tabulated densities share.
+
+A point is drawn axis by axis, by inverting each coordinate's CDF given those before it (Rosenblatt
+1952). `expectation` differentiates in the grid's own coordinates, a cell and a place in it: those
+hold still and have a score, while the grid's points carry the draws along.
+"""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.base.struct import PyTree, Shape, static
+from jaxmc._src.base.trees import has_nan, take
+from jaxmc._src.core.composed import Composed, Runner, Scored
+from jaxmc._src.core.gradients import nan_gradient_where, refuse_moving_support
+from jaxmc._src.core.info import report
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import BuiltSampler, Gradients, lacks
+from jaxmc._src.numerics.floats import float_before, with_gradient_of
+from jaxmc._src.numerics.search import last_where
+
+_FAINT = 1e-7  # a share of the mass; a gap with less than this beyond it biases no gradient
+
+
+class Place(NamedTuple):
+    """Along one axis: a cell, and the way across it, from 0 to 1, measured from one of its edges."""
+
+    cell: Array
+    way: Array
+    is_from_above: Array
+
+    @property
+    def fraction(self) -> Array:
+        """The way across from the lower edge."""
+        return jnp.where(self.is_from_above, 1 - self.way, self.way)
+
+    def on(self, grid: Array) -> Array:
+        """The coordinate. Rounding never puts it in the next cell."""
+        low, high = take(grid, self.cell), take(grid, self.cell + 1)
+        x = jnp.where(
+            self.is_from_above, high - self.way * (high - low), low + self.way * (high - low)
+        )
+        return with_gradient_of(x, jnp.clip(x, low, jnp.maximum(float_before(high), low)))
+
+
+Corners = list[tuple[Array, Any]]  # flat indices into the leading axes of a table, and weights
+
+
+def blend(table: Array, corners: Corners, stride: int = 1, offset: Any = 0) -> Array:
+    """The weighted sum of a table's entries at the corners."""
+    flat = table.ravel()
+    return functools.reduce(jnp.add, (w * take(flat, row * stride + offset) for row, w in corners))
+
+
+class Gridded(BuiltSampler, Composed):
+    """A table of `values` on a rising `grid`. Subclasses say how it varies within a cell."""
+
+    values: Array
+    grid: tuple[Array, ...]
+    is_vector: bool = static()
+    _name: ClassVar[str]
+
+    def _cell_masses(self, heights: Array, axis: int) -> Array:
+        """The masses of the cells along the last axis of `heights`, which is this axis."""
+        raise NotImplementedError
+
+    def _edge_heights(self, heights: Array, corners: Corners, cell: Array) -> tuple[Array, Array]:
+        """The relative density at a cell's two edges, along the last axis of `heights`."""
+        raise NotImplementedError
+
+    def _next_corners(self, corners: Corners, size: int, place: Place) -> Corners:
+        """The corners once one more axis, with `size` entries, has its place."""
+        raise NotImplementedError
+
+    def _log_volume(self, places: list[Place]) -> Array:
+        """The log of what turns the heights there into a density in the grid's own coordinates."""
+        raise NotImplementedError
+
+    def _is_blocked(self, axis: int) -> Array:
+        """For each row of cells along the axis, where draws cannot flow along it."""
+        raise NotImplementedError
+
+    def _flowing(self, places: list[Place], tails: Any) -> list[Place]:
+        """The places, with derivatives in the table that make draws follow the law as it changes."""
+        raise NotImplementedError
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The corners of the grid."""
+        return self._point([g[0] for g in self.grid]), self._point([g[-1] for g in self.grid])
+
+    @property
+    def event(self) -> PyTree:
+        return jax.ShapeDtypeStruct((len(self.grid),) * self.is_vector, self.values.dtype)
+
+    @property
+    def gradients(self) -> Gradients:
+        return Gradients(pathwise=True, score=True, is_normalized=True)
+
+    def _point(self, coordinates: list[Array]) -> Array:
+        return jnp.stack(coordinates, axis=-1) if self.is_vector else coordinates[0]
+
+    def _widths(self, axis: int) -> Array:
+        """Of the cells, as shares of the grid's length, so that no unit can overflow a product."""
+        grid = self.grid[axis]
+        return jnp.diff(grid) / lax.stop_gradient(grid[-1] - grid[0])
+
+    @property
+    def _marginals(self) -> list[Array]:
+        """The heights over the first k axes, for k from 0, the total, to all of them."""
+        root = lax.rsqrt(lax.stop_gradient(self.values.max()))  # 1 / max could be subnormal
+        tables = [self.values * root * root]
+        for axis in reversed(range(len(self.grid))):
+            tables.insert(0, self._cell_masses(tables[0], axis).sum(-1))
+        return tables
+
+    def _sums(self, axis: int) -> Array:
+        """Running sums of the cells' masses along an axis, from below and from above."""
+        masses = self._cell_masses(self._marginals[axis + 1], axis)
+        both = jnp.stack([masses, masses[..., ::-1]], axis=-2)
+        sums = jnp.cumsum(both, axis=-1)
+        # A parallel sum may creep up over an empty cell, which would then be drawn.
+        level = lax.cummax(jnp.where(both > 0, lax.stop_gradient(sums), 0), axis=sums.ndim - 1)
+        return jnp.concatenate([0 * sums[..., :1], with_gradient_of(sums, level)], axis=-1)
+
+    def _invert(self, p: Array, is_upper: Array) -> list[Place]:
+        """The places of uniforms, which have one for each axis on their last."""
+        places: list[Place] = []
+        corners: Corners = [(jnp.zeros(p.shape[:-1], jnp.int32), 1)]
+        for axis, heights in enumerate(self._marginals[1:]):
+            sums, side, size = self._sums(axis), is_upper[..., axis], self.grid[axis].size - 1
+            offset = side.astype(jnp.int32) * (size + 1)
+
+            def sum_to(count: Any, sums: Array = sums, at: Any = (corners, offset)) -> Array:
+                return blend(sums, at[0], 2 * sums.shape[-1], at[1] + count)
+
+            goal = p[..., axis] * sum_to(size)
+            count = last_where(lambda j, f=sum_to, g=goal: f(j) <= g, 0 * offset, size - 1)  # type: ignore[misc]
+            before, after = sum_to(count), sum_to(count + 1)
+            share = (goal - before) / jnp.where(after > before, after - before, 1)
+            cell = jnp.where(side, size - 1 - count, count)
+            lower, upper = self._edge_heights(heights, corners, cell)
+            near = jnp.where(side, upper, lower) / jnp.where(lower + upper > 0, lower + upper, 1)
+            # The root of a linear density's CDF, in the form that does not cancel.
+            square = near**2 + share * (1 - 2 * near)
+            way = share / (near + jnp.sqrt(jnp.maximum(square, jnp.finfo(p.dtype).tiny)))
+            places.append(Place(cell, with_gradient_of(way, jnp.clip(way, 0, 1)), side))
+            corners = self._next_corners(corners, heights.shape[-1], places[-1])
+        return places
+
+    def _log_index_density(self, places: list[Place]) -> Array:
+        corners: Corners = [(jnp.zeros_like(places[0].cell), 1)]
+        for size, place in zip(self.values.shape, places, strict=True):
+            corners = self._next_corners(corners, size, place)
+        total, *_, heights = self._marginals
+        height = blend(heights, corners)
+        log_height = jnp.where(height > 0, jnp.log(jnp.where(height > 0, height, 1)), -jnp.inf)
+        return log_height + self._log_volume(places) - jnp.log(total)
+
+    def _draw_places(self, stream: Stream, shape: Shape, run: Runner) -> tuple[list[Place], Any]:
+        tails = run.tails(stream, shape, (len(self.grid),), self.float_type)
+        return self._invert(*tails), tails
+
+    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        places, tails = lax.stop_gradient(self)._draw_places(stream, shape, run)
+        score = jnp.zeros(shape, self.float_type)
+        if run.pathwise is None and any(
+            isinstance(a, jax.core.Tracer) for a in (self.values, *self.grid)
+        ):
+            places = self._flowing(places, tails)
+        elif run.pathwise is not None:
+            score = self._log_index_density(places)
+        x = self._point([place.on(grid) for place, grid in zip(places, self.grid, strict=True)])
+        return (
+            refuse_moving_support(x, self.grid) if run.pathwise is False else x,
+            score,
+            report(shape),
+        )
+
+    def _unless_gapped(self, table: "Gridded") -> Array:
+        """Zero, with a NaN derivative if mass would have to jump a gap as the table changes."""
+        fixed, has_gap = lax.stop_gradient(self), jnp.asarray(False)
+        for axis in range(len(self.grid)):
+            sums = fixed._sums(axis) / fixed._marginals[0]
+            is_between = (sums[..., 0, :-1] > _FAINT) & (sums[..., 1, :0:-1] > _FAINT)
+            has_gap |= jnp.any(fixed._is_blocked(axis) & is_between)
+        return nan_gradient_where(has_gap, table.values).astype(self.float_type)
+
+    def _places_of(self, x: Array) -> list[Place]:
+        if self.is_vector and x.shape[-1:] != self.event.shape:
+            raise ValueError(f"x must end in an axis of {self.event.shape}, not {x.shape}.")
+        places = []
+        for axis, grid in enumerate(self.grid):
+            own = (x[..., axis] if self.is_vector else x).astype(grid.dtype)
+            # The last point belongs to the last cell that has any width.
+            last = jnp.searchsorted(grid, grid[-1], side="left") - 1
+            cell = jnp.clip(jnp.searchsorted(grid, own, side="right") - 1, 0, last).astype(
+                jnp.int32
+            )
+            low, high = take(grid, cell), take(grid, cell + 1)
+            own = jnp.where(own < low, low, jnp.where(own > high, high, own))
+            is_upper = high - own < own - low
+            way = jnp.where(is_upper, high - own, own - low) / jnp.where(high > low, high - low, 1)
+            places.append(Place(cell, way, is_upper))
+        return places
+
+    def log_density(self, x: Array) -> Array:
+        places, rank = self._places_of(x), x.ndim - self.is_vector
+        widths = [take(jnp.diff(grid), p.cell) for p, grid in zip(places, self.grid, strict=True)]
+        value = self._log_index_density(places) - sum(map(jnp.log, widths))
+        low, high = (jnp.broadcast_to(end, x.shape) for end in self.support)
+        is_outside = ((x < low) | (x > high)).any(tuple(range(rank, x.ndim)))
+        return jnp.where(has_nan(x, rank), jnp.nan, jnp.where(is_outside, -jnp.inf, value))
+
+    def score(self, x: Array) -> Array:
+        return refuse_moving_support(self.log_density(x), self.grid)
+
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        if self.is_vector:
+            raise lacks(self, "cdf")
+        (place,), sums, size = self._places_of(x), self._sums(0), self.grid[0].size - 1
+        origin = [(jnp.zeros_like(place.cell), 1)]
+        near, far = self._edge_heights(self._marginals[1], origin, place.cell)[
+            :: -1 if is_upper else 1
+        ]
+        way = jnp.where(place.is_from_above == is_upper, place.way, 1 - place.way)
+        share = way * (2 * near + way * (far - near)) / jnp.where(near + far > 0, near + far, 1)
+        count, row = size - 1 - place.cell if is_upper else place.cell, sums[int(is_upper)]
+        before, after = take(row, count), take(row, count + 1)
+        return jnp.where(jnp.isnan(x), jnp.nan, (before + share * (after - before)) / row[-1])
+
+    def quantile(self, p: Array, is_upper: Array) -> Array:
+        if self.is_vector:
+            raise lacks(self, "icdf")
+        return self._invert(p[..., None], jnp.broadcast_to(is_upper, p.shape)[..., None])[0].on(
+            self.grid[0]
+        )
+
+    def _moments(self) -> tuple[Array, Array]:
+        means, variances = [], []
+        for axis, grid in enumerate(self.grid):
+            others = [k for k in range(len(self.grid)) if k != axis]
+            turned = self._replace(
+                values=self.values.transpose(axis, *others),
+                grid=tuple(self.grid[k] for k in (axis, *others)),
+            )
+            total, heights, *_ = turned._marginals
+            cells, widths = jnp.arange(grid.size - 1, dtype=jnp.int32), jnp.diff(grid)
+            lower, upper = turned._edge_heights(heights, [(0 * cells, 1)], cells)
+            lean = (upper - lower) / jnp.where(lower + upper > 0, lower + upper, 1)
+            masses, centers = (
+                turned._cell_masses(heights, 0) / total,
+                grid[:-1] + widths * (0.5 + lean / 6),
+            )
+            means.append((masses * centers).sum())
+            within = widths**2 * (1 / 12 - lean**2 / 36)
+            variances.append((masses * ((centers - means[-1]) ** 2 + within)).sum())
+        return self._point(means), self._point(variances)
+
+    def _highlights(self) -> dict[str, Any]:
+        return {self._name: self.values, "support": self.support}

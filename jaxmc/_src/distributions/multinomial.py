@@ -1,0 +1,107 @@
+"""The multinomial distribution, drawn cell by cell as binomials of the trials that are left."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.base.arguments import ArrayLike, as_floats
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import has_nan, indices
+from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import Gradients
+from jaxmc._src.distributions.base import Distribution, at_rank
+from jaxmc._src.distributions.count_draws import draw_split
+from jaxmc._src.distributions.counts import as_trials, whole_part
+from jaxmc._src.distributions.saddle_point import Mean, deviance, log_peak
+
+
+class Multinomial(Distribution):
+    """How many of `n` trials fall in each cell. The last axis of `p` is the event, and sums to 1.
+
+    Example:
+        >>> counts = jaxmc.Multinomial(10**8, [0.5, 0.0, 0.5]).sample(key)
+        >>> print(counts.sum(), counts[1])
+        100000000 0
+    """
+
+    n: Array
+    p: Array
+    _requirement = "a whole number n >= 0 that fits the integer type, and p >= 0 that sums to 1"
+    _event_ranks: ClassVar[dict[str, int]] = {"p": 1}
+
+    def __init__(self, n: ArrayLike, p: ArrayLike, *, dtype: Any = None) -> None:
+        p = as_floats(dtype, p=p)["p"]
+        if p.shape[-1:] in ((), (0,)):
+            raise ValueError("p must be a vector of probabilities, or a batch of vectors.")
+        self._set(n=as_trials(n, p.dtype), p=p)
+        self._check()
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of `n`, broadcast with the leading axes of `p`."""
+        return jnp.broadcast_shapes(self.n.shape, self.p.shape[:-1])
+
+    @property
+    def event_shape(self) -> Shape:
+        """The last axis of `p`."""
+        return self.p.shape[-1:]
+
+    @property
+    def event(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.batch_shape + self.event_shape, self.n.dtype)
+
+    @property
+    def float_type(self) -> Any:
+        return self.p.dtype
+
+    @property
+    def gradients(self) -> Gradients:
+        return Gradients(score=True, is_normalized=True)
+
+    def _is_valid(self) -> Array:
+        is_whole = jnp.abs(self.p.sum(-1) - 1) < 1e-4  # as typed to five digits
+        return jnp.all(self.n >= 0) & jnp.all(self.p >= 0) & jnp.all(is_whole)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, self.n[..., None]
+
+    def _cells(self, shape: Shape) -> tuple[Array, Array]:
+        """n and the normalised p, for every cell."""
+        p = self.p / self.p.sum(-1, keepdims=True)
+        return jnp.broadcast_to(self.n[..., None], shape), jnp.broadcast_to(p, shape)
+
+    def _moments(self) -> tuple[Array, Array]:
+        n, p = self._cells(self.event.shape)
+        return n.astype(p.dtype) * p, n.astype(p.dtype) * p * (1 - p)
+
+    def log_density(self, x: Array) -> Array:
+        if x.shape[-1:] != self.event_shape:
+            raise ValueError(f"x must end in an axis of {self.event_shape}, not {x.shape}.")
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.event.shape))
+        (n, p), k = self._cells(x.shape), jnp.maximum(whole_part(x, self.float_type), 0)
+        is_most = p > 0.5
+        rarer = Mean.of_product(n, jnp.where(is_most, 1 - p, p))
+        excess = jnp.where(is_most, -rarer.excess(n - k), rarer.excess(k))
+        real, trials = k.astype(p.dtype), n.astype(p.dtype)
+        value = (log_peak(real) - deviance(real, trials * p, excess)).sum(-1)
+        is_possible = (k.astype(x.dtype) == x).all(-1) & (k.sum(-1) == n[..., 0])
+        value = jnp.where(is_possible, value - log_peak(trials[..., 0]), -jnp.inf)
+        return jnp.where(has_nan(x, x.ndim - 1), jnp.nan, value)
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape += self.batch_shape
+        weights = jnp.moveaxis(at_rank(self.p, len(shape) + 1), -1, 0)
+        later = lax.cumsum(jnp.concatenate([weights[1:], 0 * weights[:1]]), reverse=True)
+
+        def fill(left: Array, cell: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+            number, weight, rest = cell
+            k, info = draw_split(stream.at_round(number), left, weight, rest, shape)
+            return left - k, (k, info)
+
+        cells = indices(self.event_shape), weights, later
+        _, (counts, infos) = control.scan(fill, jnp.broadcast_to(self.n, shape), cells)
+        return jnp.moveaxis(counts, 0, -1), total(infos)

@@ -1,0 +1,140 @@
+"""The von Mises distribution, by rejection from a wrapped Cauchy law (Best and Fisher 1979).
+
+The paper works with cos(x), which for a high concentration rounds to 1. Here everything is in
+t = tan(x / 2), in which the wrapped Cauchy is a plain one.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc._src.backend.elementary import arctan_of_ratio, sine_of_quarter
+from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import scalar, take
+from jaxmc._src.core.gradients import implicit_quantile
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import Proposals, judge, retry
+from jaxmc._src.core.random import Stream
+from jaxmc._src.distributions.base import ScalarDistribution, is_finite, mirror
+from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
+from jaxmc._src.numerics.quadrature.tails import log_tail
+from jaxmc._src.numerics.search import quantile_from_tails
+from jaxmc._src.numerics.special import log1mexp, log_between
+
+
+def _candidate(kappa: Array, p: Array, coin: Array) -> tuple[Array, Array]:
+    """|x| for the tail probability `p` of the envelope, and whether it is accepted."""
+    # The paper's kappa (r - 1). The first root is written so that kappa^2 cannot overflow.
+    least = 0.5 + 0.25 / (
+        jnp.sqrt(kappa + 0.5) * jnp.sqrt(kappa - 0.5 + 0.5 / (kappa + 0.5)) + kappa
+    )
+    rise = jnp.sqrt(least / (least + 2 * kappa)) * sine_of_quarter(1 - 2 * p)
+    run = sine_of_quarter(2 * p)
+    c = least + 2 * kappa * rise**2 / (rise**2 + run**2)
+    return 2 * arctan_of_ratio(rise, run), coin <= c * jnp.exp(1 - c)
+
+
+def _wrapped(x: Array) -> Array:
+    return x - 2 * math.pi * jnp.round(x / (2 * math.pi))
+
+
+class VonMises(ScalarDistribution):
+    """Angles in [-pi, pi], with density proportional to `exp(concentration * cos(x - loc))`.
+
+    A concentration of 0 is the uniform law. As in NumPy, draws wrap round at ±pi wherever `loc` is.
+    `cdf`, `mean` and `variance` are those of the wrapped draws, as numbers.
+
+    Example:
+        >>> print(f"{jnp.cos(jaxmc.VonMises(0, 2).sample(key, 100_000)).mean():.2f}")
+        0.70
+    """
+
+    loc: Array
+    concentration: Array
+    _requirement = "a finite loc and a finite concentration that is not negative"
+    _is_drawn_by_inversion = False
+
+    def __init__(
+        self, loc: ArrayLike = 0, concentration: ArrayLike = 1, *, dtype: Any = None
+    ) -> None:
+        self._initialize(dtype, loc=loc, concentration=concentration)
+
+    def _is_valid(self) -> Array:
+        kappa = self.concentration
+        return is_finite(self.loc) & jnp.all((kappa >= 0) & (kappa < jnp.inf))
+
+    def _ends(self) -> tuple[Any, Any]:
+        return -math.pi, math.pi
+
+    def _moments(self) -> tuple[Array, Array]:
+        return moments_from_quantiles(self)
+
+    def _centered_log_pdf(self, angle: Array) -> Array:
+        kappa = self.concentration
+        # JAX gives i0e a slope of 0 at 0, where its slope from the right is -1.
+        log_bessel = jnp.where(kappa > 0, jnp.log(jax.scipy.special.i0e(kappa)), -kappa)
+        return -2 * kappa * jnp.sin(angle / 2) ** 2 - math.log(2 * math.pi) - log_bessel
+
+    def _log_pdf(self, x: Array) -> Array:
+        return jnp.where(jnp.abs(x) > math.pi, -jnp.inf, self._centered_log_pdf(x - self.loc))
+
+    def _centered_log_tails(self, angle: Array) -> tuple[Array, Array]:
+        size = mirror(angle, angle < 0)
+        is_end = size >= math.pi
+        size = jnp.where(is_end, 0, size)
+
+        def log_pdf(y: Array) -> Array:
+            return self._centered_log_pdf(jnp.minimum(y, math.pi))
+
+        beyond = log_tail(log_pdf, size, jnp.ones_like(size), room=math.pi - size)
+        beyond, rest = jnp.where(is_end, -jnp.inf, beyond), jnp.where(is_end, 0, log1mexp(beyond))
+        return jnp.where(angle < 0, beyond, rest), jnp.where(angle < 0, rest, beyond)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        aligned, x = self._aligned(x.astype(self.float_type))
+        loc = _wrapped(aligned.loc) + jnp.zeros_like(x)
+        is_mirrored = loc < 0
+        loc, x = mirror(loc, is_mirrored), mirror(x, is_mirrored)
+        # Measured from loc, the circle is cut at pi - loc, and x may lie past the far side.
+        angle = jnp.clip(x, -math.pi, math.pi) - loc
+        is_past = angle < -math.pi
+        both = jnp.stack([jnp.where(is_past, angle + 2 * math.pi, angle), math.pi - loc])
+        point, cut = zip(*aligned._at_rank(both.ndim)._centered_log_tails(both), strict=True)
+        below = jnp.where(is_past, log_between(cut, point), jnp.logaddexp(cut[1], point[0]))
+        above = jnp.where(is_past, jnp.logaddexp(point[1], cut[0]), log_between(point, cut))
+        below = jnp.where(x <= -math.pi, -jnp.inf, jnp.minimum(below, 0))
+        above = jnp.where(x >= math.pi, -jnp.inf, jnp.minimum(above, 0))
+        return jnp.where(is_mirrored, above, below), jnp.where(is_mirrored, below, above)
+
+    def tail(self, x: Array, is_upper: bool) -> Array:
+        value = jnp.exp(self._log_tails(x)[is_upper])
+        return jnp.where(jnp.isnan(jnp.broadcast_to(x, value.shape)), jnp.nan, value)
+
+    def quantile(self, p: Array, is_upper: Array) -> Array:
+        return quantile_from_tails(self, p, is_upper)
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        shape, dtype = shape + self.batch_shape, self.float_type
+        fixed = lax.stop_gradient(self._at_rank(len(shape)))
+        kappa = jnp.where(
+            (fixed.concentration >= 0) & (fixed.concentration < jnp.inf), fixed.concentration, 0
+        )
+        kappa = kappa.reshape(()) if kappa.size == 1 else jnp.broadcast_to(kappa, shape).ravel()
+
+        def attempt(stream: Stream, index: Array) -> Proposals:
+            position, coin = stream.bits(index, 2)
+            p, is_upper = position.tail(dtype)
+            own = take(kappa, index) if kappa.ndim else kappa
+            angle, is_accepted = _candidate(own, p, coin.uniform(dtype))
+            return Proposals(mirror(angle, is_upper), judge(is_accepted))
+
+        angle, info = retry(
+            stream, attempt, scalar(dtype), math.prod(shape), built=Outcome.ok(), words_per_lane=1
+        )
+        x = jnp.clip(_wrapped(_wrapped(fixed.loc) + angle.reshape(shape)), -math.pi, math.pi)
+        return implicit_quantile(self, x), info

@@ -1,0 +1,69 @@
+"""The mean and variance of a law on the line, from weighted points or from its quantiles."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.base.trees import expand, holds_floats
+from jaxmc._src.core.sampler import Sampler, known_support
+from jaxmc._src.tracing.derivatives import refuse_gradient
+
+_UNSETTLED = 1e-3  # a share of a moment; if the furthest points hold more, it may not exist
+_NUM_INTEGERS = 4096  # a wider law on the integers is smooth enough to be summed in strides
+
+
+def weighted_moments(x: Array, weights: Array, support: Any) -> tuple[Array, Array]:
+    """From points along a leading axis. A moment that an endless tail keeps adding to is NaN."""
+    has_weight, center = (
+        weights > 0,
+        lax.stop_gradient(jnp.where(weights > 0, weights * x, 0).sum(0)),
+    )
+    offsets = jnp.where(has_weight, x - center[None], 0)
+    shift = (weights * offsets).sum(0)
+    low, high = (jnp.broadcast_to(end, center.shape) for end in support or (-jnp.inf, jnp.inf))
+    is_far = (offsets > offsets.max(0, keepdims=True) / 4) & jnp.isinf(high)[None]
+    is_far |= (offsets < offsets.min(0, keepdims=True) / 4) & jnp.isinf(low)[None]
+    is_far &= jnp.where(is_far, weights, 0).sum(0, keepdims=True) < 1e-4
+
+    def settled(terms: Array) -> Array:
+        is_settled = jnp.where(is_far, terms, 0).sum(0) <= _UNSETTLED * terms.sum(0)
+        return jnp.where(is_settled & jnp.isfinite(terms.sum(0)), 1, jnp.nan).astype(terms.dtype)
+
+    squares = weights * (offsets - shift[None]) * (offsets - shift[None])
+    return (center + shift) * settled(weights * jnp.abs(offsets)), squares.sum(0) * settled(squares)
+
+
+def moments_from_quantiles(sampler: Sampler) -> tuple[Array, Array]:
+    """By the tanh-sinh rule on each half of (0, 1), or on the integers by summing the CDF's steps."""
+    dtype, shape = sampler.float_type, sampler.event.shape
+
+    def quantiles(p: np.ndarray) -> Array:
+        full = (2 * p.size, *shape)
+        both, is_upper = jnp.asarray(np.tile(p, 2), dtype), jnp.arange(2 * p.size) >= p.size
+        return sampler.quantile(
+            *(jnp.broadcast_to(a.reshape(-1, *[1] * len(shape)), full) for a in (both, is_upper))
+        )
+
+    if not holds_floats(sampler.event):
+        first, last = quantiles(np.array([jnp.finfo(dtype).eps ** 2]))
+        stride = (last - first) // _NUM_INTEGERS + 1
+        steps = expand(jnp.arange(_NUM_INTEGERS + 1, dtype=first.dtype), first[None]) * stride[None]
+        ends = jnp.minimum(steps, (last - first + 1)[None]) + (first - 1)[None]
+        below, above = sampler.tail(ends, False), sampler.tail(ends, True)
+        weights = jnp.where(below[1:] < 0.5, jnp.diff(below, axis=0), -jnp.diff(above, axis=0))
+        widths = jnp.diff(ends, axis=0).astype(dtype)
+        x = (ends[1:] - first[None]).astype(dtype) - (widths - 1) / 2
+        mean, variance = weighted_moments(x, weights, (0, 0))
+        return first.astype(dtype) + mean, variance
+
+    step = 1 / 32
+    t = np.arange(-3.6, 3.0, step)  # out to a probability of 1e-25
+    p = 0.5 / (1 + np.exp(-np.pi * np.sinh(t)))
+    weights = np.tile(step * np.pi * np.cosh(t) * p * (1 - 2 * p), 2).astype(dtype)
+    x = quantiles(p)
+    weights = jnp.broadcast_to(expand(jnp.asarray(weights / weights.sum()), x), x.shape)
+    moments = weighted_moments(x, weights, known_support(sampler))
+    message = "These moments come from quantiles that may jump. Differentiate jaxmc.expectation."
+    return moments if sampler.gradients.pathwise else refuse_gradient(moments, sampler, message)
