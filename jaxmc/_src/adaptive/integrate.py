@@ -40,10 +40,13 @@ from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _MOST_ADAPTING = 0.6  # the share of the rounds after which they count, agreed or not
-_SETTLED = 0.75  # adaptation is over once a round's error is no less than this share of the last
+_SETTLED = 0.5  # adaptation is over once a round's error is no less than this share of the last
+_BOLD, _GENTLE = 1.0, 0.2  # the paper's alpha. Each axis adds noise, so many are moved less boldly
+_ROUND_ROOT = 6  # there are the root of the budget over this many rounds, from 5 to 24
 _FAR = 1e12  # how closely the probes for divergence approach a finite end, and how far out they go
 # In standard deviations of the rounds' chi-squared: from where the error is widened, and a warning.
 _WIDENING, _DISAGREEMENT = 2.3, 4.0
+_FEWEST_FLOATS = 32  # in an increment of the map, short of the ends, which are probed
 _DOMINANT = 0.05  # a share of the integral that no single evaluation should hold
 
 
@@ -146,8 +149,10 @@ def _start(job: _Integral) -> _Progress:
 def _advance(job: _Integral, state: _Progress | None, num_rounds: int) -> _Progress:
     def one_round(state: _Progress) -> _Progress:
         number = keep_threads(state.number)
-        # The map moves boldly at first, and then ever more gently, so that its noise dies down.
-        damping = jnp.where(state.is_counting, 0.5, 1.5).astype(job.low.dtype)
+        # The map moves boldly at first, and then gently, so that its noise dies down.
+        damping = jnp.where(
+            state.is_counting, _GENTLE, _BOLD / max(job.low.size / 4, 1) ** 0.5
+        ).astype(job.low.dtype)
         stream = Stream.of(job.key).at_round(number)
         found, grid = run_round(stream, job.on_cube, state.grid, job.round_size, damping)
         value, stderr, magnitude, _ = latest = lax.stop_gradient(found)
@@ -215,13 +220,16 @@ def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
         "the integral diverges{at}, towards an end of the box. Check the function, or move that end.",
         point=x[:, 3 * jnp.argmax(diverges)],
     )
-    is_cut = jnp.isfinite(limits) & (gap == spacing(limits)) & (power < 0.99)
-    return outcome, jnp.where(is_cut, rate / jnp.maximum(power, FLAT_POWER), 0).sum(1)
+    is_cut = jnp.isfinite(limits) & (gap == spacing(limits))
+    return outcome, jnp.where(
+        is_cut[None] & (power < 0.99), rate / jnp.maximum(power, FLAT_POWER), 0
+    ).sum(1)
 
 
 class _Doubts(NamedTuple):
     disagreement: Array
     dominance: Array
+    is_collapsed: Array
     is_zero: Array
     is_precise: Array
 
@@ -255,10 +263,13 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
         )
         result = refuse_gradient(result, (job.low, job.high), message)
     value, stderr = map(Layout.of(job.fn.result).unravel, result)
-    magnitude = count * state.latest.magnitude
+    magnitude, edges = count * state.latest.magnitude, state.grid.edges
     doubts = _Doubts(
         disagreement.max(),
         jnp.where(magnitude > 0, state.largest / magnitude, state.largest > 0).max(),
+        jnp.any(
+            (jnp.diff(edges) < _FEWEST_FLOATS * spacing(edges[:, 1:])) & (edges[:, 1:] < 0.999)
+        ),
         jnp.all((state.largest == 0) & (job.low != job.high).all()),
         _is_precise(job, state),
     )
@@ -269,6 +280,11 @@ def _warn_of(doubts: _Doubts, job: _Integral, num_samples: int) -> None:
     remedy = "Raise num_samples, or narrow the box to where the function matters."
     if doubts.is_zero:
         warn(f"The function was zero at every point that counts, so a peak may be missed. {remedy}")
+    elif doubts.is_collapsed:
+        warn(
+            "The integration has closed in on a few floats inside the box: the integral diverges "
+            "there, or a peak is too narrow for this float type. Split the box at that point."
+        )
     elif doubts.disagreement > _DISAGREEMENT:
         warn(
             "The rounds of the integration disagree: a peak was found late, or the integral "
@@ -333,7 +349,7 @@ def integrate(
     # Enough rounds to adapt in, and none too large for the caches or too rare a look at the error.
     largest = block_size(2**40, 16 * max(low.size, Layout.of(integrand.result).size))
     largest = largest if tolerances is None else min(largest, 2**14)
-    num_rounds = max(int(np.clip(budget**0.5 / 6, 5, 24)), -(-budget // largest))
+    num_rounds = max(int(np.clip(budget**0.5 / _ROUND_ROOT, 5, 24)), -(-budget // largest))
     size = budget // num_rounds
     job = _Integral(key, integrand, low, high, tolerances, min(num_rounds, 2**20), size, is_probed)
 

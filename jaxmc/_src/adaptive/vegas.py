@@ -22,9 +22,10 @@ from jaxmc._src.estimators.estimate import root, spread_of
 from jaxmc._src.estimators.resampling import owners
 
 _FEWEST = 2  # evaluations, which give a hypercube a variance
-_PER_CUBE = 4  # on average, which leaves half of a round free to be moved
+_PER_CUBE = 3  # on average, which leaves a third of a round free to be moved
 _BETA = 0.75  # the paper's damping of the allocation
-_PER_INCREMENT, _MOST_INCREMENTS = 20, 1000
+# Evaluations in an increment: the fewest whose noise smoothing and damping still hide.
+_PER_INCREMENT, _MOST_INCREMENTS = 8, 1000
 
 
 def strata_of(size: int, num_dims: int) -> Shape:

@@ -18,7 +18,7 @@ from jaxmc._src.core.precision import DOUBTFUL, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import MissingMemberError, Sampler, known_support
 from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.numerics.floats import inner_ends
+from jaxmc._src.numerics.floats import inner_ends, saturated
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.search import range_of, search_quantile
 from jaxmc._src.numerics.special import log_between
@@ -190,12 +190,9 @@ def _vet_mass(sampler: Truncated) -> Outcome:
 
 
 def _as_whole(end: Any, dtype: Any, is_low: bool) -> Array:
-    """An end as the nearest integer inside the range, short of the integer type's own ends."""
-    end, limit = as_array("low and high", end), jnp.iinfo(dtype).max - 1
-    if not holds_floats(end):
-        return end.astype(dtype)
-    rounded = jnp.ceil(end) if is_low else jnp.floor(end)
-    return jnp.clip(rounded.astype(dtype), -limit, limit)
+    """An end as the nearest integer inside the range."""
+    end = as_array("low and high", end)
+    return saturated(jnp.ceil(end) if is_low else jnp.floor(end), dtype)
 
 
 def truncate(

@@ -55,6 +55,18 @@ def float_before(x: Array) -> Array:
     return -inner_ends(-x, -x)[0]
 
 
+def saturated(x: Any, dtype: Any) -> Array:
+    """`x` in another type, held within its finite range and one short of an integer type's ends."""
+    x = jnp.asarray(x)
+    if jnp.issubdtype(dtype, jnp.floating):
+        return jnp.clip(x.astype(dtype), jnp.finfo(dtype).min, jnp.finfo(dtype).max)
+    limit = np.array(jnp.iinfo(dtype).max - 1, dtype)
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return jnp.clip(x.astype(dtype), -limit, limit)
+    fits = jnp.abs(x) < float(limit) * (1 - 2.0**-24)
+    return jnp.where(fits, jnp.where(fits, x, 0).astype(dtype), jnp.where(x > 0, limit, -limit))
+
+
 def flip_negatives(bits: Array) -> Array:
     """Turns the bits of floats into integers in the same order, and back."""
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,7 +12,7 @@ from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import holds_floats, take
 from jaxmc._src.core.gradients import implicit_quantile
 from jaxmc._src.core.sampler import Sampler, known_support
-from jaxmc._src.numerics.floats import flip_negatives
+from jaxmc._src.numerics.floats import flip_negatives, saturated
 
 
 def rank(table: Array, x: Array) -> Array:
@@ -108,15 +109,11 @@ def search_quantile(
 
 def range_of(sampler: Sampler, shape: Shape, low: Any = None, high: Any = None) -> list[Array]:
     """Finite ends, in the type of the draws, of the sampler's support or of a range within it."""
-    dtype = sampler.event.dtype
-    limit = jnp.finfo(dtype).max if holds_floats(sampler.event) else jnp.iinfo(dtype).max - 1
     ends = known_support(sampler) or (-jnp.inf, jnp.inf)
-    first, last = (
-        jnp.broadcast_to(jnp.clip(jnp.asarray(end).astype(dtype), -limit, limit), shape)
-        for end in ends
-    )
     if not holds_floats(sampler.event):  # a float may have rounded a large integer inwards
-        last = last + jnp.minimum(last >> 23, limit - jnp.maximum(last, 0)) * (last > 0)
+        ends = jax.tree.map(lambda end: jnp.trunc(end * (1 + 2.0**-22)), ends)
+        ends = jnp.where(ends[0] > 2**22, 0, ends[0]), ends[1]
+    first, last = (jnp.broadcast_to(saturated(end, sampler.event.dtype), shape) for end in ends)
     return [first, last] if low is None else [jnp.maximum(first, low), jnp.minimum(last, high)]
 
 

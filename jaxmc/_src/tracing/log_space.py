@@ -37,6 +37,18 @@ def _any_shift_jvp(primals: tuple[Array], _: Any) -> tuple[Array, Array]:
     return shift, jnp.zeros_like(shift)
 
 
+@jax.custom_jvp
+def shifted_exp(x: Array) -> Array:
+    """Marks an exponential less such a shift, whose underflow says nothing about the result."""
+    return jnp.exp(x)
+
+
+@shifted_exp.defjvp
+def _shifted_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = shifted_exp(*primals)
+    return value, value * tangents[0]
+
+
 class _Wide(NamedTuple):
     """The number `mantissa * exp(exponent)`."""
 
@@ -62,7 +74,7 @@ class _Wide(NamedTuple):
 
     def over(self, shift: Array) -> Array:
         """The number divided by exp(shift). The exponent of a zero may be anything."""
-        return self.mantissa * jnp.exp(jnp.minimum(self.exponent - shift, 2 * _LOG_HUGE))
+        return self.mantissa * shifted_exp(jnp.minimum(self.exponent - shift, 2 * _LOG_HUGE))
 
     def log(self) -> Array:
         return jnp.log(self.mantissa) + self.exponent

@@ -40,6 +40,9 @@ def magnitude(program: Program, values: dict[int, Any]) -> Array:
     Rounding error is about this times the machine epsilon, even where large terms cancel.
     """
     sizes: dict[int, Any] = {}
+    computed = {
+        slot for op in program.ops for slot in op.outputs
+    }  # the rest are exact, as in x - 1e6
 
     def size(slot: int) -> Any:
         return sizes[slot] if slot in sizes else jnp.abs(values[slot])
@@ -47,7 +50,7 @@ def magnitude(program: Program, values: dict[int, Any]) -> Array:
     for op in program.ops:
         if not op.inputs or not jnp.issubdtype(program.types[op.inputs[-1]].dtype, jnp.floating):
             continue
-        if op.name in ("add", "sub"):
+        if op.name in ("add", "sub") and not computed.isdisjoint(op.inputs):
             sizes[op.outputs[0]] = jnp.add(*jnp.broadcast_arrays(*map(size, op.inputs)))
         elif op.name == "neg":
             sizes[op.outputs[0]] = size(op.inputs[0])
@@ -107,11 +110,13 @@ def _running_error(
             values = apply_op(op, *args)
             after = _passed_on(op, args, before, values)
             is_scaling = op.name == "mul" or (op.name == "div" and moving == [op.inputs[0]])
+            # A whole number becomes a float exactly, as far out as any search goes.
+            is_counted = op.name == "convert_element_type" and not program.is_float(op.inputs[0])
             if rescaled.issuperset(moving) and (
                 op.name in MOVES or (is_scaling and len(moving) == 1)
             ):
                 rescaled.update(op.outputs)
-            elif op.name not in _EXACT and op.name not in _LEVELS:
+            elif op.name not in _EXACT and op.name not in _LEVELS and not is_counted:
                 after = [
                     x if x is None else jnp.fmax(x, _own_step(op, v))
                     for x, v in zip(after, values, strict=True)

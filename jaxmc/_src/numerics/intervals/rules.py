@@ -64,6 +64,12 @@ def _any_shift(x: Interval) -> Interval:
     return Interval.of(jnp.where(jnp.isfinite(x.high), x.high, 0))
 
 
+def _shifted_exp(x: Interval) -> Interval:
+    found = iv.monotone(lax.exp, x, image=_POSITIVE)
+    tiny = jnp.finfo(x.high.dtype).tiny
+    return found._replace(high=jnp.where(x.high > -INF, jnp.maximum(found.high, tiny), found.high))
+
+
 def _rsqrt(x: Interval) -> Interval:
     found = iv.monotone(lambda x: lax.rsqrt(jnp.abs(x)), x, domain=_POSITIVE, is_rising=False)
     return found._replace(low=jnp.where(x.holds(0), -INF, found.low))  # at minus zero
@@ -106,6 +112,7 @@ _ON_FLOATS: dict[str, Callable[..., Interval]] = {
     "custom:ndtr": _monotone(
         ndtr, image=(0.0, 1.0), extra=lambda x, y: _grows(jnp.minimum(x, 0) ** 2, y)
     ),
+    "custom:shifted_exp": _shifted_exp,
     "custom:logaddexp": _logaddexp,
     "digamma": iv.digamma,
     "div": iv.divide,

@@ -55,11 +55,14 @@ class Approach(NamedTuple):
         )
 
 
-def lost_to_overflow(target: Target, outermost: Array, log_total: Any) -> tuple[Array, Outcome]:
-    """The share of the mass beyond where a tail's formula overflows, and whether it diverges.
+def lost_to_overflow(
+    target: Target, outermost: Array, log_total: Any
+) -> tuple[Array, Array, Outcome]:
+    """The share of the mass beyond where the tails' formulas overflow, their powers, and a failure.
 
     `outermost` holds the first and last points that have mass. A tail ends there by overflow if
-    that is far out, short of the support's end, and no comparison has put an edge there.
+    that is far out, short of the support's end, and no comparison has put an edge there. Any
+    other has an infinite power.
     """
     ends, sides = jnp.stack([target.low, target.high]), np.array([-1, 1], target.dtype)
     reach = sides * outermost
@@ -78,4 +81,5 @@ def lost_to_overflow(target: Target, outermost: Array, log_total: Any) -> tuple[
         "the variable."
     )
     outcome = fail_if(diverges, Status.NOT_INTEGRABLE, message, point=x[jnp.argmax(diverges)])
-    return jnp.minimum(rate / jnp.maximum(power, FLAT_POWER), 1).sum(), outcome
+    lost = jnp.minimum(rate / jnp.maximum(power, FLAT_POWER), 1).sum()
+    return lost, jnp.where(is_cut, power, jnp.inf), outcome

@@ -20,7 +20,13 @@ from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.precision import CEILING, NUM_PROBES, Noise, evenly_by_weight, with_float64
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import inner_ends, search_limit, spacing, split_point
+from jaxmc._src.numerics.floats import (
+    inner_ends,
+    overflow_range,
+    search_limit,
+    spacing,
+    split_point,
+)
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.breakpoints import breakpoints, num_breakpoints
 from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach, lost_to_overflow
@@ -255,7 +261,9 @@ def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None
     corners, support = (panels.a[:, None], panels.b[:, None]), (target.low, target.high)
     could_hold = possible_log_share(*corners, mass > tolerance / 1000, at_peak, support)
     matters = nan_matters(could_hold, tolerance)
-    is_nan, is_infinite = matters & panels.has_nan, matters & panels.has_infinity
+    # A log-density that rises until it overflows has all its mass in one float, far from the rest.
+    is_soaring = scale > overflow_range(target.dtype)
+    is_nan, is_infinite = matters & panels.has_nan, (matters | is_soaring) & panels.has_infinity
     nearby = jnp.where(total > 0, top, 0)
     nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))
     noise, outcome = Noise(jnp.zeros((), target.dtype), top), target.outcome
@@ -265,8 +273,9 @@ def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None
             jnp.where(mass > 0, panels.a, high).min(),
             jnp.where(mass > 0, panels.b, low).max(),
         )
-        lost, diverges = lost_to_overflow(target, jnp.stack(outermost), log_total)
+        lost, cut_powers, diverges = lost_to_overflow(target, jnp.stack(outermost), log_total)
         noise, outcome = noise._replace(effect=noise.effect + lost), outcome.then(diverges)
+        powers = powers.at[:2].min(cut_powers)
     is_at_end = is_divergent & (np.arange(4) < 2)
     diverges_at = approach.x[jnp.argmax(is_divergent), 0]
     out_of_range = jnp.where(approach.is_infinite[:2], beyond, 0).sum()

@@ -114,16 +114,15 @@ def require_usable(cells: Cells, target: Target) -> None:
             "change variables.",
             point=point,
         )
-    weights = np.exp((lower if below > -np.inf else upper) - (below if below > -np.inf else above))
-    levels = (np.arange(NUM_PROBES) + 0.5) / NUM_PROBES
-    chosen = np.minimum(np.searchsorted(np.cumsum(np.nan_to_num(weights)), levels), leaves.size - 1)
-    noise = _noise_at(target.fn, (low / 2 + high / 2)[chosen].reshape(-1, *target.low.shape))
-    vetted(_judged(noise), noise.effect)
     if not below - above > math.log(_LEAST_PROVED):
         fail(
             Status.BUDGET_EXHAUSTED,
             "the cells ran out while the bounds were still loose, most of all in the cell that "
             "starts{at}. Raise max_cells=, narrow support=, or write the function so that large "
-            "terms do not cancel.",
+            "terms do not cancel, or use float64.",
             point=low[np.argmax(upper)],
         )
+    levels = (np.arange(NUM_PROBES) + 0.5) / NUM_PROBES
+    chosen = np.minimum(np.searchsorted(np.cumsum(np.exp(lower - below)), levels), leaves.size - 1)
+    noise = _noise_at(target.fn, (low / 2 + high / 2)[chosen].reshape(-1, *target.low.shape))
+    vetted(_judged(noise), noise.effect)
