@@ -1,4 +1,7 @@
-"""Runs the benchmarks: `python -m benchmarks [suite[:word] ...]`, with every suite by default."""
+"""Runs the benchmarks: `python -m benchmarks [suite[:word] ...]`, with every suite by default.
+
+Set SINGLE=1 to leave float64 out.
+"""
 
 import importlib
 import os
@@ -14,7 +17,9 @@ SUITES = (
     "rejection",
     "line",
     "discrete",
+    "counts",
     "estimators",
+    "integrals",
     "chains",
     "certified",
     "posteriors",
@@ -40,7 +45,7 @@ def main(requests):
         print(f"\n## {name}\n")
         if hasattr(suite, "rows"):
             print(harness.HEADER)
-            for dtype in (np.float32, np.float64):
+            for dtype in (np.float32, np.float64)[: 1 if os.environ.get("SINGLE") else 2]:
                 with jax.enable_x64(dtype == np.float64):
                     floor = harness.floor_ns(dtype)
                     for row in suite.rows(dtype):

@@ -35,6 +35,11 @@ def samplers():
         "inversion": (lambda: jaxmc.inversion(gamma, (0, None)), st.gamma(2.5)),
         "ars": (lambda: jaxmc.ars(gamma, (0, None)), st.gamma(2.5)),
         "certified": (lambda: jaxmc.certified(gamma, (0, None)), st.gamma(2.5)),
+        "Poisson(3)": (lambda: jaxmc.Poisson(3), st.poisson(3)),
+        "Poisson(1e8)": (lambda: jaxmc.Poisson(1e8), st.poisson(1e8)),
+        "Binomial": (lambda: jaxmc.Binomial(41, 0.25), st.binom(41, 0.25)),
+        "NegativeBinomial": (lambda: jaxmc.NegativeBinomial(2.5, 0.125), st.nbinom(2.5, 0.125)),
+        "Geometric": (lambda: jaxmc.Geometric(2**-10), st.geom(2**-10)),
         "alias": (lambda: jaxmc.categorical(weights), table),
         "guide table": (lambda: jaxmc.categorical(weights, method="inversion"), table),
     }
@@ -57,10 +62,20 @@ def float_bins(law, dtype):
     return edges, probabilities, probabilities < 4e-4
 
 
+def integer_bins(law):
+    """The same for counts. An edge is the first integer of its bin."""
+    tail = 2.0 ** -np.arange(27, 11, -1)
+    ends = np.unique([*law.ppf(tail), *law.ppf(np.arange(1, 2000) / 2000), *law.isf(tail)])
+    probabilities = np.append(np.diff(law.cdf(ends), prepend=0), law.sf(ends[-1]))
+    return ends.astype(np.int32) + 1, probabilities, probabilities < 4e-4
+
+
 def fit(sampler, law, dtype, count):
     """The p-values of the chi-squared test on all bins and of the worst tail bin."""
     if hasattr(law, "pk"):
         edges, probabilities, is_tail = law.xk[1:].astype(np.int32), law.pk, law.pk < 1e-6
+    elif hasattr(law, "pmf"):
+        edges, probabilities, is_tail = integer_bins(law)
     else:
         edges, probabilities, is_tail = float_bins(law, dtype)
     counts = np.zeros(probabilities.size, np.int64)

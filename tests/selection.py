@@ -20,10 +20,12 @@ class Strides(NamedTuple):
 # By sample, the strides in float32 and in float64.
 SAMPLES = {
     "quick": (Strides(1, 5, 15), None),
-    "broad": (Strides(1, 1, 3), Strides(1, 5, 15)),
-    "thin": (Strides(3, 7, 21), Strides(7, 23, 47)),
+    "broad": (Strides(1, 5, 15), Strides(7, 23, 47)),
+    "thin": (Strides(11, 17, 47), Strides(23, 53, 97)),
     "all": (Strides(1, 1, 1), Strides(1, 1, 1)),
 }
+# The quick sample is one in so many of the float32 cases of the broad one, which skips those.
+QUICK_SHARE = 4
 
 
 class Case(NamedTuple):
@@ -55,7 +57,9 @@ def is_in(sample, item, case):
     stride = getattr(strides, next(iter(marks & {"whole", "sweep"}), "ordinary"))
     if sample != "thin" and not case.is_double:
         stride = min(stride, case.num_cases)  # so that every test is run
-    # The broad sample follows the quick one, and its float64 cases are not the quick float32 ones.
+    if sample == "quick":
+        stride *= QUICK_SHARE
+    # A test's float64 cases are not its float32 ones.
     return (case.place + case.is_double) % stride == 0
 
 

@@ -216,7 +216,8 @@ CASES = {
 for gradients, names in {
     "draws expectation": "Uniform inverse_cdf transform order_statistic",
     "expectation probability": (
-        "rejection rejection_squeezed rejection_fitted ratio_of_uniforms alias guide_table discrete "
+        "rejection rejection_squeezed rejection_fitted ratio_of_uniforms alias guide_table "
+        "discrete "
         "rejection_clipped Poisson Binomial NegativeBinomial Geometric Multinomial "
         "TruncatedMultivariateNormal batched_categorical"
     ),

@@ -203,11 +203,13 @@ def from_logdensity(
         if start is None:
             start = _best_start(Target.capture(logdensity_fn, point, support))
         goal = tolerance or (DEFAULT_TOLERANCE if name == "adaptive" else None)
-        fitted = {"method": name, "hints": () if certify else hints, "progress": progress}
-        proposal = fit_proposal(logdensity_fn, start, support=support, **fitted)
-        bounded = {"certify": certify, "tolerance": None if certify else goal, "progress": progress}
+        starts, goal = ((), None) if certify else (hints, goal)
+        proposal = fit_proposal(
+            logdensity_fn, start, support=support, method=name, hints=starts, progress=progress
+        )
+        settings = {**options, "certify": certify, "tolerance": goal, "progress": progress}
         try:
-            return rejection(logdensity_fn, proposal, support=support, **bounded, **options)
+            return rejection(logdensity_fn, proposal, support=support, **settings)
         except SamplingError as error:
             if error.status != Status.UNBOUNDED_RATIO:
                 raise

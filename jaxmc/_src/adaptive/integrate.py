@@ -1,8 +1,8 @@
 """Integrals over a box, by rounds of VEGAS+.
 
 Weighting rounds by their own variances, as is usual, biases the result low. Here rounds only adapt
-until two in a row agree, and every later one counts alike. That choice rests on earlier rounds alone,
-so the mean of the later ones is unbiased.
+until two in a row agree, and every later one counts alike. That choice rests on earlier rounds
+alone, so the mean of the later ones is unbiased.
 """
 
 from collections.abc import Callable
@@ -217,7 +217,7 @@ def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
     outcome = fail_if(
         diverges,
         Status.NOT_INTEGRABLE,
-        "the integral diverges{at}, towards an end of the box. Check the function, or move that end.",
+        "the integral diverges{at}, towards an end of the box. Check fn, or move that end.",
         point=x[:, 3 * jnp.argmax(diverges)],
     )
     is_cut = jnp.isfinite(limits) & (gap == spacing(limits))
@@ -333,7 +333,8 @@ def integrate(
 
     Example:
         >>> bell = lambda x: jnp.exp(-x @ x)
-        >>> print(f"{jaxmc.integrate(key, bell, -jnp.inf, jnp.full(2, jnp.inf), 100_000).value:.2f}")
+        >>> estimate = jaxmc.integrate(key, bell, -jnp.inf, jnp.full(2, jnp.inf), 100_000)
+        >>> print(f"{estimate.value:.2f}")
         3.14
     """
     key, ends = as_key(key), as_floats(dtype, low=low, high=high)

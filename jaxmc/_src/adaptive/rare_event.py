@@ -1,4 +1,4 @@
-"""The probability of a rare event: splitting finds its regions, and importance sampling weighs them.
+"""The probability of a rare event: splitting finds its regions, importance sampling weighs them.
 
 Most samplers are a map of standard normals. In that space, subset simulation brings particles into
 the event. A mixture of shifted normals is fitted to them and refined by the cross-entropy method
@@ -80,7 +80,7 @@ class _Shifts(NamedTuple):
             is_held = (shares > 0) & ((held**2).sum(1) < 0.5)
             means = select(is_held, matmul(held, z), fit.means)
             variances = (matmul(held, (z**2).sum(1)) - (means**2).sum(1)) / size
-            # Below a variance of 1/2 the weights' own is infinite. In few dimensions stay well clear.
+            # Below a variance of 1/2 the weights' own is infinite. In few dimensions stay clear.
             variances = jnp.where(is_held, jnp.maximum(variances, 0.6 + 0.4 * min(4 / size, 1)), 1)
             return _Shifts(means, variances, (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / shares.size)
 
@@ -111,7 +111,7 @@ class _Weighing(NamedTuple):
 def _weigh(
     stream: Stream, evaluate: Evaluate, found: Population, threshold: Array, num_blocks: Array
 ) -> _Weighing:
-    """Importance sampling in blocks as large as the population. Weights are relative to its estimate."""
+    """Importance sampling in blocks of the population's size, relative to its estimate."""
     z = found.particles.z.reshape(-1, found.particles.z.shape[-1])
     log_weights = found.log_weights(threshold).ravel()
     log_unit = logsumexp(log_weights) - math.log(found.log_probability.size)

@@ -2,8 +2,8 @@
 
 Each level keeps the highest eighth of the particles, and grows a Markov chain from each to refill
 the population above that level. Chains move by preconditioned Crank-Nicolson steps (Cotter et al.
-2013), which leave a standard normal unchanged in any dimension. The particles form groups that never
-mix, so the spread of the groups' estimates gives the error.
+2013), which leave a standard normal unchanged in any dimension. The particles form groups that
+never mix, so the spread of the groups' estimates gives the error.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,7 @@ Evaluate = Callable[[Array], tuple[Particles, Outcome]]
 
 
 class Population(NamedTuple):
-    """Particles by group, and each group's estimate of the log-probability of being above `level`."""
+    """Particles by group, and each group's estimate of the log-probability above `level`."""
 
     particles: Particles
     log_probability: Array

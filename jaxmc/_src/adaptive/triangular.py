@@ -145,7 +145,7 @@ def fit_triangular(y: Array, weights: Array) -> Triangular:
         grams = matmul(weights, products.T).reshape(-1, len(features), len(features))
         moments = matmul(weights * values, features.T)
         grams = jnp.broadcast_to(grams, (len(y), *grams.shape[1:]))
-        return jax.vmap(_regress)(grams, moments, is_allowed)
+        return jax.vmap(_regress)(grams, moments, jnp.asarray(is_allowed))
 
     def sweep(_: Array, fit: Triangular) -> Triangular:
         _, log_scale = fit._given(y[parents], fit.location, fit.log_scale)

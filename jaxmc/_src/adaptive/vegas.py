@@ -1,8 +1,9 @@
 """One round of VEGAS+ (Lepage 2021) on the unit cube.
 
-A map stretches each axis so that its equal increments hold equal shares of the integrand's root mean
-square. Behind the map the cube is cut into equal hypercubes, which get evaluations according to the
-spread that was last seen in them. A round's estimate is unbiased, whatever the state it starts from.
+A map stretches each axis so that its equal increments hold equal shares of the integrand's root
+mean square. Behind the map the cube is cut into equal hypercubes, which get evaluations according
+to the spread that was last seen in them. A round's estimate is unbiased, whatever the state it
+starts from.
 """
 
 import math
@@ -24,8 +25,7 @@ from jaxmc._src.estimators.resampling import owners
 _FEWEST = 2  # evaluations, which give a hypercube a variance
 _PER_CUBE = 3  # on average, which leaves a third of a round free to be moved
 _BETA = 0.75  # the paper's damping of the allocation
-# Evaluations in an increment: the fewest whose noise smoothing and damping still hide.
-_PER_INCREMENT, _MOST_INCREMENTS = 8, 1000
+_INCREMENTS = 3  # times the root of a round's size: more would be noisier, and slower to move
 
 
 def strata_of(size: int, num_dims: int) -> Shape:
@@ -47,7 +47,7 @@ class Grid(NamedTuple):
     @staticmethod
     def uniform(size: int, num_dims: int, dtype: np.dtype) -> "Grid":
         """The grid that knows nothing."""
-        count = int(np.clip(size // _PER_INCREMENT, 8, _MOST_INCREMENTS))
+        count = int(np.clip(_INCREMENTS * size**0.5, 4, max(size // 8, 4)))
         edges = np.tile(np.linspace(0, 1, count + 1, dtype=dtype), (num_dims, 1))
         return Grid(jnp.asarray(edges), jnp.ones(math.prod(strata_of(size, num_dims)), dtype))
 
@@ -66,7 +66,7 @@ def _refined(edges: Array, squares: Array, damping: Array) -> Array:
     padded = jnp.pad(squares, 1, mode="edge")
     smoothed = (padded[:-2] + 6 * squares + padded[2:]) / 8
     share = jnp.clip(smoothed / smoothed.sum(), 1e-30, 1 - 1e-6)
-    sums = jnp.append(0, lax.cummax(jnp.cumsum(((share - 1) / jnp.log(share)) ** damping)))
+    sums = jnp.append(0, jnp.cumsum(keep(((share - 1) / jnp.log(share)) ** damping)))
     moved = jnp.interp(jnp.linspace(0, 1, edges.size, dtype=edges.dtype), sums / sums[-1], edges)
     moved = lax.cummax(moved.at[0].set(0).at[-1].set(1))
     return jnp.where(jnp.isfinite(moved).all() & (squares.sum() > 0), moved, edges)
@@ -78,11 +78,15 @@ def run_round(
     """`integrand` maps columns of points in the cube to columns of values."""
     (num_dims, num_edges), dtype = grid.edges.shape, grid.edges.dtype
     strata, num_cubes, num_increments = strata_of(size, num_dims), grid.claims.size, num_edges - 1
-    spare, sums = size - _FEWEST * num_cubes, lax.cummax(jnp.cumsum(grid.claims))
-    ends = jnp.minimum((sums / sums[-1] * spare).astype(jnp.int32), spare).at[-1].set(spare)
+    # Claims are summed as integers, so that no hypercube's count can round to less than nothing.
+    spare = size - _FEWEST * num_cubes
+    sums = jnp.cumsum((grid.claims / grid.claims.sum() * 2**30).astype(jnp.int32)).astype(dtype)
+    ends = jnp.minimum((sums * (spare / sums[-1])).astype(jnp.int32), spare).at[-1].set(spare)
     ends += _FEWEST * (indices((num_cubes,)) + 1)
     cube = keep(jnp.minimum(owners(ends, size), num_cubes - 1))
     counts = jnp.diff(ends, prepend=0).astype(dtype)
+
+    u = keep(stream.draw((num_dims, size)).uniform(dtype))
 
     @computed_once
     def positions() -> Array:
@@ -90,7 +94,7 @@ def run_round(
         strides = np.cumprod((1, *strata[:-1]), dtype=np.int32)[:, None]
         lengths = np.array(strata, np.int32)[:, None]
         corners = (indices((1, num_cubes)) // strides % lengths).astype(dtype)
-        y = corners[:, cube] + stream.draw((num_dims, size)).uniform(dtype)
+        y = take(keep(corners).ravel(), cube[None] + num_cubes * indices((num_dims, 1))) + u
         return y * (num_increments / lengths).astype(dtype)
 
     position = positions()

@@ -202,7 +202,8 @@ def fail_if(
     """The outcome that is `status` if `condition` holds anywhere, and success otherwise.
 
     The message should give the cause and a remedy. In it, `{at}` stands for " at x = <point>",
-    `{point}` for its bare coordinates, `{value}` for the value and `{exp_value}` for its exponential.
+    `{point}` for its bare coordinates, `{value}` for the value and `{exp_value}` for its
+    exponential.
 
     Example:
         >>> message = "rate is {value}. Make it positive."

@@ -61,7 +61,7 @@ def restore(number: int, kind: Any, fields: dict[str, Any], messages: Sequence[s
     cls = _KINDS.get(kind, kind)
     if not dataclasses.is_dataclass(cls):
         return cls(**fields)
-    item = object.__new__(cls)  # type: ignore[arg-type]
+    item: Any = object.__new__(cls)  # type: ignore[arg-type]
     item.__setstate__(fields)
     return item
 

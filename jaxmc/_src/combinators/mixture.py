@@ -197,9 +197,9 @@ def _batch_of(values: Array, samplers: list[Sampler]) -> Batch:
         return jnp.broadcast_to(leaf, shape + event_shape).reshape(-1, *event_shape)
 
     rows = [
-        sampler._map_batch(flatten) if batch else None
+        sampler._map_batch(flatten) if batch else None  # type: ignore[attr-defined]
         for sampler, batch in zip(samplers, own, strict=True)
-    ]  # type: ignore[attr-defined]
+    ]
 
     def build(values: Array, rows: list[Any]) -> Mixture:
         parts = [row or sampler for row, sampler in zip(rows, samplers, strict=True)]
@@ -214,10 +214,10 @@ def mixture(weights: ArrayLike, components: Sequence[Sampler]) -> Sampler:
     """Picks a component by its weight, then draws from it.
 
     Components may be of any types. Those that share a type are drawn together, so time does not
-    grow with their number. `log_prob`, `cdf`, `icdf` and the moments are exact where every component
-    has a density, a CDF or moments. Draws have pathwise gradients in the components' parameters, and
-    on the line in the weights too. Those are NaN if a deep valley parts two components;
-    `expectation` is right there too, and in any dimension.
+    grow with their number. `log_prob`, `cdf`, `icdf` and the moments are exact where every
+    component has a density, a CDF or moments. Draws have pathwise gradients in the components'
+    parameters, and on the line in the weights too. Those are NaN if a deep valley parts two
+    components; `expectation` is right there too, and in any dimension.
 
     Args:
         weights: non-negative numbers, which need not sum to 1. Leading axes are a batch, in which

@@ -117,7 +117,8 @@ class Truncated(Wrapper):
         x = search_quantile(fixed.base._log_tails, log_p, side, first, last)
         if not self._is_real:
             return x
-        end = jnp.where(is_upper, *(jnp.broadcast_to(e, p.shape) for e in fixed.support[::-1]))
+        first, last = (jnp.broadcast_to(end, p.shape) for end in fixed.support)
+        end = jnp.where(is_upper, last, first)
         x = jnp.where(own == 0, end, jnp.clip(x, *inner_ends(low, high)))
         return implicit_quantile(self, x, jnp.where(is_upper, -p, p))
 
@@ -230,9 +231,10 @@ def truncate(
             f"with the base's {base.event.shape}."
         ) from None
     outcome = checked(_vet_range(base, *real))
-    if (restricted := base._restricted(*real, outcome)) is not None:
+    if (restricted := base._restricted(real[0], real[1], outcome)) is not None:
         return checked(restricted)
     if not holds_floats(base.event):
         real = [_as_whole(low, base.event.dtype, True), _as_whole(high, base.event.dtype, False)]
-    sampler = Truncated(base, *(jnp.broadcast_to(end, shape) for end in real), outcome)
+    first, last = (jnp.broadcast_to(end, shape) for end in real)
+    sampler = Truncated(base, first, last, outcome)
     return checked(sampler._replace(outcome=outcome.then(_vet_mass(sampler))))

@@ -75,8 +75,8 @@ class Runner:
         count, tails = len(jax.tree.leaves(members)[0]), None
         if self.points is not None:
             one = take(members, 0)
-            tails = self.points.take(shape, (count, num_uniforms(one)), one.float_type)
-            tails = tuple(jnp.moveaxis(part, -2, 0) for part in tails)
+            taken = self.points.take(shape, (count, num_uniforms(one)), one.float_type)
+            tails = jax.tree.map(lambda part: jnp.moveaxis(part, -2, 0), taken)
 
         def draw(member: Sampler, lane: Stream, tails: Any) -> Scored:
             return Runner(self.pathwise, tails and Points(tails))(member, lane, shape)

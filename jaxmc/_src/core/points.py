@@ -1,4 +1,4 @@
-"""Uniforms that are chosen beforehand, for the samplers that map a fixed number of them to a draw."""
+"""Uniforms chosen beforehand, for the samplers that map a fixed number of them to a draw."""
 
 import math
 from typing import Any

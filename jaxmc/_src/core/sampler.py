@@ -216,7 +216,7 @@ class Sampler(Struct):
         return below, above
 
     def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Sampler | None":
-        """The law on a range, if it has a better way than `truncate`'s. `outcome` is the range's."""
+        """The law on a range, if it has a way of its own to it. `outcome` is the range's."""
         return None
 
     def _from_points(self, points: Points, shape: Shape) -> PyTree:

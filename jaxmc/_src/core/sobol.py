@@ -1,8 +1,8 @@
 """Sobol' points under a nested uniform scramble (Owen 1995).
 
 Point i is the exclusive or of the direction numbers at the set bits of i. A nested scramble flips
-each binary digit at random, given the digits before it. With a word's bits reversed, a hash in which
-no bit depends on a higher one does just that, and needs no state (Burley 2020).
+each binary digit at random, given the digits before it. With a word's bits reversed, a hash in
+which no bit depends on a higher one does just that, and needs no state (Burley 2020).
 """
 
 import functools
@@ -105,4 +105,4 @@ def sobol(key: Array, num_points: int, num_dims: int, *, dtype: Any = None) -> A
     shape = require_drawable((num_points, as_count("num_dims", num_dims, maximum=MAX_DIMS)))
     if not num_points:
         return jnp.zeros(shape, float_dtype(dtype))
-    return _sobol(as_key(key), *shape, float_dtype(dtype))
+    return _sobol(as_key(key), shape[0], shape[1], float_dtype(dtype))

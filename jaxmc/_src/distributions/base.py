@@ -147,7 +147,7 @@ class ScalarDistribution(Distribution):
 
 
 class LogTailed(ScalarDistribution):
-    """A family whose subclasses write `_log_split`, the logs of both tails, for `_cdf` and `_sf`."""
+    """A family whose subclasses write `_log_split`, both tails' logs, for `_cdf` and `_sf`."""
 
     def _log_split(self, x: Array) -> tuple[Array, Array]:
         raise NotImplementedError

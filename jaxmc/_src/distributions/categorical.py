@@ -1,5 +1,6 @@
 """Draws of an index with given weights."""
 
+import functools
 import math
 from typing import Any
 
@@ -69,7 +70,12 @@ class Categorical(BuiltSampler):
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         full = shape + self.batch_shape
-        return self.table.draw(stream, math.prod(full)).reshape(full), report(shape)
+        if isinstance(self.table, SumTree):
+            rows, weigh = _rows(self.values), functools.partial(_weigh, is_logits=self.is_logits)
+            index = self.table.descend(stream, math.prod(full), rows, weigh)
+        else:
+            index = self.table.draw(stream, math.prod(full))
+        return index.reshape(full), report(shape)
 
     def _with_offset(self, logs: Array) -> Array:
         return logs if self.offset is None else logs + at_rank(self.offset, logs.ndim)
@@ -144,10 +150,16 @@ class Categorical(BuiltSampler):
 def _scaled(values: Array, is_logits: bool) -> tuple[Array, Array]:
     """Weights whose largest in each row is about 1, and the log of what they were divided by."""
     top = lax.stop_gradient(values.max(-1, keepdims=True))
-    if is_logits:
-        return jnp.exp(values - top), top[..., 0]
+    return _weigh(values, top, is_logits), (top if is_logits else jnp.log(top))[..., 0]
+
+
+def _weigh(values: Array, top: Array, is_logits: bool) -> Array:
     root = lax.rsqrt(top)  # 1 / top could be subnormal
-    return values * root * root, jnp.log(top[..., 0])
+    return jnp.exp(values - top) if is_logits else values * root * root
+
+
+def _rows(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])
 
 
 @compiled("is_logits", "method", is_setup=True)
@@ -160,8 +172,17 @@ def build_categorical(values: Array, is_logits: bool, method: str) -> Categorica
     def first_row(flags: Array) -> Any:
         return jnp.unravel_index(jnp.argmax(flags), flags.shape) if flags.size and where else None
 
-    is_invalid = ~((fixed >= nothing) & (fixed < jnp.inf)).all(-1)
-    is_empty = fixed.max(-1) == nothing
+    top, tree = fixed.max(-1), None
+    is_empty = top == nothing
+    if values.ndim > 1 or method == "tree":
+        tree = SumTree.build(
+            _rows(fixed), top.ravel(), functools.partial(_weigh, is_logits=is_logits)
+        )
+        # A NaN or an infinity shows in the row's sum, which saves a pass over it.
+        is_invalid = jnp.isnan(tree.levels[-1].sum(1)).reshape(top.shape) & ~is_empty
+        is_invalid = is_invalid if is_logits else is_invalid | (fixed.min(-1) < 0)
+    else:
+        is_invalid = ~((fixed >= nothing) & (fixed < jnp.inf)).all(-1)
     outcome = fail_if(
         is_invalid,
         Status.INVALID_PARAMETER,
@@ -178,12 +199,8 @@ def build_categorical(values: Array, is_logits: bool, method: str) -> Categorica
             point=first_row(is_empty),
         )
     )
-    weights = _scaled(fixed, is_logits)[0]
-    if values.ndim > 1 or method == "tree":
-        return Categorical(outcome, values, SumTree.build(weights), is_logits)
-    table = (AliasTable if method == "alias" else GuideTable).build(
-        jnp.where(outcome.is_ok, weights, 1)
-    )
+    weights = jnp.where(outcome.is_ok, _scaled(fixed, is_logits)[0], 1)
+    table = tree or (AliasTable if method == "alias" else GuideTable).build(weights)
     return Categorical(outcome, values, table, is_logits)
 
 

@@ -1,9 +1,11 @@
 """Poisson and binomial variates, each with parameters of its own.
 
-From a mean of 10 the method is transformed rejection (Hörmann 1993, BTRS), whose hat also covers the
-Poisson law, the binomial's limit. Below that it is inversion, with each tail summed from its own end.
+From a mean of 10 the method is transformed rejection (Hörmann 1993, BTRS), whose hat also covers
+the Poisson law, the binomial's limit. Below that it is inversion, with each tail summed from its
+own end.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.backend.chunks import in_blocks
+from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import scalar, take
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import Proposals, judge, retry
+from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge, retry
 from jaxmc._src.core.random import Bits, Stream
 from jaxmc._src.distributions.saddle_point import (
     Mean,
@@ -84,26 +88,29 @@ def _by_inversion(bits: Bits, first: Array, rate: Array, odds: Any) -> Array:
     return jnp.where(is_upper, count_sums(terms[:0:-1], jnp.greater), from_below)
 
 
-def _candidate(position: Bits, coin: Bits, p: Array, n: Array | None) -> tuple[Array, Array]:
-    """One try, and whether it is accepted. Without `n`, `p` is a Poisson's rate."""
-    dtype, whole = p.dtype, whole_type(p.dtype)
+def _by_rejection(position: Bits, coin: Bits, p: Array, n: Array | None) -> Array:
+    """One try, which is -1 if it is rejected. Without `n`, `p` is a Poisson's rate."""
     mean = Mean.of(p) if n is None else Mean.of_product(n, p)
-    is_small, capped = mean.value < SMALL_MEAN, jnp.minimum(mean.value, SMALL_MEAN)
-    if n is None:
-        hat, small = Hat.of(p, 0), _by_inversion(position, jnp.exp(-capped), capped, None)
-    else:
-        hat, odds = Hat.of(mean.value * (1 - p), p), p / (1 - p)
-        first = jnp.exp(n.astype(dtype) * jnp.log1p(-p))
-        small = _by_inversion(position, first, capped / (1 - p), odds)
+    hat = Hat.of(p, 0) if n is None else Hat.of(mean.value * (1 - p), p)
     offset, s = _offset(hat, position, mean.fraction)
-    k = mean.whole + jnp.clip(offset, -(2.0**30), 2.0**30).astype(whole)
+    k = mean.whole + jnp.clip(offset, -(2.0**30), 2.0**30).astype(mean.whole.dtype)
     is_inside = (k >= 0) if n is None else (k >= 0) & (k <= n)
-    log_pmf = poisson_log_pmf(k, mean) if n is None else binomial_log_pmf(k, n, mean)
-    is_under = coin.uniform(dtype) * hat.height * s * s <= jnp.exp(log_pmf) * (
-        hat.a + hat.b * s * s
-    )
-    k = jnp.where(is_small, small.astype(whole), k)
-    return (k if n is None else jnp.minimum(k, n)), is_small | (is_inside & is_under)
+    pmf = jnp.exp(poisson_log_pmf(k, mean) if n is None else binomial_log_pmf(k, n, mean))
+    is_under = coin.uniform(p.dtype) * hat.height * s * s <= pmf * (hat.a + hat.b * s * s)
+    return jnp.where(is_inside & is_under, k, -1)
+
+
+def _by_either(position: Bits, coin: Bits, p: Array, n: Array | None) -> Array:
+    """One try by the method that suits each mean."""
+    mean = p if n is None else n.astype(p.dtype) * p
+    capped, large = jnp.minimum(mean, SMALL_MEAN), _by_rejection(position, coin, p, n)
+    if n is None:
+        small = _by_inversion(position, jnp.exp(-capped), capped, None).astype(large.dtype)
+    else:
+        first, inverse = jnp.exp(n.astype(p.dtype) * jnp.log1p(-p)), 1 / (1 - p)
+        small = _by_inversion(position, first, capped * inverse, p * inverse)
+        small = jnp.minimum(small.astype(large.dtype), n)
+    return jnp.where(mean < SMALL_MEAN, small, large)
 
 
 def draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tuple[Array, Info]:
@@ -117,13 +124,30 @@ def draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tupl
 
     parameters = jax.tree.map(flatten, lax.stop_gradient((p, n)))
 
-    def attempt(stream: Stream, index: Array) -> Proposals:
-        own = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, parameters)
-        k, is_accepted = quickly(_candidate, *stream.bits(index, 2), *own)
-        return Proposals(k, judge(is_accepted))
+    size, event = math.prod(shape), scalar(whole_type(p.dtype))
+    is_many = size >= MANY_DRAWS // 8
 
-    event = scalar(whole_type(p.dtype))
-    k, info = retry(stream, attempt, event, math.prod(shape), built=Outcome.ok(), words_per_lane=1)
+    def tries(method: Any, stream: Stream, index: Array) -> Array:
+        own = jax.tree.map(lambda leaf: take(leaf, index) if leaf.ndim else leaf, parameters)
+        bits = stream.bits(index, 2)
+        if is_many:
+            own, bits = keep((own, bits))
+        return quickly(method, *bits, *own)
+
+    def first_pass(stream: Stream, _: Array) -> Array:
+        return in_blocks(
+            functools.partial(tries, _by_either, stream.branch("first")), size, event.dtype
+        )
+
+    def attempt(stream: Stream, index: Array) -> Proposals:
+        # Inversion rejects nothing, so after a first pass only large means are left.
+        k = keep(tries(_by_rejection if is_many else _by_either, stream, index))
+        return Proposals(k, judge(k >= 0))
+
+    shortcut = first_pass if is_many else None
+    k, info = retry(
+        stream, attempt, event, size, built=Outcome.ok(), shortcut=shortcut, words_per_lane=16
+    )
     return k.reshape(shape), info
 
 

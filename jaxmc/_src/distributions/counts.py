@@ -72,7 +72,7 @@ def _log_quotient(top: Array, bottom: Array, difference: Array) -> Array:
 
 
 class Count(ScalarDistribution):
-    """A family on the integers. Subclasses write `_log_pmf` and `_log_split` for counts in range."""
+    """A family on the integers. Subclasses write `_log_pmf` and `_log_split` on the support."""
 
     _is_drawn_by_inversion = False
 

@@ -19,14 +19,19 @@ from jaxmc._src.core.gradients import nan_gradient_where, refuse_moving_support
 from jaxmc._src.core.info import report
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, lacks
-from jaxmc._src.numerics.floats import float_before, with_gradient_of
+from jaxmc._src.numerics.floats import spacing, with_gradient_of
 from jaxmc._src.numerics.search import last_where
 
 _FAINT = 1e-7  # a share of the mass; a gap with less than this beyond it biases no gradient
 
 
+def _just_below(high: Array, low: Array) -> Array:
+    """About the float before `high`, by a product, which is quicker than `nextafter`."""
+    return jnp.maximum(high - spacing(high), low)
+
+
 class Place(NamedTuple):
-    """Along one axis: a cell, and the way across it, from 0 to 1, measured from one of its edges."""
+    """Along one axis: a cell, and the way across it, from 0 to 1, from one of its edges."""
 
     cell: Array
     way: Array
@@ -43,7 +48,7 @@ class Place(NamedTuple):
         x = jnp.where(
             self.is_from_above, high - self.way * (high - low), low + self.way * (high - low)
         )
-        return with_gradient_of(x, jnp.clip(x, low, jnp.maximum(float_before(high), low)))
+        return with_gradient_of(x, jnp.where(x < high, jnp.maximum(x, low), _just_below(high, low)))
 
 
 Corners = list[tuple[Array, Any]]  # flat indices into the leading axes of a table, and weights
@@ -84,7 +89,7 @@ class Gridded(BuiltSampler, Composed):
         raise NotImplementedError
 
     def _flowing(self, places: list[Place], tails: Any) -> list[Place]:
-        """The places, with derivatives in the table that make draws follow the law as it changes."""
+        """The places, with derivatives in the table that make draws follow a changing law."""
         raise NotImplementedError
 
     @property

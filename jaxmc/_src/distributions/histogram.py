@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, as_array, float_dtype
 from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
@@ -58,7 +57,8 @@ class Histogram(Gridded):
         index, dtype = indices(shape), self.float_type
         slot, coin, first = stream.bits(index, 3, dtype)
         rest = stream.branch("ways").bits(index, len(self.grid) - 1)
-        cells = jnp.unravel_index(computed_once(table.pick)(slot, coin), self.values.shape)
+        cell = table.pick(slot, coin)
+        cells = jnp.unravel_index(cell, self.values.shape) if rest else [cell]
         return [
             Place(cell, bits.uniform(dtype), jnp.asarray(False))
             for cell, bits in zip(cells, [first, *rest], strict=True)
@@ -205,7 +205,8 @@ def _build(table: G) -> G:
                 jnp.moveaxis(values, axis, 0).reshape(steps.size, -1) > 0
             ).any(1)
         message = (
-            f"the {'edges' if is_flat else 'grid'} of axis {axis} must be finite and in order, with "
+            f"the {'edges' if is_flat else 'grid'} of axis {axis} must be finite and in order, "
+            "with "
             "room for the mass between them, but entries {point} are not. "
             + with_float64(grid.dtype, "sort them and measure them from a nearby origin")
         )
@@ -255,8 +256,8 @@ def tabulated(values: ArrayLike, grid: ArrayLike, *, dtype: Any = None) -> Tabul
         dtype: the float type of the draws.
 
     Returns:
-        A sampler with `log_prob`, `log_normalizer`, `mean` and `variance`, and on the line `cdf` and
-        `icdf`.
+        A sampler with `log_prob`, `log_normalizer`, `mean` and `variance`, and on the line `cdf`
+        and `icdf`.
 
     Example:
         >>> print(f"{jaxmc.tabulated([0, 1], [0, 1]).icdf(0.25):.3f}")

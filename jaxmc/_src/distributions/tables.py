@@ -1,5 +1,6 @@
 """Tables that draw an index: two in constant time, and one that is quick to build."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxmc._src.core.random import Bits, Stream
 from jaxmc._src.distributions.alias_pairs import pair_up
 from jaxmc._src.numerics.fixed_point import Fixed, apportion
 
+_FAN = 8  # weights under each leaf of a tree of sums
 _GUIDE_TOTAL_BITS = 30  # cumulative sums run from 0 to 2^30, so probabilities resolve to 2^-62
 
 
@@ -102,32 +104,49 @@ class GuideTable(NamedTuple):
 
 @storable
 class SumTree(NamedTuple):
-    """Rows of weights, then the sums of their two halves, and so on down to pairs.
+    """For each row of weights, the sums of its two halves, of theirs, and so on up to a pair.
 
     It costs one pass to build, so it suits a few draws from each of many rows. A draw descends it
     with a fresh uniform at each level, which keeps the relative precision of the tiniest weights.
+    The lowest levels would cost most to store, so a draw adds up its few weights there itself.
     """
 
     levels: tuple[Array, ...]
+    top: Array  # each row's largest value
 
     @staticmethod
-    def build(weights: Array) -> "SumTree":
-        """Builds a tree for each row."""
-        level, levels = weights.reshape(-1, weights.shape[-1]), []
-        while level.shape[1] > 1:
-            level = keep(jnp.pad(level, ((0, 0), (0, level.shape[1] % 2))))
-            levels.append(level)
-            level = jnp.add(*jnp.split(level, 2, axis=1))
-        return SumTree(tuple(levels))
+    def build(rows: Array, top: Array, weigh: Callable[[Array, Array], Array]) -> "SumTree":
+        """Builds the trees. `weigh(values, top)` gives the weights."""
+        width = -(-rows.shape[1] // _FAN)
+        parts = [weigh(rows[:, k * width : (k + 1) * width], top[:, None]) for k in range(_FAN)]
+        level = sum(jnp.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts)
+        levels: list[Array] = []
+        while not levels or level.shape[1] > 1:  # type: ignore[union-attr]
+            levels.append(keep(jnp.pad(level, ((0, 0), (0, level.shape[1] % 2)))))  # type: ignore[union-attr]
+            level = jnp.add(*jnp.split(levels[-1], 2, axis=1))
+        return SumTree(tuple(levels), top)
 
-    def draw(self, stream: Stream, size: int) -> Array:
+    def descend(
+        self, stream: Stream, size: int, rows: Array, weigh: Callable[[Array, Array], Array]
+    ) -> Array:
         """`size` independent indices, from each row in turn."""
-        number, index = indices((size,)), jnp.zeros(size, jnp.int32)
-        coins = stream.bits(number, len(self.levels))
-        for level, coin in zip(self.levels[::-1], keep(coins), strict=True):
-            num_rows, half = len(level), level.shape[1] // 2
-            first = number % num_rows * 2 * half + index
-            left, right = take(level.ravel(), first), take(level.ravel(), first + half)
-            is_rarer = coin.uniform(level.dtype) * (left + right) < jnp.minimum(left, right)
-            index = keep(jnp.where(is_rarer == (right < left), index + half, index))
+        (num_rows, length), number = rows.shape, indices((size,))
+        row, index, width = number % max(num_rows, 1), 0 * number, -(-length // _FAN)
+        u = keep(stream.draw((len(self.levels) + _FAN.bit_length() - 1, size)).uniform(rows.dtype))
+
+        def is_right(coin: Array, left: Array, right: Array) -> Array:
+            return keep((coin * (left + right) < jnp.minimum(left, right)) == (right < left))
+
+        for level, coin in zip(self.levels[::-1], u, strict=False):
+            half = level.shape[1] // 2
+            left, right = (take(level.ravel(), row * 2 * half + index + k) for k in (0, half))
+            index += is_right(coin, left, right) * half
+        columns = index[None] + width * indices((_FAN, 1))
+        values = take(rows.ravel(), row[None] * length + jnp.minimum(columns, length - 1))
+        weights = keep(jnp.where(columns < length, weigh(values, take(self.top, row)[None]), 0))
+        for coin in u[len(self.levels) :]:
+            left, right = jnp.split(weights, 2)
+            goes_right = is_right(coin, left.sum(0), right.sum(0))
+            index += goes_right * (width * len(left))
+            weights = jnp.where(goes_right[None], right, left)
         return index

@@ -236,7 +236,7 @@ class TruncatedNormal(ScalarDistribution):
         size, dtype = math.prod(full), self.float_type
         x = differentiate_as(
             lambda inputs: in_blocks(functools.partial(_draw_at, *inputs), size, dtype),
-            lambda live, *_: functools.partial(_draw_at, *live)(indices((size,))),
+            lambda live, *_: _draw_at(live[0], live[1], indices((size,))),
             (jax.tree.map(flatten, self), stream),
         )
         return x.reshape(full), report(shape)

@@ -1,6 +1,7 @@
 """Control variates: subtract from a function what it has in common with some whose means are known.
 
-The coefficients are fitted to a separate pilot run, so the estimate stays unbiased and still streams.
+The coefficients are fitted to a separate pilot run, so the estimate stays unbiased and still
+streams.
 """
 
 from collections.abc import Callable
@@ -44,7 +45,7 @@ def _as_controls(control: Any, event: PyTree) -> tuple[Function, Array]:
         )
     ):
         raise TypeError(
-            f"control must be a pair (control_fn, its mean), or a list of them, not {brief(control)}."
+            f"control must be a pair (control_fn, mean) or a list of pairs, not {brief(control)}."
         )
     fn = capture_integrand("control_fn", lambda x: [pair[0](x) for pair in pairs], event)
 

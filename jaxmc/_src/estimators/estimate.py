@@ -52,7 +52,7 @@ class Estimate(Result):
         return Estimate(value, stderr, ess, outcome.status, _detail=outcome.detail)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The ends of a confidence interval, by the normal law, or Student's t if there is a `df`."""
+        """The ends of a confidence interval, by the normal law, or Student's t given a `df`."""
         z: Any = normal_multiplier(level)
         z = z if self.df is None else _student_multiplier(z, self.df)
 
@@ -75,7 +75,7 @@ def normal_multiplier(level: float) -> float:
 
 
 def _student_multiplier(z: float, df: Array) -> Array:
-    """The t quantile that matches a normal one (Abramowitz and Stegun, 26.7.5), for 7 or more df."""
+    """The t quantile that matches a normal one (Abramowitz and Stegun, 26.7.5), for df >= 7."""
     terms = [
         z,
         (z**3 + z) / 4,

@@ -205,14 +205,15 @@ def expectation(
             normal, Student t or Dirichlet, or one built from those. It uses 16 to 31 scrambles of a
             power of two points, so at least 94% of `num_samples`.
         control: a pair `(control_fn, its known mean)`, or a list of them. The multiple of each that
-            best explains `fn` is subtracted, and `variance_saved` is the variance per draw that this
-            removed. The multiples come from a separate run of 1,024 to 32,768 draws.
+            best explains `fn` is subtracted, and `variance_saved` is the variance per draw that
+            this removed. The multiples come from a separate run of 1,024 to 32,768 draws.
 
     Example:
         >>> estimate = jaxmc.expectation(key, lambda x: x > 1, jaxmc.Normal(), 10**8, rtol=0.002)
         >>> print(f"{estimate.value:.2f}", estimate.ess < 10**7)
         0.16 True
-        >>> print(f"{jaxmc.expectation(key, jnp.cos, jaxmc.Normal(), 2**16, method='sobol').value:.3f}")
+        >>> estimate = jaxmc.expectation(key, jnp.cos, jaxmc.Normal(), 2**16, method="sobol")
+        >>> print(f"{estimate.value:.3f}")
         0.607
     """
     require_choice("gradient", gradient, "auto", "pathwise", "score")

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.backend.elementary import vector_kernel
@@ -35,7 +34,7 @@ def apply_quickly(op: Op, *args: Any) -> list[Any]:
     return apply_op(op, *args) if kernel is None else [kernel(jnp.asarray(args[0]))]
 
 
-def quickly(fn: Callable[..., Any], *args: Array) -> Any:
+def quickly(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)` through `apply_quickly`."""
     return evaluate(fn, *args, apply=apply_quickly)
 

@@ -36,7 +36,7 @@ def weighted_moments(x: Array, weights: Array, support: Any) -> tuple[Array, Arr
 
 
 def moments_from_quantiles(sampler: Sampler) -> tuple[Array, Array]:
-    """By the tanh-sinh rule on each half of (0, 1), or on the integers by summing the CDF's steps."""
+    """By the tanh-sinh rule on each half of (0, 1), or on the integers by the CDF's steps."""
     dtype, shape = sampler.float_type, sampler.event.shape
 
     def quantiles(p: np.ndarray) -> Array:
@@ -61,9 +61,9 @@ def moments_from_quantiles(sampler: Sampler) -> tuple[Array, Array]:
     step = 1 / 32
     t = np.arange(-3.6, 3.0, step)  # out to a probability of 1e-25
     p = 0.5 / (1 + np.exp(-np.pi * np.sinh(t)))
-    weights = np.tile(step * np.pi * np.cosh(t) * p * (1 - 2 * p), 2).astype(dtype)
+    shares = np.tile(step * np.pi * np.cosh(t) * p * (1 - 2 * p), 2).astype(dtype)
     x = quantiles(p)
-    weights = jnp.broadcast_to(expand(jnp.asarray(weights / weights.sum()), x), x.shape)
+    weights = jnp.broadcast_to(expand(jnp.asarray(shares / shares.sum()), x), x.shape)
     moments = weighted_moments(x, weights, known_support(sampler))
     message = "These moments come from quantiles that may jump. Differentiate jaxmc.expectation."
     return moments if sampler.gradients.pathwise else refuse_gradient(moments, sampler, message)

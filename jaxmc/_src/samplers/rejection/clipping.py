@@ -8,7 +8,7 @@ largest ones (Hill 1975). Draws continue until that allowance is a small part of
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -165,7 +165,7 @@ def _add(tally: _Tally, block: _Block) -> _Tally:
 
 
 @compiled(is_brief=True)
-def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
+def _is_running(tally: _Tally, tolerance: Any, budget: Any) -> Array:
     # The allowance falls no faster than 1 / draws. A heavy tail may lighten, but not after long.
     at_best = tally.unseen * tally.num_draws / budget
     is_hopeless = (at_best > tolerance) & (tally.num_draws > budget / 32)
@@ -213,7 +213,8 @@ def _conclude(
     )
     rate = num_accepted / tally.num_draws
     found = (log_bound + tally.log_unit, error, rate, num_accepted)
-    return Clipping(*(jnp.where(outcome.is_ok, x, jnp.nan) for x in found), outcome), noise.effect
+    log_bound, error, rate, num_accepted = (jnp.where(outcome.is_ok, x, jnp.nan) for x in found)
+    return Clipping(log_bound, error, rate, num_accepted, outcome), noise.effect
 
 
 def clip_bound(
@@ -234,17 +235,18 @@ def clip_bound(
         drawn = weigh(target, proposal, number)
         return _stretched(target, proposal, drawn) if is_stretched else _plain(drawn)
 
-    zero, lowest = np.zeros((), dtype), np.full((), -np.inf, dtype)
+    zero, lowest = jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype)
     tally = _Tally(
-        np.int32(0),
+        jnp.int32(0),
         zero,
-        np.zeros((2, _NUM_BINS), dtype),
-        np.full(_NUM_LARGEST + 1, lowest),
+        jnp.zeros((2, _NUM_BINS), dtype),
+        jnp.full(_NUM_LARGEST + 1, lowest),
         lowest,
         target.outcome.then(proposal.validate()),
     )
     blank = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), proposal.event)
-    start = _Auditing(tally, _Block(blank, *np.zeros((2, size), dtype), Outcome.ok()))
+    zeros = jnp.zeros(size, dtype)
+    start = _Auditing(tally, _Block(blank, zeros, zeros, Outcome.ok()))
     with progress_bar(progress, "Measuring its error", "draws") as advance:
 
         def step(state: _Auditing) -> _Auditing:
