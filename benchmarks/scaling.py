@@ -27,7 +27,11 @@ JOBS = {
         "jaxmc.stratified(key, jnp.cos, s, 20 * n)",
     ),
     "data rows, inversion": (10**4, DATA, "jaxmc.sample(key, logistic, 10**5)"),
-    "data rows, rejection": (10**4, DATA, "jaxmc.sample(key, logistic, 10**4, initial=0.0)"),
+    "data rows, rejection": (
+        10**4,
+        DATA,
+        "jaxmc.sample(key, logistic, 10**4, initial=0.0, method='laplace')",
+    ),
 }
 
 

@@ -44,7 +44,7 @@ BUILDERS = {
     "sharded": "jaxmc.sharded(jaxmc.Normal())",
 }
 OTHERS = {
-    "sample, initial=": "jaxmc.sample(key, bowl, 1000, initial=np.ones(2))",
+    "sample, laplace": "jaxmc.sample(key, bowl, 1000, initial=np.ones(2), method='laplace')",
     "find_mode": "jaxmc.find_mode(bowl, np.ones(2))",
     "tune_proposal": "jaxmc.tune_proposal(bowl, lambda s: jaxmc.Laplace(0, s), 1.0)",
     "expectation": "jaxmc.expectation(key, jnp.cos, jaxmc.Normal(), 1000)",

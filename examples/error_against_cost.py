@@ -56,7 +56,7 @@ for column, (ax, title) in enumerate(zip(axes, WIDTHS, strict=True)):
         ax.loglog(BUDGETS, error[:, column], "o-", label=name)
         print(f"{title}, {name}: {error[-1, column]:.1e} from {BUDGETS[-1]:,} evaluations")
     ax.set(xlabel="evaluations", ylabel="relative error", title=f"{title} in {DIMENSION}-D")
-axes[1].legend()
+axes[1].legend(loc="lower left")
 plt.savefig("error_against_cost.png", dpi=110)
 
 plain = errors["independent draws"][-1]

@@ -34,8 +34,9 @@ def stored(number, dtype):
 
 
 def assert_same(found, expected):
-    assert found.keys() == expected.keys()
-    for name in found:
+    newer = {name for name in found.keys() - expected.keys() if found[name] is None}
+    assert found.keys() - newer == expected.keys()  # a field added since then is left empty
+    for name in expected:
         leaves, structure = jax.tree.flatten(found[name])
         expected_leaves, expected_structure = jax.tree.flatten(expected[name])
         assert structure == expected_structure, name

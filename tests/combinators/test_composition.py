@@ -52,8 +52,7 @@ def test_mixture_gradients(key):
         return jaxmc.mixture(jnp.stack([w, 1 - w]), [jaxmc.Normal(m), jaxmc.Normal(-1.0)])
 
     assert_mean(jax.jacfwd(lambda m: build(0.3, m).sample(key, 20_000))(2.0), 0.3)
-    with pytest.raises(TypeError, match="expectation"):
-        jax.grad(lambda w: build(w, 2.0).sample(key))(0.3)
+    assert_mean(jax.jacfwd(lambda w: build(w, 2.0).sample(key, 20_000))(0.3), 3)
 
     def mean(key, w, m):
         return jaxmc.expectation(key, lambda x: x, build(w, m), 500).value

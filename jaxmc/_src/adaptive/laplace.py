@@ -35,6 +35,7 @@ class FittedProposal(LearnedProposal):
     inverse_axes: Array
     log_determinant: Array
     df: Array
+    dependence: Array
     _method = "laplace"
 
     @property

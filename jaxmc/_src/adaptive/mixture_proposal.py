@@ -32,6 +32,7 @@ class MixtureProposal(LearnedProposal):
     bend: Triangular
     curved: Ellipsoids
     shares: Array  # of the cores in one row and of their twins in another, the straight ones first
+    dependence: Array
     _method = "adaptive"
 
     @property

@@ -1,7 +1,7 @@
 """The base of samplers that keep the accepted ones among independent proposals."""
 
 import math
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -78,8 +78,9 @@ def width_of(tree: PyTree) -> int:
 class LearnedProposal(BuiltSampler):
     """A sampler fitted to a target, which has no gradient in that target's parameters."""
 
-    dependence: Array  # zero, with a derivative in whatever the target depends on
     layout: Layout = static()
+    if TYPE_CHECKING:  # each subclass's last field, since the order of stored leaves is kept
+        dependence: Array  # zero, with a derivative in whatever the target depends on
 
     @property
     def mode(self) -> PyTree:
