@@ -135,7 +135,7 @@ def test_a_pandas_column_inside_a_function():
         (lambda: jaxmc.Normal(np.zeros(2), np.ones(3)), ValueError, "broadcast"),
         (lambda: jaxmc.Normal("0"), TypeError, "loc"),
         (lambda: jaxmc.Normal(dtype=np.float64), ValueError, "x64"),
-        (lambda: jaxmc.categorical(np.ones((2, 2))), ValueError, "vmap"),
+        (lambda: jaxmc.categorical(np.ones((2, 0))), ValueError, "vector of 1 to"),
         (lambda: jaxmc.categorical([1], method="walker"), ValueError, "alias"),
         (lambda: jaxmc.uniform_in(jnp.sin, 0, 1), TypeError, "boolean"),
         (lambda: jaxmc.check(NORMAL.sample(KEY)), TypeError, "status"),

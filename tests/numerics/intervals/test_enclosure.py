@@ -17,6 +17,7 @@ import jaxmc
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.numerics.intervals import rules
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
+from jaxmc._src.tracing.log_space import shifted_exp
 
 mp.mp.dps = 50
 
@@ -85,6 +86,7 @@ UNARY = {
     "relu": (jax.nn.relu, lambda x: max(x, 0)),
     "clip": (lambda x: jax.lax.clamp(-1.0, x, 2.0), lambda x: min(max(x, -1), 2)),
     "polyval": (lambda x: jnp.polyval(jnp.array([2.0, -1, 3]), x), lambda x: 2 * x * x - x + 3),
+    "shifted_exp": (shifted_exp, mp.exp),
 }
 ROWS = np.array([[1.0, -2.0], [0.5, 3.0], [-4.0, 0.25]])
 
