@@ -25,6 +25,7 @@ from jaxmc._src.estimators.resampling import owners
 _FEWEST = 2  # evaluations, which give a hypercube a variance
 _PER_CUBE = 3  # on average, which leaves a third of a round free to be moved
 _BETA = 0.75  # the paper's damping of the allocation
+_POLE = 0.5  # an end's increment, over the mean of those near it, below which it may hold a pole
 _INCREMENTS = 3  # times the root of a round's size: more would be noisier, and slower to move
 
 
@@ -72,6 +73,21 @@ def _refined(edges: Array, squares: Array, damping: Array) -> Array:
     return jnp.where(jnp.isfinite(moved).all() & (squares.sum() > 0), moved, edges)
 
 
+def _eased(across: Array, increment: Array, edges: Array) -> tuple[Array, Array]:
+    """The way across each increment, and its slope. It is a fourth power next to a pole.
+
+    A linear map leaves a pole of power 1/2 an infinite variance, and so no honest error.
+    """
+    widths = jnp.diff(edges)
+    near = max(widths.shape[1] // 8, 2)
+    has_low = widths[:, :1] < _POLE * widths[:, :near].mean(1, keepdims=True)
+    has_high = widths[:, -1:] < _POLE * widths[:, -near:].mean(1, keepdims=True)
+    at_low, at_high = has_low & (increment == 0), has_high & (increment == widths.shape[1] - 1)
+    from_end = jnp.where(at_low, across, 1 - across)
+    eased = jnp.where(at_low, from_end**4, jnp.where(at_high, 1 - from_end**4, across))
+    return eased, jnp.where(at_low | at_high, 4 * from_end**3, 1)
+
+
 def run_round(
     stream: Stream, integrand: Callable[[Array], Array], grid: Grid, size: int, damping: Array
 ) -> tuple[Round, Grid]:
@@ -101,8 +117,9 @@ def run_round(
     increment = jnp.minimum(position.astype(jnp.int32), num_increments - 1)
     flat = increment + num_increments * indices((num_dims, 1))
     start, width = keep(take((grid.edges[:, :-1].ravel(), jnp.diff(grid.edges).ravel()), flat))
-    points = start + width * (position - increment.astype(dtype))
-    values = keep(integrand(points) * (width * num_increments).prod(0, keepdims=True))
+    across, slope = _eased(position - increment.astype(dtype), increment, grid.edges)
+    jacobian = (width * slope * num_increments).prod(0, keepdims=True)
+    values = keep(integrand(start + width * across) * jacobian)
 
     def by_cube(terms: Array) -> Array:
         return jax.ops.segment_sum(terms.T, cube, num_cubes, indices_are_sorted=True).T
