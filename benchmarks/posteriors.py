@@ -11,7 +11,7 @@ import jaxmc
 from benchmarks.chains import smallest_ess
 from benchmarks.harness import in_new_process, medians, seconds
 from jaxmc._src.core.target import support_ends
-from tests.posteriors import POSTERIORS, Posterior, logistic_regression
+from tests.posteriors.cases import POSTERIORS, Posterior, logistic_regression
 
 NUM_DRAWS = 10_000
 

@@ -1,12 +1,9 @@
 """Monte Carlo samplers and estimators for log-densities written in JAX."""
 
 from jaxmc import classic, extend, interop, plot
-from jaxmc._src.adaptive.fit import fit_proposal
-from jaxmc._src.adaptive.front_door import from_logdensity, sample
-from jaxmc._src.adaptive.integrate import integrate
-from jaxmc._src.adaptive.laplace import find_mode
-from jaxmc._src.adaptive.rare_event import tail_probability
-from jaxmc._src.adaptive.tune import tune_proposal
+from jaxmc._src.adapters.custom import Custom
+from jaxmc._src.adapters.foreign import as_sampler
+from jaxmc._src.adapters.inverse_cdf import inverse_cdf
 from jaxmc._src.base.status import SamplingError, SamplingWarning, Status, check
 from jaxmc._src.combinators.compose import compose
 from jaxmc._src.combinators.mixture import mixture
@@ -17,10 +14,7 @@ from jaxmc._src.combinators.truncate import truncate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.sobol import sobol
-from jaxmc._src.distributions.adapters import as_sampler
-from jaxmc._src.distributions.categorical import categorical
 from jaxmc._src.distributions.counts import Binomial, Geometric, NegativeBinomial, Poisson
-from jaxmc._src.distributions.custom import Custom
 from jaxmc._src.distributions.elementary import (
     Cauchy,
     Exponential,
@@ -30,8 +24,6 @@ from jaxmc._src.distributions.elementary import (
     Uniform,
 )
 from jaxmc._src.distributions.gamma import Beta, ChiSquared, Gamma, StudentT
-from jaxmc._src.distributions.histogram import histogram, tabulated
-from jaxmc._src.distributions.inverse_cdf import inverse_cdf
 from jaxmc._src.distributions.multinomial import Multinomial
 from jaxmc._src.distributions.multivariate import (
     Dirichlet,
@@ -45,6 +37,8 @@ from jaxmc._src.estimators.conditional import conditional_mc, random_sum_cdf
 from jaxmc._src.estimators.estimate import Estimate
 from jaxmc._src.estimators.expectation import expectation
 from jaxmc._src.estimators.importance import importance, sir
+from jaxmc._src.estimators.integrate.integrate import integrate
+from jaxmc._src.estimators.rare_events.rare_event import tail_probability
 from jaxmc._src.estimators.resampling import resample
 from jaxmc._src.estimators.strata import Strata, grid_strata, quantile_strata
 from jaxmc._src.estimators.stratified import stratified, systematic
@@ -54,6 +48,10 @@ from jaxmc._src.mcmc.chains import Chains
 from jaxmc._src.mcmc.gibbs import gibbs
 from jaxmc._src.mcmc.metropolis import metropolis
 from jaxmc._src.mcmc.run import run_chains
+from jaxmc._src.posteriors.front_door import from_logdensity, sample
+from jaxmc._src.proposals.fit import fit_proposal
+from jaxmc._src.proposals.laplace import find_mode
+from jaxmc._src.proposals.tune import tune_proposal
 from jaxmc._src.samplers.ars.ars import ars
 from jaxmc._src.samplers.certified.certified import certified
 from jaxmc._src.samplers.inversion.discrete import discrete
@@ -63,6 +61,8 @@ from jaxmc._src.samplers.rejection.bound import Bound
 from jaxmc._src.samplers.rejection.monahan import monahan
 from jaxmc._src.samplers.rejection.ratio_of_uniforms import ratio_of_uniforms
 from jaxmc._src.samplers.rejection.rejection import find_bound, rejection
+from jaxmc._src.tables.categorical import categorical
+from jaxmc._src.tables.histogram import histogram, tabulated
 
 __version__ = "0.1.0"
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import brief
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.distributions.adapters import sampler_argument
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -52,7 +52,7 @@ def from_numpyro(model: Callable[..., object], *args: object, **kwargs: object) 
     """
     require_callable("model", model)
     import_extra("numpyro", "numpyro")
-    from jaxmc._src.adaptive.numpyro_model import posterior_of
+    from jaxmc._src.interop.numpyro_model import posterior_of
 
     return posterior_of(model, args, kwargs)
 
@@ -81,7 +81,7 @@ def to_numpyro(sampler: Sampler, *, support: "Constraint | None" = None) -> "Dis
     if not hasattr(sampler.event, "shape"):
         raise TypeError(f"A NumPyro site holds one array, but the sampler draws {sampler.event}.")
     import_extra("numpyro", "numpyro")
-    from jaxmc._src.distributions.numpyro_site import SamplerDistribution
+    from jaxmc._src.interop.numpyro_site import SamplerDistribution
 
     return SamplerDistribution(sampler, support)
 

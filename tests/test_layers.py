@@ -13,6 +13,8 @@ LAYERS = [
     "core",
     "numerics",
     "distributions",
+    "tables",
+    "adapters",
     "combinators",
     "samplers/certified",
     "samplers/inversion",
@@ -20,7 +22,9 @@ LAYERS = [
     "samplers/rejection",
     "estimators",
     "mcmc",
-    "adaptive",
+    "proposals",
+    "posteriors",
+    "interop",
     "conformance",
 ]
 ORACLES = {"scipy", "mpmath", "blackjax", "distrax", "tensorflow_probability"}

@@ -24,9 +24,11 @@ _KINDS: dict[str, Any] = {}
 # Modules that pickles of format 1 name, and that no longer exist.
 _FORMAT_1_MODULES = (
     "core.status",
+    "distributions.categorical",
     "distributions.components",
     "distributions.mixture",
     "distributions.order_statistic",
+    "distributions.tables",
     "numerics.flat",
     "rejection",
     "rejection.bound",

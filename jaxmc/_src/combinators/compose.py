@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome
@@ -13,7 +14,6 @@ from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.derivatives import refuse_gradient

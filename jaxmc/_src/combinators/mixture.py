@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.settings import entry_point
@@ -21,10 +22,9 @@ from jaxmc._src.core.gradients import implicit_quantile, nan_gradient_where, ref
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, lacks, per_draw
 from jaxmc._src.core.target import support_ends
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.distributions.base import Distribution
-from jaxmc._src.distributions.categorical import Categorical, as_weights, build_categorical
 from jaxmc._src.numerics.search import quantile_from_tails
+from jaxmc._src.tables.categorical import Categorical, as_weights, build_categorical
 from jaxmc._src.tracing.derivatives import (
     NO_PATHWISE_GRADIENT,
     RefusedGradientError,

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.adapters.custom import nan_report
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats
 from jaxmc._src.base.settings import entry_point
@@ -16,8 +18,6 @@ from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, require_icdf
-from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.gamma import Beta
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.quadrature.tails import tail_quantile

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.devices import is_sharded
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.storage import NotStorableError
@@ -16,7 +17,6 @@ from jaxmc._src.core.composed import Composed, Runner, Scored, Wrapper
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.distributions.adapters import sampler_argument
 
 
 def as_mesh(mesh: Any) -> Mesh:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.adapters.custom import nan_report
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import ArrayLike
@@ -20,8 +22,6 @@ from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.gradients import nan_gradient_where, refusals_of, refuse_moving_support
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, lacks, per_draw
-from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.tracing.capture import Function, capture
 

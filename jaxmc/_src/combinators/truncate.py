@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array
 from jaxmc._src.base.settings import entry_point
@@ -18,7 +19,6 @@ from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.precision import DOUBTFUL, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import MissingMemberError, Sampler, known_support
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.numerics.floats import inner_ends, saturated
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.search import range_of, search_quantile

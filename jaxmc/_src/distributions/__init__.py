@@ -1,1 +1,1 @@
-"""Named and discrete distributions, composition, and adapters for other libraries."""
+"""Named laws."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend import control
 from jaxmc._src.base.arguments import ArrayLike, as_array, require_callable
 from jaxmc._src.base.settings import entry_point
@@ -19,7 +20,6 @@ from jaxmc._src.core.gradients import gradient_only, in_forward_mode
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand
 from jaxmc._src.estimators.expectation import estimate_mean, expectation
 from jaxmc._src.estimators.job import Job, as_num_samples

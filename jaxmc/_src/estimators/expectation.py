@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend import control as loops
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
@@ -24,7 +25,6 @@ from jaxmc._src.combinators.sharded import as_mesh
 from jaxmc._src.core.composed import Runner, draw_scored
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.estimators.control import controlled
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.estimators.job import MAX_SAMPLES, Job, as_tolerances, warn_of_budget

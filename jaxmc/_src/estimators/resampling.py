@@ -16,9 +16,9 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_faile
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.distributions.categorical import as_weights
-from jaxmc._src.distributions.tables import GuideTable
 from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sum
+from jaxmc._src.tables.categorical import as_weights
+from jaxmc._src.tables.draws import GuideTable
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.adapters.custom import nan_report
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count, require_callable
 from jaxmc._src.base.settings import entry_point
@@ -20,10 +22,8 @@ from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, require_icdf
-from jaxmc._src.distributions.adapters import sampler_argument
-from jaxmc._src.distributions.categorical import as_weights
-from jaxmc._src.distributions.custom import nan_report
 from jaxmc._src.distributions.elementary import Uniform
+from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 MAX_STRATA = 2**26  # so that ten pilot draws for each stay below 2^30

@@ -27,7 +27,6 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.precision import CEILING, with_float64
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.distributions.categorical import as_weights
 from jaxmc._src.estimators.estimate import (
     Estimate,
     capture_integrand,
@@ -38,6 +37,7 @@ from jaxmc._src.estimators.estimate import (
 from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.pareto import smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, vet_log_weights
+from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 

@@ -29,7 +29,6 @@ from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import retry
 from jaxmc._src.core.target import Target, TargetSampler
-from jaxmc._src.distributions.tables import AliasTable
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
 from jaxmc._src.samplers.certified.cell_checks import require_usable
 from jaxmc._src.samplers.certified.cells import (
@@ -39,6 +38,7 @@ from jaxmc._src.samplers.certified.cells import (
     log_sum,
     require_certifiable,
 )
+from jaxmc._src.tables.draws import AliasTable
 
 _pick_cell = computed_once(AliasTable.pick)
 

@@ -26,10 +26,10 @@ from jaxmc._src.core.info import Info
 from jaxmc._src.core.precision import NUM_PROBES, Noise, evenly_by_weight, vetted
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, support_ends
-from jaxmc._src.distributions.categorical import Categorical, build_categorical
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.quadrature.partition import as_hints, default_tolerance
 from jaxmc._src.samplers.inversion.integer_search import BLOCK, find_blocks, integer_range
+from jaxmc._src.tables.categorical import Categorical, build_categorical
 from jaxmc._src.tracing.capture import capture_on_integers, in_log_space
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike
@@ -18,7 +19,6 @@ from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler, draw_from
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler
 from jaxmc._src.tracing.capture import Function, capture_on_integers
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.chunks import with_block_size
 from jaxmc._src.base.arguments import as_count
 from jaxmc._src.base.layout import Layout
@@ -21,7 +22,6 @@ from jaxmc._src.core.loop import Proposals, collect_adapting, offence
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler
 from jaxmc._src.core.target import Target
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 

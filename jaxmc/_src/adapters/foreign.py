@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._src.adapters.custom import Custom
+from jaxmc._src.adapters.foreign_supports import is_supported, library_of
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import PyTree, brief, static
 from jaxmc._src.base.trees import has_nan
 from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf, lacks
-from jaxmc._src.distributions.custom import Custom
-from jaxmc._src.distributions.foreign_supports import is_supported, library_of
 from jaxmc._src.tracing.capture import Function, capture
 
 

@@ -15,9 +15,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxmc._src.adaptive.mixture_proposal import MixtureProposal
-from jaxmc._src.adaptive.student_mixture import CORE, Assignment, Fit, reseeded
-from jaxmc._src.adaptive.triangular import Triangular, fit_triangular
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
@@ -27,6 +24,9 @@ from jaxmc._src.base.trees import select
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
+from jaxmc._src.proposals.mixture_proposal import MixtureProposal
+from jaxmc._src.proposals.student_mixture import CORE, Assignment, Fit, reseeded
+from jaxmc._src.proposals.triangular import Triangular, fit_triangular
 from jaxmc._src.samplers.rejection.weighing import num_weighed, weigh
 
 MOST_TEMPERED = 64  # coordinates; with more, draws cannot teach a covariance what the Hessian knows

@@ -19,8 +19,8 @@ from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.precision import with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.distributions.gridded import Corners, Gridded, Place, blend
-from jaxmc._src.distributions.tables import AliasTable
+from jaxmc._src.tables.draws import AliasTable
+from jaxmc._src.tables.gridded import Corners, Gridded, Place, blend
 from jaxmc._src.tracing.derivatives import differentiate_as
 
 G = TypeVar("G", bound=Gridded)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmc._src.adapters.custom import UserSampler, capture_log_prob, nan_report
+from jaxmc._src.adapters.foreign import from_tail
 from jaxmc._src.base.arguments import ArrayLike, float_dtype, require_callable
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
-from jaxmc._src.distributions.adapters import from_tail
-from jaxmc._src.distributions.custom import UserSampler, capture_log_prob, nan_report
 from jaxmc._src.tracing.capture import as_scalar, capture
 
 

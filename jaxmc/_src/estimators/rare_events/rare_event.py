@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr
 
-from jaxmc._src.adaptive.splitting import CHAIN_LENGTH, Evaluate, Particles, Population, split
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep, keep_threads
@@ -35,10 +35,16 @@ from jaxmc._src.core.composed import Runner, num_uniforms
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import MissingMemberError, Sampler, draw_from, joint_log_density
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.estimators.estimate import Estimate
 from jaxmc._src.estimators.job import MAX_SAMPLES
 from jaxmc._src.estimators.moments import Moments
+from jaxmc._src.estimators.rare_events.splitting import (
+    CHAIN_LENGTH,
+    Evaluate,
+    Particles,
+    Population,
+    split,
+)
 from jaxmc._src.numerics.search import rank
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.derivatives import refuse_gradient

@@ -11,8 +11,8 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxmc._src.adaptive.front_door import Reshaped, from_logdensity
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.posteriors.front_door import Reshaped, from_logdensity
 
 Sites = dict[str, Array]
 

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxmc._src.adaptive.student_mixture import CORE, TWIN, Ellipsoids, draw_standard
-from jaxmc._src.adaptive.triangular import Triangular
-from jaxmc._src.adaptive.unbounding import Unbounding
 from jaxmc._src.backend.fusion import computed_once, keep
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
 from jaxmc._src.numerics.search import rank
+from jaxmc._src.proposals.student_mixture import CORE, TWIN, Ellipsoids, draw_standard
+from jaxmc._src.proposals.triangular import Triangular
+from jaxmc._src.proposals.unbounding import Unbounding
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal
 
 

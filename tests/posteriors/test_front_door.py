@@ -6,9 +6,10 @@ import scipy.stats as st
 
 import jaxmc
 from jaxmc._src.conformance.statistics import assert_fits
-from tests import posteriors, targets
+from tests import targets
 from tests.checks import assert_estimate, assert_mean, fails_with
-from tests.posteriors import POSTERIORS
+from tests.posteriors import cases
+from tests.posteriors.cases import POSTERIORS
 
 # Fits run for seconds, so they are tested with the optimiser on.
 fitted = lambda test: pytest.mark.slow(pytest.mark.optimized(test))
@@ -40,7 +41,7 @@ def test_posteriors_and_their_evidence(name, key, dtype):
 def test_logistic_regression_agrees_with_nuts(key, lenient_ranks):
     import numpyro.infer
 
-    logdensity = posteriors.logistic_regression()
+    logdensity = cases.logistic_regression()
     sampler = jaxmc.from_logdensity(logdensity, initial=np.zeros(25))
     nuts = numpyro.infer.NUTS(potential_fn=lambda x: -logdensity(x))
     mcmc = numpyro.infer.MCMC(nuts, num_warmup=500, num_samples=10_000, progress_bar=False)
@@ -55,7 +56,7 @@ def test_logistic_regression_agrees_with_nuts(key, lenient_ranks):
     ("logdensity", "initial", "support"),
     [
         (lambda x: -jnp.abs(x).sum(), np.zeros(100), None),
-        (*(centered := posteriors.eight_schools(is_centered=True))[:2], centered.support),
+        (*(centered := cases.eight_schools(is_centered=True))[:2], centered.support),
     ],
     ids=["100 Laplace", "centred schools"],
 )
@@ -79,7 +80,7 @@ def test_a_hint_finds_a_remote_needle(key):
 @pytest.mark.whole
 def test_it_builds_under_jit_and_vmap_and_a_bad_lane_fails_alone(key):
     def draw(weight):
-        case = posteriors.two_modes(np.full(2, 3.0), weight)
+        case = cases.two_modes(np.full(2, 3.0), weight)
         sampler = jaxmc.from_logdensity(case.logdensity, (np.full(2, -9), 9))
         assert sampler.method == "adaptive"
         return sampler.sample_with_info(key, 5000)

@@ -9,12 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._src.adaptive.laplace import DEGREES_OF_FREEDOM, FittedProposal, fit_laplace
-from jaxmc._src.adaptive.mixture_proposal import MixtureProposal
-from jaxmc._src.adaptive.student_mixture import Ellipsoids
-from jaxmc._src.adaptive.tempering import MOST_TEMPERED, num_components, temper, with_shares
-from jaxmc._src.adaptive.triangular import Triangular
-from jaxmc._src.adaptive.unbounding import Unbounding, log_slope
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, Support, as_array, as_point, require_choice
 from jaxmc._src.base.layout import Layout
@@ -25,6 +19,12 @@ from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize.newton import FlatTarget
+from jaxmc._src.proposals.laplace import DEGREES_OF_FREEDOM, FittedProposal, fit_laplace
+from jaxmc._src.proposals.mixture_proposal import MixtureProposal
+from jaxmc._src.proposals.student_mixture import Ellipsoids
+from jaxmc._src.proposals.tempering import MOST_TEMPERED, num_components, temper, with_shares
+from jaxmc._src.proposals.triangular import Triangular
+from jaxmc._src.proposals.unbounding import Unbounding, log_slope
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, dependence_on
 from jaxmc._src.tracing.capture import capture_scalar
 

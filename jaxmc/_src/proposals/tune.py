@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import (
@@ -31,7 +32,6 @@ from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.target import Target
-from jaxmc._src.distributions.adapters import sampler_argument
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, search_bound, widen
 from jaxmc._src.samplers.rejection.ratio import center_and_scale

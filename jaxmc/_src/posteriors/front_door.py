@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._src.adaptive.fit import as_starts, fit_proposal
-from jaxmc._src.adaptive.unbounding import Unbounding
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import (
     ArrayLike,
@@ -30,6 +28,8 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.numerics.optimize.newton import FlatTarget
+from jaxmc._src.proposals.fit import as_starts, fit_proposal
+from jaxmc._src.proposals.unbounding import Unbounding
 from jaxmc._src.samplers.certified.cells import require_certifiable
 from jaxmc._src.samplers.certified.certified import certified
 from jaxmc._src.samplers.inversion.numerical import inversion

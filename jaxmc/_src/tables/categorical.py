@@ -21,9 +21,9 @@ from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients
 from jaxmc._src.distributions.base import at_rank
-from jaxmc._src.distributions.tables import AliasTable, GuideTable, SumTree
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.search import first_where
+from jaxmc._src.tables.draws import AliasTable, GuideTable, SumTree
 
 MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 

@@ -14,8 +14,8 @@ from jaxmc._src.base.storage import storable
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.first_word import look_up, map_first_words
 from jaxmc._src.core.random import Bits, Stream
-from jaxmc._src.distributions.alias_pairs import pair_up
 from jaxmc._src.numerics.fixed_point import Fixed, apportion
+from jaxmc._src.tables.alias_pairs import pair_up
 
 _FAN = 8  # weights under each leaf of a tree of sums
 _MOST_FOR_A_WORD = 2**18  # slots, for which 32 bits leave 1 draw in 8000 unsettled

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._src.adaptive.vegas import Grid, Round, run_round
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import block_size
 from jaxmc._src.backend.compilation import compiled
@@ -29,6 +28,7 @@ from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import select
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
+from jaxmc._src.estimators.integrate.vegas import Grid, Round, run_round
 from jaxmc._src.estimators.job import (
     MAX_SAMPLES,
     as_tolerances,

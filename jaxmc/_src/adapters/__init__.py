@@ -1,0 +1,1 @@
+"""Other libraries' laws, and users' own functions, as samplers."""

@@ -1,0 +1,1 @@
+"""Integrals of a function, by an adaptive map."""

@@ -1,0 +1,1 @@
+"""The front door, and the ladder of methods behind it."""

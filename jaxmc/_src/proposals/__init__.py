@@ -1,0 +1,1 @@
+"""Each way to fit a proposal to a target."""

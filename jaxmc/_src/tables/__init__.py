@@ -1,0 +1,1 @@
+"""Laws given by a table of weights."""
