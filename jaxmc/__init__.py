@@ -11,6 +11,7 @@ from jaxmc._src.combinators.order_statistic import order_statistic
 from jaxmc._src.combinators.sharded import sharded
 from jaxmc._src.combinators.transform import transform
 from jaxmc._src.combinators.truncate import truncate
+from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.sobol import sobol
@@ -34,7 +35,6 @@ from jaxmc._src.distributions.truncated_multivariate import TruncatedMultivariat
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
 from jaxmc._src.distributions.von_mises import VonMises
 from jaxmc._src.estimators.conditional import conditional_mc, random_sum_cdf
-from jaxmc._src.estimators.estimate import Estimate
 from jaxmc._src.estimators.expectation import expectation
 from jaxmc._src.estimators.importance import importance, sir
 from jaxmc._src.estimators.integrate.integrate import integrate

@@ -14,9 +14,9 @@ from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import check
 from jaxmc._src.base.struct import PyTree, brief
+from jaxmc._src.core.estimate import normal_multiplier
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler, joint_log_density
-from jaxmc._src.estimators.estimate import normal_multiplier
 from jaxmc._src.estimators.summary import coordinate_name
 from jaxmc._src.estimators.weighted import WeightedSamples
 from jaxmc._src.tracing.capture import capture_scalar

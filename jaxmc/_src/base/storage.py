@@ -29,6 +29,7 @@ _FORMAT_1_MODULES = (
     "distributions.mixture",
     "distributions.order_statistic",
     "distributions.tables",
+    "estimators.estimate",
     "numerics.flat",
     "rejection",
     "rejection.bound",

@@ -16,11 +16,11 @@ from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, scalar, unflatten_leading
 from jaxmc._src.core.composed import Composed, Runner, Scored
+from jaxmc._src.core.estimate import Estimate, capture_integrand
 from jaxmc._src.core.gradients import gradient_only, in_forward_mode
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.estimators.estimate import Estimate, capture_integrand
 from jaxmc._src.estimators.expectation import estimate_mean, expectation
 from jaxmc._src.estimators.job import Job, as_num_samples
 

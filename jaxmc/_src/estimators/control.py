@@ -20,9 +20,9 @@ from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import is_eager, warn
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import size_of
+from jaxmc._src.core.estimate import Estimate, capture_integrand, spread_of
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
-from jaxmc._src.estimators.estimate import Estimate, capture_integrand, spread_of
 from jaxmc._src.estimators.job import Job
 from jaxmc._src.numerics.floats import with_gradient_of
 from jaxmc._src.tracing.capture import Function

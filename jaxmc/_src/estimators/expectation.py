@@ -23,10 +23,10 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import float_type_of, indices, take
 from jaxmc._src.combinators.sharded import as_mesh
 from jaxmc._src.core.composed import Runner, draw_scored
+from jaxmc._src.core.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.control import controlled
-from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.estimators.job import MAX_SAMPLES, Job, as_tolerances, warn_of_budget
 from jaxmc._src.estimators.moments import Moments
 from jaxmc._src.estimators.quasi import SobolJob, sobol_mean

@@ -16,9 +16,9 @@ from jaxmc._src.base.status import Outcome, Status, fail_if, warn
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import indices, size_of
 from jaxmc._src.combinators.sharded import on_each_device
+from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.estimators.estimate import Estimate
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 

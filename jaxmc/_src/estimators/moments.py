@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.backend.vectors import map_columns
-from jaxmc._src.estimators.estimate import root, spread_of
+from jaxmc._src.core.estimate import root, spread_of
 
 
 class Moments(NamedTuple):

@@ -16,16 +16,16 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.composed import Runner
-from jaxmc._src.core.gradients import gradient_only
-from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.estimators.estimate import (
+from jaxmc._src.core.estimate import (
     Estimate,
     capture_integrand,
     fail_unless_finite,
     root,
     spread_of,
 )
+from jaxmc._src.core.gradients import gradient_only
+from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.job import as_num_samples, guard_thresholds
 from jaxmc._src.estimators.resampling import owners
 from jaxmc._src.estimators.strata import Strata, quantile_strata

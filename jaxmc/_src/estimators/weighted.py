@@ -23,17 +23,17 @@ from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, warn
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import expand, select, take
-from jaxmc._src.core.gradients import gradient_only
-from jaxmc._src.core.info import Info
-from jaxmc._src.core.precision import CEILING, with_float64
-from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.estimators.estimate import (
+from jaxmc._src.core.estimate import (
     Estimate,
     capture_integrand,
     fail_unless_finite,
     root,
     spread_of,
 )
+from jaxmc._src.core.gradients import gradient_only
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.precision import CEILING, with_float64
+from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.pareto import smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, vet_log_weights

@@ -14,14 +14,14 @@ from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.status import checked, mask_failed, warn
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import float_type_of, holds_floats
-from jaxmc._src.core.info import Result
-from jaxmc._src.estimators.estimate import (
+from jaxmc._src.core.estimate import (
     Estimate,
     capture_integrand,
     fail_unless_finite,
     root,
     spread_of,
 )
+from jaxmc._src.core.info import Result
 from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.summary import Summary, coordinate_name, summary
 from jaxmc._src.mcmc.diagnostics import (

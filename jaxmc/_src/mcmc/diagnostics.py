@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxmc._src.estimators.estimate import spread_of
+from jaxmc._src.core.estimate import spread_of
 
 FEWEST_DRAWS = 4  # two for each half of a chain, which then has a variance
 

@@ -26,8 +26,8 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import select
+from jaxmc._src.core.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.estimators.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.estimators.integrate.vegas import Grid, Round, run_round
 from jaxmc._src.estimators.job import (
     MAX_SAMPLES,

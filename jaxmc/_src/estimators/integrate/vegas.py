@@ -19,8 +19,8 @@ from jaxmc._src.backend.fusion import computed_once, keep
 from jaxmc._src.backend.vectors import product
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, take
+from jaxmc._src.core.estimate import root, spread_of
 from jaxmc._src.core.random import Stream
-from jaxmc._src.estimators.estimate import root, spread_of
 from jaxmc._src.estimators.resampling import owners
 
 _FEWEST = 2  # evaluations, which give a hypercube a variance
