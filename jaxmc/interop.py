@@ -1,10 +1,10 @@
-"""Bridges to NumPyro, which is imported only when they are used.
+"""Bridges to NumPyro and ArviZ, which are imported only when they are used.
 
 The other direction needs no bridge: any argument that takes a sampler also takes a distribution of
 NumPyro, Distrax or TFP.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,25 +12,94 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.adapters.foreign import sampler_argument
-from jaxmc._src.base.arguments import require_callable
+from jaxmc._src.base.arguments import ArrayLike, as_host_tree, require_callable
 from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.struct import brief
+from jaxmc._src.base.status import warn
+from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.mcmc.chains import as_arviz
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
     from numpyro.distributions.constraints import Constraint
 
-__all__ = ["from_numpyro", "numpyro_gibbs_fn", "to_numpyro"]
+__all__ = ["from_numpyro", "numpyro_gibbs_fn", "numpyro_posterior", "to_arviz", "to_numpyro"]
+
+
+_PARAM = (
+    "The site {name!r} is a numpyro.param, which has no prior and so no posterior. {effect}Make it "
+    "a numpyro.sample, or give it a value with numpyro.handlers.substitute."
+)
+
+
+@entry_point
+def numpyro_posterior(
+    model: Callable[..., object],
+    args: Sequence[object] = (),
+    kwargs: Mapping[str, object] | None = None,
+    *,
+    initial: Mapping[str, ArrayLike] | None = None,
+    hints: Sequence[Mapping[str, ArrayLike]] = (),
+    tolerance: float | None = None,
+    method: str | None = None,
+    progress: bool = False,
+    **options: object,
+) -> Sampler:
+    """The posterior of a NumPyro model, as a sampler of independent draws.
+
+    It is `jaxmc.from_logdensity` of the model's log-joint in NumPyro's unconstrained coordinates.
+    An observation outside a support that depends on a latent site has zero likelihood, and one
+    outside a fixed support is an error.
+
+    Args:
+        model: a model whose latent sites are all continuous.
+        args: a tuple of the model's arguments.
+        kwargs: a dict of its keyword arguments.
+        initial: values of some or all latent sites, in their own constrained spaces, to start
+            from. The other sites start at their priors' means.
+        hints: a list of such dicts, at narrow or distant modes.
+        tolerance: as in `from_logdensity`.
+        method: as in `from_logdensity`.
+        progress: show progress bars, if the call is eager.
+        **options: passed to `from_logdensity`, such as `num_scouts`.
+
+    Returns:
+        A sampler of dicts of the latent and deterministic sites, with `method`, `total_variation`
+        and `log_evidence`, an `Estimate` of the log of the marginal likelihood.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def coin(heads):
+        ...     p = numpyro.sample("p", dist.Uniform())
+        ...     numpyro.deterministic("odds", p / (1 - p))
+        ...     numpyro.sample("heads", dist.Binomial(10, p), obs=heads)
+        >>> posterior = jaxmc.interop.numpyro_posterior(coin, (8,))
+        >>> print(sorted(posterior.sample(key, 10)), f"{jnp.exp(-posterior.log_evidence.value):.1f}")
+        ['odds', 'p'] 11.0
+    """
+    require_callable("model", model)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (data,), not {type(args).__name__}.")
+    if not isinstance(kwargs, Mapping | None):
+        raise TypeError(f"kwargs must be a dict, not {type(kwargs).__name__}.")
+    import_extra("numpyro", "numpyro")
+    from jaxmc._src.interop.numpyro_model import Model
+    from jaxmc._src.interop.numpyro_posterior import posterior_of
+
+    def refuse(name: str) -> None:
+        raise TypeError(_PARAM.format(name=name, effect=""))
+
+    options |= {"tolerance": tolerance, "method": method, "progress": progress}
+    bound = Model(model, tuple(args), kwargs or {}, refuse)
+    return posterior_of(bound, initial, hints, has_deterministic=True, **options)  # type: ignore[arg-type]
 
 
 @entry_point
 def from_numpyro(model: Callable[..., object], *args: object, **kwargs: object) -> Sampler:
-    """The posterior of a NumPyro model, as a sampler of independent draws.
+    """The short form of `numpyro_posterior`, whose draws hold the latent sites only.
 
-    It is `jaxmc.from_logdensity` of the model's log-joint in NumPyro's unconstrained coordinates,
-    started from the priors' medians.
+    A `numpyro.param` site stays at its initial value, with a warning.
 
     Args:
         model: a model whose latent sites are all continuous.
@@ -38,8 +107,8 @@ def from_numpyro(model: Callable[..., object], *args: object, **kwargs: object) 
         **kwargs: its keyword arguments.
 
     Returns:
-        A sampler of dicts of the latent sites, each in its own constrained space, with `method`
-        and `total_variation`.
+        A sampler of dicts of the latent sites, each in its own constrained space, with `method`,
+        `total_variation` and `log_evidence`.
 
     Examples:
         >>> import numpyro, numpyro.distributions as dist
@@ -52,9 +121,33 @@ def from_numpyro(model: Callable[..., object], *args: object, **kwargs: object) 
     """
     require_callable("model", model)
     import_extra("numpyro", "numpyro")
-    from jaxmc._src.interop.numpyro_model import posterior_of
+    from jaxmc._src.interop.numpyro_model import Model
+    from jaxmc._src.interop.numpyro_posterior import posterior_of
 
-    return posterior_of(model, args, kwargs)
+    def hold(name: str) -> None:
+        warn(_PARAM.format(name=name, effect="It stays at its initial value. "))
+
+    return posterior_of(Model(model, args, kwargs, hold), None, (), has_deterministic=False)
+
+
+@entry_point
+def to_arviz(draws: PyTree) -> Any:
+    """Independent draws as ArviZ's posterior group, in one chain.
+
+    Args:
+        draws: an array, which is named `x`, or a pytree of arrays, along one leading axis.
+
+    Examples:
+        >>> data = jaxmc.interop.to_arviz({"a": jaxmc.Normal().sample(key, 100)})
+        >>> data.posterior["a"].shape
+        (1, 100)
+    """
+    draws = as_host_tree("draws", draws)
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(draws)}
+    if len(sizes) != 1 or () in sizes:
+        shapes = jax.tree.map(jnp.shape, draws)
+        raise ValueError(f"draws must share one leading axis, but their shapes are {shapes}.")
+    return as_arviz(jax.tree.map(lambda leaf: leaf[None], draws))
 
 
 @entry_point

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
+import scipy.stats
 from jax.scipy import special, stats
 
 from tests import targets
@@ -152,4 +154,46 @@ POSTERIORS = {
     "funnel in 10-D": funnel(10),
     "eight schools": eight_schools(is_centered=False),
     "pumps": Posterior(pumps, np.ones(12), lambda x: x, PUMPS.exact, (0, None)),
+}
+
+
+def normal_mixture(weights, centers, widths):
+    """Normalised, and started at the origin. A draw belongs to its most probable component."""
+    weights, centers, widths = map(np.array, (weights, centers, widths))
+
+    def terms(x, normal=stats.norm):
+        return np.log(weights) + normal.logpdf(x[..., None, :], centers, widths[:, None]).sum(-1)
+
+    def responsibilities(x):
+        return scipy.special.softmax(terms(x, scipy.stats.norm), axis=-1)
+
+    logdensity = lambda x: special.logsumexp(terms(x))
+    return Posterior(logdensity, np.zeros(centers.shape[1]), responsibilities, weights, None, 0.0)
+
+
+def three_modes(center):
+    return normal_mixture([0.3, 0.3, 0.4], [[0] * 6, center, [3, 3, -3, -3, 0, 0]], [0.6, 0.3, 1.2])
+
+
+def ill_conditioned():
+    """Deviations from 1e-4 to 1e4, in pairs with a correlation of 0.9999."""
+    pair = np.linalg.cholesky([[1, 0.9999], [0.9999, 1]])
+    whiten = np.linalg.inv(np.logspace(-4, 4, 8)[:, None] * np.kron(np.eye(4), pair))
+
+    def products(x):
+        z = x @ whiten.T
+        return (z[:, :, None] * z[:, None]).reshape(len(x), -1)
+
+    logdensity = lambda x: -jnp.sum((whiten @ x) ** 2) / 2
+    log_evidence = 4 * np.log(2 * np.pi) - np.linalg.slogdet(whiten)[1]
+    return Posterior(logdensity, np.zeros(8), products, np.eye(8).ravel(), None, log_evidence)
+
+
+POSTERIORS |= {
+    "narrow mode in 5-D": normal_mixture([0.6, 0.4], [[0] * 5, [4] * 5], [1, 0.3]),
+    "three modes in 6-D": three_modes([0, 0, 0, 7, 0, 5]),
+    "three other modes in 6-D": three_modes([-5, 0, 5, 0, -5, 0]),
+    "wide halo": normal_mixture([0.95, 0.05], np.zeros((2, 4)), [1, 10]),
+    "faint, wider halo": normal_mixture([0.99, 0.01], np.zeros((2, 3)), [1, 100]),
+    "ill-conditioned": ill_conditioned(),
 }

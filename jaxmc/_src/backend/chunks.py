@@ -34,17 +34,21 @@ def with_block_size(form: Callable[[int], T], num_draws: int, width: int) -> T:
     return form(small) if small == large else by_platform(lambda: form(small), lambda: form(large))
 
 
-def map_in_chunks(fn: Callable[[Any], T], xs: PyTree, width: int) -> T:
+def map_in_chunks(
+    fn: Callable[[Any], T], xs: PyTree, width: int, vmap: Callable[..., Any] = jax.vmap
+) -> T:
     """`vmap(fn)(xs)` in bounded memory, when one call of `fn` makes arrays of size `width`."""
     size = jax.tree.leaves(xs)[0].shape[0]
     if size == 1 or size * width <= BLOCK_ELEMENTS or width <= _NARROW:
-        return jax.vmap(fn)(xs)
+        return vmap(fn)(xs)
     # Every chunk reads all the data, such as a design matrix, so it should be no smaller than they.
     point = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     data = max(map(jnp.size, jax.make_jaxpr(lambda x: fn(x))(point).consts), default=0)
     return by_platform(
-        lambda: _map_chunks(fn, xs, size, min(max(_CPU_CHUNK, data), BLOCK_ELEMENTS) // width),
-        lambda: _map_chunks(fn, xs, size, BLOCK_ELEMENTS // width),
+        lambda: _map_chunks(
+            vmap(fn), xs, size, min(max(_CPU_CHUNK, data), BLOCK_ELEMENTS) // width
+        ),
+        lambda: _map_chunks(vmap(fn), xs, size, BLOCK_ELEMENTS // width),
     )
 
 
@@ -56,7 +60,7 @@ def _map_chunks(fn: Callable[[Any], T], xs: PyTree, size: int, largest: int) -> 
         padding = jnp.broadcast_to(x[-1:], (num_chunks * chunk - size, *x.shape[1:]))
         return jnp.concatenate([x, padding]).reshape(num_chunks, chunk, *x.shape[1:])
 
-    ys = lax.map(jax.checkpoint(jax.vmap(fn)), jax.tree.map(split, xs))
+    ys = lax.map(jax.checkpoint(fn), jax.tree.map(split, xs))
     return jax.tree.map(lambda y: y.reshape(num_chunks * chunk, *y.shape[2:])[:size], ys)
 
 

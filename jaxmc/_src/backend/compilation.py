@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmc._src.backend.explicit_axes import with_any_layout
 from jaxmc._src.backend.platform import CPU, compiling_for, has_only_cpus
+from jaxmc._src.backend.rehearsal import is_rehearsing, stand_in
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.settings import at_full_precision
 from jaxmc._src.base.status import is_eager
@@ -22,15 +23,24 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # JAX 0.10 gets arctangents wrong in wide vectors, and a user's derivative rule may hide one.
 _NARROW_ONLY = frozenset(["atan", "atan2", "custom_jvp_call", "custom_vjp_call"])
 # LLVM's optimiser, and before JAX 0.11 the fusion emitters, take most of a builder's first call.
-_BRIEF: dict[str, Any] = {}
+_LONG: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
 if jax.__version_info__ < (0, 11):
-    _BRIEF["xla_cpu_use_fusion_emitters"] = False
+    _LONG["xla_cpu_use_fusion_emitters"] = False
+# Splitting a small program among threads costs more than it saves.
+_BRIEF = _LONG | {"xla_cpu_parallel_codegen_split_count": 1}
 _HASTY = _BRIEF | {"xla_backend_optimization_level": 0}
 _LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more than compiling
 
 
 def compiled(
-    *static_argnames: str, is_setup: bool = False, is_brief: bool = False, is_hot: bool = False
+    *static_argnames: str,
+    is_setup: bool = False,
+    is_hasty: bool = False,
+    is_brief: bool = False,
+    is_hot: bool = False,
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` for the library's entry points.
 
@@ -38,9 +48,10 @@ def compiled(
     real failure has a status that says more than a `FloatingPointError` would.
 
     Only the outermost `jit` can set compiler options, so these apply to eager calls on a CPU.
-    Set-up code runs for milliseconds and compiles for seconds: with `is_setup`, a call on small
-    arrays spends less effort on optimising it. With `is_brief`, for code that runs for about a
-    second, any call spends somewhat less. With `is_hot`, a call uses the widest vectors.
+    With `is_hasty`, for code that runs for milliseconds, next to no effort goes into optimising it.
+    `is_setup` does the same for a call on small arrays. With `is_brief`, for code that runs for
+    about a second, somewhat less does. With `is_hot`, a call uses the widest vectors, or is brief
+    if some argument declares `_is_long_code`.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
@@ -53,16 +64,27 @@ def compiled(
                 return fn(*args, **kwargs)
 
         jit = functools.partial(jax.jit, static_argnames=static_argnames)
-        options = _HASTY if is_setup else _BRIEF if is_brief else _WIDE_VECTORS
         anywhere = without_upgrades()(jit(fn))
-        plain, tuned = jit(on_cpu), jit(on_cpu, compiler_options=options)
+        plain = jit(on_cpu)
+        hasty, brief, long, wide = (
+            jit(on_cpu, compiler_options=x) for x in (_HASTY, _BRIEF, _LONG, _WIDE_VECTORS)
+        )
+
+        def form_for(arguments: PyTree) -> Callable[..., T]:
+            if not (is_eager() and has_only_cpus()):
+                return anywhere
+            if is_hasty or (is_setup and _is_light(arguments)):
+                return hasty
+            if is_hot:
+                is_long, may_widen = _traits(jax.tree.structure(arguments))
+                return long if is_long else wide if may_widen else plain
+            return brief if is_brief else plain
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            run = plain if is_eager() and has_only_cpus() else anywhere
-            if run is plain and (is_setup or is_brief or is_hot):
-                suits = is_brief or (_is_light if is_setup else _may_widen)((args, kwargs))
-                run = tuned if suits else plain
+            run = form_for((args, kwargs))
+            if is_rehearsing():
+                return stand_in(run, *args, **kwargs)
             if not (jax.debug_nans.value or jax.debug_infs.value):
                 return run(*args, **kwargs)
             with jax.debug_nans(False), jax.debug_infs(False):
@@ -77,13 +99,13 @@ def _is_light(arguments: PyTree) -> bool:
     return sum(map(np.size, jax.tree.leaves(arguments))) < _LIGHT_INPUTS
 
 
-def _may_widen(arguments: PyTree) -> bool:
-    """Whether the captured functions among the arguments are safe in wide vectors."""
-    return _is_safe(jax.tree.structure(arguments))
-
-
 @functools.lru_cache(maxsize=1024)
-def _is_safe(structure: Any) -> bool:
+def _traits(structure: Any) -> tuple[bool, bool]:
+    """Whether some argument is long code, and whether all functions are safe in wide vectors."""
     outline = jax.tree.unflatten(structure, [None] * structure.num_leaves)
-    parts = jax.tree.leaves(outline, is_leaf=lambda part: hasattr(type(part), "primitives"))
-    return all(_NARROW_ONLY.isdisjoint(getattr(part, "primitives", ())) for part in parts)
+
+    def parts_with(name: str) -> list[Any]:
+        return jax.tree.leaves(outline, is_leaf=lambda part: hasattr(type(part), name))
+
+    may_widen = all(_NARROW_ONLY.isdisjoint(part.primitives) for part in parts_with("primitives"))
+    return bool(parts_with("_is_long_code")), may_widen

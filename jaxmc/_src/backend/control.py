@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxmc._src.backend.devices import is_sharded, vary
 from jaxmc._src.backend.explicit_axes import with_any_layout
+from jaxmc._src.backend.rehearsal import is_rehearsing
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
@@ -57,9 +58,21 @@ def staged_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
     if not is_eager():
         on_the_mesh = with_any_layout(lambda x: x)(jax.tree.map(jnp.asarray, carry))
         return while_loop(is_running, step, on_the_mesh)
+    if is_rehearsing():
+        return step(carry)
     while is_running(carry):
         carry = step(carry)
     return carry
+
+
+def staged_range(start: Any, stop: Any, step: Callable[[Array, T], T], carry: T) -> T:
+    """`staged_loop` over the integers from `start` up to `stop`, which may be traced."""
+    if is_rehearsing():
+        return step(start, carry)
+    if is_eager():
+        return functools.reduce(lambda x, i: step(i, x), np.arange(int(start), int(stop)), carry)
+    first = jnp.asarray(start, jnp.int32), carry
+    return staged_loop(lambda s: s[0] < stop, lambda s: (s[0] + 1, step(*s)), first)[1]
 
 
 def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, xs: PyTree) -> tuple[T, Any]:

@@ -35,8 +35,9 @@ def in_one_pass(in_sequence: Callable[[T], U], in_parallel: Callable[[T], U], ve
 
 def roughly_largest(values: Array, count: int) -> tuple[Array, Array]:
     """`lax.top_k` of the values rounded to float32. For other types XLA sorts the whole vector."""
-    largest, index = lax.top_k(values.astype(jnp.float32), count)
-    return largest, index
+    rounded = values.astype(jnp.float32)
+    index = lax.top_k(rounded, count)[1]  # XLA would also sort if the indices went unused
+    return take(rounded, index), index
 
 
 def pick(tables: T, index: Array) -> T:

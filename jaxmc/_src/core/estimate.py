@@ -51,6 +51,12 @@ class Estimate(Result):
         value, stderr = mask_failed((value, stderr), outcome.is_ok)
         return Estimate(value, stderr, ess, outcome.status, _detail=outcome.detail)
 
+    @staticmethod
+    def _of_log_integral(value: Array, stderr: Array, outcome: Outcome) -> "Estimate":
+        """The error includes the value's rounding. The ESS is that of draws with unit variance."""
+        stderr = jax.lax.stop_gradient(stderr + jnp.finfo(value.dtype).eps * (1 + jnp.abs(value)))
+        return Estimate._of(value, stderr, stderr**-2, outcome)
+
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of a confidence interval, by the normal law, or Student's t given a `df`."""
         z: Any = normal_multiplier(level)

@@ -31,8 +31,10 @@ class Target(Struct):
     @staticmethod
     def capture(logdensity_fn: Callable[[Any], Any], point: PyTree, support: Any) -> "Target":
         """Captures a log-density of points shaped like `point`."""
-        fn = in_log_space(capture_scalar("logdensity_fn", logdensity_fn, point))
-        return Target(fn, *support_ends(support, point), support is not None)
+        fn = logdensity_fn
+        if not (isinstance(fn, Function) and fn.is_scalar_function_of(point)):
+            fn = capture_scalar("logdensity_fn", fn, point)
+        return Target(in_log_space(fn), *support_ends(support, point), support is not None)
 
     def __call__(self, x: PyTree) -> Array:
         return self._masked(x, self.fn(x))
@@ -84,6 +86,16 @@ class Target(Struct):
     def dtype(self) -> np.dtype:
         """The float type of the log-density."""
         return self.fn.result.dtype
+
+    @property
+    def layout(self) -> Layout:
+        """How flat vectors map to points."""
+        return Layout.of(*self.fn.arguments)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.layout.size
 
     @property
     def outcome(self) -> Outcome:

@@ -77,14 +77,7 @@ class Chains(Result):
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's posterior group. A position that is one array is named `x`."""
-        arviz = import_extra("arviz", "arviz")
-        posterior = {
-            coordinate_name(path): np.asarray(leaf)
-            for path, leaf in jax.tree_util.tree_leaves_with_path(self.samples)
-        }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        return as_arviz(self.samples)
 
     @property
     def _centered(self) -> "Chains":
@@ -189,3 +182,15 @@ def _expectation(chains: Chains, fn: Function) -> Estimate:
     )
     stderr = jax.tree.map(lambda s, n: s / jnp.sqrt(n), sd, ess)
     return Estimate._of(value, stderr, ess, chains._outcome.then(fail_unless_finite(value)))
+
+
+def as_arviz(samples: PyTree) -> Any:
+    """ArviZ's posterior group, from draws with the leading axes chain and draw."""
+    arviz = import_extra("arviz", "arviz")
+    posterior = {
+        coordinate_name(path): np.asarray(leaf)
+        for path, leaf in jax.tree_util.tree_leaves_with_path(samples)
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=posterior)
+    return arviz.from_dict({"posterior": posterior})

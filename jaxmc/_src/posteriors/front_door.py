@@ -21,13 +21,14 @@ from jaxmc._src.base.arguments import (
 )
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import SamplingError, Status
+from jaxmc._src.base.status import Outcome, SamplingError, Status
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.combinators.transform import Transformed, transform
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.numerics.optimize.newton import FlatTarget
+from jaxmc._src.posteriors.ladder import RUNGS, climb_ladder
 from jaxmc._src.proposals.fit import as_starts, fit_proposal
 from jaxmc._src.proposals.unbounding import Unbounding
 from jaxmc._src.samplers.certified.cells import require_certifiable
@@ -40,10 +41,11 @@ _LOOSE = 1e-4  # inversion's own default is finer than any such tolerance, at no
 # The options that only some methods take.
 _OPTIONS = {
     "inversion": {"max_intervals"},
-    "adaptive": {"max_trials", "log_squeeze_fn"},
+    **{name: {"max_trials", "log_squeeze_fn", "num_scouts"} for name in RUNGS},
     "laplace": {"max_trials", "log_squeeze_fn", "log_bound"},
     "certified": {"slack", "max_cells"},
 }
+_INHERITED = ("method", "total_variation", "acceptance_rate", "log_normalizer", "log_evidence")
 
 
 class Reshaped(Transformed):
@@ -54,8 +56,14 @@ class Reshaped(Transformed):
         """`transform`, keeping what the base says about itself."""
         return Reshaped(**vars(transform(base, forward_fn, inverse_fn)))
 
+    def after(self, outcome: Outcome) -> "Reshaped":
+        """The same sampler, with this as the outcome of its build."""
+        if isinstance(self.base, Reshaped):
+            return self._replace(base=self.base.after(outcome))
+        return self._replace(base=self.base._replace(outcome=outcome))
+
     def __getattr__(self, name: str) -> Any:
-        if name in ("method", "total_variation", "acceptance_rate", "log_normalizer"):
+        if name in _INHERITED:
             return getattr(self.base, name)
         return object.__getattribute__(self, name)
 
@@ -209,15 +217,21 @@ def from_logdensity(
         require_certifiable(Target.capture(logdensity_fn, point, support))
         return _on_arrays(certified, logdensity_fn, support, point, **options)
 
-    def by_rejection(name: str) -> Sampler:
+    def by_ladder() -> Sampler:
+        target = Target.capture(logdensity_fn, point, support)
+        start = _best_start(target) if initial is None else initial
+        given, goal = [start, *as_starts(hints, start)], tolerance or DEFAULT_TOLERANCE
+        if certify:
+            proposal = fit_proposal(logdensity_fn, start, support=support, method="adaptive")
+            return rejection(logdensity_fn, proposal, support=support, certify=True, **options)
+        return climb_ladder(target, given, goal, method, progress, **options)
+
+    def by_laplace() -> Sampler:
         start = initial
         if start is None:
             start = _best_start(Target.capture(logdensity_fn, point, support))
-        goal = tolerance or (DEFAULT_TOLERANCE if name == "adaptive" else None)
-        starts, goal = ((), None) if certify else (hints, goal)
-        proposal = fit_proposal(
-            logdensity_fn, start, support=support, method=name, hints=starts, progress=progress
-        )
+        starts, goal = ((), None) if certify else (hints, tolerance)
+        proposal = fit_proposal(logdensity_fn, start, support=support, hints=starts)
         settings = {**options, "certify": certify, "tolerance": goal, "progress": progress}
         try:
             return rejection(logdensity_fn, proposal, support=support, **settings)
@@ -232,9 +246,9 @@ def from_logdensity(
             raise SamplingError(error.status, message) from error
 
     def build(name: str) -> Sampler:
-        builders = {"inversion": by_inversion, "certified": by_proof}
+        builders = {"inversion": by_inversion, "certified": by_proof, "laplace": by_laplace}
         try:
-            return builders[name]() if name in builders else by_rejection(name)
+            return builders.get(name, by_ladder)()
         except (IndexError, KeyError, TypeError, ValueError) as error:
             if initial is None:
                 error.add_note("If a point is a vector or a pytree, pass one as initial=.")

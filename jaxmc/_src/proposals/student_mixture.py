@@ -5,18 +5,22 @@ and a Cauchy twin, which is there for whatever the fit has missed. Points are co
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
+from jaxmc._src.backend.fusion import computed_once, keep
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.trees import indices
+from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.random import Stream
+from jaxmc._src.distributions.base import mirror
 from jaxmc._src.tracing.evaluation import quickly
 
 # Degrees of freedom. A t with 8 covers a normal with a bound of sqrt(1 + d / 8), and both of these
@@ -50,6 +54,28 @@ class Ellipsoids(NamedTuple):
             center, axes, solve_triangular(axes, identity, lower=True), log_determinant
         )
 
+    @staticmethod
+    def from_axes(center: Array, axes: Array) -> "Ellipsoids":
+        """From any matrices of axes. Rows are scaled first, or pivoting would follow the units."""
+        units = jnp.abs(axes).max(2, keepdims=True)
+        factors = lu_factor(axes / units)
+        identity = jnp.broadcast_to(jnp.eye(center.shape[1], dtype=center.dtype), axes.shape)
+        pivots = jnp.abs(jnp.diagonal(factors[0], axis1=1, axis2=2))
+        log_determinant = jnp.log(pivots).sum(1) + jnp.log(units).sum((1, 2))
+        return Ellipsoids(center, axes, lu_solve(factors, identity) / units.mT, log_determinant)
+
+    @staticmethod
+    def spheres(center: Array, radius: float = 1.0) -> "Ellipsoids":
+        """Of one radius."""
+        count, size = center.shape
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=center.dtype), (count, size, size))
+        log_determinant = jnp.full(count, size * math.log(radius), center.dtype)
+        return Ellipsoids(center, radius * identity, identity / radius, log_determinant)
+
+    def whiten(self, y: Array) -> Array:
+        """The preimages of points, for a single ellipsoid."""
+        return matmul(self.inverse_axes, y - self.center[:, None])
+
     def squares(self, z: Array) -> Array:
         """The squared Mahalanobis distance of every point from every centre."""
         count, size = self.center.shape
@@ -59,11 +85,11 @@ class Ellipsoids(NamedTuple):
 
     def log_densities(self, squares: Array, df: int) -> Array:
         """Those of each component's Student t."""
-        size = self.center.shape[1]
+        size = self.center.shape[-1]
         constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
         constant -= size / 2 * math.log(df * math.pi)
         log_spread = jnp.log(1 + squares / df)
-        return constant - self.log_determinant[:, None] - (df + size) / 2 * log_spread
+        return constant - self.log_determinant[..., None] - (df + size) / 2 * log_spread
 
     def place(self, member: Array, t: Array) -> Array:
         """The image of each point under its own member's map."""
@@ -75,14 +101,27 @@ class Ellipsoids(NamedTuple):
         return matmul(maps.reshape(size, -1), sorted_in)
 
 
-def draw_standard(stream: Stream, is_twin: Array, size: int, dtype: np.dtype) -> Array:
-    """Standard Student t vectors: normals over the root of a chi-squared's mean."""
-    index = indices(is_twin.shape)
-    *uniforms, single = stream.branch("radius").bits(index, CORE // 2 + 1)
-    core = -2 * quickly(jnp.log, math.prod(bits.uniform(dtype) for bits in uniforms)) / CORE
-    mean_square = jnp.where(is_twin, single.normal(dtype) ** 2, core)
-    normals = stream.draw((size, is_twin.size)).normal(dtype)
-    return normals * jax.lax.rsqrt(jnp.maximum(mean_square, jnp.finfo(dtype).eps ** 2))[None]
+def draw_standard(
+    stream: Stream, size: int, count: int, dtype: np.dtype
+) -> tuple[Callable[[Array], Array], Array]:
+    """Standard Student t vectors, as a function of which are Cauchy, and a uniform for each.
+
+    They are normals over the root of a chi-squared's mean. All come from one call of the generator,
+    since each call takes a quarter of a second to compile.
+    """
+    signed = computed_once(
+        lambda: mirror(*stream.draw((size + CORE // 2 + 1, count)).tail(dtype))
+    )()
+    normals = keep(jnp.sign(signed[: size + 1]) * normal_draw(jnp.abs(signed[: size + 1])))
+    *uniforms, spare = 2 * jnp.abs(signed[size:])
+
+    def vectors(is_cauchy: Array) -> Array:
+        core = -2 * quickly(jnp.log, math.prod(uniforms)) / CORE
+        mean_square = jnp.where(is_cauchy, normals[size] ** 2, core)
+        scale = keep(jax.lax.rsqrt(jnp.maximum(mean_square, jnp.finfo(dtype).eps ** 2)))
+        return normals[:size] * scale[None]
+
+    return vectors, spare
 
 
 class Assignment(NamedTuple):

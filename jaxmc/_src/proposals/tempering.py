@@ -19,15 +19,18 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.progress import progress_bar
+from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import select
+from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.proposals.mixture_proposal import MixtureProposal
-from jaxmc._src.proposals.student_mixture import CORE, Assignment, Fit, reseeded
+from jaxmc._src.proposals.modes import NO_MODE, Modes
+from jaxmc._src.proposals.student_mixture import CORE, Assignment, Ellipsoids, Fit, reseeded
 from jaxmc._src.proposals.triangular import Triangular, fit_triangular
-from jaxmc._src.samplers.rejection.weighing import num_weighed, weigh
+from jaxmc._src.proposals.unbounding import Unbounded
+from jaxmc._src.samplers.rejection.weighing import weigh
 
 MOST_TEMPERED = 64  # coordinates; with more, draws cannot teach a covariance what the Hessian knows
 _MOST_STAGES = 60  # of tempering. Each narrows a normal in 25 dimensions by about a third
@@ -40,13 +43,76 @@ _TWIN_SHARE = 0.08  # the least that goes to the heavy tails
 _PEAK_SHARE = 0.15  # of the Laplace fits while polishing, which shows EM any mode that it has lost
 _WIDE_SHARE = 0.005  # of the starting law in the end, so that draws go on looking for other modes
 _NUM_TUNING_STEPS = 60
+_NUM_PEAKS = 4  # Laplace fits, beyond those from hints. Every draw pays for each of them
+# The scale of the law that tempering starts from, which finds modes out to about three times it.
+_WIDE = 100.0  # on a free coordinate, in standard deviations of the first mode
+_WIDEST = 1e4  # and the most that it grows to, in order to reach the mode's mirror image about zero
+_WIDE_LOGIT, _WIDE_LOG = 2.0, 3.0  # a uniform law's logit has a deviation of 1.8
 _FURTHEST = 1e6  # in widths of the starting law; a point further out would overflow the moments
 
 
-def num_components(target: Target, size: int) -> int:
+def _block_size(target: Target) -> int:
+    """As many draws as a mixture needs, or fewer for much data, whose posterior is nearly normal."""
+    return int(np.clip(2**24 >> (target.fn.width - 1).bit_length(), 2**11, 2**14))
+
+
+def _num_components(target: Target) -> int:
     """As many as leave about 25 draws for each parameter, but enough for a few modes."""
-    affordable = num_weighed(target) // (25 * size * (size + 3) // 2)
+    size = target.size
+    affordable = _block_size(target) // (25 * size * (size + 3) // 2)
     return 1 if size > MOST_TEMPERED else int(np.clip(affordable, 4, 48))
+
+
+@compiled(is_hasty=True)
+def widest_start(
+    density: Unbounded, modes: Modes, given: list[PyTree]
+) -> tuple[MixtureProposal, Array]:
+    """The proposal that tempering starts from, and a 1 for each of its Laplace fits that exists."""
+    target, plain = density
+    layout, size, dtype, count = target.layout, target.size, target.dtype, _num_components(target)
+    # The first mode leads, and the heaviest others follow it.
+    num_peaks = min(_NUM_PEAKS + len(given) - 1, modes.heights.size)
+    order = lax.top_k(modes.log_masses.at[0].set(jnp.inf).astype(jnp.float32), num_peaks)[1]
+    peaks, is_found = take(modes.shapes, order), modes.heights[order] > -jnp.inf
+
+    start, (low, high) = layout.ravel(given[0]), map(layout.ravel, (target.low, target.high))
+    origin = jnp.where(is_found[0], plain.inverse(peaks.center[:1].T)[:, 0], start)
+    centred = plain._replace(origin=origin[:, None])
+    middle = jnp.where(jnp.isfinite(high - low), low / 2 + high / 2, origin)
+    to_start, to_middle = jnp.abs(centred.forward(jnp.stack([start, middle], axis=1))[0].T)
+    deviation = jnp.where(is_found[0], jnp.abs(peaks.axes[0]).max(1), 1 / _WIDE)
+    free = jnp.clip(2 * jnp.abs(origin), _WIDE * deviation, _WIDEST * deviation)
+    units = jnp.select(
+        [jnp.isfinite(high - low), jnp.isfinite(low) | jnp.isfinite(high)],
+        [_WIDE_LOGIT + to_middle, jnp.maximum(_WIDE_LOG, to_start)],
+        jnp.maximum(free, 2 * to_start),
+    )
+    laplace = Ellipsoids(
+        (peaks.center - peaks.center[:1]) / units[None],
+        peaks.axes / units[None, :, None],
+        peaks.inverse_axes * units[None, None],
+        peaks.log_determinant - jnp.log(units).sum(),
+    )
+    wide = Ellipsoids.spheres(jnp.zeros((1, size), dtype))
+    straight = jax.tree.map(lambda *p: jnp.concatenate(p), wide, select(is_found, laplace, wide))
+    # The components tile the wide law, so that they can go to different modes.
+    radius = min(1.5 * count ** (-1 / size), 1)
+    spread = max(1 - radius**2, 1 / size) ** 0.5
+    centers = spread * Stream.fixed().draw((count, size)).normal(dtype)
+    is_tempered, usable = size <= MOST_TEMPERED, is_found.astype(dtype)
+    no_mode = fail_if((not is_tempered) & (modes.count == 0), Status.TOLERANCE_NOT_MET, NO_MODE)
+    proposal = MixtureProposal(
+        outcome=modes.outcome.then(no_mode),
+        dependence=jnp.zeros((), dtype),
+        layout=layout,
+        unbounding=centred._replace(units=units[:, None]),
+        straight=straight,
+        bend=Triangular.identity(size, dtype),
+        curved=Ellipsoids.spheres(centers, radius),
+        shares=jnp.zeros(()),
+    )
+    curved_shares = jnp.full(count, is_tempered, dtype)
+    return with_shares(proposal, usable * (not is_tempered), curved_shares), usable
 
 
 def with_shares(proposal: MixtureProposal, peaks: Array, curved: Array) -> MixtureProposal:
@@ -197,9 +263,10 @@ def _tune_shares(proposal: MixtureProposal, x: PyTree, log_p: Array, log_q: Arra
 
 
 def temper(
-    target: Target, start: MixtureProposal, usable: Array, progress: bool
+    density: Unbounded, modes: Modes, given: list[PyTree], progress: bool
 ) -> MixtureProposal:
-    """The proposal learned from `start`. An eager call compiles each part alone, for reuse."""
+    """The proposal, with any failure in its status. An eager call compiles each part alone."""
+    target, (start, usable) = density.target, widest_start(density, modes, given)
 
     def is_running(stage: _Stage) -> Array:
         return stage.proposal.outcome.is_ok & (stage.num_polishes <= _NUM_POLISHES)
@@ -209,12 +276,12 @@ def temper(
         with progress_bar(progress, "Fitting a proposal", "stages") as advance:
 
             def step(stage: _Stage) -> _Stage:
-                drawn = weigh(target, stage.proposal, stage.number)
+                drawn = weigh(target, stage.proposal, stage.number, _block_size(target))
                 advance(1)
                 return _refit(stage, usable, drawn.x, drawn.log_p, drawn.log_q)
 
             stage = control.staged_loop(is_running, step, stage)
-    drawn = weigh(target, stage.proposal, stage.number)
+    drawn = weigh(target, stage.proposal, stage.number, _block_size(target))
     return stage.proposal._replace(
         shares=_tune_shares(stage.proposal, drawn.x, drawn.log_p, drawn.log_q)
     )

@@ -7,11 +7,15 @@ that a narrow mode in a wide box loses no digits. Points are the columns of a ma
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.base.storage import storable
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends, search_limit
+from jaxmc._src.samplers.rejection.proposing import LearnedProposal
 
 
 def log_slope(x: Array, low: Array, high: Array) -> Array:
@@ -36,6 +40,13 @@ class Unbounding(NamedTuple):
     units: Array
     ends: tuple[Array, Array] | None
 
+    @property
+    def is_free(self) -> Array:
+        """Which coordinates have no end."""
+        if self.ends is None:
+            return jnp.ones(self.origin.shape, bool)
+        return jnp.isinf(self.ends[0]) & jnp.isinf(self.ends[1])
+
     def forward(self, x: Array) -> tuple[Array, Array]:
         """y, and the log-determinant of dy/dx."""
         offset, log_units = x - self.origin, jnp.log(self.units).sum()
@@ -51,8 +62,7 @@ class Unbounding(NamedTuple):
             near = jnp.log1p(jnp.where(is_near, offset / room, 0))
             return jnp.where(jnp.isinf(end), 0, near + far)
 
-        is_free = jnp.isinf(low) & jnp.isinf(high)
-        t = jnp.where(is_free, offset, log_growth(low) - log_growth(high))
+        t = jnp.where(self.is_free, offset, log_growth(low) - log_growth(high))
         return t / self.units, log_slope(x, low, high).sum(0) - log_units
 
     def inverse(self, y: Array) -> Array:
@@ -70,3 +80,67 @@ class Unbounding(NamedTuple):
         x = jnp.where(offset > above / 2, high - (1 + above / below) * scale, x)
         x = jnp.where((offset < -below / 2) | (offset > above / 2), x, self.origin + offset)
         return jnp.clip(x, *inner_ends(low, high, limit))
+
+
+class Unbounded(NamedTuple):
+    """A target as a density of unbounded coordinates y, the Jacobian included."""
+
+    target: Target
+    unbounding: Unbounding
+
+    @staticmethod
+    def of(target: Target, start: Array) -> "Unbounded":
+        """Measured from zero where that is in the support, since floats are, or else from `start`."""
+        low, high = (target.layout.ravel(end)[:, None] for end in (target.low, target.high))
+        origin = jnp.where((low < 0) & (high > 0), 0, start[:, None])
+        ends = (low, high) if target.has_support else None
+        return Unbounded(target, Unbounding(origin, jnp.ones_like(origin), ends))
+
+    def points(self, y: Array) -> PyTree:
+        """The target's points for these columns."""
+        return self.target.layout.unravel(self.unbounding.inverse(y).T)
+
+    def log_slope(self, x: PyTree) -> Array:
+        """The log-determinant of dy/dx at a batch of the target's points."""
+        return self.unbounding.forward(self.target.layout.ravel(x).T)[1]
+
+    def value_and_grad(self, y: Array) -> tuple[Array, Array]:
+        """The log-density at one vector, and its gradient, by reverse mode."""
+        layout, ends = self.target.layout, self.unbounding.ends
+        x = self.unbounding.inverse(y[:, None])[:, 0]
+        value, gradient = jax.value_and_grad(lambda x: self.target.fn(layout.unravel(x)))(x)
+        if ends is None:
+            return value, gradient
+        low, high = ends[0][:, 0], ends[1][:, 0]
+        log_slopes = log_slope(x, low, high)
+        jacobian_gradient = 1 / (x - low) - 1 / (high - x)
+        first, last = inner_ends(low, high)
+        is_clipped = jnp.any((x <= first) | (x >= last))  # beyond, y moves and x does not
+        value = jnp.where(is_clipped, -jnp.inf, value - log_slopes.sum())
+        return value, (gradient + jacobian_gradient) * jnp.exp(-log_slopes)
+
+
+class UnboundedProposal(LearnedProposal):
+    """A proposal that is fitted in unbounded coordinates, and draws the target's own points."""
+
+    unbounding: Unbounding
+
+    @property
+    def support(self) -> tuple[PyTree, PyTree]:
+        """The ends `(low, high)` of the target's support."""
+        endless = jnp.full_like(self.unbounding.origin, jnp.inf)
+        low, high = self.unbounding.ends or (-endless, endless)
+        return self.layout.unravel(low[:, 0]), self.layout.unravel(high[:, 0])
+
+    def columns(self, x: PyTree) -> tuple[Array, Array]:
+        """Points in unbounded coordinates, as columns, and the log-Jacobians of that."""
+        return self.unbounding.forward(self.layout.ravel(x).reshape(-1, self.layout.size).T)
+
+    def points(self, y: Array, shape: Shape) -> PyTree:
+        """The inverse of `columns`, as draws with the given leading axes."""
+        x = self.unbounding.inverse(y).T.reshape(*shape, self.layout.size)
+        return self.layout.unravel(self._without_gradient(x))
+
+    def is_remote(self, squares: Array) -> Array:
+        """Whether squared distances exceed ten deviations in the plane, or as much in more."""
+        return ~(squares < 100 + 4 * self.layout.size)

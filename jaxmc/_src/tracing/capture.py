@@ -19,6 +19,7 @@ from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import describe, float_type_of, leading_shape, scalar, unflatten_leading
+from jaxmc._src.tracing.batching import along_last_axis
 from jaxmc._src.tracing.derivatives import refuse_gradient
 from jaxmc._src.tracing.evaluation import apply_in_lanes, apply_op, apply_quickly
 from jaxmc._src.tracing.identity import Static, static_program
@@ -28,6 +29,10 @@ from jaxmc._src.tracing.lookups import lookups
 from jaxmc._src.tracing.program import Program, is_custom, trace
 from jaxmc._src.tracing.rounding import Staircase, magnitude, staircase
 from jaxmc._src.tracing.unrolling import is_worth_unrolling, run_unrolled
+
+_NARROW = (
+    2**12
+)  # elements in one point's arrays; wider ones leave a chunk too few points for a vector
 
 
 class Function(Struct):
@@ -94,6 +99,18 @@ class Function(Struct):
             return self
         return capture_with("the function", self, *self.arguments, is_opaque=lambda op: False)
 
+    def part(self, pick: Callable[[PyTree], PyTree]) -> "Function":
+        """The function that returns only some of the results, without the code for the others."""
+        results, tree = jax.tree.flatten(pick(self.result_tree.unflatten(self.program.results)))
+        program = self.program.pruned(results)
+        values = dict(zip(self.program.constants, self.constants, strict=True))
+        constants = tuple(values[slot] for slot in program.constants)
+        return self._replace(constants=constants, code=static_program(program), result_tree=tree)
+
+    def is_scalar_function_of(self, point: PyTree) -> bool:
+        """Whether it is already what `capture_scalar` would make of it."""
+        return (self.arguments, self.result) == ((describe(point),), scalar(float_type_of(point)))
+
     def with_constant(self, position: int, value: Any) -> "Function":
         """The same code with another value for one of its constants."""
         return self._replace(
@@ -108,6 +125,11 @@ class Function(Struct):
         value, gradient = jax.value_and_grad(self)(x)
         products = jax.tree.map(lambda g, d: jnp.sum(g * d), gradient, direction)
         return value, jax.tree.reduce(jnp.add, products)
+
+    def map_quickly(self, x: PyTree, fn: Callable[[PyTree], PyTree]) -> PyTree:
+        """`map` along one leading axis, for a hot loop that is never differentiated."""
+        is_narrow = self.width <= _NARROW and not is_sharded()
+        return map_in_chunks(fn, x, self.width, along_last_axis if is_narrow else jax.vmap)
 
     def map(self, x: PyTree, fn: Callable[[PyTree], PyTree] | None = None) -> PyTree:
         """Applies the function, or `fn`, which calls it, to points with any leading axes."""
@@ -132,6 +154,21 @@ class Function(Struct):
     def width(self) -> int:
         """The size of the largest array that one call makes."""
         return self.program.width
+
+    @property
+    def cost(self) -> int:
+        """About how many numbers one call computes."""
+        return self.program.cost
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no result depends on the arguments."""
+        return self.program.varying.isdisjoint(self.program.results)
+
+    @property
+    def has_open_loop(self) -> bool:
+        """Whether its time depends on its arguments, as an adaptive solver's does."""
+        return "while" in self.primitives
 
     @property
     def primitives(self) -> frozenset[str]:

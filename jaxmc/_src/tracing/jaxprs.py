@@ -18,6 +18,11 @@ CHECKPOINTS = ("checkpoint", "remat2")
 TABLE_CALLS = ("jit:interp", "jit:searchsorted")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", *CHECKPOINTS)
 RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze")
+ELEMENTWISE = frozenset(
+    "abs add and convert_element_type cos div eq erf exp expm1 ge gt integer_pow is_finite le "
+    "lgamma log log1p logistic lt max min mul ne neg not or pow reduce_precision rsqrt select_n "
+    "sign sin sqrt square sub tanh".split()
+)
 # Primitives that only move numbers about, with how many leading operands are those numbers.
 MOVES = dict.fromkeys(("concatenate", "stack"), 2**30) | {"dynamic_update_slice": 2, "pad": 2}
 MOVES |= dict.fromkeys(
@@ -43,6 +48,7 @@ CONTINUOUS = frozenset(
     zeta CheckpointName CustomRoot Einsum Ldexp
     """.split()
 )
+_TYPICAL_PASSES = 10  # of a loop of unknown length
 _TRUSTED = (jax.__path__[0], Path(__file__).parents[1])
 
 
@@ -111,6 +117,15 @@ def largest_array(closed: Any) -> int:
     sizes = [math.prod(getattr(var.aval, "shape", ())) for eqn in eqns for var in eqn.outvars]
     inner = [largest_array(code) for eqn in eqns for code in inner_jaxprs(eqn.params)]
     return max([1, *sizes, *inner])
+
+
+def inner_cost(equation: Any) -> int:
+    """The total size of the arrays that an equation's inner code makes."""
+    eqns = [eqn for code in inner_jaxprs(equation.params) for eqn in open_jaxpr(code)[0].eqns]
+    sizes = [math.prod(getattr(var.aval, "shape", ())) for eqn in eqns for var in eqn.outvars]
+    is_open = equation.primitive.name == "while"
+    num_passes = _TYPICAL_PASSES if is_open else equation.params.get("length", 1)
+    return num_passes * (sum(sizes) + sum(map(inner_cost, eqns))) if eqns else 0
 
 
 def with_copied_arrays(value: Any) -> Any:

@@ -18,6 +18,7 @@ from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.tracing.jaxprs import (
     CALLS,
     CUSTOM_CALLS,
+    inner_cost,
     inner_jaxprs,
     largest_array,
     name_of,
@@ -92,6 +93,26 @@ class Program:
         ops = [op for op in self.ops if not self.varying.isdisjoint(op.inputs)]
         inner = [largest_array(code) for op in ops for code in inner_jaxprs(op.params)]
         return max([1, *inner, *map(self.size, self.varying)])
+
+    @functools.cached_property
+    def cost(self) -> int:
+        """The total size of the arrays that depend on the arguments, over all passes of loops."""
+        ops = [op for op in self.ops if not self.varying.isdisjoint(op.inputs)]
+        own = [sum(map(self.size, op.outputs)) + inner_cost(op) for op in ops]
+        return max(sum(own), 1)
+
+    def pruned(self, results: list[int]) -> "Program":
+        """The same code with other results, less the operations that they do not need."""
+        program, needed = Program(), set(results)
+        for name in ("types", "numbers", "literals", "arguments"):
+            setattr(program, name, getattr(self, name))
+        for op in reversed(self.ops):
+            if not needed.isdisjoint(op.outputs):
+                needed.update(op.inputs)
+                program.ops.insert(0, op)
+        program.constants = [slot for slot in self.constants if slot in needed]
+        program.results = results
+        return program
 
     @functools.cached_property
     def varying(self) -> frozenset[int]:

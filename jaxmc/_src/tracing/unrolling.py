@@ -14,13 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc._src.tracing.jaxprs import ELEMENTWISE
 from jaxmc._src.tracing.program import Op, Program
 
 _MOST_STEPS = 600  # scalar operations; a longer function takes too long to compile
-_ELEMENTWISE = frozenset(
-    "abs add and convert_element_type cos div eq erf exp expm1 ge gt integer_pow le log log1p "
-    "logistic lt max min mul ne neg not or pow rsqrt select_n sin sqrt square sub tanh".split()
-)
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -66,7 +63,7 @@ def _num_steps(program: Program, op: Op) -> float:
         return math.inf
     if _is_inner_product(program, op):
         return 2 * math.sqrt(math.prod(sizes))
-    if op.name in _ELEMENTWISE or op.name in _REDUCTIONS:
+    if op.name in ELEMENTWISE or op.name in _REDUCTIONS:
         return max(sizes)
     return 0 if op.name in _MOVES else math.inf
 
@@ -109,7 +106,7 @@ def run_unrolled(program: Program, inputs: list[Any], apply: Callable[..., list[
         xs, shape = list(map(_apart, args)), program.types[op.outputs[0]].shape
         if op.name in _MOVES:
             return [_MOVES[op.name](op, *xs)]
-        if op.name in _ELEMENTWISE:
+        if op.name in ELEMENTWISE:
             xs = [np.broadcast_to(x, shape) for x in xs]
             return [_filled(shape, lambda i: apply(op, *(x[i] for x in xs))[0])]
         if op.name in _REDUCTIONS:

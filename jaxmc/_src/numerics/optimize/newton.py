@@ -69,7 +69,10 @@ def _differentiate(fn: FlatTarget, x: Array) -> _Derivatives:
             gradient = jax.grad(fn)(x + probe * z)
             return probe * gradient, gradient
 
-        hessian, gradient = jax.jacfwd(slopes, has_aux=True)(jnp.zeros_like(x))
+        try:
+            hessian, gradient = jax.jacfwd(slopes, has_aux=True)(jnp.zeros_like(x))
+        except TypeError:  # a `custom_vjp` that calls itself, as `odeint` does, has no forward mode
+            hessian, gradient = jax.jacrev(slopes, has_aux=True)(jnp.zeros_like(x))
         curvature = jnp.abs(jnp.diagonal(hessian))
         is_steep = ~(curvature < leap**2) & (probe <= 1) & jnp.isfinite(gradient)
         is_flat = (curvature < leap**-2) & (jnp.abs(probe * gradient) < leap**-0.5) & (probe >= 1)

@@ -20,10 +20,11 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count, as_tolerance, float_dtype
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, check
+from jaxmc._src.base.status import Outcome, Status, check, checked
 from jaxmc._src.base.struct import Shape, static
 from jaxmc._src.base.trees import indices, select, take
 from jaxmc._src.core.blocks import evaluate_where
+from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, judge
 from jaxmc._src.core.random import Stream
@@ -39,6 +40,7 @@ from jaxmc._src.samplers.certified.cells import (
     require_certifiable,
 )
 from jaxmc._src.tables.draws import AliasTable
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _pick_cell = computed_once(AliasTable.pick)
 
@@ -73,6 +75,17 @@ class Certified(TargetSampler):
     def acceptance_rate(self) -> Array:
         """A proved lower bound on the share of proposals that are accepted."""
         return jnp.exp(self.log_normalizer_bounds[0] - self.log_normalizer_bounds[1])
+
+    @property
+    def log_evidence(self) -> Estimate:
+        """The log of the density's integral: the envelope's, times the share that is accepted."""
+        info = self.sample_with_info(jax.random.key(0), MANY_DRAWS)[1]
+        rate, (low, high) = info.acceptance_rate, self.log_normalizer_bounds
+        # One more rejection is counted, so that none at all does not give an error of zero.
+        stderr = jnp.sqrt((1 - rate + 1 / MANY_DRAWS) / MANY_DRAWS).astype(high.dtype)
+        value = jnp.clip(high + jnp.log(rate).astype(high.dtype), low, high)
+        value = refuse_gradient(value, self, "certified has no gradient of its evidence.")
+        return checked(Estimate._of_log_integral(value, stderr, info._outcome))
 
     def log_envelope(self, x: ArrayLike) -> Array:
         """The proved upper bound on the log-density."""

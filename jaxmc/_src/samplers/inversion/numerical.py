@@ -22,6 +22,7 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.precision import vetted, with_float64
@@ -72,6 +73,11 @@ class Inversion(TargetSampler):
     def log_normalizer(self) -> Array:
         """The log of the integral of `exp(logdensity_fn)` over the support."""
         return _log_normalizer(self)
+
+    @property
+    def log_evidence(self) -> Estimate:
+        """`log_normalizer`, with the quadrature's error in place of a standard error."""
+        return Estimate._of_log_integral(self.log_normalizer, self.u_error, self.outcome)
 
     @property
     def gradients(self) -> Gradients:

@@ -8,9 +8,8 @@ largest ones (Hill 1975). Draws continue until that allowance is a small part of
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +23,7 @@ from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
+from jaxmc._src.core.loop import zeros
 from jaxmc._src.core.precision import NUM_PROBES, Noise
 from jaxmc._src.core.sampler import Sampler, joint_log_density
 from jaxmc._src.core.target import Target
@@ -41,6 +41,7 @@ _CHEAP = math.log(1.25)  # the most acceptance that is given up for a bound abov
 # Half of a user's proposals are stretched by these factors, to see the mass beyond its tails.
 _STRETCHES = np.array([1, 1, 1, 1, 1.5, 3, 10, 100])
 _WORK = 2**33  # numbers computed before giving up, at a tolerance of 1e-3: some ten seconds
+_MUCH_DATA = 2**15  # numbers computed in one call
 _REMEDY = (
     "Raise tolerance=, write the model in a form closer to normal, or use MCMC: jaxmc.run_chains "
     "with jaxmc.metropolis, jaxmc.gibbs or a BlackJAX kernel."
@@ -48,12 +49,17 @@ _REMEDY = (
 
 
 class Clipping(NamedTuple):
-    """A bound, the upper estimate of what it cuts off, and how many of the draws it accepted."""
+    """A bound, the upper estimate of what it cuts off, and how many of the draws it accepted.
+
+    The mean weight estimates the ratio of the two densities' integrals.
+    """
 
     log_bound: Array
     total_variation: Array
     acceptance_rate: Array
     num_accepted: Array
+    log_mean_weight: Array
+    log_mean_stderr: Array
     outcome: Outcome
 
 
@@ -89,10 +95,10 @@ class _Tally(NamedTuple):
         return jnp.nan_to_num(beyond / self.sums[0].sum(), nan=jnp.inf)
 
     def cut_off(self, log_bound: Array) -> Array:
-        """The upper estimate at some bounds. Every w counts as the top of its bin."""
+        """The upper estimate at a bound. Every w counts as the top of its bin."""
         tops = jnp.minimum(_edges(log_bound.dtype).at[-1].set(jnp.inf), self.log_ratio)
-        lost = -jnp.expm1(jnp.minimum(log_bound[:, None] - tops[None], 0))
-        seen, variance = (lost * self.sums[0][None]).sum(1), (lost**2 * self.sums[1][None]).sum(1)
+        lost = -jnp.expm1(jnp.minimum(log_bound - tops, 0))
+        seen, variance = (lost * self.sums[0]).sum(), (lost**2 * self.sums[1]).sum()
         return (seen + 3 * jnp.sqrt(variance)) / self.sums[0].sum() + self.unseen
 
 
@@ -100,7 +106,6 @@ def _edges(dtype: np.dtype) -> Array:
     return _FIRST_EDGE + _BIN_WIDTH * jnp.arange(1, _NUM_BINS + 1, dtype=dtype)
 
 
-@compiled(is_brief=True)
 def _plain(drawn: Weighed) -> _Block:
     is_nan = jnp.isnan(drawn.log_p) | jnp.isnan(drawn.log_q) | (drawn.log_p == jnp.inf)
     nan = fail_if(is_nan, Status.NAN_DENSITY, point=take(drawn.x, jnp.argmax(is_nan)))
@@ -141,7 +146,6 @@ def _stretched(target: Target, proposal: Sampler, drawn: Weighed) -> _Block:
     return _Block(layout.unravel(x), log_ratio, log_weight, _plain(drawn).outcome)
 
 
-@compiled(is_brief=True)
 def _add(tally: _Tally, block: _Block) -> _Tally:
     size, dtype = block.log_weight.size, block.log_weight.dtype
     is_first = tally.sums[0].sum() == 0
@@ -164,28 +168,29 @@ def _add(tally: _Tally, block: _Block) -> _Tally:
     )
 
 
-@compiled(is_brief=True)
-def _is_running(tally: _Tally, tolerance: Any, budget: Any) -> Array:
+def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
     # The allowance falls no faster than 1 / draws. A heavy tail may lighten, but not after long.
     at_best = tally.unseen * tally.num_draws / budget
     is_hopeless = (at_best > tolerance) & (tally.num_draws > budget / 32)
-    is_open = (tally.unseen > tolerance / 3) & (tally.num_draws < budget) & ~is_hopeless
-    return tally.outcome.is_ok & (is_open | (tally.num_draws == 0))
+    is_open = (tally.unseen > tolerance / 2) & (tally.num_draws < budget) & ~is_hopeless
+    return tally.outcome.is_ok & is_open
 
 
-@compiled(is_brief=True)
-def _conclude(
-    target: Target, tally: _Tally, block: _Block, tolerance: Array
-) -> tuple[Clipping, Array]:
-    edges, total = _edges(target.dtype)[:-1], tally.sums[0].sum()
-    is_enough = tally.cut_off(edges) <= tolerance
-    lowest = jnp.where(is_enough, edges, jnp.inf).min()
+@compiled(is_hasty=True)
+def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
+    edges, total = _edges(tolerance.dtype)[:-1], tally.sums[0].sum()
+
+    def halve(step: Array, num_short: Array) -> Array:
+        trial = num_short + (_NUM_BINS >> (step + 1))
+        return jnp.where(tally.cut_off(edges[trial - 1]) <= tolerance, num_short, trial)
+
+    num_too_low = control.repeat(int(math.log2(_NUM_BINS)), halve, jnp.int32(0))
+    lowest = jnp.append(edges, jnp.inf)[num_too_low]
     # The largest of bounded weights lie a few Pareto indices short of their bound.
     above_all = tally.log_ratio + 2 * tally.pareto_index + _BIN_WIDTH / 2
     log_bound = jnp.where(above_all < lowest + _CHEAP, above_all, lowest)
-    error = tally.cut_off(log_bound[None])[0]
+    error = tally.cut_off(log_bound)
     num_accepted = total * jnp.exp(-log_bound) * (1 - error)
-    noise = Noise.weighted(target.fn, block.x, block.log_weight)
     is_known = tally.unseen <= tolerance
     outcome = tally.outcome.then(
         fail_if(
@@ -205,59 +210,85 @@ def _conclude(
             value=jnp.exp(tally.largest[0]) / total,
         ),
         fail_if(
-            ~is_enough.any(),
+            lowest == jnp.inf,
             Status.TOLERANCE_NOT_MET,
             "up to {value} of the target lies where the proposal has next to no mass. " + _REMEDY,
-            value=tally.cut_off(edges[-1:])[0],
+            value=tally.cut_off(edges[-1]),
         ),
     )
-    rate = num_accepted / tally.num_draws
-    found = (log_bound + tally.log_unit, error, rate, num_accepted)
-    log_bound, error, rate, num_accepted = (jnp.where(outcome.is_ok, x, jnp.nan) for x in found)
-    return Clipping(log_bound, error, rate, num_accepted, outcome), noise.effect
-
-
-def clip_bound(
-    target: Target, proposal: Sampler, tolerance: float, progress: bool = False
-) -> tuple[Clipping, Array]:
-    """The lowest bound that meets the tolerance, and the effect of the log-density's rounding."""
-    target, proposal = lax.stop_gradient((target, proposal))
-    size, dtype = num_weighed(target), target.dtype
-    # A learned proposal has heavy tails of its own, which follow its curves.
-    is_stretched = Layout.of(proposal.event).is_continuous and not isinstance(
-        proposal, LearnedProposal
+    found = (
+        log_bound + tally.log_unit,
+        error,
+        num_accepted / tally.num_draws,
+        num_accepted,
+        tally.log_unit + jnp.log(total / tally.num_draws),
+        jnp.sqrt(jnp.maximum(tally.sums[1].sum() / total**2 - 1 / tally.num_draws, 0)),
     )
-    cost = 4 * target.fn.width + width_of(proposal) + 1024
-    budget = np.float32(max(_WORK / cost, 2**16) * np.clip(1e-3 / tolerance, 1, 16))
-    goal = dtype.type(tolerance)
-
-    def block_at(number: Array) -> _Block:
-        drawn = weigh(target, proposal, number)
-        return _stretched(target, proposal, drawn) if is_stretched else _plain(drawn)
-
-    zero, lowest = jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype)
-    tally = _Tally(
-        jnp.int32(0),
-        zero,
-        jnp.zeros((2, _NUM_BINS), dtype),
-        jnp.full(_NUM_LARGEST + 1, lowest),
-        lowest,
-        target.outcome.then(proposal.validate()),
-    )
-    blank = jax.tree.map(lambda leaf: np.zeros((size, *leaf.shape), leaf.dtype), proposal.event)
-    zeros = jnp.zeros(size, dtype)
-    start = _Auditing(tally, _Block(blank, zeros, zeros, Outcome.ok()))
-    with progress_bar(progress, "Measuring its error", "draws") as advance:
-
-        def step(state: _Auditing) -> _Auditing:
-            block = block_at(HELD_OUT + state.tally.num_draws // size)
-            advance(size)
-            return _Auditing(_add(state.tally, block), block)
-
-        end = control.staged_loop(lambda state: _is_running(state.tally, goal, budget), step, start)
-    return _conclude(target, end.tally, end.latest, goal)
+    found = tuple(jnp.where(outcome.is_ok, x, jnp.nan).astype(tolerance.dtype) for x in found)
+    return Clipping(*found, outcome=outcome)  # type: ignore[misc]
 
 
 class _Auditing(NamedTuple):
     tally: _Tally
     latest: _Block
+    number: Array  # of the next block
+    is_running: Array
+
+
+@compiled(is_hasty=True)
+def _start(target: Target, proposal: Sampler) -> _Auditing:
+    size, dtype = num_weighed(target), target.dtype
+    lowest, blank = jnp.full((), -jnp.inf, dtype), jnp.zeros(size, dtype)
+    tally = _Tally(
+        num_draws=jnp.int32(0),
+        log_unit=jnp.zeros((), dtype),
+        sums=jnp.zeros((2, _NUM_BINS), dtype),
+        largest=jnp.full(_NUM_LARGEST + 1, lowest),
+        log_ratio=lowest,
+        outcome=target.outcome.then(proposal.validate()),
+    )
+    latest = _Block(zeros(proposal.event, size), blank, blank, Outcome.ok())
+    return _Auditing(tally, latest, jnp.int32(HELD_OUT), tally.outcome.is_ok)
+
+
+@compiled(is_brief=True)
+def _audit(state: _Auditing, block: _Block | Weighed, tolerance: Array, budget: Array) -> _Auditing:
+    block = _plain(block) if isinstance(block, Weighed) else block
+    tally = _add(state.tally, block)
+    return _Auditing(tally, block, state.number + 1, _is_running(tally, tolerance, budget))
+
+
+# The analysis of rounding is long code, which runs on few points.
+_noise_of_little_data = compiled(is_hasty=True)(Noise.weighted)
+_noise_of_much_data = compiled(is_brief=True)(Noise.weighted)
+
+
+def clip_bound(
+    target: Target,
+    proposal: Sampler,
+    tolerance: float,
+    progress: bool = False,
+    most_draws: float = math.inf,
+) -> tuple[Clipping, Array]:
+    """The lowest bound that meets the tolerance, and the effect of the log-density's rounding.
+
+    `most_draws` limits the audit at a tolerance of 1e-3, and grows as that shrinks.
+    """
+    target, proposal = lax.stop_gradient((target, proposal))
+    # A learned proposal has heavy tails of its own, which follow its curves.
+    is_stretched = target.layout.is_continuous and not isinstance(proposal, LearnedProposal)
+    cost = 4 * target.fn.width + width_of(proposal) + 1024
+    budget = np.clip(_WORK / cost, 2**16, most_draws) * np.clip(1e-3 / tolerance, 1, 16)
+    goal = target.dtype.type(tolerance)
+    with progress_bar(progress, "Measuring its error", "draws") as advance:
+
+        def step(state: _Auditing) -> _Auditing:
+            drawn = weigh(target, proposal, state.number)
+            advance(drawn.log_p.size)
+            block = _stretched(target, proposal, drawn) if is_stretched else drawn
+            return _audit(state, block, goal, np.float32(budget))
+
+        end = control.staged_loop(lambda state: state.is_running, step, _start(target, proposal))
+    measure = _noise_of_little_data if target.fn.cost < _MUCH_DATA else _noise_of_much_data
+    noise = measure(target.fn, end.latest.x, end.latest.log_weight)
+    return _conclude(end.tally, noise, goal), noise.effect

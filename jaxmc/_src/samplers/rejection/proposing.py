@@ -20,7 +20,7 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect_adapting, offence
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler
+from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler, joint_log_density
 from jaxmc._src.core.target import Target
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -112,9 +112,12 @@ class LearnedProposal(BuiltSampler):
         """The size of the largest array made for one draw."""
         return self.layout.size
 
-    def is_remote(self, x: PyTree) -> Array | None:
-        """Which points lie far beyond all the mass that the fit has found, if it can tell."""
-        return None
+    def assess(self, x: PyTree) -> tuple[Array, Array | None]:
+        """The log-density at proposals, for a loop that is never differentiated.
+
+        Also says which of them lie far beyond all the mass that the fit has found, if it can tell.
+        """
+        return joint_log_density(self, x), None
 
     def _without_gradient(self, value: Array) -> Array:
         message = (
@@ -131,9 +134,16 @@ def dependence_on(target: Target) -> Array:
     return gradient_only(sum(sums)) if sums else jnp.asarray(np.zeros((), target.dtype))
 
 
+def assess(proposal: Sampler, x: PyTree) -> tuple[Array, Array | None]:
+    """`LearnedProposal.assess`, for any proposal."""
+    if isinstance(proposal, LearnedProposal):
+        return proposal.assess(x)
+    return joint_log_density(proposal, x), None
+
+
 def is_remote(proposal: Sampler, x: PyTree) -> Array | None:
-    """`LearnedProposal.is_remote`, for any proposal."""
-    return proposal.is_remote(x) if isinstance(proposal, LearnedProposal) else None
+    """The second half of `assess`."""
+    return proposal.assess(x)[1] if isinstance(proposal, LearnedProposal) else None
 
 
 def log_target(target: Target, x: PyTree, is_remote: Array | None) -> Array:
@@ -144,7 +154,7 @@ def log_target(target: Target, x: PyTree, is_remote: Array | None) -> Array:
     """
     if is_remote is None:
         return target.map_quickly(x)
-    log_p, noise = target.fn.map(x, target.with_rounding)
+    log_p, noise = target.fn.map_quickly(x, target.with_rounding)
     return jnp.where(is_remote & ~((log_p < jnp.inf) & (noise < 1)), -jnp.inf, log_p)
 
 

@@ -13,15 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend.fusion import computed_once, computed_together, keep
+from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.backend.platform import choose, sparingly
 from jaxmc._src.base.arguments import ArrayLike, Support, as_array, as_count, as_tolerance
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
-from jaxmc._src.base.struct import PyTree, static
+from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import indices, size_of, take
 from jaxmc._src.core.blocks import evaluate_where
+from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge, offence
 from jaxmc._src.core.precision import vetted
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
@@ -31,11 +33,12 @@ from jaxmc._src.samplers.certified.cells import MAX_DIMENSION, require_certifiab
 from jaxmc._src.samplers.certified.proof import prove_bound
 from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
 from jaxmc._src.samplers.rejection.clipping import Clipping, clip_bound
+from jaxmc._src.samplers.rejection.evidence import log_evidence
 from jaxmc._src.samplers.rejection.proposing import (
     LearnedProposal,
     ProposingSampler,
     as_max_trials,
-    is_remote,
+    assess,
     log_target,
     proposal_argument,
 )
@@ -56,13 +59,18 @@ class Rejection(TargetSampler, ProposingSampler):
 
     @property
     def method(self) -> str:
-        """How the proposal was made: "adaptive", "laplace", or "rejection" if it is your own."""
+        """How the proposal was made, or "rejection" if it is your own."""
         return getattr(self.proposal, "_method", "rejection")
 
     @property
     def total_variation(self) -> Array:
         """Zero, since a draw that finds the target above the envelope is a failure."""
         return jnp.zeros_like(self.log_bound)
+
+    @property
+    def log_evidence(self) -> Estimate:
+        """The log of the density's integral, by importance sampling from a normalised proposal."""
+        return checked(log_evidence(self.target, self.proposal, self.outcome))
 
     def log_envelope(self, x: PyTree) -> Array:
         """log M + log q(x), which lies above the log-density."""
@@ -92,8 +100,8 @@ class Rejection(TargetSampler, ProposingSampler):
         return block._replace(outcome=info._outcome), log_ratio
 
     def _decide(self, x: PyTree, u: Array) -> tuple[Proposals, Array]:
-        envelope, log_u, size = self.log_envelope(x), quickly(jnp.log, u), u.size
-        remote = is_remote(self.proposal, x)
+        log_q, remote = assess(self.proposal, x)
+        envelope, log_u, size = self.log_bound + log_q, quickly(jnp.log, u), u.size
         if self.log_squeeze_fn is None:
             log_p = log_target(self.target, x, remote)
             return Proposals(x, self._judge(log_p, envelope, log_u), size), log_p - envelope
@@ -175,6 +183,7 @@ class ClippedRejection(Rejection):
 
     clipping: Clipping
     tolerance: Array
+    _is_long_code = True
 
     @property
     def total_variation(self) -> Array:
@@ -186,8 +195,24 @@ class ClippedRejection(Rejection):
         """The share of those proposals that the bound accepts."""
         return self.clipping.acceptance_rate
 
+    @property
+    def log_evidence(self) -> Estimate:
+        """The log of the density's integral, from the weights of those proposals."""
+        if not isinstance(self.proposal, LearnedProposal):  # which may lack its constant
+            return super().log_evidence
+        known = self.clipping.log_mean_weight, self.clipping.log_mean_stderr
+        return checked(log_evidence(self.target, self.proposal, self.outcome, known))
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        if not isinstance(self.proposal, LearnedProposal):
+            return super().draw(stream, shape)
+        return lane_by_lane(lambda own, bits: Rejection.draw(own, bits, shape), self, stream)
+
     def _is_violation(self, log_p: Array, envelope: Array) -> Array:
         return jnp.zeros(log_p.shape, bool)
+
+    def _explain(self, x: PyTree, verdict: Array, status: Array) -> Outcome:
+        return offence(x, verdict, status)
 
     def _first_watch(self) -> _Watch:
         return _Watch(*jnp.zeros(2, self.target.dtype))
@@ -205,8 +230,8 @@ class ClippedRejection(Rejection):
             watch.cut_off > allowed,
             Status.TOLERANCE_NOT_MET,
             "the bound cuts off more than the tolerance: the target is {value} times its "
-            "envelope{at}, in a peak or a tail that the set-up did not see. Fit the proposal "
-            "with that point among its hints, or raise tolerance=.",
+            "envelope{at}, in a peak or a tail that the set-up did not see. Build it again "
+            "with that point among the hints, or raise tolerance=.",
             point=take(block.x, jnp.argmax(ratio)),
             value=ratio.max(),
         )
@@ -218,6 +243,29 @@ class ClippedRejection(Rejection):
             "acceptance_rate": self.acceptance_rate,
             "total_variation": self.total_variation,
         }
+
+
+def clipped(
+    target: Target,
+    proposal: Sampler,
+    clipping: Clipping,
+    tolerance: float,
+    max_trials: int,
+    log_squeeze_fn: Function | None,
+) -> ClippedRejection:
+    """The sampler that draws under an audited bound."""
+    return ClippedRejection(
+        max_trials=max_trials,
+        outcome=clipping.outcome,
+        target=target,
+        proposal=proposal,
+        log_bound=clipping.log_bound,
+        noise=jax.device_put(target.dtype.type(0)),
+        log_squeeze_fn=log_squeeze_fn,
+        is_certified=False,
+        clipping=clipping,
+        tolerance=jax.device_put(target.dtype.type(tolerance)),
+    )
 
 
 @computed_once
@@ -354,9 +402,7 @@ def rejection(
         if certify or log_bound is not None:
             raise ValueError("tolerance finds its own bound, so leave log_bound and certify out.")
         clipping, effect = clip_bound(target, proposal, tolerance, progress)
-        found = (proposal, clipping.log_bound, jnp.zeros_like(effect), squeeze, False, clipping)
-        goal = jnp.asarray(target.dtype.type(tolerance))
-        return vetted(ClippedRejection(max_trials, clipping.outcome, target, *found, goal), effect)
+        return vetted(clipped(target, proposal, clipping, tolerance, max_trials, squeeze), effect)
 
     if log_bound is None:
         bound = _bound_of(logdensity_fn, target, proposal, certify)

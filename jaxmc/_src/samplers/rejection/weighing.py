@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
+from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
-from jaxmc._src.samplers.rejection.proposing import is_remote, log_target
+from jaxmc._src.samplers.rejection.proposing import assess, log_target
 
 HELD_OUT = 2**10  # the number of the first block that no fit has seen
 
@@ -27,27 +26,24 @@ class Weighed(NamedTuple):
 
 
 def num_weighed(target: Target) -> int:
-    """The draws in a block: as many as a mixture needs, or fewer if the target sums over much data.
-
-    A posterior from so much data is nearly normal.
-    """
-    return int(np.clip(2**24 >> (target.fn.width - 1).bit_length(), 2**11, 2**14))
+    """The draws in a block: enough to fit a covariance, and more of a target that costs little."""
+    return 2**14 if target.fn.cost < 2**8 or 16 < target.size < 2**8 else 2**12
 
 
 @compiled("size", is_brief=True)
 def _propose(proposal: Sampler, number: Array, size: int) -> tuple[Weighed, Array | None]:
     x, info = draw_from(proposal, Stream.fixed().branch("weigh").at_round(number), (size,))
-    log_q = joint_log_density(proposal, x)
-    return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_remote(proposal, x)
+    log_q, is_remote = assess(proposal, x)
+    return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_remote
 
 
-_log_target = compiled(is_brief=True)(log_target)
+evaluate = compiled(is_brief=True)(log_target)
 
 
-def weigh(target: Target, proposal: Sampler, number: Array) -> Weighed:
+def weigh(target: Target, proposal: Sampler, number: Array, size: int | None = None) -> Weighed:
     """Draws the block with this number from a fixed stream.
 
     The proposal is compiled apart from the target, so that other targets reuse its code.
     """
-    drawn, remote = _propose(proposal, number, num_weighed(target))
-    return drawn._replace(log_p=_log_target(target, drawn.x, remote))
+    drawn, is_remote = _propose(proposal, number, size or num_weighed(target))
+    return drawn._replace(log_p=evaluate(target, drawn.x, is_remote))

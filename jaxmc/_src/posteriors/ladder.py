@@ -1,0 +1,205 @@
+"""The ladder of proposals behind the front door. It stops at the first that passes its audit.
+
+After the search for modes, the rungs are one Student t, a small mixture of them, and a large
+mixture behind a triangular map, learned by tempering. The first two are the same code. An eager
+call compiles the last only if it gets there. A traced call must compile it, but runs it only in the
+lanes that need it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.lanes import lane_by_lane
+from jaxmc._src.backend.rehearsal import rehearse
+from jaxmc._src.base.arguments import ArrayLike, as_count
+from jaxmc._src.base.progress import progress_bar
+from jaxmc._src.base.status import Status, fail_if, is_eager
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import select, take
+from jaxmc._src.core.info import Info
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS
+from jaxmc._src.core.precision import vetted
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target
+from jaxmc._src.proposals.mixture_proposal import MixtureProposal
+from jaxmc._src.proposals.modes import Modes, find_modes
+from jaxmc._src.proposals.student import Students, fit_students
+from jaxmc._src.proposals.tempering import MOST_TEMPERED, temper, widest_start
+from jaxmc._src.proposals.unbounding import Unbounded
+from jaxmc._src.samplers.rejection.clipping import Clipping, clip_bound
+from jaxmc._src.samplers.rejection.proposing import LearnedProposal, as_max_trials
+from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
+from jaxmc._src.tracing.capture import capture_scalar
+
+T = TypeVar("T")
+
+RUNGS = ("student", "mixture", "adaptive")
+_QUICK_AUDIT = 2**21  # draws; a proposal that needs more is too poor to be worth the wait
+_POOR = 0.025  # an acceptance below which tempering is tried too, since it often gains tenfold
+
+
+class EitherProposal(LearnedProposal):
+    """What a traced call returns, since only values can tell which rung it stopped at."""
+
+    students: Students
+    tempered: MixtureProposal
+    is_tempered: Array
+    dependence: Array
+
+    @property
+    def _method(self) -> str:
+        may_be = isinstance(self.is_tempered, jax.core.Tracer) or np.any(self.is_tempered)
+        return (self.tempered if may_be else self.students)._method
+
+    @property
+    def center(self) -> Array:
+        """The first mode."""
+        return self.students.center
+
+    @property
+    def support(self) -> tuple[PyTree, PyTree]:
+        """The ends `(low, high)` of the target's support."""
+        return self.students.support
+
+    def _either(self, use: Callable[[LearnedProposal], T]) -> T:
+        parts = (
+            part._replace(dependence=self.dependence) for part in (self.tempered, self.students)
+        )
+        return control.cond(self.is_tempered, *(lambda part=part: use(part) for part in parts))
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        return self._either(lambda part: part.draw(stream, shape))
+
+    def log_density(self, x: PyTree) -> Array:
+        return self._either(lambda part: part.log_density(x))
+
+    def assess(self, x: PyTree) -> tuple[Array, Array | None]:
+        return self._either(lambda part: part.assess(x))
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"dimension": self.layout.size, "method": self._method}
+
+
+class Audited(NamedTuple):
+    """A proposal, its bound, and the effect of the log-density's rounding on the law."""
+
+    proposal: LearnedProposal
+    clipping: Clipping
+    noise: Array
+
+
+class _Settings(NamedTuple):
+    tolerance: float
+    method: str | None
+    num_scouts: int | None
+    progress: bool
+
+
+@compiled(is_hasty=True)
+def _require_modes(density: Unbounded, modes: Modes, rung: Audited, tolerance: Array) -> Clipping:
+    """Fails if tempering has lost a mode that the search found, which its weights cannot show."""
+    x = density.points(modes.shapes.center.T)
+    log_ratio = modes.heights + density.log_slope(x) - rung.proposal.log_density(x)
+    # A mode that is twice as high as the envelope loses much of its mass.
+    is_lost = log_ratio > rung.clipping.log_bound + np.log(2)
+    log_shares = modes.log_masses + density.target.size / 2 * np.log(2 * np.pi)
+    lost = jnp.where(is_lost, jnp.exp(log_shares - rung.clipping.log_mean_weight), 0)
+    outcome = fail_if(
+        lost.sum() > tolerance,
+        Status.TOLERANCE_NOT_MET,
+        "the target has {value} modes or more, and the proposal misses one{at}. List them in "
+        "hints=, or narrow support= to one at a time.",
+        point=take(x, jnp.argmax(lost)),
+        value=modes.count,
+    )
+    return rung.clipping._replace(outcome=rung.clipping.outcome.then(outcome))
+
+
+def _needs_tempering(first: Clipping) -> Array:
+    return (first.outcome.status == Status.TOLERANCE_NOT_MET) | (first.acceptance_rate < _POOR)
+
+
+def _is_better(last: Clipping, first: Clipping) -> Array:
+    return ~first.outcome.is_ok | (
+        last.outcome.is_ok & (last.acceptance_rate > first.acceptance_rate)
+    )
+
+
+def _climb(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
+    tolerance, method, num_scouts, progress = settings
+    with progress_bar(progress, "Searching for modes", "modes") as advance:
+        density, modes = find_modes(target, given, num_scouts)
+        advance(modes.count)
+
+    def by_tempering(modes: Modes) -> Audited:
+        proposal = temper(density, modes, given, progress)
+        rung = Audited(proposal, *clip_bound(target, proposal, tolerance, progress))
+        goal = target.dtype.type(tolerance)
+        return rung._replace(clipping=_require_modes(density, modes, rung, goal))
+
+    if method == "adaptive":
+        return by_tempering(modes)
+    is_last = method is not None or target.size > MOST_TEMPERED
+    students = fit_students(density, modes, is_single=method == "student")
+    most_draws = np.inf if is_last else _QUICK_AUDIT
+    first = Audited(students, *clip_bound(target, students, tolerance, progress, most_draws))
+    if is_last:
+        return first
+    if is_eager():
+        if not _needs_tempering(jax.device_get(first.clipping)):
+            return first
+        last = by_tempering(modes)
+        return last if _is_better(last.clipping, first.clipping) else first
+
+    # A loop of at most one pass, since a branch would run both sides in lanes that go in step. The
+    # pass reads the counter, which is zero, or XLA would hoist all of it out of the loop.
+    def only_pass(zero: Array, _: Audited) -> Audited:
+        return by_tempering(modes._replace(heights=modes.heights + zero.astype(target.dtype)))
+
+    is_needed = _needs_tempering(first.clipping)
+    unused = first._replace(proposal=widest_start(density, modes, given)[0])
+    last = control.staged_range(0, is_needed, only_pass, unused)
+    is_tempered = is_needed & _is_better(last.clipping, first.clipping)
+    outcome = select(is_tempered, last.proposal.outcome, students.outcome)
+    parts = (students, last.proposal, is_tempered, students.dependence)
+    return Audited(
+        EitherProposal(outcome, target.layout, *parts),  # type: ignore[arg-type]
+        *select(is_tempered, (last.clipping, last.noise), (first.clipping, first.noise)),
+    )
+
+
+@compiled("settings")
+def _climb_in_lanes(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
+    return lane_by_lane(lambda problem, _: _climb(*problem, settings), (target, given))
+
+
+def climb_ladder(
+    target: Target,
+    given: list[PyTree],
+    tolerance: float,
+    method: str | None,
+    progress: bool,
+    *,
+    num_scouts: int | None = None,
+    max_trials: int = DEFAULT_MAX_TRIALS,
+    log_squeeze_fn: Callable[[PyTree], ArrayLike] | None = None,
+) -> ClippedRejection:
+    """A sampler of the target. `given` holds the initial point and then any hints."""
+    max_trials, squeeze = as_max_trials(max_trials), None
+    if log_squeeze_fn is not None:
+        squeeze = capture_scalar("log_squeeze_fn", log_squeeze_fn, *target.fn.arguments)
+    if num_scouts is not None:
+        num_scouts = as_count("num_scouts", num_scouts)
+    settings = _Settings(tolerance, method, num_scouts, progress)
+    problem = lax.stop_gradient((target, given))
+    if is_eager():
+        rehearse(lambda: _climb(*problem, settings._replace(progress=False)), problem, method)
+    proposal, clipping, noise = (_climb if is_eager() else _climb_in_lanes)(*problem, settings)
+    return vetted(clipped(target, proposal, clipping, tolerance, max_trials, squeeze), noise)

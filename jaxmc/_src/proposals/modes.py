@@ -1,0 +1,325 @@
+"""The search for a target's modes, which no audit of weights could make up for.
+
+Climbs start from the caller's points and from others scattered about them. Then scouts walk out
+from each known mode along random rays, at every scale. Where the density rises again along a ray, a
+valley has been crossed, and a climb starts there. A log-concave target never needs such a climb.
+Once there are two modes there may well be more, so the last round has many times the scouts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import indices, select, take
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.optimize import bfgs
+from jaxmc._src.proposals.student_mixture import Ellipsoids
+from jaxmc._src.proposals.unbounding import Unbounded
+from jaxmc._src.samplers.rejection.weighing import evaluate, num_weighed
+
+_NUM_CLIMBS = 12  # side by side, beyond those from hints
+_MOST_MODES = 64  # with more, they are a ridge or a field of ripples, and tempering does better
+_MOST_ROUNDS = 24
+_RAY_LENGTH = 32  # scouts, which at ten deviations out are a tenth of that distance apart
+_NEAREST = 3.0  # deviations; proposals themselves land on any mode that is closer
+_HARDER = 16  # times the scouts, in the last round for a target with several modes
+_NEGLIGIBLE = 20.0  # in log-mass below the heaviest mode: 2e-9, far beyond Laplace's error
+_SAME_MODE = 1.5  # deviations between two peaks. Equal normals need 2 to have a valley between them
+_FURTHEST = (
+    1e30  # times the start's own scale: a climb that gets there has found no end to the mass
+)
+NO_MODE = "no mode was found. Start closer to one, or use MCMC (jaxmc.run_chains)."
+
+
+class Modes(NamedTuple):
+    """Laplace approximations in unbounded coordinates. The first `count` of each array are in use.
+
+    Attributes:
+        shapes: each mode, and the axes of one standard deviation there.
+        heights: the log-density at each, or -inf.
+        is_complete: whether the search ended because a round found nothing new.
+    """
+
+    shapes: Ellipsoids
+    heights: Array
+    count: Array
+    is_complete: Array
+    outcome: Outcome
+
+    @property
+    def log_masses(self) -> Array:
+        """Laplace's estimates, less the factor of 2 pi that they share."""
+        return self.heights + self.shapes.log_determinant
+
+
+class _Starts(NamedTuple):
+    """Where some climbs start, and their guesses of the scales there. A row of NaN starts none."""
+
+    y: Array
+    units: Array
+
+
+def default_scouts(target: Target) -> int:
+    """Many for a short formula, as a mixture is, and few for a sum over much data."""
+    cost = target.fn.cost / target.size
+    return int(np.clip(2**28 / cost**2, 1, 2**19))
+
+
+@compiled(is_hasty=True)
+def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Starts, Modes]:
+    layout, size, dtype = target.layout, target.size, target.dtype
+    x = jnp.stack([layout.ravel(point) for point in given])
+    density = Unbounded.of(target, x[0])
+    y = density.unbounding.forward(x.T)[0].T
+    units = jnp.where(density.unbounding.is_free.T & (y != 0), jnp.abs(y), 1)
+
+    # Hundreds of coordinates are either nearly normal or out of reach, and a climb stores d^2.
+    num_scattered = min(_NUM_CLIMBS, max(2**18 // size**2, 1)) - 1
+    widest = 1 if target.fn.has_open_loop else 4
+    spread = np.geomspace(widest / 8, widest, num_scattered, dtype=dtype)[:, None]
+    offsets = spread * units[:1] * Stream.fixed().draw((num_scattered, size)).normal(dtype)
+    starts = _Starts(
+        jnp.concatenate([y, y[:1] + offsets]),
+        jnp.concatenate([units, jnp.broadcast_to(units[:1], offsets.shape)]),
+    )
+
+    is_outside = ~jnp.stack([target.contains(point) for point in given])
+    message = "initial or a hint lies on or outside the support's ends{at}. Start strictly inside."
+    outside = fail_if(is_outside, Status.INVALID_PARAMETER, message, point=x[is_outside.argmax()])
+    capacity = max(min(_MOST_MODES, 2**18 // size**2), 1) + len(given) - 1
+    modes = Modes(
+        Ellipsoids.spheres(jnp.broadcast_to(y[:1], (capacity, size))),
+        heights=jnp.full(capacity, -jnp.inf, dtype),
+        count=jnp.int32(0),
+        is_complete=jnp.asarray(False),
+        outcome=target.outcome.then(outside),
+    )
+    return density, starts, modes
+
+
+class _Climbing(NamedTuple):
+    climbs: bfgs.Climb
+    first_values: Array
+    is_running: Array
+    number: Array
+
+
+def _has_diverged(climbs: bfgs.Climb, starts: _Starts) -> Array:
+    extent = jnp.abs(climbs.x) + jnp.abs(climbs.axes).max(2)
+    return ~(extent / _FURTHEST < starts.units).all(1)
+
+
+@compiled(is_brief=True)
+def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
+    """All the climbs, in step. This is the only place that differentiates the target."""
+    patience = 50 + 10 * starts.y.shape[1]  # enough for a smooth mode, with its probes
+
+    def advance(state: _Climbing) -> _Climbing:
+        trials = jax.vmap(bfgs.propose)(state.climbs)
+        # A climb that has ended is evaluated too, so it borrows the point of one that has not.
+        points = select(state.is_running, trials.x, trials.x[jnp.argmax(state.is_running)][None])
+        values, gradients = map_in_chunks(density.value_and_grad, points, density.target.fn.width)
+        climbs = jax.vmap(bfgs.update)(state.climbs, trials, values, gradients)
+        climbs = select(state.is_running, climbs, state.climbs)
+        # A climb that is slow and still far below the others is lost on some plateau.
+        is_behind = (
+            climbs.value < jnp.maximum(climbs.value.max(), modes.heights.max()) - _NEGLIGIBLE
+        )
+        is_running = (climbs.value > -jnp.inf) & ~climbs.has_arrived
+        is_running &= ~_has_diverged(climbs, starts)
+        is_running &= state.number < jnp.where(is_behind, patience, 10 * patience)
+        first_values = jnp.where(state.number == 0, values, state.first_values)
+        return _Climbing(climbs, first_values, is_running, state.number + 1)
+
+    climbs = jax.vmap(bfgs.Climb.start)(*starts)
+    start = _Climbing(climbs, climbs.value, ~jnp.isnan(starts.y[:, 0]), jnp.int32(0))
+    return control.while_loop(lambda state: state.is_running.any(), advance, start)
+
+
+def _record(modes: Modes, climbs: bfgs.Climb) -> Modes:
+    """Adds the peaks that are new and not negligible: the first climb's, then the heaviest."""
+    peaks = Ellipsoids.from_axes(climbs.x, climbs.axes)
+    has_arrived = climbs.has_arrived & jnp.isfinite(peaks.inverse_axes).all((1, 2))
+    log_masses = jnp.where(has_arrived, climbs.value + peaks.log_determinant, -jnp.inf)
+    least = jnp.maximum(log_masses.max(), modes.log_masses.max()) - _NEGLIGIBLE
+
+    def add(state: tuple[Modes, Array]) -> tuple[Modes, Array]:
+        modes, waiting = state
+        best = jnp.argmax(waiting)
+        entry = take((peaks, climbs.value), best)
+        shapes, heights = jax.tree.map(
+            lambda table, row: table.at[modes.count].set(row), (modes.shapes, modes.heights), entry
+        )
+        waiting = jnp.where(_is_same(take(peaks, best[None]), peaks)[0], -jnp.inf, waiting)
+        modes = modes._replace(shapes=shapes, heights=heights, count=modes.count + 1)
+        return modes, waiting.at[best].set(-jnp.inf)
+
+    def has_more(state: tuple[Modes, Array]) -> Array:
+        return (state[1].max() > least) & (state[0].count < modes.heights.size)
+
+    is_known = (_is_same(modes.shapes, peaks) & (modes.heights > -jnp.inf)[:, None]).any(0)
+    waiting = jnp.where(is_known, -jnp.inf, log_masses)
+    waiting = waiting.at[0].set(jnp.where(waiting[0] > least, jnp.inf, -jnp.inf))
+    return control.while_loop(has_more, add, (modes, waiting))[0]
+
+
+def _is_same(known: Ellipsoids, peaks: Ellipsoids) -> Array:
+    """For each pair, whether the peak lies at the known mode, and is no spike on top of it."""
+    offsets = peaks.center[None] - known.center[:, None]
+    squares = ((known.inverse_axes[:, None] * offsets[:, :, None]).sum(3) ** 2).sum(2)
+    # Climbs that stall on kinks or in rounding noise end apart in every coordinate.
+    size = offsets.shape[2]
+    is_as_wide = peaks.log_determinant[None] > known.log_determinant[:, None] - size
+    return (squares < _SAME_MODE**2 + size / 4) & is_as_wide
+
+
+def _mistakes(density: Unbounded, starts: _Starts, ended: _Climbing, num_given: int) -> Outcome:
+    """What the first climbs show to be wrong with the caller's points, or with the density."""
+    x = density.unbounding.inverse(starts.y[:num_given].T).T
+    is_usable = jnp.isfinite(ended.first_values)
+    is_bad = ~is_usable[:num_given].at[0].set(is_usable.any())  # any start may stand in for it
+    bad = jnp.argmax(is_bad)
+    end = density.unbounding.inverse(ended.climbs.x[:1].T)
+    return Outcome.then(
+        fail_if(is_bad[bad] & jnp.isnan(ended.first_values[bad]), Status.NAN_DENSITY, point=x[bad]),
+        fail_if(
+            is_bad,
+            Status.NO_MASS,
+            "the density is zero at the initial point or a hint{at}. Start where it is positive, "
+            "and compute in log space so that nothing underflows.",
+            point=x[bad],
+        ),
+        fail_if(_has_diverged(ended.climbs, starts)[0], Status.NOT_INTEGRABLE, point=end),
+    )
+
+
+class _Sightings(NamedTuple):
+    """For each climb to come, the highest scout so far that has crossed a valley."""
+
+    starts: _Starts
+    heights: Array
+    num_blocks: Array
+
+
+@compiled("size", is_brief=True)
+def _cast(
+    density: Unbounded, modes: Modes, number: Array, size: int
+) -> tuple[Array, PyTree, Array]:
+    """A block of scouts from one mode, as columns and as points, all flagged as remote."""
+    home, dtype = take(modes.shapes, number % modes.count), modes.heights.dtype
+    stream, num_rays = Stream.fixed().branch("scouts").at_round(number), size // _RAY_LENGTH
+    normals = stream.draw((home.center.size + 1, num_rays))
+    directions = normals.normal(dtype)[1:]
+    directions = matmul(home.axes, directions / jnp.linalg.norm(directions, axis=0, keepdims=True))
+    # Distances are quantiles of a Pareto law of index 1/2, which has no scale: half of them are
+    # within 12 deviations, and a tenth beyond 300. A solver is kept to the nearer half.
+    steps = np.arange(_RAY_LENGTH - 1, -1, -1, dtype=dtype)[:, None]
+    share_beyond = (steps + normals.uniform(dtype)[:1]) / _RAY_LENGTH
+    if density.target.fn.has_open_loop:
+        share_beyond = (1 + share_beyond) / 2
+    distances = _NEAREST / share_beyond**2
+    y = home.center[:, None] + (directions[:, None] * distances[None]).reshape(-1, size)
+    return y, density.points(y), jnp.ones(size, bool)
+
+
+@compiled(is_brief=True)
+def _sight(
+    density: Unbounded, modes: Modes, seen: _Sightings, y: Array, x: PyTree, log_p: Array
+) -> _Sightings:
+    """Keeps the scouts that are peaks along their rays, unless another known mode explains them."""
+    home, num_climbs = seen.num_blocks % modes.count, seen.heights.size
+    heights = log_p - density.log_slope(x)
+    heights = jnp.where(heights < jnp.inf, heights, -jnp.inf).reshape(_RAY_LENGTH, -1)
+    padded = jnp.pad(heights, ((1, 1), (0, 0)), constant_values=((jnp.inf, -jnp.inf), (0, 0)))
+    rounding = jnp.finfo(y.dtype).eps ** 0.5 * (1 + jnp.abs(heights - modes.heights[home]))
+    is_peak = (heights > padded[:-2] + rounding) & (heights >= padded[2:])
+
+    def predicted(k: Array) -> Array:
+        return modes.heights[k] - (take(modes.shapes, k).whiten(y) ** 2).sum(0) / 2
+
+    def compare(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        height = predicted(k)
+        return jnp.maximum(best[0], height), jnp.where(height > best[0], k, best[1])
+
+    nobody = jnp.full(y.shape[1], -jnp.inf, y.dtype), jnp.full(y.shape[1], home)
+    _, owner = control.staged_range(0, jnp.where(modes.count > 1, modes.count, 0), compare, nobody)
+    scores = jnp.where(is_peak.ravel() & (owner == home), heights.ravel(), -jnp.inf)
+
+    # Each climb has its own band of distances, so that a near ridge cannot hide a far mode.
+    band = scores.size // num_climbs
+    chosen = scores[: band * num_climbs].reshape(num_climbs, band).argmax(1)
+    chosen += band * indices((num_climbs,))
+    units = jnp.abs(modes.shapes.axes[home]).max(1)
+    found = _Starts(y[:, chosen].T, jnp.broadcast_to(units, seen.starts.units.shape))
+    is_higher = scores[chosen] > seen.heights
+    starts, heights = select(is_higher, (found, scores[chosen]), (seen.starts, seen.heights))
+    return _Sightings(starts, heights, seen.num_blocks + 1)
+
+
+class _Search(NamedTuple):
+    modes: Modes
+    seen: _Sightings
+    last_block: Array  # the number of the block at which this round's scouting ends
+    is_hard: Array  # whether that scouting is the harder kind
+    num_rounds: Array
+    is_running: Array
+
+
+@compiled("num_given", is_hasty=True)
+def _plan(
+    density: Unbounded, search: _Search, ended: _Climbing, num_blocks: Array, num_given: int
+) -> _Search:
+    """Records a round's climbs, and decides how many blocks of scouts follow them."""
+    starts, modes = search.seen.starts, _record(search.modes, ended.climbs)
+    mistakes = _mistakes(density, starts, ended, num_given)
+    outcome = modes.outcome.then(select(search.num_rounds == 0, mistakes, Outcome.ok()))
+    has_news = modes.count > search.modes.count
+    is_hard = ~has_news & (modes.count > 1) & ~search.is_hard
+    is_complete = ~has_news & ~is_hard
+    has_room = (modes.count < modes.heights.size) | (modes.heights.size == 1)
+    is_running = ~is_complete & outcome.is_ok & has_room & (search.num_rounds < _MOST_ROUNDS)
+    num_blocks = jnp.maximum(num_blocks, modes.count) * jnp.where(is_hard, _HARDER, 1)
+    blank = starts._replace(y=jnp.full_like(starts.y, jnp.nan))
+    return _Search(
+        modes._replace(is_complete=is_complete, outcome=outcome),
+        _Sightings(blank, jnp.full_like(search.seen.heights, -jnp.inf), search.last_block),
+        last_block=search.last_block + jnp.where(is_running, num_blocks, 0),
+        is_hard=is_hard,
+        num_rounds=search.num_rounds + 1,
+        is_running=is_running,
+    )
+
+
+def find_modes(
+    target: Target, given: list[PyTree], num_scouts: int | None = None
+) -> tuple[Unbounded, Modes]:
+    """The target in unbounded coordinates, and its modes there. `given` are the caller's points."""
+    density, starts, modes = _begin(target, given)
+    size = num_weighed(target)
+    num_blocks = np.int32(max(round((num_scouts or default_scouts(target)) / size), 1))
+
+    def search_once(search: _Search) -> _Search:
+        ended = _climb(density, search.seen.starts, search.modes)
+        search = _plan(density, search, ended, num_blocks, len(given))
+
+        def scout(_: Array, seen: _Sightings) -> _Sightings:
+            y, x, is_remote = _cast(density, search.modes, seen.num_blocks, size)
+            return _sight(density, search.modes, seen, y, x, evaluate(target, x, is_remote))
+
+        seen = control.staged_range(search.seen.num_blocks, search.last_block, scout, search.seen)
+        return search._replace(seen=seen)
+
+    zero = np.int32(0)
+    seen = _Sightings(starts, np.zeros(len(starts.y), target.dtype), zero)
+    first = _Search(modes, seen, zero, np.False_, zero, np.True_)
+    return density, control.staged_loop(lambda search: search.is_running, search_once, first).modes

@@ -1,0 +1,256 @@
+"""A Student t at each mode, refitted to importance weights (Cappé et al. 2008).
+
+Where a weight stays large, a component is added on top of it, as in incremental mixture importance
+sampling (Raftery and Bao 2010). That follows a skewed or gently curved target.
+
+The number of components is a value and not a shape, and loops run over those in use. One compiled
+program then serves any number of modes, and a single mode pays for a single component.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import logsumexp
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.status import Status, fail_if
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import indices, select, take
+from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.random import Stream
+from jaxmc._src.proposals.modes import NO_MODE, Modes
+from jaxmc._src.proposals.student_mixture import CORE, TWIN, Ellipsoids, draw_standard
+from jaxmc._src.proposals.unbounding import Unbounded, UnboundedProposal
+from jaxmc._src.samplers.rejection.weighing import Weighed, weigh
+from jaxmc._src.tracing.evaluation import quickly
+
+_CAUCHY_SHARE = 0.05  # enough for an audit to see a tail far wider than the fit
+_MOST_REFITS = 40
+_MOST_ADDED = 11  # components; a target that needs more is better served by a triangular map
+_TILT = 1.5  # the power of the weights that is fitted to, which leans to where the fit is thin
+_SETTLED = 0.02  # a fit's squared change for each coordinate, below which a block buys nothing
+_ROUGH = 5.0  # times a normal target's largest weight: a new component then shortens the audit
+_NUM_CALM = 3  # blocks without such a weight, after which a mixture stops growing
+_NEW_SHARE = 0.1  # gives a new component a few hundred draws to be fitted from
+_EVEN_SHARE = 0.05  # is spread evenly, so that a light component keeps getting draws
+
+
+class Students(UnboundedProposal):
+    """A mixture of Student t laws in unbounded coordinates, of which `count` are in use."""
+
+    center: Array
+    components: Ellipsoids
+    shares: Array
+    count: Array
+    cauchy_share: Array  # of every component, which goes to a Cauchy law of the same shape
+    dependence: Array
+
+    @property
+    def _method(self) -> str:
+        may_be_several = isinstance(self.count, jax.core.Tracer) or np.asarray(self.count).max() > 1
+        return "mixture" if may_be_several and self.shares.shape[-1] > 1 else "student"
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        vectors, u = draw_standard(stream, self.layout.size, math.prod(shape), self.shares.dtype)
+        # One uniform picks the radial law, and what is left of it the component.
+        is_cauchy = u < self.cauchy_share
+        choice = jnp.where(
+            is_cauchy, u / self.cauchy_share, (u - self.cauchy_share) / (1 - self.cauchy_share)
+        )
+        t = vectors(is_cauchy)
+        shares_before = jnp.cumsum(self.shares) - self.shares
+
+        def place(k: Array, y: Array) -> Array:
+            own = take(self.components, k)
+            is_own = (choice >= shares_before[k]) | (k == 0)
+            return jnp.where(is_own[None], own.center[:, None] + matmul(own.axes, t), y)
+
+        return self.points(control.staged_range(0, self.count, place, t), shape), report(shape)
+
+    def log_term(self, k: Array, squares: Array) -> Array:
+        """The log of a component's share times its density, from squared Mahalanobis distances."""
+        own = take(self.components, k)
+        core = jnp.log1p(-self.cauchy_share) + own.log_densities(squares, CORE)
+        cauchy = jnp.log(self.cauchy_share) + own.log_densities(squares, TWIN)
+        return jnp.log(self.shares[k]) + jnp.logaddexp(core, cauchy)
+
+    def log_density(self, x: PyTree) -> Array:
+        y, log_jacobian = self.columns(x)
+
+        def term(k: Array) -> Array:
+            return self.log_term(k, (take(self.components, k).whiten(y) ** 2).sum(0))
+
+        value = logsumexp(lax.map(term, jnp.arange(self.shares.size)), axis=0) + log_jacobian
+        return self._without_gradient(value.reshape(self.layout.ravel(x).shape[:-1]))
+
+    def assess(self, x: PyTree) -> tuple[Array, Array]:
+        y, log_jacobian = self.columns(x)
+
+        def add(k: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            squares = keep((take(self.components, k).whiten(y) ** 2).sum(0))
+            squares = jnp.fmin(squares, jnp.finfo(y.dtype).max)
+            log_q = quickly(Students.log_term, self, k, squares)
+            return jnp.logaddexp(so_far[0], log_q), jnp.minimum(so_far[1], squares)
+
+        endless = jnp.full(y.shape[1], jnp.inf, y.dtype)
+        log_q, nearest = control.staged_range(0, self.count, add, (-endless, endless))
+        shape = self.layout.ravel(x).shape[:-1]
+        return (log_q + log_jacobian).reshape(shape), self.is_remote(nearest).reshape(shape)
+
+    def _highlights(self) -> dict[str, Any]:
+        return {"dimension": self.layout.size, "components": self.count}
+
+
+class _Fitting(NamedTuple):
+    proposal: Students
+    most_components: Array
+    num_blocks: Array
+    num_calm_due: Array  # blocks that must still pass without a large weight
+    is_running: Array
+
+
+@compiled("is_single", is_hasty=True)
+def _from_laplace(density: Unbounded, modes: Modes, is_single: bool) -> _Fitting:
+    target, kept = density.target, slice(1 if is_single else None)
+    count = jnp.minimum(modes.count, modes.heights[kept].size)
+    outcome = modes.outcome.then(
+        fail_if(modes.count == 0, Status.TOLERANCE_NOT_MET, NO_MODE),
+        fail_if(
+            ~modes.is_complete | (modes.count > count),
+            Status.TOLERANCE_NOT_MET,
+            "the target has {value} modes or more, too many for this method. Leave method= out, "
+            "or use MCMC (jaxmc.run_chains).",
+            value=modes.count,
+        ),
+    )
+    proposal = Students(
+        outcome=outcome,
+        layout=target.layout,
+        unbounding=density.unbounding,
+        center=density.unbounding.inverse(modes.shapes.center[:1].T)[:, 0],
+        components=take(modes.shapes, kept),
+        shares=_with_floor(jax.nn.softmax(modes.log_masses[kept]), count),
+        count=count,
+        # A solver may never return from a point as far out as a Cauchy draw.
+        cauchy_share=jnp.asarray(0 if target.fn.has_open_loop else _CAUCHY_SHARE, target.dtype),
+        dependence=jnp.zeros((), target.dtype),
+    )
+    most_components = jnp.minimum(count + _MOST_ADDED, proposal.shares.size)
+    return _Fitting(proposal, most_components, jnp.int32(0), jnp.int32(0), outcome.is_ok)
+
+
+def _with_floor(shares: Array, count: Array) -> Array:
+    floored = (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / count.astype(shares.dtype)
+    return jnp.where(indices(shares.shape) < count, floored, 0)
+
+
+def _with_component(components: Ellipsoids, k: Array, new: Ellipsoids) -> Ellipsoids:
+    return jax.tree.map(lambda table, row: table.at[k].set(row, mode="drop"), components, new)
+
+
+def _match_moments(own: Ellipsoids, z: Array, weights: Array) -> tuple[Ellipsoids, Array]:
+    """A component moved toward its weighted, whitened points, and the square of that change."""
+    size, identity = len(z), jnp.eye(len(z), dtype=z.dtype)
+    # As in the EM of a Student t, a far point pulls no harder than one some five deviations out.
+    pull = jnp.sqrt(jnp.minimum(1, (25 + 4 * size) / (z**2).sum(0)))
+    z = jnp.where((weights > 0)[None], z * pull[None], 0)
+    weights /= weights.sum()
+    mean = matmul(z, weights)
+    change = matmul(z * weights[None], z.T) - mean[:, None] * mean[None] - identity
+    # James and Stein's shrinkage keeps a change as far as it exceeds its own noise. Some of the
+    # old shape always stays, so that a few heavy points cannot flatten the new one.
+    signal = (change**2).sum() + 2 * (mean**2).sum()
+    noise = size * (size + 3) * (weights**2).sum()
+    step = jnp.clip(1 - noise / signal, 0, 0.9)
+    factor = jnp.linalg.cholesky(identity + step * change)
+    new = Ellipsoids(
+        own.center + matmul(own.axes, step * mean),
+        matmul(own.axes, factor),
+        solve_triangular(factor, own.inverse_axes, lower=True),
+        own.log_determinant + jnp.log(jnp.diagonal(factor)).sum(),
+    )
+    return select(jnp.isfinite(new.log_determinant), (new, step**2 * signal / size), (own, 0))
+
+
+class _Update(NamedTuple):
+    components: Ellipsoids
+    shares: Array
+    change: Array
+
+
+@compiled(is_brief=True)
+def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
+    """One step of EM on a block of draws, and perhaps a new component."""
+    proposal = state.proposal
+    y, log_jacobian = proposal.columns(drawn.x)
+    size, num_draws = y.shape
+    log_weights = drawn.log_p - drawn.log_q
+    log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+    # Truncation (Ionides 2008) keeps one freak weight from deciding everything.
+    weights = jnp.minimum(num_draws * jax.nn.softmax(log_weights), num_draws**0.5)
+    tilted = jnp.exp(_TILT * jnp.log(weights))
+
+    def refit_one(k: Array, update: _Update) -> _Update:
+        own = take(proposal.components, k)
+        z = own.whiten(y)
+        responsibility = jnp.exp(proposal.log_term(k, (z**2).sum(0)) + log_jacobian - drawn.log_q)
+        held = responsibility * tilted
+        held = keep(jnp.where(jnp.isfinite(held), held, 0))
+        new, change = _match_moments(own, z, held)
+        return _Update(
+            _with_component(update.components, k, new),
+            update.shares.at[k].set(held.sum()),
+            update.change + proposal.shares[k] * change,
+        )
+
+    start = _Update(proposal.components, proposal.shares, jnp.zeros((), y.dtype))
+    components, shares, change = control.staged_range(0, proposal.count, refit_one, start)
+    shares = jnp.where(shares.sum() > 0, _with_floor(shares, proposal.count), proposal.shares)
+    change += jnp.abs(shares - proposal.shares).sum() ** 2
+    refitted = proposal._replace(components=components, shares=shares)
+
+    # The first block judges Laplace's fit, whose faults a refit may cure.
+    worst, num_blocks = jnp.argmax(log_weights), state.num_blocks + 1
+    is_rough = weights[worst] > _ROUGH * (1 + size / CORE) ** 0.5
+    is_growing = is_rough & (num_blocks > 1) & (proposal.count < state.most_components)
+    is_growing &= num_blocks + _NUM_CALM < _MOST_REFITS
+    num_calm_due = jnp.where(is_growing, _NUM_CALM + 1, state.num_calm_due - 1)
+    is_moving = (change > _SETTLED) | (is_rough & (num_blocks == 1))
+    has_grown = state.num_calm_due > 0  # its many small components never quite stand still
+    return _Fitting(
+        select(is_growing, _grown(refitted, y[:, worst]), refitted),
+        state.most_components,
+        num_blocks,
+        num_calm_due,
+        is_running=((num_calm_due > 0) | (is_moving & ~has_grown)) & (num_blocks < _MOST_REFITS),
+    )
+
+
+def _grown(proposal: Students, y: Array) -> Students:
+    """The mixture with a new component at a point, shaped like the nearest one."""
+    components, count = proposal.components, proposal.count
+    z = (components.inverse_axes * (y[None] - components.center)[:, None]).sum(2)
+    nearest = jnp.argmin(jnp.where(proposal.shares > 0, (z**2).sum(1), jnp.inf))
+    return proposal._replace(
+        components=_with_component(components, count, take(components, nearest)._replace(center=y)),
+        shares=((1 - _NEW_SHARE) * proposal.shares).at[count].set(_NEW_SHARE, mode="drop"),
+        count=count + 1,
+    )
+
+
+def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> Students:
+    """The proposal, refitted until it stops moving. Any failure is in its status."""
+
+    def step(state: _Fitting) -> _Fitting:
+        return _refit(state, weigh(density.target, state.proposal, state.num_blocks))
+
+    first = _from_laplace(density, modes, is_single)
+    return control.staged_loop(lambda state: state.is_running, step, first).proposal
