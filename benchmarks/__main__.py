@@ -23,6 +23,7 @@ SUITES = (
     "chains",
     "certified",
     "posteriors",
+    "modes",
     "waiting",
     "scaling",
 )

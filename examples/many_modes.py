@@ -32,8 +32,7 @@ print(posterior)
 shares = np.histogram(draws["frequency"], [0, 0.5, 1, 1.5, 2])[0] / 100_000
 print("The share of each alias:", shares.round(3))
 
-weighted = jaxmc.importance(key, log_joint, posterior.proposal, 100_000, support=box)
-evidence = weighted.log_normalizer
+evidence = posterior.log_evidence
 grid = np.meshgrid(*(np.linspace(*ends, 1601)[1::2] for ends in box.values()))
 heights = jax.vmap(log_joint)({name: axis.ravel() for name, axis in zip(box, grid, strict=True)})
 by_grid = logsumexp(heights) + np.log(4 * np.pi / heights.size)

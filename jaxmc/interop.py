@@ -75,8 +75,10 @@ def numpyro_posterior(
         ...     numpyro.deterministic("odds", p / (1 - p))
         ...     numpyro.sample("heads", dist.Binomial(10, p), obs=heads)
         >>> posterior = jaxmc.interop.numpyro_posterior(coin, (8,))
-        >>> print(sorted(posterior.sample(key, 10)), f"{jnp.exp(-posterior.log_evidence.value):.1f}")
-        ['odds', 'p'] 11.0
+        >>> sorted(posterior.sample(key, 10))
+        ['odds', 'p']
+        >>> print(f"{jnp.exp(posterior.log_evidence.value):.3f}")
+        0.091
     """
     require_callable("model", model)
     if not isinstance(args, tuple | list):

@@ -143,7 +143,7 @@ def test_a_bad_observation_fails_its_lane_alone(key):
     ids=lambda prior: type(prior).__name__,
 )
 def test_mass_that_rounds_onto_an_end_is_named(prior):
-    with fails_with("TOLERANCE_NOT_MET", "rounding"):
+    with fails_with("TOLERANCE_NOT_MET NAN_DENSITY", "rounding"):
         numpyro_posterior(lambda: sample("p", prior))
 
 

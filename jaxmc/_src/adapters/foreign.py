@@ -10,12 +10,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.adapters.custom import Custom
-from jaxmc._src.adapters.foreign_supports import is_supported, library_of
+from jaxmc._src.adapters.foreign_supports import (
+    has_valid_parameters,
+    is_count,
+    is_supported,
+    library_of,
+)
 from jaxmc._src.base.settings import entry_point
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, brief, static
 from jaxmc._src.base.trees import has_nan
+from jaxmc._src.core.precision import DOUBTFUL
 from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf, lacks
+from jaxmc._src.numerics.search import quantile_from_tails
 from jaxmc._src.tracing.capture import Function, capture
+
+_NUM_SUMMED = 2**13  # integers about the mean, which hold a law with a deviation of up to 500
 
 
 class HasSample(Protocol):
@@ -31,6 +41,8 @@ class Adapted(Custom):
     sf_fn: Function | None
     icdf_fn: Function | None
     moments: tuple[PyTree, PyTree] | None
+    is_valid: Array
+    is_count: bool = static()
     name: str = static()
     is_reparameterized: bool | None = static()  # None if the library does not say
 
@@ -65,6 +77,8 @@ class Adapted(Custom):
                 sf_fn=self._optional("sf", sf),
                 moments=_moments_of(distribution, library),
                 icdf_fn=self._optional("icdf", icdf),
+                is_valid=has_valid_parameters(distribution),
+                is_count=is_count(distribution),
                 name=type(distribution).__name__,
                 is_reparameterized=_is_reparameterized(distribution, library),
             )
@@ -83,7 +97,38 @@ class Adapted(Custom):
         pathwise = super().gradients.pathwise if said is None else said
         return Gradients(pathwise, score=True, is_normalized=True)
 
+    def validate(self) -> Outcome:
+        message = f"a parameter of {self.name} is NaN or outside its range. Check its arguments."
+        return fail_if(~self.is_valid, Status.INVALID_PARAMETER, message)
+
+    @property
+    def _is_summed(self) -> bool:
+        """Whether it is a law on the integers whose tails are found by adding up its masses."""
+        return self._is_integer and self.event.shape == () and self.moments is not None
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        if not self._is_summed:
+            return super()._log_tails(x)
+        mean = lax.stop_gradient(jnp.nan_to_num(self._moments()[0]))
+        first = jnp.floor(mean).astype(self.event.dtype) - _NUM_SUMMED // 2
+        log_masses = self.log_density(first + jnp.arange(_NUM_SUMMED, dtype=first.dtype))
+        log_masses = jnp.pad(log_masses, 1, constant_values=-jnp.inf)
+        below, above = lax.cumlogsumexp(log_masses), lax.cumlogsumexp(log_masses, reverse=True)
+        total = jnp.where(jnp.abs(below[-1]) < DOUBTFUL, below[-1], jnp.nan)  # or it is too wide
+        index = jnp.clip(jnp.floor(x), first - 1, first + _NUM_SUMMED - 1) - first + 1
+        index, total = index.astype(jnp.int32), total + jnp.where(jnp.isnan(x), jnp.nan, 0)
+        return below[index] - total, above[index + 1] - total
+
+    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> None:
+        if self.is_count and not self._is_integer:
+            raise TypeError(
+                f"{self.name} draws whole numbers as floats, which truncate would take for a law "
+                "with a density. Use jaxmc's own count, or jaxmc.discrete on its log_prob."
+            )
+
     def tail(self, x: Array, is_upper: bool) -> Array:
+        if self._is_summed:
+            return jnp.exp(self._log_tails(x)[is_upper])
         if self.cdf_fn is None:
             raise lacks(self, "cdf")
         if is_upper and self.sf_fn is not None:
@@ -96,6 +141,8 @@ class Adapted(Custom):
         return self.moments
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
+        if self._is_summed:
+            return quantile_from_tails(self, p, is_upper)
         if self.icdf_fn is None:
             raise lacks(self, "icdf")
         return self.icdf_fn.map(from_tail(p, is_upper))
@@ -155,4 +202,4 @@ def sampler_argument(name: str, value: Any) -> Sampler:
             f"distribution, not {brief(value)}. Check the order of the arguments, or wrap your "
             "own functions in jaxmc.Custom."
         )
-    return Adapted(value, library)
+    return checked(Adapted(value, library))

@@ -4,17 +4,21 @@ NumPyro states a support. TFP has a bijection onto it, unless it is discrete. Di
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import has_nan, size_of
 
 _LIBRARIES = ("numpyro", "distrax", "tensorflow_probability")
+_COUNTS = "Bernoulli BetaBinomial Binomial Geometric NegativeBinomial Poisson Skellam".split()
+_SHAPES = ("concentration", "alpha", "beta")
 _SLACK = 1e-4  # by which a float32 point may miss a simplex, or any other surface
 
 
@@ -36,6 +40,41 @@ def is_supported(distribution: Any, x: PyTree) -> Array:
         if library == "tensorflow_probability":
             return _is_in_range(distribution.experimental_default_event_space_bijector(), x)
     return jnp.asarray(True)
+
+
+def has_valid_parameters(distribution: Any) -> Array:
+    """Whether the parameters of a distribution, and of those inside it, are in their ranges.
+
+    Each library checks them only if asked to, and none does under a trace.
+    """
+    fields = {name.lstrip("_"): value for name, value in vars(distribution).items()}
+    parts = [
+        part
+        for value in fields.values()
+        for part in (value if isinstance(value, list) else [value])
+    ]
+    flags = [
+        has_valid_parameters(part) for part in parts if library_of(part) and hasattr(part, "sample")
+    ]
+    stated = getattr(distribution, "arg_constraints", {})
+    is_gamma_like = type(distribution).__name__ in ("Gamma", "Beta", "Dirichlet", "InverseGamma")
+    for name, value in fields.items():
+        if not isinstance(value, jax.Array | np.ndarray | float | int):
+            continue
+        if name in ("scale", "rate", "df", "probs") or (is_gamma_like and name.startswith(_SHAPES)):
+            flags.append(jnp.all(value >= 0))
+        # NumPyro's checks of sums and matrices are too strict for float32.
+        with contextlib.suppress(KeyError, NotImplementedError, TypeError, ValueError):
+            if stated[name].event_dim == 0:
+                flags.append(jnp.all(stated[name](value)))
+    if fields.get("low") is not None and fields.get("high") is not None:
+        flags.append(jnp.all(fields["low"] <= fields["high"]))
+    return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
+
+
+def is_count(distribution: Any) -> bool:
+    """Whether a scalar distribution lives on the integers, whatever the type of its draws."""
+    return any(cls.__name__ in _COUNTS for cls in type(distribution).__mro__)
 
 
 def _is_in_range(bijector: Any, x: PyTree) -> Array:

@@ -13,7 +13,7 @@ from jaxmc._src.backend.rehearsal import is_rehearsing, stand_in
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.settings import at_full_precision
 from jaxmc._src.base.status import is_eager
-from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.struct import Flat, PyTree, Struct, is_built_in
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -99,6 +99,16 @@ def _is_light(arguments: PyTree) -> bool:
     return sum(map(np.size, jax.tree.leaves(arguments))) < _LIGHT_INPUTS
 
 
+def _holds_foreign_code(structure: Any) -> bool:
+    kind = (structure.node_data() or (tuple,))[0]
+    is_foreign = issubclass(kind, Struct) and not is_built_in(kind)
+    return (
+        is_foreign
+        or any(map(_holds_foreign_code, structure.children()))
+        or (kind is Flat and _holds_foreign_code(structure.node_data()[1]))
+    )
+
+
 @functools.lru_cache(maxsize=1024)
 def _traits(structure: Any) -> tuple[bool, bool]:
     """Whether some argument is long code, and whether all functions are safe in wide vectors."""
@@ -107,5 +117,8 @@ def _traits(structure: Any) -> tuple[bool, bool]:
     def parts_with(name: str) -> list[Any]:
         return jax.tree.leaves(outline, is_leaf=lambda part: hasattr(type(part), name))
 
-    may_widen = all(_NARROW_ONLY.isdisjoint(part.primitives) for part in parts_with("primitives"))
+    # The code of a user's own sampler is not captured, so nothing is known of it.
+    may_widen = not _holds_foreign_code(structure) and all(
+        _NARROW_ONLY.isdisjoint(part.primitives) for part in parts_with("primitives")
+    )
     return bool(parts_with("_is_long_code")), may_widen

@@ -46,11 +46,7 @@ def rehearse(call: Callable[[], object], arrays: PyTree, settings: Hashable) -> 
     """Rehearses an eager call, unless one with these shapes and settings has been."""
     leaves, structure = jax.tree.flatten(describe(arrays))
     signature = hash((tuple(leaves), structure, settings))
-    if (
-        signature in _rehearsed
-        or not jax.sharding.get_abstract_mesh().empty
-        or jax.config.jax_disable_jit
-    ):
+    if signature in _rehearsed or not jax.sharding.get_abstract_mesh().empty:
         return
     _rehearsed.add(signature)
     with ThreadPoolExecutor(_NUM_THREADS) as compilers:

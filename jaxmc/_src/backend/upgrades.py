@@ -16,12 +16,10 @@ _FLAGS = [name for name in _NAMES if hasattr(jax.config, name)]
 
 @contextlib.contextmanager
 def without_upgrades() -> Iterator[None]:
-    """Turns off whichever of the flags are on, for the length of the block."""
-    flags = [flag for flag in _FLAGS if getattr(jax.config, flag)]
-    try:
-        for flag in flags:
-            jax.config.update(flag, False)
+    """Turns off whichever of the flags are on, in this thread and for the length of the block."""
+    with contextlib.ExitStack() as stack:
+        for flag in _FLAGS:
+            if getattr(jax.config, flag):
+                # JAX exports no context manager for these, and `update` would reach every thread.
+                stack.enter_context(jax.config._value_holders[flag](False))  # type: ignore[operator]
         yield
-    finally:
-        for flag in flags:
-            jax.config.update(flag, True)

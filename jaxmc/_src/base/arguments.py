@@ -1,6 +1,5 @@
 """Checks and conversions of users' arguments. Mistakes in shape or type raise at once."""
 
-import contextlib
 import math
 import operator
 from collections.abc import Mapping, Sequence
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmc._src.base.host import in_float64, is_on_host, require_unmasked
 from jaxmc._src.base.struct import PyTree, Shape, brief
 
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
@@ -21,7 +21,12 @@ Support: TypeAlias = Sequence[PyTree] | Mapping[str, Sequence[PyTree]]
 MAX_COUNT = 2**31 - 1  # draws are indexed by int32
 
 
-_SMALL_LOG = 16  # float32 holds a logarithm of this size to a millionth
+def _require_fixed(name: str, size: Any) -> None:
+    if jax.export.is_symbolic_dim(size):
+        raise TypeError(
+            f"{name} is the symbolic size {size}, but jaxmc chooses its blocks from fixed sizes. "
+            "Export a fixed size, or jax.vmap a draw over a symbolic number of keys."
+        )
 
 
 def as_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
@@ -31,6 +36,7 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) 
             f"{name} fixes a shape, so it cannot be traced. Pass a Python int, or mark it static "
             "with jax.jit(..., static_argnums=...)."
         )
+    _require_fixed(name, value)
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     try:
@@ -50,6 +56,7 @@ def as_shape(shape: Any) -> Shape:
 
 def require_drawable(shape: Shape) -> Shape:
     """Refuses a shape with more elements than one call can index."""
+    _require_fixed("the number of draws", math.prod(shape))
     if math.prod(shape) > MAX_COUNT:
         raise ValueError(
             f"shape {shape} has more than {MAX_COUNT} elements, the most that one call draws. "
@@ -94,16 +101,35 @@ def float_dtype(dtype: Any = None, *values: Any) -> np.dtype:
     return resolved
 
 
+def float64_remedy() -> str:
+    """The sentence that tells how to get float64."""
+    return 'Use float64, with jax.config.update("jax_enable_x64", True).'
+
+
 def as_array(name: str, value: Any, dtype: Any = None) -> Array:
-    """A JAX array from a number, a list, a NumPy array, a pandas column or a tracer."""
+    """A JAX array from a number, a list, a NumPy array, a pandas column or a tracer.
+
+    It refuses masked entries, and integers that would wrap around.
+    """
+    require_unmasked(name, value)
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        if is_on_host(value):
-            value = np.array(value, dtype)
-        return jnp.asarray(value, dtype)
+        if not is_on_host(value):
+            return jnp.asarray(value, dtype)
+        with np.errstate(over="ignore"):
+            given = np.array(value, dtype if dtype and np.dtype(dtype).kind == "f" else None)
+            kind = jax.dtypes.canonicalize_dtype(dtype or given.dtype)
+            converted = given.astype(kind)
+        array = jnp.asarray(converted)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or an array, not {brief(value)}.") from None
+    if given.dtype.kind in "iu" and kind.kind in "iu" and np.any(converted != given):
+        raise ValueError(
+            f"{name} holds {given[converted != given][0]}, which does not fit {kind}. Subtract an "
+            'offset, or use int64, with jax.config.update("jax_enable_x64", True).'
+        )
+    return array
 
 
 def as_floats(dtype: DTypeLike | None = None, **values: PyTree) -> dict[str, Array]:
@@ -138,30 +164,12 @@ def as_point(name: str, tree: PyTree, dtype: Any = None) -> PyTree:
     return jax.tree.unflatten(structure, [as_array(name, leaf, dtype) for leaf in leaves])
 
 
-def is_on_host(value: Any) -> bool:
-    """Whether `value` holds no JAX array, and so may be more precise than JAX's floats."""
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-
-
-def less_largest(logs: Any) -> tuple[Any, Any]:
-    """Logarithms less each row's largest, and that offset, if on the host and far from zero.
-
-    Subtracting before they are rounded to float32 keeps the ratios that they stand for. Anything
-    else is returned as it is, with an offset of zero.
-    """
-    with contextlib.suppress(TypeError, ValueError):  # `as_array` names what is not a number
-        values = np.asarray(logs) if is_on_host(logs) else np.zeros(0)
-        largest = values.max(-1)
-        if values.dtype in (np.float64, np.int64) and _SMALL_LOG < np.abs(largest).max() < np.inf:
-            return values - largest[..., None], largest
-    return logs, 0.0
-
-
 def as_host_tree(name: str, tree: PyTree) -> PyTree:
     """A pytree of NumPy arrays. Those that never were JAX's keep all their digits."""
 
     def convert(leaf: Any) -> np.ndarray:
-        checked = as_array(name, leaf)
+        precise = in_float64(leaf)
+        checked = as_array(name, leaf if precise is None else precise)
         return np.asarray(leaf if is_on_host(leaf) else checked)
 
     return jax.tree.map(convert, tree, is_leaf=is_number_list)

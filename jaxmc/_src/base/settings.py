@@ -1,7 +1,8 @@
 """JAX's strict modes are for a user's own code, so the library sets them aside while it runs.
 
 Its formulas multiply floats by flags and counts, and an eager call sends its parameters to the
-device and reads a status back. Those promotions and transfers are deliberate.
+device and reads a status back. Those promotions and transfers are deliberate. It traces users'
+functions whatever the mode, so `jax.disable_jit` would only make it a thousand times slower.
 """
 
 import contextlib
@@ -29,9 +30,10 @@ def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         is_strict = jax.numpy_dtype_promotion.value != "standard"
         guards = [guard for guard in _GUARDS if guard.value not in _UNGUARDED]
-        if not (is_strict or guards):
+        if not (is_strict or guards or jax.config.jax_disable_jit):
             return fn(*args, **kwargs)
         with jax.numpy_dtype_promotion("standard"), contextlib.ExitStack() as stack:
+            stack.enter_context(jax.disable_jit(False))
             for guard in guards:
                 stack.enter_context(guard("allow"))
             return fn(*args, **kwargs)

@@ -1,11 +1,13 @@
 """Failures that depend on values: carried as arrays under a trace, raised on the host."""
 
+import contextlib
 import enum
 import functools
 import math
+import os
 import traceback
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +18,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc._src.base.arguments import float64_remedy
+from jaxmc._src.base.host import what_rounding_lost
 from jaxmc._src.base.messages import checksum_of, text_of
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.storage import public, storable
@@ -298,11 +302,23 @@ def checked(result: T) -> T:
     return result
 
 
+@contextlib.contextmanager
+def blaming_rounding(dtype: Any, **arguments: Any) -> Iterator[None]:
+    """Gives a failure its true cause, if that is the rounding of arguments from the host."""
+    try:
+        yield
+    except SamplingError as error:
+        if not (cause := what_rounding_lost(dtype, **arguments)):
+            raise
+        message = f"{cause}. {float64_remedy()} Or change the units or the origin."
+        raise SamplingError(Status.TOLERANCE_NOT_MET, message) from error
+
+
 def warn(message: str) -> None:
     """Issues a `SamplingWarning` that points at the nearest caller outside the library."""
-    package = str(Path(__file__).parents[2])
+    package = str(Path(__file__).parents[2]) + os.sep
     stack = reversed(traceback.extract_stack())
-    depth = next(i for i, frame in enumerate(stack) if not frame.filename.startswith(package))
+    depth = next((i for i, frame in enumerate(stack) if not frame.filename.startswith(package)), 0)
     warnings.warn(message, SamplingWarning, stacklevel=depth + 1)
 
 

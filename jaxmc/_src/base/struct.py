@@ -28,12 +28,14 @@ def static(**kwargs: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
-class _Flat(NamedTuple):
+class Flat(NamedTuple):
+    """A pytree that is already flattened. Under `jit` it turns back into the original."""
+
     leaves: list[Any]
     structure: Any
 
 
-jax.tree_util.register_pytree_node(_Flat, tuple, jax.tree.unflatten)  # type: ignore[arg-type]
+jax.tree_util.register_pytree_node(Flat, tuple, jax.tree.unflatten)  # type: ignore[arg-type]
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -75,9 +77,9 @@ class Struct:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-        if cls.__module__.startswith("jaxmc._src."):
+        _mark_entry_points(cls)
+        if is_built_in(cls):
             register(cls)
-            _mark_entry_points(cls)
 
     def __reduce__(self) -> Any:
         return reduce(self, vars(self))
@@ -106,7 +108,7 @@ class Struct:
     def _flattened(self) -> Any:
         """A stand-in as an argument of `jit`, which would flatten the fields anew at every call."""
         if not hasattr(self, "_flat"):
-            object.__setattr__(self, "_flat", _Flat(*jax.tree.flatten(self)))
+            object.__setattr__(self, "_flat", Flat(*jax.tree.flatten(self)))
         return self._flat  # type: ignore[attr-defined]
 
     def _shown(self) -> dict[str, Any]:
@@ -119,6 +121,11 @@ class Struct:
         return f"{type(self).__name__}({fields})"
 
 
+def is_built_in(cls: type) -> bool:
+    """Whether a class is the library's own, and not a user's."""
+    return cls.__module__.startswith("jaxmc._src.")
+
+
 def _mark_entry_points(cls: type) -> None:
     for name, member in list(vars(cls).items()):
         if name.startswith("_") and name not in ("__init__", "__repr__"):
@@ -126,7 +133,7 @@ def _mark_entry_points(cls: type) -> None:
         if inspect.isfunction(member):
             setattr(cls, name, entry_point(member))
         elif isinstance(member, property) and member.fget:
-            setattr(cls, name, property(entry_point(member.fget)))
+            setattr(cls, name, member.getter(entry_point(member.fget)))
 
 
 def brief(value: Any) -> str:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.host import over_largest
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, checked
 from jaxmc._src.base.struct import PyTree, Shape, brief
@@ -238,7 +239,7 @@ def mixture(weights: ArrayLike, components: Sequence[Sampler]) -> Sampler:
     if not isinstance(components, Sequence):
         raise TypeError(f"components must be a list of samplers, not {brief(components)}.")
     samplers = [sampler_argument("each of components", item) for item in components]
-    values = as_weights("weights", weights, is_batch=True)
+    values = as_weights("weights", over_largest(weights)[0], is_batch=True)
     if values.shape[-1] != len(samplers):
         raise ValueError(f"There are {values.shape[-1]} weights but {len(samplers)} components.")
     if values.ndim > 1:

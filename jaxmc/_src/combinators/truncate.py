@@ -10,10 +10,11 @@ from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, blaming_rounding, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.core.composed import Wrapper
+from jaxmc._src.core.evaluation import as_abscissa
 from jaxmc._src.core.gradients import implicit_quantile
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.precision import DOUBTFUL, with_float64
@@ -193,7 +194,7 @@ def _vet_mass(sampler: Truncated) -> Outcome:
 
 def _as_whole(end: Any, dtype: Any, is_low: bool) -> Array:
     """An end as the nearest integer inside the range."""
-    end = as_array("low and high", end)
+    end = as_array("low and high", as_abscissa(end, is_integer=True, is_floored=False))
     return saturated(jnp.ceil(end) if is_low else jnp.floor(end), dtype)
 
 
@@ -232,7 +233,8 @@ def truncate(
             f"low and high have shapes {real[0].shape} and {real[1].shape}, which do not broadcast "
             f"with the base's {base.event.shape}."
         ) from None
-    outcome = checked(_vet_range(base, *real))
+    with blaming_rounding(base.float_type, low=low, high=high):
+        outcome = checked(_vet_range(base, *real))
     if (restricted := base._restricted(real[0], real[1], outcome)) is not None:
         return checked(restricted)
     kind = base.event.dtype

@@ -166,7 +166,7 @@ def draw_scored(
         x, score, info = sampler.combine(stream, shape, Runner(pathwise, points))
         return x, score, info._after(sampler.validate())
     gradients, zeros = sampler.gradients, jnp.zeros(shape, sampler.float_type)
-    if pathwise and gradients.pathwise:
+    if pathwise and gradients.pathwise and not sampler._wraps_round:
         x, info = draw_at(sampler, stream, shape, points)
         return x, zeros, info
     fixed = lax.stop_gradient(sampler)

@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.elementary import horner
 from jaxmc._src.base.arguments import as_tolerance, require_callable
-from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, fail_if, is_eager, mask_failed, warn
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import expand, float_type_of
 from jaxmc._src.core.info import Result
 from jaxmc._src.tracing.capture import Function, capture
+
+RULE_OF_THREE = 3 / 1.96  # the standard error, times n, whose 95% interval reaches 3 / n
 
 
 class Estimate(Result):
@@ -107,6 +110,35 @@ def capture_integrand(name: str, fn: Callable[[Any], PyTree], event: PyTree) -> 
     if not jax.tree.leaves(function.result):
         raise TypeError(f"{name} must return a number, an array or a pytree of them, not None.")
     return function
+
+
+def allowing_for_unseen(stderr: PyTree, fn: Function, size: Array) -> PyTree:
+    """Gives the mean of flags that were all alike an error, by the rule of three.
+
+    An event that n draws never showed may have a probability of 3 / n, at the 95% level.
+    """
+    program = fn.program
+    sources = {
+        op.outputs[0]: op.inputs[0] for op in program.ops if op.name == "convert_element_type"
+    }
+
+    def allowed(error: Array, slot: int) -> Array:
+        is_flag = slot in sources and program.types[sources[slot]].dtype == bool
+        if not (is_flag and slot in program.varying):
+            return error
+        return jnp.where(error == 0, (RULE_OF_THREE / size).astype(error.dtype), error)
+
+    return jax.tree.map(allowed, stderr, fn.result_tree.unflatten(program.results))
+
+
+def warn_if_unvaried(estimate: Estimate, fn: Function) -> None:
+    """Warns of an error of zero that comes from the draws, and not from the function's form."""
+    if is_eager() and not fn.is_constant and not any(map(np.any, jax.tree.leaves(estimate.stderr))):
+        warn(
+            "The standard error is zero because the function's values never varied. If it differs "
+            "on a rare event, the estimate has missed that. Raise num_samples, or use "
+            "jaxmc.importance or jaxmc.tail_probability."
+        )
 
 
 def fail_unless_finite(values: PyTree) -> Outcome:

@@ -71,6 +71,11 @@ class Info(Result):
         status, *counts = packed[:4]
         return Info(status.astype(jnp.int32), *counts, packed[4:].astype(jnp.float32))  # type: ignore[call-arg]
 
+    def _before(self, outcome: Outcome) -> "Info":
+        """This report, given an outcome that came later."""
+        status, detail = self._outcome.then(outcome)
+        return self._replace(status=status, _detail=detail)
+
     def _after(self, outcome: Outcome) -> "Info":
         """This report, given an outcome that came earlier."""
         status, detail = outcome.then(self._outcome)

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import ArrayLike, as_array, as_shape, as_tree
-from jaxmc._src.base.status import Outcome, check, is_eager, mask_failed
-from jaxmc._src.base.struct import PyTree, Shape, Struct
-from jaxmc._src.base.trees import float_type_of, holds_floats, leading_shape
+from jaxmc._src.base.arguments import ArrayLike, as_shape, as_tree
+from jaxmc._src.base.status import Outcome, Status, check, fail_if, is_eager, mask_failed
+from jaxmc._src.base.struct import PyTree, Shape, Struct, is_built_in
+from jaxmc._src.base.trees import float_type_of, has_nan, holds_floats, leading_shape
+from jaxmc._src.core.evaluation import Level, as_abscissa, at_host_points
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, report, status_name
 from jaxmc._src.core.points import Points
@@ -89,6 +90,7 @@ class Sampler(Struct):
     """
 
     _refuses_by_parts: ClassVar[bool] = False  # see `Composed`
+    _wraps_round: ClassVar[bool] = False  # its draws jump as they cross a cut, as angles do
 
     def sample(self, key: Array, shape: int | Shape = ()) -> PyTree:
         """Independent draws, with `shape` as their leading axes.
@@ -116,27 +118,27 @@ class Sampler(Struct):
 
     def log_prob(self, x: PyTree) -> Array:
         """The log-density, or log-probability, at one point or at a batch of them."""
-        return _evaluate(self, type(self).log_density, as_tree("x", x))
+        return _evaluate(self, type(self).log_density, self._as_points(x))
 
     def unnormalized_log_prob(self, x: PyTree) -> Array:
         """`log_prob` up to a constant. For a sampler built from a log-density, that function."""
-        return _evaluate(self, type(self).unnormalized_log_density, as_tree("x", x))
+        return _evaluate(self, type(self).unnormalized_log_density, self._as_points(x))
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of a draw at or below `x`."""
-        return _evaluate(self, _cdf, as_array("x", x))
+        return self._tail_at(_cdf, x)
 
     def icdf(self, u: ArrayLike) -> Array:
         """The quantile function. It is NaN (-1 for integers) for `u` outside [0, 1]."""
-        return _evaluate(self, _icdf, as_array("u", u))
+        return _evaluate(self, _icdf, Level.of("u", u, self.float_type))
 
     def sf(self, x: ArrayLike) -> Array:
         """The probability of a draw above `x`: `1 - cdf(x)`, but precise however small it is."""
-        return _evaluate(self, _sf, as_array("x", x))
+        return self._tail_at(_sf, x)
 
     def isf(self, q: ArrayLike) -> Array:
         """The point with probability `q` above it: `icdf(1 - q)`, but precise for a small `q`."""
-        return _evaluate(self, _isf, as_array("q", q))
+        return _evaluate(self, _isf, Level.of("q", q, self.float_type))
 
     @property
     def mean(self) -> PyTree:
@@ -209,6 +211,18 @@ class Sampler(Struct):
     def float_type(self) -> np.dtype:
         """The type of its probabilities: that of the draws, or for integers JAX's default."""
         return float_type_of(self.event)
+
+    @property
+    def _is_integer(self) -> bool:
+        return hasattr(self.event, "dtype") and jnp.issubdtype(self.event.dtype, jnp.integer)
+
+    def _as_points(self, x: PyTree) -> PyTree:
+        is_array = hasattr(self.event, "shape")
+        return as_tree("x", as_abscissa(x, self._is_integer, is_floored=False) if is_array else x)
+
+    def _tail_at(self, tail: Callable[[Any, Array], Array], x: ArrayLike) -> Array:
+        x = as_abscissa(x, self._is_integer, is_floored=True)
+        return at_host_points(lambda x: _evaluate(self, tail, x), x, self.float_type)
 
     def _moments(self) -> tuple[PyTree, PyTree]:
         """What `mean` and `variance` return."""
@@ -293,6 +307,9 @@ def draw_at(
         message = None if sampler.gradients.score else undeclared(sampler)
         x = refuse_gradient(x, sampler, message)
     _require_event(sampler, x, shape)
+    if not is_built_in(type(sampler)):  # ours report a NaN where it arises
+        message = f"{type(sampler).__name__}.draw returned NaN. Check its parameters in `validate`."
+        info = info._before(fail_if(has_nan(x, 0), Status.NAN_DENSITY, message))
     return x, info._after(sampler.validate())
 
 
@@ -366,16 +383,36 @@ def _moment(sampler: Sampler, _: None) -> tuple[PyTree, PyTree]:
     return sampler._moments()
 
 
-def _isf(sampler: Sampler, q: Array) -> Array:
+def _isf(sampler: Sampler, q: Level | Array) -> Array:
     return _icdf(sampler, q, is_from_above=True)
 
 
-def _icdf(sampler: Sampler, u: Array, is_from_above: bool = False) -> Array:
-    u = u.astype(sampler.float_type)
-    is_upper, is_valid = u > 0.5, (u >= 0) & (u <= 1)
-    p = jnp.where(is_valid, jnp.where(is_upper, 1 - u, u), 0.5)
-    x = sampler.quantile(p, is_upper ^ is_from_above)
+def _icdf(sampler: Sampler, u: Level | Array, is_from_above: bool = False) -> Array:
+    level = u if isinstance(u, Level) else Level.of_array(u.astype(sampler.float_type))
+    is_valid = level.p >= 0
+    level = level._replace(p=jnp.where(is_valid, level.p, 0.5))
+    if sampler._is_integer:
+        x = _whole_quantile(sampler, level, is_from_above)
+    else:
+        x = sampler.quantile(level.p, level.is_flipped ^ is_from_above)
     return mask_failed(x, jnp.broadcast_to(is_valid, x.shape))
+
+
+def _whole_quantile(sampler: Sampler, level: Level, is_from_above: bool) -> Array:
+    """The quantile of a law on the integers, which at a rounded value of the CDF is that step's.
+
+    A level within rounding above a step counts as on it, unless it is exactly on a later one.
+    """
+    p, is_flipped, doubt = lax.stop_gradient(level)
+    is_upper = is_flipped ^ is_from_above
+    slack = jnp.where(p > 0, 4 * jnp.finfo(p.dtype).eps * p + 2 * doubt, 0)
+    relaxed = jnp.where(is_upper, p + slack, jnp.maximum(p - slack, p / 2))
+    strict, lenient = jax.vmap(sampler.quantile, (0, None))(jnp.stack([level.p, relaxed]), is_upper)
+    with contextlib.suppress(MissingMemberError):
+        u = jnp.broadcast_to(jnp.where(is_flipped, 1 - p, p), strict.shape)
+        steps = jax.vmap(lambda k: sampler.tail(k, is_from_above))(jnp.stack([strict, lenient]))
+        return jnp.where((steps[0] == u) & (steps[1] != u), strict, lenient)
+    return lenient
 
 
 @compiled("shape")

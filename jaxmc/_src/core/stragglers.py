@@ -57,7 +57,7 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
     def run_lanes(size: int, is_batched: list[Any], data: Any, carry: T) -> tuple[T, Any]:
         axes, carry_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
         all_batched = jax.tree.map(lambda _: True, carry)
-        if size < _WIDE:
+        if jax.export.is_symbolic_dim(size) or size < _WIDE:
             return jax.vmap(run, (axes, carry_axes))(data, carry), all_batched
         carry = jax.vmap(lambda x: x, (carry_axes,), axis_size=size)(carry)
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_floats
-from jaxmc._src.base.status import Outcome, Status, check, fail_if, is_eager
+from jaxmc._src.base.status import Outcome, Status, blaming_rounding, check, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
@@ -24,7 +24,8 @@ class Distribution(Sampler):
 
     def _initialize(self, dtype: Any, **parameters: Any) -> None:
         self._set(**as_floats(dtype, **parameters))
-        self._check()
+        with blaming_rounding(jax.tree.leaves(self)[0].dtype, **parameters):
+            self._check()
 
     def _check(self) -> None:
         try:
@@ -40,7 +41,8 @@ class Distribution(Sampler):
     def _map_batch(self, fn: Callable[[Array, int], Array]) -> Self:
         """Applies `fn(parameter, rank)` to each, where `rank` of its axes are not the batch's."""
         ranks = self._event_ranks
-        return self._replace(**{k: fn(v, ranks.get(k, 0)) for k, v in vars(self).items()})
+        present = {k: v for k, v in vars(self).items() if v is not None}
+        return self._replace(**{k: fn(v, ranks.get(k, 0)) for k, v in present.items()})
 
     def _is_valid(self) -> Array:
         raise NotImplementedError

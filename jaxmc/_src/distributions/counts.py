@@ -5,15 +5,17 @@ beta law, whose argument is formed from the exact distance between the count and
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import xlog1py, xlogy
 from jax.typing import DTypeLike
 
-from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, is_on_host
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, float_dtype
+from jaxmc._src.base.host import is_on_host, lost_complement
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import holds_floats, indices
@@ -47,7 +49,7 @@ _LOG_RARE = 21.0  # a law may pass the integer type once in a billion draws; suc
 
 def as_trials(n: Any, dtype: np.dtype) -> Array:
     """The argument `n` as integers, with -1 for any that is not a whole number in range."""
-    checked = as_array("n", 0.0 if isinstance(n, int) else n)
+    checked = as_array("n", n, float if is_on_host(n) else None)
     xp, given = (np, np.asarray(n, float)) if is_on_host(n) else (jnp, checked)
     is_valid = (given >= 0) & (given <= min(largest_count(dtype), np.finfo(float).max))
     if holds_floats(given):
@@ -131,7 +133,8 @@ class Count(ScalarDistribution):
         ) + unknown
 
     def tail(self, x: Array, is_upper: bool) -> Array:
-        return jnp.exp(self._log_tails(x)[is_upper])
+        own, other = self._log_tails(x)[:: -1 if is_upper else 1]
+        return jnp.where(other < own, -jnp.expm1(other), jnp.exp(own))  # the smaller is precise
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         aligned, p, is_upper = self._aligned(p, is_upper)
@@ -139,6 +142,23 @@ class Count(ScalarDistribution):
         reach = jnp.where(p > 0, reach + 1e-6 * mean + 2, jnp.inf)  # the mean itself is rounded
         low, high = (aligned._in_range(mean + side * reach)[2] for side in (-1, 1))
         return search_quantile(aligned._log_tails, jnp.log(p), is_upper, low, high)
+
+
+class Trials(Count):
+    """A count of trials that each succeed with probability `p`."""
+
+    if TYPE_CHECKING:  # each subclass's last fields, since the order of stored leaves is kept
+        p: Array
+        _lost: Array | None  # what the rounding of a p near 1 took from its complement
+
+    @property
+    def _q(self) -> Array:
+        """The probability of a failure."""
+        return 1 - self.p if self._lost is None else (1 - self.p) + self._lost
+
+    def _keep_complement(self, p: ArrayLike, dtype: DTypeLike | None) -> None:
+        lost = lost_complement(p, dtype)
+        self._set(_lost=None if lost is None else as_array("p", lost, dtype))
 
 
 class Poisson(Count):
@@ -192,7 +212,7 @@ def _fail_if_past(has_passed: Array) -> Any:
     return fail_if(has_passed, Status.INVALID_PARAMETER, message)
 
 
-class Binomial(Count):
+class Binomial(Trials):
     """The number of successes in `n` trials of probability `p`. `n` is kept as an integer.
 
     Examples:
@@ -202,9 +222,11 @@ class Binomial(Count):
 
     n: Array
     p: Array
+    _lost: Array | None = None
     _requirement = f"p from 0 to 1, and a whole number n >= 0 {_FITS}"
 
     def __init__(self, n: ArrayLike, p: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
+        self._keep_complement(p, float_dtype(dtype, p))
         p = as_floats(dtype, p=p)["p"]
         with jax.ensure_compile_time_eval():  # so that a fixed support is known under a trace
             self._set(n=as_trials(n, p.dtype), p=p)
@@ -218,12 +240,12 @@ class Binomial(Count):
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
         mean = self.n.astype(self.float_type) * self.p
-        return mean, mean * (1 - self.p)
+        return mean, mean * self._q
 
     def _rarer(self, k: Array) -> tuple[Array, Mean]:
         """The count and the mean of successes, or of failures if those are the rarer."""
         is_mirrored = self.p > 0.5
-        mean = Mean.of_product(self.n, jnp.where(is_mirrored, 1 - self.p, self.p))
+        mean = Mean.of_product(self.n, jnp.where(is_mirrored, self._q, self.p))
         return jnp.where(is_mirrored, self.n - k, k), mean
 
     def _log_pmf(self, k: Array) -> Array:
@@ -234,17 +256,17 @@ class Binomial(Count):
         (rarer, mean), p, is_last = self._rarer(k), self.p, k == self.n
         a, b = k.astype(p.dtype) + 1, jnp.maximum(self.n - k, 1).astype(p.dtype)
         excess = jnp.where(p > 0.5, -1, 1).astype(p.dtype) * mean.excess(rarer)
-        y = jnp.where(is_last, -jnp.inf, _log_quotient(p * b, (1 - p) * a, (p - 1) - excess))
+        y = jnp.where(is_last, -jnp.inf, _log_quotient(p * b, self._q * a, -self._q - excess))
         before, after = log_tail_probabilities(functools.partial(logit_beta_density, a=a, b=b), y)
         return after, before
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         shape += self.batch_shape
         aligned = self._at_rank(len(shape))
-        return draw_split(stream, aligned.n, aligned.p, 1 - aligned.p, shape)
+        return draw_split(stream, aligned.n, aligned.p, aligned._q, shape)
 
 
-class NegativeBinomial(Count):
+class NegativeBinomial(Trials):
     """The number of failures before success number `n`, which need not be whole.
 
     Its mean is `n (1 - p) / p`. It is drawn as a Poisson count whose rate is a gamma variate.
@@ -256,9 +278,11 @@ class NegativeBinomial(Count):
 
     n: Array
     p: Array
+    _lost: Array | None = None
     _requirement = f"n > 0, and p in (0, 1] {_FITS}"
 
     def __init__(self, n: ArrayLike, p: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
+        self._keep_complement(p, float_dtype(dtype, n, p))
         self._initialize(dtype, n=n, p=p)
 
     def _is_valid(self) -> Array:
@@ -266,26 +290,27 @@ class NegativeBinomial(Count):
         return is_positive(self.n, self.p) & jnp.all(self.p <= 1) & fits
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
-        mean = self.n * (1 - self.p) / self.p
+        mean = self.n * self._q / self.p
         return mean, mean / self.p
 
     def _reach(self, log_rarity: Any) -> Array:
         # The sum of the gamma rate's own reach and the Poisson's about that rate.
-        mean, scale = self._mean_and_variance()[0], (1 - self.p) / self.p
+        mean, scale = self._mean_and_variance()[0], self._q / self.p
         rate = scale * (jnp.sqrt(2 * self.n * log_rarity) + log_rarity)
         return rate + jnp.sqrt(2 * log_rarity) * jnp.sqrt(mean + rate) + log_rarity
 
     def _log_pmf(self, k: Array) -> Array:
         n, p, failures = self.n, self.p, jnp.maximum(k, 1).astype(self.float_type)
-        trials, excess = n + failures, n * (1 - p) - failures * p
+        log_p = jnp.where(p > 0.5, jnp.log1p(-jnp.minimum(self._q, 0.5)), jnp.log(p))
+        trials, excess = n + failures, n * self._q - failures * p
         peaks = log_gamma_peak(n) + (log_gamma_peak(failures) - log_gamma_peak(trials))
         deviances = deviance(n + 0 * excess, trials * p, excess)
-        deviances += deviance(failures, trials * (1 - p), -excess)
-        return jnp.where(k == 0, n * jnp.log(p), peaks - jnp.log(failures) - deviances)
+        deviances += deviance(failures, trials * self._q, -excess)
+        return jnp.where(k == 0, n * log_p, peaks - jnp.log(failures) - deviances)
 
     def _log_split(self, k: Array) -> tuple[Array, Array]:
         n, p, b = self.n, self.p, k.astype(self.float_type) + 1
-        y = _log_quotient(p * b, (1 - p) * n + 0 * b, p * b - (1 - p) * n)
+        y = _log_quotient(p * b, self._q * n + 0 * b, p * b - self._q * n)
         return log_tail_probabilities(functools.partial(logit_beta_density, a=n + 0 * b, b=b), y)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
@@ -297,7 +322,7 @@ class NegativeBinomial(Count):
         return k, total(gamma_info, info)._after(_fail_if_past(rate >= _highest_rate(rate.dtype)))
 
 
-class Geometric(Count):
+class Geometric(Trials):
     """The number of trials up to and including the first success: 1, 2, ...
 
     Examples:
@@ -306,9 +331,11 @@ class Geometric(Count):
     """
 
     p: Array
+    _lost: Array | None = None
     _requirement = f"p in (0, 1] {_FITS}"
 
     def __init__(self, p: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
+        self._keep_complement(p, float_dtype(dtype, p))
         self._initialize(dtype, p=p)
 
     def _is_valid(self) -> Array:
@@ -318,10 +345,13 @@ class Geometric(Count):
         return 1, jnp.inf
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
-        return 1 / self.p, (1 - self.p) / self.p**2
+        return 1 / self.p, self._q / self.p**2
 
     def _log_failures(self, k: Array) -> Array:
-        return jax.scipy.special.xlog1py(k.astype(self.float_type), -self.p)
+        k = k.astype(self.float_type)
+        if self._lost is None:
+            return xlog1py(k, -self.p)
+        return jnp.where(self.p > 0.5, xlogy(k, self._q), xlog1py(k, -jnp.minimum(self.p, 0.5)))
 
     def _log_pmf(self, k: Array) -> Array:
         return jnp.log(self.p) + self._log_failures(k - 1)

@@ -1,9 +1,11 @@
 """Distributions of vectors."""
 
+import contextlib
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, xlogy
@@ -11,7 +13,8 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import apply_matrix
-from jaxmc._src.base.arguments import ArrayLike, as_floats
+from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, float_dtype
+from jaxmc._src.base.host import in_float64
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.normal import normal_draw
@@ -109,14 +112,15 @@ class _Elliptical(_VectorDistribution):
     scale_tril: Array
     _event_ranks: ClassVar[dict[str, int]] = {"loc": 1, "scale_tril": 2}
 
-    def _factorize(self, name: str, loc: Array, matrix: Array) -> None:
+    def _factorize(self, name: str, loc: Array, given: ArrayLike) -> None:
+        matrix = as_array(name, given, loc.dtype)
         if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
             raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
         if loc.ndim == 0:
             loc = jnp.full(matrix.shape[-1], loc)
         if loc.shape[-1] != matrix.shape[-1]:
             raise ValueError(f"loc has shape {loc.shape}, but {name} has shape {matrix.shape}.")
-        self._set(loc=loc, scale_tril=_cholesky(matrix))
+        self._set(loc=loc, scale_tril=_precise_cholesky(given, matrix))
         self._check()
 
     @property
@@ -155,6 +159,15 @@ class _Elliptical(_VectorDistribution):
         return Ellipsoid(self.loc, factor, inverse, jnp.log(self._diagonal).sum(-1))
 
 
+def _precise_cholesky(given: ArrayLike, matrix: Array) -> Array:
+    """Factors a matrix on the host before rounding it, which would swamp its small eigenvalues."""
+    precise = in_float64(given)
+    if precise is not None and np.allclose(precise, precise.swapaxes(-1, -2), rtol=1e-9, atol=0):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return as_array("the matrix", np.linalg.cholesky(precise), matrix.dtype)
+    return _cholesky(matrix)
+
+
 @compiled()
 def _cholesky(matrix: Array) -> Array:
     """The Cholesky factor, or zeros for a matrix that is not symmetric and positive definite."""
@@ -183,7 +196,8 @@ class MultivariateNormal(_Elliptical):
     def __init__(
         self, loc: ArrayLike, covariance: ArrayLike, *, dtype: DTypeLike | None = None
     ) -> None:
-        self._factorize("covariance", *as_floats(dtype, loc=loc, covariance=covariance).values())
+        loc = as_array("loc", loc, float_dtype(dtype, loc, covariance))
+        self._factorize("covariance", loc, covariance)
 
     def log_density(self, x: Array) -> Array:
         return self._ellipsoid.normal_log_density(self._aligned(x))
@@ -224,7 +238,7 @@ class MultivariateStudentT(_Elliptical):
     ) -> None:
         values = as_floats(dtype, df=df, loc=loc, scale_matrix=scale_matrix)
         self._set(df=values["df"])
-        self._factorize("scale_matrix", values["loc"], values["scale_matrix"])
+        self._factorize("scale_matrix", values["loc"], scale_matrix)
 
     @property
     def batch_shape(self) -> Shape:

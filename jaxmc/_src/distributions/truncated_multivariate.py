@@ -39,6 +39,7 @@ from jaxmc._src.numerics.special import LOG_SQRT_2PI
 
 _MAX_STEPS = 60  # of Newton's method, which usually needs fewer than ten
 _STEP_LENGTHS = 0.5 ** np.arange(12)
+_FAR_OUT = 30.0  # marginal deviations, a tenth of the tilt at which float32 gives out
 _MARGIN = 0.01  # added to the log-bound, for the slope that is left at the saddle point
 _NUM_SCRAMBLES, _NUM_POINTS = 16, 1024  # they give the probability to about 1e-4 of itself
 
@@ -208,7 +209,7 @@ class TruncatedMultivariateNormal(Sampler):
     ) -> None:
         low, high = -jnp.inf if low is None else low, jnp.inf if high is None else high
         given = as_floats(dtype, loc=loc, covariance=covariance, low=low, high=high)
-        normal = MultivariateNormal(given["loc"], given["covariance"])
+        normal = MultivariateNormal(given["loc"], covariance, dtype=given["loc"].dtype)
         try:
             shape = jnp.broadcast_shapes(
                 normal.event.shape, given["low"].shape, given["high"].shape
@@ -300,14 +301,25 @@ def _tilted(sampler: TruncatedMultivariateNormal, shape: Shape) -> TruncatedMult
 @compiled(is_setup=True)
 def _validity(sampler: TruncatedMultivariateNormal) -> Outcome:
     rounding = 8 * jnp.finfo(sampler.low.dtype).eps * (sampler.tilting.tilt**2).sum(-1)
-    return sampler.normal.validate().then(
+    is_lost = ~(jnp.isfinite(sampler.tilting.log_bound) & (rounding < 0.1))
+    # Tilts are in conditional deviations, which are tiny if the covariance is nearly singular.
+    normal = sampler.normal
+    distances = jnp.abs(jnp.clip(normal.loc, sampler.low, sampler.high) - normal.loc)
+    is_near = jnp.all(distances < _FAR_OUT * jnp.linalg.norm(normal.scale_tril, axis=-1), axis=-1)
+    return normal.validate().then(
         fail_if(
             ~(sampler.low < sampler.high),
             Status.INVALID_PARAMETER,
             "TruncatedMultivariateNormal needs low < high in every coordinate.",
         ),
         fail_if(
-            ~(jnp.isfinite(sampler.tilting.log_bound) & (rounding < 0.1)),
+            is_lost & is_near,
+            Status.TOLERANCE_NOT_MET,
+            "the covariance is too near singular for this float type: a correlation is so strong "
+            "that it leaves the box only a sliver. Use float64.",
+        ),
+        fail_if(
+            is_lost,
             Status.TOLERANCE_NOT_MET,
             "the box is too many standard deviations out for this float type. Use float64.",
         ),

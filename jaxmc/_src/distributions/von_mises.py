@@ -9,11 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.elementary import arctan_of_ratio, sine_of_quarter
 from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.host import in_float64
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import scalar
@@ -23,10 +25,14 @@ from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element, retry
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, mirror
+from jaxmc._src.numerics.floats import with_gradient_of
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.quadrature.tails import log_tail
 from jaxmc._src.numerics.search import quantile_from_tails
 from jaxmc._src.numerics.special import log1mexp, log_between
+
+_MANY_TURNS = 100.0  # radians, from which float32 would round away an angle's fifth decimal
+_CROWDED = 1.5  # log-density at the cut, over that a quarter turn from the mode
 
 
 def _candidate(kappa: Array, p: Array, coin: Array) -> tuple[Array, Array]:
@@ -49,7 +55,9 @@ class VonMises(ScalarDistribution):
     """Angles in [-pi, pi], with density proportional to `exp(concentration * cos(x - loc))`.
 
     A concentration of 0 is the uniform law. As in NumPy, draws wrap round at ±pi wherever `loc` is.
-    `cdf`, `mean` and `variance` are those of the wrapped draws, as numbers.
+    `cdf`, `mean` and `variance` are those of the wrapped draws, as numbers. Where much mass
+    lies at ±pi, the gradient of a draw turns with `loc`, which is right for any periodic function
+    of it. `expectation` uses the score, which is right for any function.
 
     Examples:
         >>> print(f"{jnp.cos(jaxmc.VonMises(0, 2).sample(key, 100_000)).mean():.2f}")
@@ -60,10 +68,14 @@ class VonMises(ScalarDistribution):
     concentration: Array
     _requirement = "a finite loc and a finite concentration that is not negative"
     _is_drawn_by_inversion = False
+    _wraps_round = True
 
     def __init__(
         self, loc: ArrayLike = 0, concentration: ArrayLike = 1, *, dtype: DTypeLike | None = None
     ) -> None:
+        precise = in_float64(loc)
+        if precise is not None and _MANY_TURNS < np.abs(precise).max() < np.inf:
+            loc = np.remainder(precise + math.pi, 2 * math.pi) - math.pi
         self._initialize(dtype, loc=loc, concentration=concentration)
 
     def _is_valid(self) -> Array:
@@ -137,5 +149,13 @@ class VonMises(ScalarDistribution):
         angle, info = retry(
             stream, attempt, scalar(dtype), math.prod(shape), built=Outcome.ok(), words_per_lane=1
         )
-        x = jnp.clip(_wrapped(_wrapped(fixed.loc) + angle.reshape(shape)), -math.pi, math.pi)
-        return implicit_quantile(self, x), info
+        angle = angle.reshape(shape)
+        x = jnp.clip(_wrapped(_wrapped(fixed.loc) + angle), -math.pi, math.pi)
+        # The gradient of a quantile holds the cut still, so whatever flows across it must flow
+        # back round the far side of the circle, where there may be no draws. If much would, the
+        # law is seen from its own mode, and draws turn with it.
+        aligned = self._at_rank(len(shape))
+        is_crowded = -fixed.concentration * jnp.cos(fixed.loc) > _CROWDED
+        seen = aligned._replace(loc=jnp.where(is_crowded, 0, aligned.loc))
+        moving = implicit_quantile(seen, jnp.where(is_crowded, angle, x))
+        return with_gradient_of(moving + jnp.where(is_crowded, aligned.loc, 0), x), info

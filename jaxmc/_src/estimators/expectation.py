@@ -23,7 +23,13 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import float_type_of, indices, take
 from jaxmc._src.combinators.sharded import as_mesh
 from jaxmc._src.core.composed import Runner, draw_scored
-from jaxmc._src.core.estimate import Estimate, capture_integrand, fail_unless_finite, root
+from jaxmc._src.core.estimate import (
+    Estimate,
+    capture_integrand,
+    fail_unless_finite,
+    root,
+    warn_if_unvaried,
+)
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.control import controlled
@@ -227,4 +233,8 @@ def expectation(
     num_samples = as_count("num_samples", num_samples, minimum=fewest, maximum=MAX_SAMPLES)
     job = Job(key, integrand, sampler, as_tolerances(rtol, atol), num_samples, gradient, mesh)
     run = functools.partial(estimate_mean, progress=progress, method=method)
-    return run(job) if control is None else controlled(job, control, run)
+    if control is not None:  # which may rightly remove all the variance
+        return controlled(job, control, run)
+    estimate = run(job)
+    warn_if_unvaried(estimate, integrand)
+    return estimate

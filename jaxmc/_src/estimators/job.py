@@ -16,7 +16,7 @@ from jaxmc._src.base.status import Outcome, Status, fail_if, warn
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import indices, size_of
 from jaxmc._src.combinators.sharded import on_each_device
-from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.estimate import Estimate, allowing_for_unseen
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.tracing.capture import Function
@@ -155,4 +155,4 @@ class Job(Struct):
         if self.gradient in ("auto", "score"):
             result = guard_thresholds(result, self.fn)
         value, stderr = map(self.layout.unravel, result)
-        return Estimate._of(value, stderr, size, outcome)
+        return Estimate._of(value, allowing_for_unseen(stderr, self.fn, size), size, outcome)

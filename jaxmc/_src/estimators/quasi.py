@@ -21,7 +21,7 @@ from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import static
 from jaxmc._src.base.trees import float_type_of, size_of, take
 from jaxmc._src.core.composed import Runner, num_uniforms
-from jaxmc._src.core.estimate import Estimate, fail_unless_finite, root, spread_of
+from jaxmc._src.core.estimate import RULE_OF_THREE, Estimate, fail_unless_finite, root, spread_of
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import MissingMemberError
@@ -62,6 +62,11 @@ class SobolJob(Job):
         return SobolJob(**vars(job), num_dims=num_dims, num_points=num_points, num_scrambles=most)
 
     @property
+    def may_step(self) -> bool:
+        """Whether the values may be a discontinuous function of the points."""
+        return self.fn.may_jump or not self.sampler.gradients.pathwise
+
+    @property
     def points_per_block(self) -> int:
         """In each scramble: a power of two."""
         width = max(self.num_dims, size_of(self.sampler.event), size_of(self.fn.result))
@@ -93,6 +98,7 @@ class _Means(NamedTuple):
     num_blocks: Array
     center: Array
     offsets: Array
+    widest: Array  # the largest difference of values in a block, if they may step
     outcome: Outcome
 
 
@@ -108,7 +114,11 @@ def _advance(job: SobolJob, means: _Means, stop: Any) -> _Means:
             offsets = state.offsets + (latest - state.offsets) / (number + 1).astype(latest.dtype)
             moved = center + offsets.mean(1)
             offsets -= (moved - center)[:, None]
-            return _Means(number + 1, moved, offsets, outcome.then(fail_unless_finite(offsets)))
+            widest = state.widest
+            if job.may_step:
+                widest = jnp.maximum(widest, jnp.abs(values - values[:, :1, :1]).max((1, 2)))
+            outcome = outcome.then(fail_unless_finite(offsets))
+            return _Means(number + 1, moved, offsets, widest, outcome)
 
         def is_running(state: _Means) -> Array:
             return state.outcome.is_ok & (state.num_blocks < inputs[1])
@@ -134,6 +144,8 @@ def _pooled(job: SobolJob, means: _Means) -> tuple[Array, Array, Array]:
     mean = means.center[0] + offset
     # The scrambles can agree more closely than floats can hold their mean.
     stderr = jnp.where(spread > 0, jnp.hypot(spread, jnp.finfo(mean.dtype).eps * mean / 2), 0)
+    # Scrambles agree about a step unless a point lands in the sliver by which it misses their grid.
+    stderr = jnp.maximum(stderr, RULE_OF_THREE * means.widest.max(0) / _num_draws(job, means))
     return mean, stderr, job.meets(mean, stderr, _num_draws(job, means))
 
 
@@ -176,7 +188,7 @@ def _finish(job: SobolJob, means: _Means) -> tuple[Estimate, Array]:
 @compiled(is_setup=True)
 def _start(job: SobolJob) -> _Means:
     zeros = jnp.zeros((job.layout.size, job.num_scrambles), float_type_of(job.fn.result))
-    means = _Means(jnp.int32(0), zeros[:, 0], zeros, job.outcome)
+    means = _Means(jnp.int32(0), zeros[:, 0], zeros, zeros[:, 0], job.outcome)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (job.num_devices, *x.shape)), means)
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import ArrayLike, as_count, less_largest, require_choice
+from jaxmc._src.base.arguments import ArrayLike, as_count, require_choice
+from jaxmc._src.base.host import less_largest
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.trees import indices

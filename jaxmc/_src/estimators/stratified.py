@@ -18,6 +18,7 @@ from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.estimate import (
     Estimate,
+    allowing_for_unseen,
     capture_integrand,
     fail_unless_finite,
     root,
@@ -119,6 +120,7 @@ def _stratified(
     stderr = found.unit * root((weights**2 * found.variance / n).sum(0))
     value, stderr = map(Layout.of(fn.result).unravel, guard_thresholds((value, stderr), fn))
     ess = jnp.asarray(float(total), p.dtype)
+    stderr = allowing_for_unseen(stderr, fn, counts.sum().astype(float))
     return Estimate._of(value, stderr, ess, outcome.then(found.outcome))._replace(counts=counts)
 
 

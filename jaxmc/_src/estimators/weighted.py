@@ -16,15 +16,15 @@ from jaxmc._src.base.arguments import (
     as_tree,
     float_dtype,
     is_number_list,
-    is_on_host,
-    less_largest,
 )
+from jaxmc._src.base.host import is_on_host, less_largest
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, warn
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import expand, select, take
 from jaxmc._src.core.estimate import (
     Estimate,
+    allowing_for_unseen,
     capture_integrand,
     fail_unless_finite,
     root,
@@ -269,7 +269,7 @@ def _expectation(weighted: WeightedSamples, fn: Function, self_normalize: bool) 
         )
         mean, stderr = refuse_gradient((mean, stderr), weighted.samples, message)
     mean, stderr = map(layout.unravel, guard_thresholds((mean, stderr), fn))
-    return Estimate._of(mean, stderr, weighted.ess, outcome)
+    return Estimate._of(mean, allowing_for_unseen(stderr, fn, weighted.ess), weighted.ess, outcome)
 
 
 @compiled()

@@ -27,6 +27,7 @@ Sites = dict[str, Array]
 Site = dict[str, Any]  # one of NumPyro's messages
 
 _FURTHEST_START = 5.0  # in a logarithm or a logit: a vague prior's mean may overflow the likelihood
+_NEAR_UNDERFLOW = 50.0  # times the least float. Beyond it there are no draws left to show a loss
 _LOST_DIGITS = 0.25  # a coordinate that comes back from its site this far off was rounded to an end
 
 
@@ -247,7 +248,9 @@ def _is_supported(site: Site) -> Array:
 
 def _is_rounded(site: Site, free: Array) -> Array:
     back = biject_to(site["fn"].support).inv(site["value"])
-    return ~jnp.all(jnp.abs(back - free) < _LOST_DIGITS)
+    size, tiny = jnp.abs(site["value"]), jnp.finfo(free.dtype).tiny
+    is_underflowing = jnp.any((size > 0) & (size < _NEAR_UNDERFLOW * tiny))
+    return is_underflowing | ~jnp.all(jnp.abs(back - free) < _LOST_DIGITS)
 
 
 def split_supports(joint: Function, point: Sites) -> tuple[Function, Outcome]:

@@ -53,7 +53,7 @@ def _rounding_loss(
         share = jnp.where(flags, weights, 0).sum()
         stderr = jnp.sqrt(jnp.where(flags, weights**2, 0).sum())
         message = (
-            f"{{value}} or more of the posterior lies so close to an end of the support of {name!r} "
+            f"{{value}} or more of the mass lies so close to an end of the support of {name!r} "
             "that rounding loses it. "
         ) + with_float64(
             weights.dtype, "sample its logit or logarithm, or use a less extreme prior"
@@ -111,6 +111,11 @@ def posterior_of(
         )
     except SamplingError as error:
         error.add_note(f"Points are in NumPyro's unconstrained coordinates, of {sorted(start)}.")
+        if error.status == Status.NAN_DENSITY and joint.result.is_rounded:
+            error.add_note(
+                "If a coordinate is large, rounding has put its site on an end of its support. Use "
+                "float64, or a prior with less mass there."
+            )
         raise
     outcome = base.validate()
     if joint.result.is_rounded:

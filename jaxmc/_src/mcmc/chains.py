@@ -44,6 +44,8 @@ class Chains(Result):
         samples: positions, with leading axes (chain, draw).
         acceptance_rate: the mean acceptance probability after warm-up.
         status: a `Status`. If it is not `OK`, the samples are NaN.
+        num_divergences: the steps after warm-up, in all chains, that the kernel flagged as
+            divergent.
 
     Examples:
         >>> chains = jaxmc.run_chains(key, jaxmc.metropolis(lambda x: -(x**2) / 2), 0.0, 2000)
@@ -55,6 +57,7 @@ class Chains(Result):
     acceptance_rate: Array
     status: Array
     _detail: Array
+    num_divergences: Array | None = None
 
     @property
     def rhat(self) -> PyTree:
@@ -103,6 +106,12 @@ class Chains(Result):
         def worst(tree: PyTree) -> float:
             return max(float(np.max(leaf, initial=1)) for leaf in jax.tree.leaves(tree))
 
+        if self.num_divergences:
+            warn(
+                f"{int(self.num_divergences)} steps diverged after warm-up, so the chains may miss "
+                "a narrow part of the target, such as the neck of a funnel. Use a smaller step "
+                "size, or reparameterise."
+            )
         if jax.tree.leaves(self.samples)[0].shape[1] < FEWEST_DRAWS:
             return
         if self.acceptance_rate < 1e-3:

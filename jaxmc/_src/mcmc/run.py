@@ -26,17 +26,20 @@ from jaxmc._src.mcmc.warmup import Tuner, tune_step
 from jaxmc._src.tracing.capture import Function, capture_random
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
+_DIVERGENCE_FLAGS = ("is_divergent", "diverging")  # in BlackJAX, and in NumPyro
+
 
 class _Drawing(NamedTuple):
     states: Any
     positions: PyTree
     rates: Array
+    divergences: Array  # of all chains, in the steps that led to each kept draw
 
 
 _keys = computed_once(Stream.keys)
 
 
-def _step_all(stream: Stream, step: Function, states: Any) -> tuple[Any, Array]:
+def _step_all(stream: Stream, step: Function, states: Any) -> tuple[Any, Array, Array]:
     num_chains = len(jax.tree.leaves(states)[0])
     return jax.vmap(step)(jax.random.clone(_keys(stream, num_chains)), states)
 
@@ -72,7 +75,9 @@ def _tune(
     stream = Stream.of(key).branch("tune")
 
     def advance(number: Array, carry: tuple[Any, Tuner]) -> tuple[Any, Tuner]:
-        move = functools.partial(_step_all, stream.at_round(first + number), step)
+        def move(states: Any) -> tuple[Any, Array]:
+            return _step_all(stream.at_round(first + number), step, states)[:2]
+
         return tune_step(move, first + number, num_warmup, *carry)
 
     return control.repeat(count, advance, (states, tuner))
@@ -90,25 +95,29 @@ def _draw(
     stream = Stream.of(key).branch("draw")
 
     def advance(number: Array, carry: _Drawing) -> _Drawing:
-        states, rate = _step_all(stream.at_round(first + number), step, carry.states)
+        states, rate, is_divergent = _step_all(stream.at_round(first + number), step, carry.states)
         slot = jnp.maximum(number - num_skipped, 0) // thin  # later steps overwrite earlier ones
         positions, rates = jax.tree.map(
             lambda out, new: lax.dynamic_update_index_in_dim(out, new, slot, 0),
             (carry.positions, carry.rates),
             (states.position, rate.mean().astype(carry.rates.dtype)),
         )
-        return _Drawing(states, positions, rates)
+        count = jnp.where(number < num_skipped, 0, is_divergent.sum(dtype=jnp.int32))
+        return _Drawing(states, positions, rates, carry.divergences.at[slot].add(count))
 
     positions = jax.tree.map(
         lambda x: jnp.zeros((max(num_draws, 1), *x.shape), x.dtype), states.position
     )
-    start = _Drawing(states, positions, jnp.zeros(max(num_draws, 1)))
+    rates = jnp.zeros(max(num_draws, 1))
+    start = _Drawing(states, positions, rates, jnp.zeros(rates.shape, jnp.int32))
     return control.repeat(num_skipped + num_draws * thin, advance, start)
 
 
 @compiled("num_samples")
 def _collect(states: Any, pieces: list[Any], num_samples: int, inputs: Any) -> Chains:
-    positions, rates = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:num_samples], *pieces)
+    positions, rates, divergences = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts)[:num_samples], *pieces
+    )
     samples = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), positions)
     if isinstance(states, State):
         outcome = states._outcome.first()
@@ -121,15 +130,25 @@ def _collect(states: Any, pieces: list[Any], num_samples: int, inputs: Any) -> C
             "function and the step size.",
         )
     samples = refuse_gradient(mask_failed(samples, outcome.is_ok), inputs, NO_CHAIN_GRADIENT)
-    return Chains(samples, rates.mean(), *outcome)
+    return Chains(samples, rates.mean(), outcome.status, outcome.detail, divergences.sum())
+
+
+def _has_diverged(*reports: Any) -> Array:
+    """Whether a step's state or info, or a part of either, flags a divergent trajectory."""
+    flags = [
+        jnp.any(leaf)
+        for path, leaf in jax.tree_util.tree_leaves_with_path(reports)
+        if getattr(path[-1], "name", getattr(path[-1], "key", None)) in _DIVERGENCE_FLAGS
+    ]
+    return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
 
 
 def _capture_step(kernel: Any, states: Any) -> Function:
-    def step(key: Array, state: Any) -> tuple[Any, Array]:
+    def step(key: Array, state: Any) -> tuple[Any, Array, Array]:
         new, info = kernel[1](key, state)
         rate = getattr(info, "acceptance_rate", getattr(info, "is_accepted", 1.0))
         new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
-        return new, jnp.mean(jnp.asarray(rate, float))
+        return new, jnp.mean(jnp.asarray(rate, float)), _has_diverged(new, info)
 
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
     return capture_random("the kernel's step", step, one)
@@ -150,7 +169,8 @@ def run_chains(
 ) -> Chains:
     """Runs vmapped chains of a kernel from `metropolis`, `gibbs` or BlackJAX.
 
-    Called eagerly, it raises on a failure in any chain and warns if the chains disagree. Chains
+    Called eagerly, it raises on a failure in any chain and warns if the chains disagree or
+    diverge. Chains
     that share a start can all miss the same mode, so spread them out with `per_chain`.
 
     Args:

@@ -155,10 +155,11 @@ def from_logdensity(
 ) -> Sampler:
     """A sampler of independent draws from any log-density, with a stated error.
 
-    On the line it uses `inversion`. Elsewhere it uses `rejection` from the adaptive `fit_proposal`,
-    which finds other modes and follows curved ridges, in up to a few dozen dimensions. The choice
-    is the same eagerly, under `jit` and under `vmap`. If the error cannot be shown to be within the
-    tolerance, the status is `TOLERANCE_NOT_MET`.
+    On the line it uses `inversion`. Elsewhere it searches for the modes, and then draws by
+    `rejection` from the first of these proposals that passes an audit on fresh draws: one Student
+    t, a small mixture of them, and a large mixture learned by tempering. The choice is the same
+    eagerly, under `jit` and under `vmap`, where each lane makes its own. If the error cannot be
+    shown to be within the tolerance, the status is `TOLERANCE_NOT_MET`.
 
     Args:
         logdensity_fn: the log-density of one point, up to a constant.
@@ -169,24 +170,28 @@ def from_logdensity(
         hints: a list of further points where there is mass, such as narrow or distant modes.
         tolerance: the most of the target's mass that may be cut off, by default 1e-3. On the line
             it bounds the error of the CDF, which by default is far smaller.
-        method: "inversion", "adaptive", "certified", or "laplace": a cheap fit at one mode, with a
-            bound found by `find_bound` unless you give a tolerance.
+        method: by default, as above. "student" and "mixture" stop at that proposal, which under
+            `jit` saves compiling the last. "adaptive" goes straight to tempering. "laplace" is a
+            fit at one mode, with a bound found by `find_bound` unless you give a tolerance. The
+            others are "inversion" and "certified".
         certify: prove the envelope, so that no mode is missed. This needs an eager call and at
             most 4 dimensions.
         progress: show progress bars, if the call is eager.
         dtype: the float type of the draws.
         **options: passed to the method, such as `max_intervals`, `max_trials` or `max_cells`.
+            `num_scouts` is the number of points in each round of the search for modes.
 
     Returns:
-        A sampler whose `method` names the algorithm. Its `total_variation` is 0 for a proved
-        envelope, and otherwise an upper estimate of its error. That covers the modes that were
-        found: no search can promise them all.
+        A sampler whose `method` names the algorithm, or inside a trace the last that it may have
+        used. Its `log_evidence` is an `Estimate` of the log of the density's integral. Its
+        `total_variation` is 0 for a proved envelope, and otherwise an upper estimate of its error.
+        That covers the modes that were found: no search can promise them all.
 
     Examples:
         >>> banana = lambda x: -(x[0] ** 2) / 200 - (x[1] - 3 + 0.03 * x[0] ** 2) ** 2 / 2
         >>> sampler = jaxmc.from_logdensity(banana, initial=jnp.zeros(2))
         >>> print(sampler.method, sampler.total_variation <= 1e-3)
-        adaptive True
+        mixture True
         >>> print(f"{sampler.sample(key, 100_000)[:, 0].std():.0f}")
         10
     """

@@ -56,7 +56,8 @@ def fit_proposal(
 
     "laplace" is one Student t at the mode, shaped by the autodiff Hessian. "adaptive" is a mixture
     of them, learned by tempering, behind a triangular map. It finds other modes and follows curved
-    ridges and funnels. It looks over the whole of a bounded coordinate, a factor of about 1000
+    ridges and funnels. It starts with `from_logdensity`'s search for modes, and then tempering
+    looks over the whole of a bounded coordinate, a factor of about 1000
     either way on one with a single end, and about 300 standard deviations of the first mode on a
     free one. No search can promise every mode: name those that you know of in `hints`.
 

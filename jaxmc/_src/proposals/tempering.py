@@ -52,7 +52,7 @@ _FURTHEST = 1e6  # in widths of the starting law; a point further out would over
 
 
 def _block_size(target: Target) -> int:
-    """As many draws as a mixture needs, or fewer for much data, whose posterior is nearly normal."""
+    """As many draws as a mixture needs, or fewer for much data, which make it nearly normal."""
     return int(np.clip(2**24 >> (target.fn.width - 1).bit_length(), 2**11, 2**14))
 
 

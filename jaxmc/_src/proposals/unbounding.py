@@ -90,7 +90,7 @@ class Unbounded(NamedTuple):
 
     @staticmethod
     def of(target: Target, start: Array) -> "Unbounded":
-        """Measured from zero where that is in the support, since floats are, or else from `start`."""
+        """Measured from zero, as floats are, or from `start` if zero is outside the support."""
         low, high = (target.layout.ravel(end)[:, None] for end in (target.low, target.high))
         origin = jnp.where((low < 0) & (high > 0), 0, start[:, None])
         ends = (low, high) if target.has_support else None

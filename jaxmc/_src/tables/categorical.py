@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import ArrayLike, as_floats, less_largest, require_choice
+from jaxmc._src.base.arguments import ArrayLike, as_floats, require_choice
+from jaxmc._src.base.host import less_largest, over_largest
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
@@ -34,7 +35,7 @@ class Categorical(BuiltSampler):
     values: Array  # weights or logits, on the last axis
     table: AliasTable | GuideTable | SumTree
     is_logits: bool = static()
-    offset: Array | None = None  # what was taken from the logits before they were rounded
+    offset: Array | None = None  # what was taken from the log-weights before they were rounded
 
     @property
     def batch_shape(self) -> Shape:
@@ -247,9 +248,8 @@ def categorical(
     if (weights is None) == (logits is None):
         raise TypeError("categorical takes exactly one of weights and logits.")
     is_logits = weights is None
-    logits, offset = less_largest(logits)
-    name, given = ("logits", logits) if is_logits else ("weights", weights)
-    values = as_weights(name, given, dtype, is_batch=True)
+    given, offset = less_largest(logits) if is_logits else over_largest(weights)
+    values = as_weights("logits" if is_logits else "weights", given, dtype, is_batch=True)
     sampler = build_categorical(values, is_logits, method)
     return checked(
         sampler._replace(offset=jnp.asarray(offset, values.dtype)) if np.any(offset) else sampler

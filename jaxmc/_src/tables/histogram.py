@@ -12,7 +12,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.arguments import ArrayLike, as_array, float_dtype
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Status, blaming_rounding, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.composed import Runner
@@ -176,7 +176,8 @@ def _read(cls: type[G], values: Any, grid: Any, dtype: Any) -> G:
             f"{name} has shape {array.shape}, but {grid_name} of shapes {shapes} needs {expected}"
             + (": one more edge than bins along each axis." if is_flat else ".")
         )
-    return checked(_build(cls(None, array, tuple(axes), is_vector)))  # type: ignore[arg-type]
+    with blaming_rounding(dtype, **{name: values}):
+        return checked(_build(cls(None, array, tuple(axes), is_vector)))  # type: ignore[arg-type]
 
 
 @compiled(is_setup=True)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import jaxmc
 from tests.checks import assert_covers, assert_estimate, fails_with
@@ -34,6 +35,17 @@ INTEGRALS = {
     ),
     "heavy tail": (lambda x: 1 / (1 + x**2), -INF, INF, np.pi),
     "ball": (lambda x: x @ x < 1, -np.ones(3), 1, 4 * np.pi / 3),
+    "microseconds": (lambda t: jnp.exp(-t / 1e-6) / 1e-6, 0, INF, 1.0),
+    "eons": (lambda t: jnp.exp(-t / 1e15) / 1e15, 0, INF, 1.0),
+    "mixed units": (lambda x: jnp.exp(-x[0] / 1e-9 - (x[1] / 1e12) ** 2), 0, [INF, INF], 886.2269),
+    "narrow in a finite box": (lambda t: jnp.exp(-t / 1e-9) / 1e-9, 0, 1, 1.0),
+    "slow tail": (lambda x: x**-1.1, 1, INF, 10.0),
+    "tail that overflows": (lambda x: (1 + x**2) ** -0.6, -INF, INF, 11.3231),
+    "steep pole": (lambda x: x**-0.9, 0, 1, 10.0),
+    "far bell": (lambda x: norm.pdf(x, 130, 4), 0, INF, 1.0),
+    "two scales": (lambda x: norm.pdf(x) + norm.pdf(x, 1e4, 500) / 9, -INF, INF, 10 / 9),
+    "overflow far out": (lambda x: x**9 * jnp.exp(-x), 0, INF, 362880.0),
+    "Debye": (lambda x: x**4 * jnp.exp(x) / (jnp.exp(x) - 1) ** 2, 0, INF, 4 * np.pi**4 / 15),
     "twenty dimensions": (lambda x: jnp.prod(2 * x), np.zeros(20), 1, 1.0),
 }
 
@@ -66,6 +78,16 @@ def test_a_pole_inside_or_nothing_at_all_warns(fn, key):
         jaxmc.integrate(key, fn, 0, 1, 10_000)
 
 
+def test_a_nan_where_there_is_mass_still_fails(key):
+    with fails_with("NAN_DENSITY"):
+        jaxmc.integrate(key, lambda x: jnp.sqrt(2 - x) * jnp.exp(-x), 0, INF, 10_000)
+
+
+def test_a_tail_that_floats_cannot_follow_warns(key):
+    with pytest.warns(jaxmc.SamplingWarning, match="floats cannot follow"):
+        assert_estimate(jaxmc.integrate(key, lambda x: x**-1.02, 1, INF, 10_000), 50)
+
+
 def test_gradients_in_parameters_and_ends(key):
     def integral(rate, low, high):
         fn = lambda x: jnp.exp(-rate * x[0]) * x[1]
@@ -87,7 +109,7 @@ def test_a_tolerance_ends_the_run_early(key, capsys):
 
 @pytest.mark.slow
 @pytest.mark.optimized
-@pytest.mark.parametrize("name", ["peak", "pole", "ball"])
+@pytest.mark.parametrize("name", ["peak", "pole", "ball", "far bell"])
 def test_intervals_cover(name):
     fn, low, high, truth = INTEGRALS[name]
     assert_covers(lambda key: jaxmc.integrate(key, fn, low, high, 10_000), truth)

@@ -5,6 +5,7 @@ until two in a row agree, and every later one counts alike. That choice rests on
 alone, so the mean of the later ones is unbiased.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,9 +26,10 @@ from jaxmc._src.base.progress import in_stages
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import PyTree, Struct, static
-from jaxmc._src.base.trees import select
 from jaxmc._src.core.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.estimators.integrate.axes import Axes
+from jaxmc._src.estimators.integrate.survey import NUM_STAGES, farthest, survey
 from jaxmc._src.estimators.integrate.vegas import Grid, Round, run_round
 from jaxmc._src.estimators.job import (
     MAX_SAMPLES,
@@ -37,7 +39,7 @@ from jaxmc._src.estimators.job import (
     vet_tolerances,
     warn_of_budget,
 )
-from jaxmc._src.numerics.floats import inner_ends, spacing
+from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -46,7 +48,8 @@ _MOST_ADAPTING = 0.6  # the share of the rounds after which they count, agreed o
 _SETTLED = 0.5  # adaptation is over once a round's error is no less than this share of the last
 _BOLD, _GENTLE = 1.0, 0.2  # the paper's alpha. Each axis adds noise, so many are moved less boldly
 _ROUND_ROOT = 6  # there are the root of the budget over this many rounds, from 5 to 24
-_FAR = 1e12  # how closely the probes for divergence approach a finite end, and how far out they go
+_SURVEY_SHARE = 0.08  # of the evaluations, which adds 4% to the error
+_STAGE_SIZES = (24, 1024)  # the fewest that find a scale in any units, and the most that help
 # In standard deviations of the rounds' chi-squared: from where the error is widened, and a warning.
 _WIDENING, _DISAGREEMENT = 2.3, 4.0
 _FEWEST_FLOATS = 32  # in an increment of the map, short of the ends, which are probed
@@ -61,13 +64,13 @@ class _Integral(Struct):
     tolerances: Array | None
     num_rounds: int = static()
     round_size: int = static()
-    is_probed: bool = static()
+    stage_size: int = static()  # of the survey, on each axis
 
     @property
-    def ends(self) -> tuple[Array, Array]:
+    def ends(self) -> Array:
         """The corners as columns, in rising order."""
-        ends = self.low.reshape(-1, 1), self.high.reshape(-1, 1)
-        return select(ends[0] > ends[1], ends[::-1], ends)
+        ends = jnp.stack([self.low.reshape(-1, 1), self.high.reshape(-1, 1)])
+        return jnp.where((ends[0] > ends[1])[None], ends[::-1], ends)
 
     def values(self, x: Array) -> Array:
         """The function at columns of points, as columns, negated for each reversed axis."""
@@ -75,34 +78,24 @@ class _Integral(Struct):
         sign = jnp.where(self.low > self.high, -1, 1).prod().astype(x.dtype)
         return sign * Layout.of(self.fn.result).ravel(results).T.astype(x.dtype)
 
-    def place(self, t: Array) -> tuple[Array, Array]:
-        """Points of the unit cube in the box, and the slopes of that map."""
-        low, high = self.ends
-        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-        first, last = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
-        # A lone infinite end is put at t = 0, where floats are finest.
-        near = 1 / jnp.maximum(t, jnp.finfo(t.dtype).tiny ** 0.4)
-        far = 1 / jnp.maximum(1 - t, jnp.finfo(t.dtype).epsneg)
-        cases = [has_low & has_high, has_low, has_high]
-        cases = [jnp.broadcast_to(case, t.shape) for case in cases]
-        x = jnp.select(
-            cases, [first + t * (last - first), first + (near - 1), last - (near - 1)], far - near
-        )
-        slopes = jnp.select(cases, [last - first + 0 * t, near**2, near**2], near**2 + far**2)
-        inside = jnp.clip(lax.stop_gradient(x), *inner_ends(low, high))
-        return x + (inside - lax.stop_gradient(x)), slopes
-
-    def on_cube(self, t: Array) -> Array:
-        x, slopes = keep(self.place(t))
+    def on_cube(self, axes: Axes, t: Array) -> Array:
+        x, slopes = keep(axes.place(self.ends, t))
         values = self.values(x)
-        # Far out, the product of the slopes may overflow where the function has long been zero.
-        return values * jnp.minimum(product(slopes), jnp.finfo(t.dtype).max)
+        is_remote = ((x < axes.bulk[0]) | (x > axes.bulk[1])).any(0, keepdims=True)
+        values = jnp.where(is_remote & ~jnp.isfinite(values), 0, values)
+        # The slopes are applied in units of the scales, whose own product may leave the range.
+        units = axes.place(lax.stop_gradient(self.ends), jnp.full_like(t[:, :1], 0.5))[1]
+        units = jnp.where(units > 0, units, 1)
+        half_volume = jnp.sqrt(units).prod()
+        volumes = jnp.minimum(product(slopes / units), jnp.finfo(t.dtype).max)
+        return keep(values * half_volume) * half_volume * volumes
 
 
 class _Progress(NamedTuple):
     """Sums run over the rounds that count, about `center` and in units of `unit`."""
 
     number: Array
+    axes: Axes
     grid: Grid
     latest: Round
     is_counting: Array
@@ -126,17 +119,24 @@ def _is_precise(job: _Integral, state: _Progress) -> Array:
     return (state.num_counted >= 3) & meets_tolerances(job.tolerances, *state.estimate, size)
 
 
-def _start(job: _Integral) -> _Progress:
-    dtype = job.low.dtype
-    zeros = jnp.zeros(Layout.of(job.fn.result).size, dtype)
-    outcome = fail_if(
+def _vet(job: _Integral) -> Outcome:
+    return fail_if(
         jnp.isnan(job.low) | jnp.isnan(job.high) | (jnp.isinf(job.low) & (job.low == job.high)),
         Status.INVALID_PARAMETER,
         "low and high must not be NaN, or the same infinity.",
     ).then(vet_tolerances(job.tolerances))
+
+
+@compiled(is_brief=True)
+def _start(job: _Integral) -> _Progress:
+    job, dtype = lax.stop_gradient(job._replace(key=None)), job.low.dtype
+    zeros = jnp.zeros(Layout.of(job.fn.result).size, dtype)
+    grid = Grid.uniform(job.round_size, job.low.size, dtype)
+    axes, edges = survey(job.values, job.ends, job.stage_size, grid.edges)
     return _Progress(
         number=jnp.int32(0),
-        grid=Grid.uniform(job.round_size, job.low.size, dtype),
+        axes=axes,
+        grid=grid._replace(edges=edges),
         latest=Round(zeros, zeros + jnp.inf, zeros, zeros),
         is_counting=jnp.asarray(False),
         num_counted=jnp.zeros((), dtype),
@@ -144,12 +144,12 @@ def _start(job: _Integral) -> _Progress:
         unit=zeros + 1,
         sums=jnp.stack([zeros] * 3),
         largest=zeros,
-        outcome=outcome,
+        outcome=_vet(job),
     )
 
 
 @compiled("num_rounds", is_hot=True)
-def _advance(job: _Integral, state: _Progress | None, num_rounds: int) -> _Progress:
+def _advance(job: _Integral, state: _Progress, num_rounds: int) -> _Progress:
     def one_round(state: _Progress) -> _Progress:
         number = keep_threads(state.number)
         # The map moves boldly at first, and then gently, so that its noise dies down.
@@ -157,7 +157,8 @@ def _advance(job: _Integral, state: _Progress | None, num_rounds: int) -> _Progr
             state.is_counting, _GENTLE, _BOLD / max(job.low.size / 4, 1) ** 0.5
         ).astype(job.low.dtype)
         stream = Stream.of(job.key).at_round(number)
-        found, grid = run_round(stream, job.on_cube, state.grid, job.round_size, damping)
+        on_cube = functools.partial(job.on_cube, state.axes)
+        found, grid = run_round(stream, on_cube, state.grid, job.round_size, damping)
         value, stderr, magnitude, _ = latest = lax.stop_gradient(found)
 
         is_first = state.num_counted == 0
@@ -173,6 +174,7 @@ def _advance(job: _Integral, state: _Progress | None, num_rounds: int) -> _Progr
         is_due = number + 1 >= min(int(_MOST_ADAPTING * job.num_rounds), 30)
         return _Progress(
             number=number + 1,
+            axes=state.axes,
             grid=grid,
             latest=latest,
             is_counting=state.is_counting | is_settled | is_due,
@@ -191,7 +193,7 @@ def _advance(job: _Integral, state: _Progress | None, num_rounds: int) -> _Progr
         )
         return control.cond(is_running, lambda: one_round(state), lambda: state), None
 
-    return control.scan(step, _start(job) if state is None else state, jnp.zeros(num_rounds))[0]
+    return control.scan(step, state, jnp.zeros(num_rounds))[0]
 
 
 def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
@@ -201,32 +203,33 @@ def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
     """
     edges, size = state.grid.edges, job.low.size
     middle = edges.shape[1] // 2
-    center, slopes = job.place(edges[:, middle, None] / 2 + edges[:, middle - 1, None] / 2)
-    slopes = slopes[:, 0] * (edges[:, middle] - edges[:, middle - 1]) * (edges.shape[1] - 1)
-    limits, centers = jnp.concatenate(job.ends)[:, 0], jnp.tile(center[:, 0], 2)
-    inward, length = np.repeat([1, -1], size).astype(limits.dtype), jnp.abs(centers - limits)
-    gap = jnp.maximum(length / _FAR, spacing(limits))
-    nearest = jnp.where(
-        jnp.isinf(limits), -inward * _FAR * (1 + jnp.abs(centers)), limits + inward * gap
-    )
+    t = edges[:, middle, None] / 2 + edges[:, middle - 1, None] / 2
+    center, slopes = state.axes.place(job.ends, t)
+    log_widths = jnp.log(slopes[:, 0] * jnp.diff(edges)[:, middle - 1] * (edges.shape[1] - 1))
+    limits, nearest = job.ends.ravel(), state.axes.reach.ravel()
     approach = Approach.to(limits, nearest)
     is_moved = np.tile(np.eye(size, dtype=bool), 2)[..., None]
     x = jnp.where(is_moved, approach.x[None], center[..., None]).reshape(size, -1)
     logs = jnp.log(jnp.abs(job.values(x))).reshape(-1, 2 * size, 3)
     log_rate, power = jax.vmap(approach.extrapolate)(logs)
-    log_rate += jnp.tile(jnp.log(slopes).sum() - jnp.log(slopes), 2)[None]
-    rate = jnp.where((length > 64 * gap)[None] | jnp.isinf(limits)[None], jnp.exp(log_rate), 0)
-    diverges = ((power < FLAT_POWER) & (rate > 1e-6 * state.latest.magnitude[:, None])).any(0)
+    log_rate += jnp.tile(jnp.where(np.eye(size, dtype=bool), 0, log_widths[None]).sum(1), 2)[None]
+
+    # A tail goes on beyond the last point with mass if it is a power law that no jump has ended.
+    is_straight = jnp.abs(jnp.diff(logs, 2)[..., 0]) < 0.01 + 0.2 * jnp.abs(power)
+    is_ended = job.fn.may_jump & (jnp.abs(nearest) < farthest(limits.dtype) ** 0.9)
+    span = jnp.tile(jnp.diff(state.axes.reach, axis=0).ravel(), 2)
+    is_at_end = approach.distance[:, 0] < 1e-4 * span
+    is_open = jnp.where(approach.is_infinite[None], is_straight & ~is_ended[None], is_at_end[None])
+    rate = jnp.where(is_open, jnp.exp(log_rate), 0)
+    is_large = ~(rate <= 1e-6 * state.latest.magnitude[:, None]) & (rate > 0)
+    diverges = ((power < FLAT_POWER) & is_large).any(0)
     outcome = fail_if(
         diverges,
         Status.NOT_INTEGRABLE,
         "the integral diverges{at}, towards an end of the box. Check fn, or move that end.",
         point=x[:, 3 * jnp.argmax(diverges)],
     )
-    is_cut = jnp.isfinite(limits) & (gap == spacing(limits))
-    return outcome, jnp.where(
-        is_cut[None] & (power < 0.99), rate / jnp.maximum(power, FLAT_POWER), 0
-    ).sum(1)
+    return outcome, jnp.where(power < 0.99, rate / jnp.maximum(power, FLAT_POWER), 0).sum(1)
 
 
 class _Doubts(NamedTuple):
@@ -234,6 +237,7 @@ class _Doubts(NamedTuple):
     dominance: Array
     is_collapsed: Array
     is_zero: Array
+    lost_share: Array
     is_precise: Array
 
 
@@ -251,10 +255,8 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
     )  # of the ratio's cube root (Wilson and Hilferty 1931)
     disagreement = (jnp.cbrt(ratio) - 1 + spread) / jnp.sqrt(spread)
     stderr *= jnp.sqrt(jnp.where(disagreement > _WIDENING, ratio, 1))
-    lost = jnp.zeros_like(rounding)
-    if job.is_probed:
-        divergence, lost = _probe_ends(*lax.stop_gradient((job, state)))
-        outcome = _start(job).outcome.then(divergence, outcome)
+    divergence, lost = _probe_ends(*lax.stop_gradient((job, state)))
+    outcome = _vet(job).then(divergence, outcome)
     unit = lax.stop_gradient(state.unit)
     stderr = unit * root((stderr / unit) ** 2 + (rounding / unit) ** 2 + (lost / unit) ** 2)
 
@@ -274,6 +276,7 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
             (jnp.diff(edges) < _FEWEST_FLOATS * spacing(edges[:, 1:])) & (edges[:, 1:] < 0.999)
         ),
         jnp.all((state.largest == 0) & (job.low != job.high).all()),
+        jnp.where(lost > 0, lost / state.latest.magnitude, 0).max(),
         _is_precise(job, state),
     )
     return Estimate._of(value, stderr, count * job.round_size, outcome), doubts
@@ -283,6 +286,11 @@ def _warn_of(doubts: _Doubts, job: _Integral, num_samples: int) -> None:
     remedy = "Raise num_samples, or narrow the box to where the function matters."
     if doubts.is_zero:
         warn(f"The function was zero at every point that counts, so a peak may be missed. {remedy}")
+    elif doubts.lost_share > _DOMINANT:
+        warn(
+            f"About {doubts.lost_share:.0%} more of the integral lies where floats cannot follow a "
+            "tail or a pole. The standard error includes it. Change variables to remove it."
+        )
     elif doubts.is_collapsed:
         warn(
             "The integration has closed in on a few floats inside the box: the integral diverges "
@@ -317,6 +325,7 @@ def integrate(
 ) -> Estimate:
     """The integral of `fn` over a box, by adaptive importance sampling and stratification (VEGAS+).
 
+    It first finds the centre, the scale and the tails of each axis, so units do not matter.
     It suits peaks, ridges and integrable poles. For a smooth function, `expectation` with
     `method="sobol"` is more precise. Adaptation does not bias the estimate, which is differentiable
     in whatever `fn` closes over and in the ends. An integral that diverges at an end is
@@ -326,10 +335,10 @@ def integrate(
     Args:
         key: a PRNG key.
         fn: maps one point to a number, an array or a pytree of them, of either sign.
-        low: the box's lower corner: a number or an array, which may be infinite. Along an infinite
-            axis, the search starts at a scale of 1.
+        low: the box's lower corner: a number or an array, which may be infinite.
         high: its upper corner. Where it is below `low`, the sign changes.
-        num_samples: the most evaluations of `fn`, adaptation included.
+        num_samples: the most evaluations of `fn`, adaptation included. The search for the scale
+            takes a hundred for each axis, even if that is more than half of them.
         rtol: stop once every standard error is at most this fraction of its value.
         atol: stop once every standard error is at most this.
         progress: show a progress bar, if the call is eager.
@@ -349,22 +358,25 @@ def integrate(
         raise ValueError(f"low and high have shapes {shapes}, which do not broadcast.") from None
     integrand, tolerances = capture_integrand("fn", fn, low), as_tolerances(rtol, atol)
     num_samples = as_count("num_samples", num_samples, minimum=100, maximum=MAX_SAMPLES)
-    is_probed = 6 * low.size <= num_samples // 10
-    budget = num_samples - 6 * low.size * is_probed
+    num_stages = NUM_STAGES * low.size + 2 * (low.size > 1)  # the diagonal takes two
+    stage_size = int(np.clip(_SURVEY_SHARE * num_samples / num_stages, *_STAGE_SIZES))
+    budget = max(num_samples - num_stages * stage_size - 6 * low.size, num_samples // 2)
     # Enough rounds to adapt in, and none too large for the caches or too rare a look at the error.
     largest = block_size(2**40, 16 * max(low.size, Layout.of(integrand.result).size))
     largest = largest if tolerances is None else min(largest, 2**14)
     num_rounds = max(int(np.clip(budget**0.5 / _ROUND_ROOT, 5, 24)), -(-budget // largest))
     size = budget // num_rounds
-    job = _Integral(key, integrand, low, high, tolerances, min(num_rounds, 2**20), size, is_probed)
+    job = _Integral(key, integrand, low, high, tolerances, min(num_rounds, 2**20), size, stage_size)
 
-    state = None
+    state = _start(job)
     if progress and is_eager():
         done = 0
         for stop in in_stages(job.num_rounds, num_samples, "points"):
             done = done or stop  # every stage is as long as the first, so they share their code
             state = jax.block_until_ready(_advance(job, state, done))
-    estimate, doubts = _finish(job, state or _advance(job, None, job.num_rounds))
+    else:
+        state = _advance(job, state, job.num_rounds)
+    estimate, doubts = _finish(job, state)
     checked(estimate)
     if is_eager():
         _warn_of(doubts, job, num_samples)

@@ -183,6 +183,10 @@ def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
         coordinate = local.units * (jnp.arange(size) == count % size)
         directions = jnp.stack([newton, steepest, saddle, -saddle, coordinate, -coordinate])
         moves = directions[:, None, :] * _STEP_LENGTHS.astype(x.dtype)[None, :, None]
+        if fn.target.fn.has_open_loop:  # a solver may never return from a point far out
+            moves /= jnp.maximum(
+                jnp.abs(moves / (1 + jnp.abs(x))[None, None]).max(2, keepdims=True), 1
+            )
         trials = jnp.clip(x[None] + moves.reshape(-1, size), low[None], high[None])
         values = fn.map(trials)
         # Next to an end, a formula may overflow where the density itself is negligible.

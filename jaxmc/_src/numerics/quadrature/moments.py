@@ -11,6 +11,9 @@ from jaxmc._src.core.sampler import Sampler, known_support
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _UNSETTLED = 1e-3  # a share of a moment; if the furthest points hold more, it may not exist
+_TAIL_NODES = np.array([0, 5, 10])  # at probabilities of about 1e-25, 1e-22 and 1e-19
+_LIGHT = 0.2  # the index of a tail that leaves 1e-15 of the variance beyond them
+_LEAST_ROOM = 2e-3  # between a tail's power and the one at which a moment diverges
 _NUM_INTEGERS = 4096  # a wider law on the integers is smooth enough to be summed in strides
 
 
@@ -33,6 +36,39 @@ def weighted_moments(x: Array, weights: Array, support: Any) -> tuple[Array, Arr
 
     squares = weights * (offsets - shift[None]) * (offsets - shift[None])
     return (center + shift) * settled(weights * jnp.abs(offsets)), squares.sum(0) * settled(squares)
+
+
+def _with_power_tails(x: Array, weights: Array, p: np.ndarray, support: Any) -> tuple[Array, Array]:
+    """`weighted_moments` of both tails' quantiles at rising p, and what lies beyond the furthest.
+
+    Where |x| grows as p^-index, the part of the m-th moment beyond p is p x^m / (1 - m index).
+    """
+    sides = x.reshape(2, p.size, *x.shape[1:])
+    ends = jnp.stack([jnp.broadcast_to(end, x.shape[1:]) for end in support or (-jnp.inf, jnp.inf)])
+    outer = sides[:, _TAIL_NODES] - sides[:, -1:]
+    is_usable = (jnp.isfinite(outer) & (outer != 0)).all(1) & jnp.isinf(ends)
+    logs = jnp.log(jnp.abs(jnp.where(is_usable[:, None], outer, 1)))
+    spans = np.diff(np.log(p[_TAIL_NODES]))
+    index, inner_index = ((logs[:, k] - logs[:, k + 1]) / spans[k] for k in (0, 1))
+    is_power = is_usable & (index > _LIGHT) & (jnp.abs(index - inner_index) < 1e-3 * index)
+
+    # The furthest node's weight is halved, as the trapezoid rule's end.
+    halved = jnp.where(is_power, 0.5, 1).astype(x.dtype)
+    weights = weights.reshape(sides.shape).at[:, 0].multiply(halved).reshape(x.shape)
+    mean, variance = weighted_moments(x, weights, tuple(jnp.where(is_power, 0, ends)))
+    furthest = jnp.where(is_power, sides[:, 0] - jnp.nan_to_num(lax.stop_gradient(mean))[None], 0)
+
+    def beyond(m: int) -> Array:
+        room = jnp.where(is_power, 1 - m * index, 1)
+        exists = room > _LEAST_ROOM
+        rest = (
+            jnp.where(exists, furthest, 0) ** (m - 1)
+            * (p[0] * furthest)
+            / jnp.where(exists, room, 1)
+        )
+        return jnp.where(exists, rest, jnp.nan).sum(0)
+
+    return mean + beyond(1), variance + beyond(2)
 
 
 def moments_from_quantiles(sampler: Sampler) -> tuple[Array, Array]:
@@ -64,6 +100,6 @@ def moments_from_quantiles(sampler: Sampler) -> tuple[Array, Array]:
     shares = np.tile(step * np.pi * np.cosh(t) * p * (1 - 2 * p), 2).astype(dtype)
     x = quantiles(p)
     weights = jnp.broadcast_to(expand(jnp.asarray(shares / shares.sum()), x), x.shape)
-    moments = weighted_moments(x, weights, known_support(sampler))
+    moments = _with_power_tails(x, weights, p.astype(dtype), known_support(sampler))
     message = "These moments come from quantiles that may jump. Differentiate jaxmc.expectation."
     return moments if sampler.gradients.pathwise else refuse_gradient(moments, sampler, message)
