@@ -76,6 +76,10 @@ def test_only_reverse_mode_is_needed(identity, key):
     sampler = jaxmc.from_logdensity(logdensity, initial=np.zeros(2))
     assert sampler.method == "student"
     assert_fits(sampler.sample(key, 4000)[:, 1], st.norm(0.5, 0.1).cdf)
+    if identity is not opaque:  # whose rule calls itself, and so cannot be compared
+        with compilations() as names:
+            jaxmc.sample(key, logdensity, 4000, initial=np.ones(2))
+        assert names == []
 
 
 @pytest.mark.slow

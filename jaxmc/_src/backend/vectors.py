@@ -61,6 +61,13 @@ def product(rows: Array) -> Array:
     return functools.reduce(jnp.multiply, rows)[None]
 
 
+def squared_lengths(columns: Array) -> Array:
+    """`(columns**2).sum(0)`, written out like `product`."""
+    if len(columns) >= _SHORT:
+        return (columns**2).sum(0)
+    return functools.reduce(jnp.add, [row * row for row in columns])
+
+
 def vector_sum(x: Array) -> Array:
     """`x.sum()`. Under `vmap`, a product with ones adds short rows in half the time.
 

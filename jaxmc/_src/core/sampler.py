@@ -1,6 +1,7 @@
 """The one concept: something that can be drawn from, and the contract for writing one."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -99,7 +100,7 @@ class Sampler(Struct):
         """
         if not is_eager():
             return _sample(self, as_key(key), as_shape(shape))[0]
-        x, packed = _sample_eagerly(self._flattened(), as_key(key), as_shape(shape))
+        x, packed = self._sample_eagerly(as_key(key), as_shape(shape))
         if np.asarray(packed)[0]:
             check(_unpack(packed))
         return x
@@ -108,7 +109,7 @@ class Sampler(Struct):
         """The same draws as `sample`, and an `Info`. A failure is reported there, never raised."""
         if not is_eager():
             return _sample(self, as_key(key), as_shape(shape))
-        x, packed = _sample_eagerly(self._flattened(), as_key(key), as_shape(shape))
+        x, packed = self._sample_eagerly(as_key(key), as_shape(shape))
         return x, _unpack(packed)
 
     @property
@@ -211,6 +212,15 @@ class Sampler(Struct):
     def float_type(self) -> np.dtype:
         """The type of its probabilities: that of the draws, or for integers JAX's default."""
         return float_type_of(self.event)
+
+    def _sample_eagerly(self, key: Array, shape: Shape) -> tuple[PyTree, Array]:
+        run = _sample_hastily if math.prod(shape) <= self._few_draws else _sample_quickly
+        return run(self._flattened(), key, shape)
+
+    @property
+    def _few_draws(self) -> int:
+        """A number of draws that take far less time to make than to optimise the code for."""
+        return 0
 
     @property
     def _is_integer(self) -> bool:
@@ -421,13 +431,14 @@ def _sample(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
     return mask_failed(x, info._outcome.is_ok), info
 
 
-@compiled("shape", is_hot=True)
-def _sample_eagerly(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Array]:
+def _sample_packed(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Array]:
     """A small call is mostly the cost of the arrays that it returns, so the report is one array."""
     x, info = _sample(sampler, key, shape)
     return x, info._packed()
 
 
+_sample_quickly = compiled("shape", is_hot=True)(_sample_packed)
+_sample_hastily = compiled("shape", is_hasty=True)(_sample_packed)
 _unpack = compiled()(Info._unpacked)
 
 

@@ -62,6 +62,10 @@ class Reshaped(Transformed):
             return self._replace(base=self.base.after(outcome))
         return self._replace(base=self.base._replace(outcome=outcome))
 
+    @property
+    def _few_draws(self) -> int:
+        return self.base._few_draws
+
     def __getattr__(self, name: str) -> Any:
         if name in _INHERITED:
             return getattr(self.base, name)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.lanes import lane_by_lane
-from jaxmc._src.backend.rehearsal import rehearse
+from jaxmc._src.backend.rehearsal import is_rehearsing, rehearse
 from jaxmc._src.base.arguments import ArrayLike, as_count
 from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Status, fail_if, is_eager
@@ -150,7 +150,7 @@ def _climb(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
     students = fit_students(density, modes, is_single=method == "student")
     most_draws = np.inf if is_last else _QUICK_AUDIT
     first = Audited(students, *clip_bound(target, students, tolerance, progress, most_draws))
-    if is_last:
+    if is_last or is_rehearsing():
         return first
     if is_eager():
         if not _needs_tempering(jax.device_get(first.clipping)):

@@ -16,7 +16,9 @@ from jax import Array
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import keep
 from jaxmc._src.backend.linear import matmul
+from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, select, take
@@ -33,6 +35,7 @@ _MOST_ROUNDS = 24
 _RAY_LENGTH = 32  # scouts, which at ten deviations out are a tenth of that distance apart
 _NEAREST = 3.0  # deviations; proposals themselves land on any mode that is closer
 _HARDER = 16  # times the scouts, in the last round for a target with several modes
+_LEAST_BUDGET = 0.25  # blocks; a round takes at least one, and a hard round then four
 _NEGLIGIBLE = 20.0  # in log-mass below the heaviest mode: 2e-9, far beyond Laplace's error
 _SAME_MODE = 1.5  # deviations between two peaks. Equal normals need 2 to have a valley between them
 _FURTHEST = (
@@ -245,7 +248,8 @@ def _sight(
     is_peak = (heights > padded[:-2] + rounding) & (heights >= padded[2:])
 
     def predicted(k: Array) -> Array:
-        return modes.heights[k] - (take(modes.shapes, k).whiten(y) ** 2).sum(0) / 2
+        shape, height = keep(take((modes.shapes, modes.heights), k))
+        return height - squared_lengths(shape.whiten(y)) / 2
 
     def compare(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         height = predicted(k)
@@ -277,9 +281,9 @@ class _Search(NamedTuple):
 
 @compiled("num_given", is_hasty=True)
 def _plan(
-    density: Unbounded, search: _Search, ended: _Climbing, num_blocks: Array, num_given: int
+    density: Unbounded, search: _Search, ended: _Climbing, budget: Array, num_given: int
 ) -> _Search:
-    """Records a round's climbs, and decides how many blocks of scouts follow them."""
+    """Records a round's climbs, and decides how many times `budget` blocks of scouts follow."""
     starts, modes = search.seen.starts, _record(search.modes, ended.climbs)
     mistakes = _mistakes(density, starts, ended, num_given)
     outcome = modes.outcome.then(select(search.num_rounds == 0, mistakes, Outcome.ok()))
@@ -288,7 +292,8 @@ def _plan(
     is_complete = ~has_news & ~is_hard
     has_room = (modes.count < modes.heights.size) | (modes.heights.size == 1)
     is_running = ~is_complete & outcome.is_ok & has_room & (search.num_rounds < _MOST_ROUNDS)
-    num_blocks = jnp.maximum(num_blocks, modes.count) * jnp.where(is_hard, _HARDER, 1)
+    num_blocks = jnp.round(budget * jnp.where(is_hard, _HARDER, 1)).astype(jnp.int32)
+    num_blocks = jnp.maximum(num_blocks, modes.count)  # every mode sends out some
     blank = starts._replace(y=jnp.full_like(starts.y, jnp.nan))
     return _Search(
         modes._replace(is_complete=is_complete, outcome=outcome),
@@ -306,11 +311,11 @@ def find_modes(
     """The target in unbounded coordinates, and its modes there. `given` are the caller's points."""
     density, starts, modes = _begin(target, given)
     size = num_weighed(target)
-    num_blocks = np.int32(max(round((num_scouts or default_scouts(target)) / size), 1))
+    budget = np.float32(max((num_scouts or default_scouts(target)) / size, _LEAST_BUDGET))
 
     def search_once(search: _Search) -> _Search:
         ended = _climb(density, search.seen.starts, search.modes)
-        search = _plan(density, search, ended, num_blocks, len(given))
+        search = _plan(density, search, ended, budget, len(given))
 
         def scout(_: Array, seen: _Sightings) -> _Sightings:
             y, x, is_remote = _cast(density, search.modes, seen.num_blocks, size)

@@ -21,6 +21,7 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep
 from jaxmc._src.backend.linear import matmul
+from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, select, take
@@ -41,6 +42,28 @@ _ROUGH = 5.0  # times a normal target's largest weight: a new component then sho
 _NUM_CALM = 3  # blocks without such a weight, after which a mixture stops growing
 _NEW_SHARE = 0.1  # gives a new component a few hundred draws to be fitted from
 _EVEN_SHARE = 0.05  # is spread evenly, so that a light component keeps getting draws
+
+
+class _Component(NamedTuple):
+    """A shape, and the log of share times density at its centre, for each of its radial laws."""
+
+    shape: Ellipsoids
+    log_peaks: Array
+
+    def log_terms(self, squares: Array) -> Array:
+        """The same logarithms at these squared Mahalanobis distances, in a row for each law."""
+        df, largest = np.array([[CORE], [TWIN]], squares.dtype), jnp.finfo(squares.dtype).max
+        squares = jnp.where(squares < largest, squares, largest)[None]
+        log_spread = jnp.log(1 + squares / df)
+        return self.log_peaks[:, None] - (df + self.shape.center.size) / 2 * log_spread
+
+
+class _Sum(NamedTuple):
+    """The density so far, as `total * exp(top)`, and the least squared distance."""
+
+    top: Array
+    total: Array
+    nearest: Array
 
 
 class Students(UnboundedProposal):
@@ -65,43 +88,55 @@ class Students(UnboundedProposal):
         choice = jnp.where(
             is_cauchy, u / self.cauchy_share, (u - self.cauchy_share) / (1 - self.cauchy_share)
         )
-        t = vectors(is_cauchy)
-        shares_before = jnp.cumsum(self.shares) - self.shares
+        t, choice = keep((vectors(is_cauchy), choice))
+        shares_before = (jnp.cumsum(self.shares) - self.shares).at[0].set(-1)
 
         def place(k: Array, y: Array) -> Array:
-            own = take(self.components, k)
-            is_own = (choice >= shares_before[k]) | (k == 0)
-            return jnp.where(is_own[None], own.center[:, None] + matmul(own.axes, t), y)
+            own, before = keep(take((self.components, shares_before), k))
+            return jnp.where((choice >= before)[None], own.center[:, None] + matmul(own.axes, t), y)
 
         return self.points(control.staged_range(0, self.count, place, t), shape), report(shape)
 
-    def log_term(self, k: Array, squares: Array) -> Array:
-        """The log of a component's share times its density, from squared Mahalanobis distances."""
-        own = take(self.components, k)
-        core = jnp.log1p(-self.cauchy_share) + own.log_densities(squares, CORE)
-        cauchy = jnp.log(self.cauchy_share) + own.log_densities(squares, TWIN)
-        return jnp.log(self.shares[k]) + jnp.logaddexp(core, cauchy)
+    def component(self, k: Array) -> _Component:
+        """One of them. It is stored, since a gather would leave the loops that read it scalar."""
+        shape, share = take((self.components, self.shares), k)
+        zero = jnp.zeros(1, share.dtype)
+        peaks = [
+            jnp.log(share * part) + shape.log_densities(zero, df)[0]
+            for part, df in ((1 - self.cauchy_share, CORE), (self.cauchy_share, TWIN))
+        ]
+        return keep(_Component(shape, jnp.stack(peaks)))
 
     def log_density(self, x: PyTree) -> Array:
         y, log_jacobian = self.columns(x)
 
-        def term(k: Array) -> Array:
-            return self.log_term(k, (take(self.components, k).whiten(y) ** 2).sum(0))
+        def terms(k: Array) -> Array:
+            own = self.component(k)
+            return own.log_terms(squared_lengths(own.shape.whiten(y)))
 
-        value = logsumexp(lax.map(term, jnp.arange(self.shares.size)), axis=0) + log_jacobian
+        value = logsumexp(lax.map(terms, indices(self.shares.shape)), axis=(0, 1)) + log_jacobian
         return self._without_gradient(value.reshape(self.layout.ravel(x).shape[:-1]))
 
     def assess(self, x: PyTree) -> tuple[Array, Array]:
         y, log_jacobian = self.columns(x)
 
-        def add(k: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            squares = keep((take(self.components, k).whiten(y) ** 2).sum(0))
-            squares = jnp.fmin(squares, jnp.finfo(y.dtype).max)
-            log_q = quickly(Students.log_term, self, k, squares)
-            return jnp.logaddexp(so_far[0], log_q), jnp.minimum(so_far[1], squares)
+        def add(k: Array, so_far: _Sum) -> _Sum:
+            own = self.component(k)
+            squares = keep(squared_lengths(own.shape.whiten(y)))
+            terms = quickly(_Component.log_terms, own, squares)
+            core, cauchy = keep(terms)
+            top = keep(jnp.maximum(so_far.top, jnp.maximum(core, cauchy)))
+            # Stored apart, since XLA does not vectorise a loop that overwrites its own input.
+            old, new = keep(
+                (jnp.exp(so_far.top - top), jnp.exp(core - top) + jnp.exp(cauchy - top))
+            )
+            return _Sum(top, so_far.total * old + new, jnp.minimum(so_far.nearest, squares))
 
         endless = jnp.full(y.shape[1], jnp.inf, y.dtype)
-        log_q, nearest = control.staged_range(0, self.count, add, (-endless, endless))
+        top, total, nearest = control.staged_range(
+            0, self.count, add, _Sum(-endless, jnp.zeros_like(endless), endless)
+        )
+        log_q = top + jnp.log(total)
         shape = self.layout.ravel(x).shape[:-1]
         return (log_q + log_jacobian).reshape(shape), self.is_remote(nearest).reshape(shape)
 
@@ -160,8 +195,8 @@ def _match_moments(own: Ellipsoids, z: Array, weights: Array) -> tuple[Ellipsoid
     """A component moved toward its weighted, whitened points, and the square of that change."""
     size, identity = len(z), jnp.eye(len(z), dtype=z.dtype)
     # As in the EM of a Student t, a far point pulls no harder than one some five deviations out.
-    pull = jnp.sqrt(jnp.minimum(1, (25 + 4 * size) / (z**2).sum(0)))
-    z = jnp.where((weights > 0)[None], z * pull[None], 0)
+    pull = jnp.sqrt(jnp.minimum(1, (25 + 4 * size) / squared_lengths(z)))
+    z = keep(jnp.where((weights > 0)[None], z * keep(pull)[None], 0))
     weights /= weights.sum()
     mean = matmul(z, weights)
     change = matmul(z * weights[None], z.T) - mean[:, None] * mean[None] - identity
@@ -196,15 +231,15 @@ def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
     log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
     # Truncation (Ionides 2008) keeps one freak weight from deciding everything.
     weights = jnp.minimum(num_draws * jax.nn.softmax(log_weights), num_draws**0.5)
-    tilted = jnp.exp(_TILT * jnp.log(weights))
+    tilted, log_q = keep((jnp.exp(_TILT * jnp.log(weights)), drawn.log_q - log_jacobian))
 
     def refit_one(k: Array, update: _Update) -> _Update:
-        own = take(proposal.components, k)
-        z = own.whiten(y)
-        responsibility = jnp.exp(proposal.log_term(k, (z**2).sum(0)) + log_jacobian - drawn.log_q)
-        held = responsibility * tilted
+        own = proposal.component(k)
+        z = own.shape.whiten(y)
+        core, cauchy = own.log_terms(squared_lengths(z))
+        held = (jnp.exp(core - log_q) + jnp.exp(cauchy - log_q)) * tilted
         held = keep(jnp.where(jnp.isfinite(held), held, 0))
-        new, change = _match_moments(own, z, held)
+        new, change = _match_moments(own.shape, z, held)
         return _Update(
             _with_component(update.components, k, new),
             update.shares.at[k].set(held.sum()),

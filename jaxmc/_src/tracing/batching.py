@@ -5,16 +5,17 @@ with a matrix. XLA then transposes between the two, one element at a time, which
 on few rows takes five times as long as the arithmetic.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.tracing.evaluation import apply_quickly
 from jaxmc._src.tracing.jaxprs import ELEMENTWISE
-from jaxmc._src.tracing.program import Op, is_custom, trace
+from jaxmc._src.tracing.program import Op, Program, Traced, is_custom, read, scan_carry, trace
 
 T = TypeVar("T")
 
@@ -24,28 +25,58 @@ def along_last_axis(fn: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
 
     def batched(x: PyTree) -> T:
         point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), x)
-        (program, constants, numbers), tree = trace(fn, point, is_opaque=_is_opaque)
+        traced, tree = trace(fn, point, is_opaque=_is_opaque)
         columns = [jnp.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(x)]
-        size = columns[0].shape[-1]
-
-        def spread(value: Any, slot: int, like: int) -> Any:
-            value = value if slot in program.varying else jnp.asarray(value)[..., None]
-            return jnp.broadcast_to(value, (*program.types[like].shape, size))
-
-        def apply(op: Op, *args: Any) -> list[Any]:
-            if program.varying.isdisjoint(op.inputs):
-                return apply_quickly(op, *args)
-            if op.name in ELEMENTWISE:
-                pairs = zip(args, op.inputs, strict=True)
-                return apply_quickly(op, *(spread(*pair, op.outputs[0]) for pair in pairs))
-            axes = tuple(-1 if slot in program.varying else None for slot in op.inputs)
-            return jax.vmap(lambda *xs: apply_quickly(op, *xs), axes, -1)(*args)
-
-        values = program.run([*constants, *numbers, *columns], apply)
-        results = [spread(values[slot], slot, slot) for slot in program.results]
+        results = _run(traced, columns, [True] * len(columns), columns[0].shape[-1])
         return jax.tree.unflatten(tree, [jnp.moveaxis(result, -1, 0) for result in results])
 
     return batched
+
+
+def _spread(value: Any, is_batched: bool, shape: Shape, size: int) -> Array:
+    return jnp.broadcast_to(value if is_batched else jnp.asarray(value)[..., None], (*shape, size))
+
+
+def _run(traced: Traced, args: Sequence[Any], is_batched: Sequence[bool], size: int) -> list[Array]:
+    """A program's results, which all have the batch. Only the flagged arguments have it."""
+    program, constants, numbers = traced
+    batched = {slot for slot, flag in zip(program.arguments, is_batched, strict=True) if flag}
+
+    def apply(op: Op, *args: Any) -> list[Any]:
+        flags = [slot in batched for slot in op.inputs]
+        if not any(flags):
+            return apply_quickly(op, *args)
+        batched.update(op.outputs)
+        if op.name in ELEMENTWISE:
+            shape = program.types[op.outputs[0]].shape
+            pairs = zip(args, flags, strict=True)
+            return apply_quickly(op, *(_spread(*pair, shape, size) for pair in pairs))
+        if op.name == "scan":
+            return _scan(program, op, args, flags, size)
+        axes = tuple(-1 if flag else None for flag in flags)
+        return jax.vmap(lambda *xs: apply_quickly(op, *xs), axes, -1)(*args)
+
+    values = program.run([*constants, *numbers, *args], apply)
+    return [
+        _spread(values[slot], slot in batched, program.types[slot].shape, size)
+        for slot in program.results
+    ]
+
+
+def _scan(program: Program, op: Op, args: Sequence[Any], flags: list[bool], size: int) -> list[Any]:
+    body = read(op.params["jaxpr"], _is_opaque)
+    carry = scan_carry(program, op, body.program)
+    shapes = [program.types[slot].shape for slot in op.inputs[carry]]
+    first = [_spread(*part, size) for part in zip(args[carry], flags[carry], shapes, strict=True)]
+    is_batched = [*flags[: carry.start], *[True] * len(first), *flags[carry.stop :]]
+
+    def step(state: list[Array], sliced: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = _run(body, [*args[: carry.start], *state, *sliced], is_batched, size)
+        return results[: len(first)], results[len(first) :]
+
+    length, reverse = op.params["length"], op.params["reverse"]
+    last, stacked = lax.scan(step, first, list(args[carry.stop :]), length, reverse)
+    return last + stacked
 
 
 def _is_opaque(op: Op) -> bool:

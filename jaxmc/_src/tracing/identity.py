@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxmc._src.tracing.jaxprs import inner_jaxprs, is_self_contained, open_jaxpr
+from jaxmc._src.tracing.jaxprs import inner_jaxprs, is_self_contained, is_solver, open_jaxpr
 from jaxmc._src.tracing.program import Op, Program, trace
 
 # Derivative and batching rules, which are new objects at every trace. `_rule_key` stands for them.
@@ -65,6 +65,8 @@ def _rule_key(op: Op) -> Hashable:
         return itself
     code = open_jaxpr(next(inner_jaxprs(op.params)))[0]
     source = (rule if probe is _push_forward else code).debug_info.func_src_info
+    if is_solver(source):
+        return source
     has_constants = bool(op.params.get("num_consts"))
     if is_self_contained(source) and (
         probe is _batch or not (probe is _pull_back or has_constants)

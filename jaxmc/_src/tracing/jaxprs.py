@@ -76,6 +76,11 @@ def is_self_contained(source: str) -> bool:
     return is_trusted(source) and (f" at {ours}" in source or bool(re.search(maths, source)))
 
 
+def is_solver(source: str) -> bool:
+    """Whether a function is JAX's `odeint`, whose derivative follows from the code that it runs."""
+    return is_trusted(source) and bool(re.search(r"experimental.ode\.py", source))
+
+
 def name_of(equation: Any) -> str:
     """The primitive's name, `custom:<name>` for a function of JAX's or ours, or a table call's."""
     params = equation.params

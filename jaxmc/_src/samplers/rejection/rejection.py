@@ -45,6 +45,8 @@ from jaxmc._src.samplers.rejection.proposing import (
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.evaluation import quickly
 
+_LITTLE_WORK = 2**24  # numbers, which code that is not optimised computes in a tenth of a second
+_PROPOSING = 200  # numbers computed for each coordinate of a fitted proposal
 _AUDIT = 64  # one accepted candidate in this many is evaluated, to catch a squeeze that is too high
 
 
@@ -210,6 +212,10 @@ class ClippedRejection(Rejection):
 
     def _is_violation(self, log_p: Array, envelope: Array) -> Array:
         return jnp.zeros(log_p.shape, bool)
+
+    @property
+    def _few_draws(self) -> int:
+        return _LITTLE_WORK // (self.target.fn.cost + _PROPOSING * self.target.size)
 
     def _explain(self, x: PyTree, verdict: Array, status: Array) -> Outcome:
         return offence(x, verdict, status)
