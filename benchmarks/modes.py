@@ -17,7 +17,7 @@ def is_found(center, width):
         return jnp.logaddexp(-x @ x / 2, other)
 
     start = jnp.zeros(center.size)
-    return int(find_modes(Target.capture(logdensity, start, None), [start])[1].count) > 1
+    return int(find_modes(Target.capture(logdensity, start, None), [start])[1].num_found) > 1
 
 
 def tables():

@@ -139,7 +139,7 @@ def test_units_and_origin_change_only_the_units_of_a_law(name, rng, dtype):
     for m, s in zip(*origins_and_units(rng, NUM_TRIALS), strict=True):
         m, s = float(m) * (name in PLACED), float(s)
         z = (np.asarray(flat(build(m, s)), float) - m) / s
-        assert st.ks_2samp(z, plain).pvalue > 1e-6 / NUM_TRIALS, (m, s)
+        assert st.ks_2samp(z, plain, method="asymp").pvalue > 1e-6 / NUM_TRIALS, (m, s)
 
 
 @pytest.mark.slow

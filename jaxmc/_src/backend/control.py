@@ -65,7 +65,7 @@ def staged_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
     return carry
 
 
-def staged_range(start: Any, stop: Any, step: Callable[[Array, T], T], carry: T) -> T:
+def staged_range(start: Any, stop: Any, step: Callable[[Any, T], T], carry: T) -> T:
     """`staged_loop` over the integers from `start` up to `stop`, which may be traced."""
     if is_rehearsing():
         return step(start, carry)

@@ -30,7 +30,7 @@ def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         is_strict = jax.numpy_dtype_promotion.value != "standard"
         guards = [guard for guard in _GUARDS if guard.value not in _UNGUARDED]
-        if not (is_strict or guards or jax.config.jax_disable_jit):
+        if not (is_strict or guards or jax.config.jax_disable_jit):  # type: ignore[attr-defined]
             return fn(*args, **kwargs)
         with jax.numpy_dtype_promotion("standard"), contextlib.ExitStack() as stack:
             stack.enter_context(jax.disable_jit(False))

@@ -5,7 +5,7 @@ beta law, whose argument is formed from the exact distance between the count and
 """
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -145,16 +145,17 @@ class Count(ScalarDistribution):
 
 
 class Trials(Count):
-    """A count of trials that each succeed with probability `p`."""
+    """A count of trials that each succeed with probability `p`.
 
-    if TYPE_CHECKING:  # each subclass's last fields, since the order of stored leaves is kept
-        p: Array
-        _lost: Array | None  # what the rounding of a p near 1 took from its complement
+    Subclasses end their fields with `p` and `_lost`, which is what the rounding of a p near 1 took
+    from its complement.
+    """
 
     @property
     def _q(self) -> Array:
         """The probability of a failure."""
-        return 1 - self.p if self._lost is None else (1 - self.p) + self._lost
+        p, lost = vars(self)["p"], vars(self)["_lost"]
+        return 1 - p if lost is None else (1 - p) + lost
 
     def _keep_complement(self, p: ArrayLike, dtype: DTypeLike | None) -> None:
         lost = lost_complement(p, dtype)

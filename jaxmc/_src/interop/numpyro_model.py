@@ -6,6 +6,7 @@ Importing this module imports NumPyro.
 """
 
 import contextlib
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -260,7 +261,8 @@ def split_supports(joint: Function, point: Sites) -> tuple[Function, Outcome]:
     observation outside it makes the density zero.
     """
     names = list(joint.result.is_supported)
-    moving = [k for k in names if not joint.part(lambda j, k=k: j.is_supported[k]).is_constant]
+    flags = joint.part(lambda j: j.is_supported)
+    moving = [k for k in names if not flags.part(operator.itemgetter(k)).is_constant]
     fixed = joint.part(lambda j: {k: j.is_supported[k] for k in names if k not in moving})
     outcome = _check_observations(fixed, point)
     if not moving:

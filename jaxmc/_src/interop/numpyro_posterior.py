@@ -68,9 +68,9 @@ def _check_rounding(sampler: Sampler, is_rounded: Function, tolerance: float) ->
         sampler, is_rounded = problem
         limit = sampler.float_type.type(tolerance)
         if isinstance(sampler, Rejection):  # whose audit has compiled this already
-            x, log_p, log_q, _ = weigh(sampler.target, sampler.proposal, np.int32(HELD_OUT))
-            return _rounding_loss(is_rounded, x, log_p, log_q, limit)
-        evenly = np.zeros(_NUM_PROBES, sampler.float_type)
+            drawn = weigh(sampler.target, sampler.proposal, np.int32(HELD_OUT))
+            return _rounding_loss(is_rounded, drawn.x, drawn.log_p, drawn.log_q, limit)
+        evenly = jnp.zeros(_NUM_PROBES, sampler.float_type)
         return _rounding_loss(is_rounded, _probes(sampler), evenly, evenly, limit)
 
     problem = lax.stop_gradient((sampler, is_rounded))

@@ -117,7 +117,7 @@ def _require_modes(density: Unbounded, modes: Modes, rung: Audited, tolerance: A
         "the target has {value} modes or more, and the proposal misses one{at}. List them in "
         "hints=, or narrow support= to one at a time.",
         point=take(x, jnp.argmax(lost)),
-        value=modes.count,
+        value=modes.num_found,
     )
     return rung.clipping._replace(outcome=rung.clipping.outcome.then(outcome))
 
@@ -136,7 +136,7 @@ def _climb(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
     tolerance, method, num_scouts, progress = settings
     with progress_bar(progress, "Searching for modes", "modes") as advance:
         density, modes = find_modes(target, given, num_scouts)
-        advance(modes.count)
+        advance(modes.num_found)
 
     def by_tempering(modes: Modes) -> Audited:
         proposal = temper(density, modes, given, progress)
@@ -177,7 +177,9 @@ def _climb(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
 
 @compiled("settings")
 def _climb_in_lanes(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
-    return lane_by_lane(lambda problem, _: _climb(*problem, settings), (target, given))
+    return lane_by_lane(
+        lambda problem, _: _climb(problem[0], problem[1], settings), (target, given)
+    )
 
 
 def climb_ladder(

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import map_in_chunks
@@ -38,6 +39,7 @@ _HARDER = 16  # times the scouts, in the last round for a target with several mo
 _LEAST_BUDGET = 0.25  # blocks; a round takes at least one, and a hard round then four
 _NEGLIGIBLE = 20.0  # in log-mass below the heaviest mode: 2e-9, far beyond Laplace's error
 _SAME_MODE = 1.5  # deviations between two peaks. Equal normals need 2 to have a valley between them
+_FAR = 1e5  # in log-density, and in the start's own scale
 _FURTHEST = (
     1e30  # times the start's own scale: a climb that gets there has found no end to the mass
 )
@@ -45,7 +47,7 @@ NO_MODE = "no mode was found. Start closer to one, or use MCMC (jaxmc.run_chains
 
 
 class Modes(NamedTuple):
-    """Laplace approximations in unbounded coordinates. The first `count` of each array are in use.
+    """Laplace approximations in unbounded coordinates. The first `num_found` are in use.
 
     Attributes:
         shapes: each mode, and the axes of one standard deviation there.
@@ -55,7 +57,7 @@ class Modes(NamedTuple):
 
     shapes: Ellipsoids
     heights: Array
-    count: Array
+    num_found: Array
     is_complete: Array
     outcome: Outcome
 
@@ -72,6 +74,23 @@ class _Starts(NamedTuple):
     units: Array
 
 
+class _Sightings(NamedTuple):
+    """For each climb to come, the highest scout so far that has crossed a valley."""
+
+    starts: _Starts
+    heights: Array
+    num_blocks: Array
+
+
+class _Search(NamedTuple):
+    modes: Modes
+    seen: _Sightings
+    last_block: Array  # the number of the block at which this round's scouting ends
+    is_hard: Array  # whether that scouting is the harder kind
+    num_rounds: Array
+    is_running: Array
+
+
 def default_scouts(target: Target) -> int:
     """Many for a short formula, as a mixture is, and few for a sum over much data."""
     cost = target.fn.cost / target.size
@@ -79,7 +98,7 @@ def default_scouts(target: Target) -> int:
 
 
 @compiled(is_hasty=True)
-def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Starts, Modes]:
+def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
     layout, size, dtype = target.layout, target.size, target.dtype
     x = jnp.stack([layout.ravel(point) for point in given])
     density = Unbounded.of(target, x[0])
@@ -103,11 +122,13 @@ def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Starts, Mod
     modes = Modes(
         Ellipsoids.spheres(jnp.broadcast_to(y[:1], (capacity, size))),
         heights=jnp.full(capacity, -jnp.inf, dtype),
-        count=jnp.int32(0),
+        num_found=jnp.int32(0),
         is_complete=jnp.asarray(False),
         outcome=target.outcome.then(outside),
     )
-    return density, starts, modes
+    zero = jnp.int32(0)
+    seen = _Sightings(starts, jnp.zeros(len(starts.y), dtype), zero)
+    return density, _Search(modes, seen, zero, jnp.asarray(False), zero, jnp.asarray(True))
 
 
 class _Climbing(NamedTuple):
@@ -161,14 +182,16 @@ def _record(modes: Modes, climbs: bfgs.Climb) -> Modes:
         best = jnp.argmax(waiting)
         entry = take((peaks, climbs.value), best)
         shapes, heights = jax.tree.map(
-            lambda table, row: table.at[modes.count].set(row), (modes.shapes, modes.heights), entry
+            lambda table, row: table.at[modes.num_found].set(row),
+            (modes.shapes, modes.heights),
+            entry,
         )
         waiting = jnp.where(_is_same(take(peaks, best[None]), peaks)[0], -jnp.inf, waiting)
-        modes = modes._replace(shapes=shapes, heights=heights, count=modes.count + 1)
+        modes = modes._replace(shapes=shapes, heights=heights, num_found=modes.num_found + 1)
         return modes, waiting.at[best].set(-jnp.inf)
 
     def has_more(state: tuple[Modes, Array]) -> Array:
-        return (state[1].max() > least) & (state[0].count < modes.heights.size)
+        return (state[1].max() > least) & (state[0].num_found < modes.heights.size)
 
     is_known = (_is_same(modes.shapes, peaks) & (modes.heights > -jnp.inf)[:, None]).any(0)
     waiting = jnp.where(is_known, -jnp.inf, log_masses)
@@ -192,7 +215,12 @@ def _mistakes(density: Unbounded, starts: _Starts, ended: _Climbing, num_given: 
     is_usable = jnp.isfinite(ended.first_values)
     is_bad = ~is_usable[:num_given].at[0].set(is_usable.any())  # any start may stand in for it
     bad = jnp.argmax(is_bad)
-    end = density.unbounding.inverse(ended.climbs.x[:1].T)
+    first = take(ended.climbs, 0)
+    end = density.unbounding.inverse(first.x[:, None])
+    # Up an endless slope, a climb stalls once its value is too large to show a gain.
+    is_unresolved = ~first.has_arrived | (first.value * jnp.finfo(x.dtype).eps > 0.1)
+    is_endless = (first.value > _FAR) & (jnp.abs(first.x) > _FAR * starts.units[0]).any()
+    is_endless = (is_endless & is_unresolved) | _has_diverged(ended.climbs, starts)[0]
     return Outcome.then(
         fail_if(is_bad[bad] & jnp.isnan(ended.first_values[bad]), Status.NAN_DENSITY, point=x[bad]),
         fail_if(
@@ -202,16 +230,8 @@ def _mistakes(density: Unbounded, starts: _Starts, ended: _Climbing, num_given: 
             "and compute in log space so that nothing underflows.",
             point=x[bad],
         ),
-        fail_if(_has_diverged(ended.climbs, starts)[0], Status.NOT_INTEGRABLE, point=end),
+        fail_if(is_endless, Status.NOT_INTEGRABLE, point=end),
     )
-
-
-class _Sightings(NamedTuple):
-    """For each climb to come, the highest scout so far that has crossed a valley."""
-
-    starts: _Starts
-    heights: Array
-    num_blocks: Array
 
 
 @compiled("size", is_brief=True)
@@ -219,7 +239,7 @@ def _cast(
     density: Unbounded, modes: Modes, number: Array, size: int
 ) -> tuple[Array, PyTree, Array]:
     """A block of scouts from one mode, as columns and as points, all flagged as remote."""
-    home, dtype = take(modes.shapes, number % modes.count), modes.heights.dtype
+    home, dtype = take(modes.shapes, number % modes.num_found), modes.heights.dtype
     stream, num_rays = Stream.fixed().branch("scouts").at_round(number), size // _RAY_LENGTH
     normals = stream.draw((home.center.size + 1, num_rays))
     directions = normals.normal(dtype)[1:]
@@ -240,7 +260,7 @@ def _sight(
     density: Unbounded, modes: Modes, seen: _Sightings, y: Array, x: PyTree, log_p: Array
 ) -> _Sightings:
     """Keeps the scouts that are peaks along their rays, unless another known mode explains them."""
-    home, num_climbs = seen.num_blocks % modes.count, seen.heights.size
+    home, num_climbs = seen.num_blocks % modes.num_found, seen.heights.size
     heights = log_p - density.log_slope(x)
     heights = jnp.where(heights < jnp.inf, heights, -jnp.inf).reshape(_RAY_LENGTH, -1)
     padded = jnp.pad(heights, ((1, 1), (0, 0)), constant_values=((jnp.inf, -jnp.inf), (0, 0)))
@@ -256,7 +276,9 @@ def _sight(
         return jnp.maximum(best[0], height), jnp.where(height > best[0], k, best[1])
 
     nobody = jnp.full(y.shape[1], -jnp.inf, y.dtype), jnp.full(y.shape[1], home)
-    _, owner = control.staged_range(0, jnp.where(modes.count > 1, modes.count, 0), compare, nobody)
+    _, owner = control.staged_range(
+        0, jnp.where(modes.num_found > 1, modes.num_found, 0), compare, nobody
+    )
     scores = jnp.where(is_peak.ravel() & (owner == home), heights.ravel(), -jnp.inf)
 
     # Each climb has its own band of distances, so that a near ridge cannot hide a far mode.
@@ -270,30 +292,21 @@ def _sight(
     return _Sightings(starts, heights, seen.num_blocks + 1)
 
 
-class _Search(NamedTuple):
-    modes: Modes
-    seen: _Sightings
-    last_block: Array  # the number of the block at which this round's scouting ends
-    is_hard: Array  # whether that scouting is the harder kind
-    num_rounds: Array
-    is_running: Array
-
-
 @compiled("num_given", is_hasty=True)
 def _plan(
-    density: Unbounded, search: _Search, ended: _Climbing, budget: Array, num_given: int
+    density: Unbounded, search: _Search, ended: _Climbing, budget: ArrayLike, num_given: int
 ) -> _Search:
     """Records a round's climbs, and decides how many times `budget` blocks of scouts follow."""
     starts, modes = search.seen.starts, _record(search.modes, ended.climbs)
     mistakes = _mistakes(density, starts, ended, num_given)
     outcome = modes.outcome.then(select(search.num_rounds == 0, mistakes, Outcome.ok()))
-    has_news = modes.count > search.modes.count
-    is_hard = ~has_news & (modes.count > 1) & ~search.is_hard
+    has_news = modes.num_found > search.modes.num_found
+    is_hard = ~has_news & (modes.num_found > 1) & ~search.is_hard
     is_complete = ~has_news & ~is_hard
-    has_room = (modes.count < modes.heights.size) | (modes.heights.size == 1)
+    has_room = (modes.num_found < modes.heights.size) | (modes.heights.size == 1)
     is_running = ~is_complete & outcome.is_ok & has_room & (search.num_rounds < _MOST_ROUNDS)
     num_blocks = jnp.round(budget * jnp.where(is_hard, _HARDER, 1)).astype(jnp.int32)
-    num_blocks = jnp.maximum(num_blocks, modes.count)  # every mode sends out some
+    num_blocks = jnp.maximum(num_blocks, modes.num_found)  # every mode sends out some
     blank = starts._replace(y=jnp.full_like(starts.y, jnp.nan))
     return _Search(
         modes._replace(is_complete=is_complete, outcome=outcome),
@@ -309,7 +322,7 @@ def find_modes(
     target: Target, given: list[PyTree], num_scouts: int | None = None
 ) -> tuple[Unbounded, Modes]:
     """The target in unbounded coordinates, and its modes there. `given` are the caller's points."""
-    density, starts, modes = _begin(target, given)
+    density, first = _begin(target, given)
     size = num_weighed(target)
     budget = np.float32(max((num_scouts or default_scouts(target)) / size, _LEAST_BUDGET))
 
@@ -324,7 +337,4 @@ def find_modes(
         seen = control.staged_range(search.seen.num_blocks, search.last_block, scout, search.seen)
         return search._replace(seen=seen)
 
-    zero = np.int32(0)
-    seen = _Sightings(starts, np.zeros(len(starts.y), target.dtype), zero)
-    first = _Search(modes, seen, zero, np.False_, zero, np.True_)
     return density, control.staged_loop(lambda search: search.is_running, search_once, first).modes

@@ -155,15 +155,15 @@ class _Fitting(NamedTuple):
 @compiled("is_single", is_hasty=True)
 def _from_laplace(density: Unbounded, modes: Modes, is_single: bool) -> _Fitting:
     target, kept = density.target, slice(1 if is_single else None)
-    count = jnp.minimum(modes.count, modes.heights[kept].size)
+    count = jnp.minimum(modes.num_found, modes.heights[kept].size)
     outcome = modes.outcome.then(
-        fail_if(modes.count == 0, Status.TOLERANCE_NOT_MET, NO_MODE),
+        fail_if(modes.num_found == 0, Status.TOLERANCE_NOT_MET, NO_MODE),
         fail_if(
-            ~modes.is_complete | (modes.count > count),
+            ~modes.is_complete | (modes.num_found > count),
             Status.TOLERANCE_NOT_MET,
             "the target has {value} modes or more, too many for this method. Leave method= out, "
             "or use MCMC (jaxmc.run_chains).",
-            value=modes.count,
+            value=modes.num_found,
         ),
     )
     proposal = Students(
@@ -212,7 +212,11 @@ def _match_moments(own: Ellipsoids, z: Array, weights: Array) -> tuple[Ellipsoid
         solve_triangular(factor, own.inverse_axes, lower=True),
         own.log_determinant + jnp.log(jnp.diagonal(factor)).sum(),
     )
-    return select(jnp.isfinite(new.log_determinant), (new, step**2 * signal / size), (own, 0))
+    return select(
+        jnp.isfinite(new.log_determinant),
+        (new, step**2 * signal / size),
+        (own, jnp.zeros_like(step)),
+    )
 
 
 class _Update(NamedTuple):

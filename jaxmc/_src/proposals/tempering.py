@@ -100,7 +100,7 @@ def widest_start(
     spread = max(1 - radius**2, 1 / size) ** 0.5
     centers = spread * Stream.fixed().draw((count, size)).normal(dtype)
     is_tempered, usable = size <= MOST_TEMPERED, is_found.astype(dtype)
-    no_mode = fail_if((not is_tempered) & (modes.count == 0), Status.TOLERANCE_NOT_MET, NO_MODE)
+    no_mode = fail_if((not is_tempered) & (modes.num_found == 0), Status.TOLERANCE_NOT_MET, NO_MODE)
     proposal = MixtureProposal(
         outcome=modes.outcome.then(no_mode),
         dependence=jnp.zeros((), dtype),

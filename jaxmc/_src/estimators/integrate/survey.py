@@ -140,7 +140,7 @@ def survey(
     """
     dtype, outward = ends.dtype, np.array([-1, 1], ends.dtype)[:, None, None]
     far, has_end, width = farthest(dtype), jnp.isfinite(ends), ends[1] - ends[0]
-    limits = jnp.stack(inner_ends(*ends, far))
+    limits = jnp.stack(inner_ends(ends[0], ends[1], far))
     limits = jnp.where((ends == 0) & (width > far**-0.5)[None], -outward / far, limits)
     limits = jnp.where((width == 0)[None], ends, limits)
     scan = _scan(values, ends, limits, count)

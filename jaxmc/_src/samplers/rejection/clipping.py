@@ -20,7 +20,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.vectors import roughly_largest
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.progress import progress_bar
-from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.loop import zeros
@@ -224,8 +224,8 @@ def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
         tally.log_unit + jnp.log(total / tally.num_draws),
         jnp.sqrt(jnp.maximum(tally.sums[1].sum() / total**2 - 1 / tally.num_draws, 0)),
     )
-    found = tuple(jnp.where(outcome.is_ok, x, jnp.nan).astype(tolerance.dtype) for x in found)
-    return Clipping(*found, outcome=outcome)  # type: ignore[misc]
+    masked = [mask_failed(x.astype(tolerance.dtype), outcome.is_ok) for x in found]
+    return Clipping._make([*masked, outcome])
 
 
 class _Auditing(NamedTuple):
@@ -286,7 +286,7 @@ def clip_bound(
             drawn = weigh(target, proposal, state.number)
             advance(drawn.log_p.size)
             block = _stretched(target, proposal, drawn) if is_stretched else drawn
-            return _audit(state, block, goal, np.float32(budget))
+            return _audit(state, block, goal, np.float32(budget))  # type: ignore[arg-type]
 
         end = control.staged_loop(lambda state: state.is_running, step, _start(target, proposal))
     measure = _noise_of_little_data if target.fn.cost < _MUCH_DATA else _noise_of_much_data

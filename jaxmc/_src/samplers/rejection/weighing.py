@@ -1,9 +1,10 @@
 """Blocks of proposals with both log-densities, for the methods that learn from weights."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome
@@ -31,7 +32,7 @@ def num_weighed(target: Target) -> int:
 
 
 @compiled("size", is_brief=True)
-def _propose(proposal: Sampler, number: Array, size: int) -> tuple[Weighed, Array | None]:
+def _propose(proposal: Sampler, number: Any, size: int) -> tuple[Weighed, Array | None]:
     x, info = draw_from(proposal, Stream.fixed().branch("weigh").at_round(number), (size,))
     log_q, is_remote = assess(proposal, x)
     return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_remote
@@ -40,7 +41,7 @@ def _propose(proposal: Sampler, number: Array, size: int) -> tuple[Weighed, Arra
 evaluate = compiled(is_brief=True)(log_target)
 
 
-def weigh(target: Target, proposal: Sampler, number: Array, size: int | None = None) -> Weighed:
+def weigh(target: Target, proposal: Sampler, number: ArrayLike, size: int | None = None) -> Weighed:
     """Draws the block with this number from a fixed stream.
 
     The proposal is compiled apart from the target, so that other targets reuse its code.
