@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc._src.base.arguments import require_callable
-from jaxmc._src.base.status import check
-from jaxmc._src.base.struct import PyTree, Shape, brief
+from jaxmc._src.base.status import Status, check
+from jaxmc._src.base.struct import PyTree, Shape, brief, is_built_in
 from jaxmc._src.base.trees import describe, holds_floats, take
 from jaxmc._src.conformance.gradients import audit_gradients
 from jaxmc._src.conformance.statistics import (
@@ -172,14 +172,24 @@ class Conformance:
         if not self._is_traceable:
             return
         lanes = [self._first, math.nan if self._invalid is None else self._invalid, self._second]
-        draw = jax.jit(jax.vmap(lambda t: self._build(t).sample_with_info(self._key, FEW)))
-        x, info = jax.device_get(draw(jnp.array(lanes)))
+
+        def draw(t: Any) -> Any:
+            sampler = self._build(t)
+            return *sampler.sample_with_info(self._key, FEW), sampler.status
+
+        x, info, built = jax.device_get(jax.jit(jax.vmap(draw))(jnp.array(lanes)))
         for lane in (0, 2):
             check(take(info, lane))
             self._assert_law(take(x, lane), lanes[lane])
         if self._invalid is not None:
             failed = np.asarray(self._view(x)[1])
-            require(info.status[1] != 0, f"`validate` accepts the parameter {self._invalid}.")
+            # NaN draws are caught for any subclass, but only `validate` can name their cause.
+            is_only_nan = info.status[1] == Status.NAN_DENSITY and built[1] == 0
+            is_unnamed = is_only_nan and not is_built_in(type(self._sampler))
+            require(
+                info.status[1] != 0 and not is_unnamed,
+                f"`validate` accepts the parameter {self._invalid}.",
+            )
             require(np.isnan(failed) | (failed == -1), "A failed lane's draws are not NaN or -1.")
 
     def check_shard_map(self, num_draws: int = MANY) -> None:
