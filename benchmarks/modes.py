@@ -1,5 +1,7 @@
 """How often the search finds a second mode, against its width and its distance."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,10 +22,12 @@ def is_found(center, width):
     return int(find_modes(Target.capture(logdensity, start, None), [start])[1].num_found) > 1
 
 
+# The harder round comes only after a second mode is found, so it cannot change these counts.
+@mock.patch("jaxmc._src.proposals.modes._HARDER", 1)
 def tables():
     print("| dimensions | distance | " + " | ".join(f"width {w}" for w in WIDTHS) + " |")
     print("|---" * (2 + len(WIDTHS)) + "|")
-    for size in (2, 3, 5, 10):
+    for size in (2, 5, 10):
         directions = np.random.default_rng(size).normal(size=(NUM_DIRECTIONS, size))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         for distance in DISTANCES:

@@ -91,21 +91,26 @@ def test_the_laplace_fit_takes_a_solver_too():
 @fitted
 @pytest.mark.whole
 def test_each_lane_takes_its_own_rung_and_fails_alone(key):
-    def draw(key, bend, shift):
-        logdensity = lambda x: -(x[0] ** 2) / 2 - 8 * (x[1] - shift - bend * x[0] ** 2) ** 2
-        sampler = jaxmc.from_logdensity(logdensity, initial=np.zeros(2), num_scouts=1)
+    """All the lanes are normal but one, which is a funnel."""
+
+    def draw(key, taper, shift):
+        def logdensity(x):
+            squares = jnp.sum((x[1:] - shift) ** 2) * jnp.exp(-taper * x[0])
+            return -(x[0] ** 2) / 18 - 4.5 * taper * x[0] - squares / 2
+
+        sampler = jaxmc.from_logdensity(logdensity, initial=np.ones(10), num_scouts=1)
         assert sampler.method == "adaptive"  # the highest that it may have used
         return *sampler.sample_with_info(key, 4000), sampler.proposal.is_tempered
 
-    bends, shifts = np.zeros(32), np.arange(32.0)
-    bends[3], shifts[5] = 8, np.nan
-    x, info, is_tempered = jax.jit(jax.vmap(draw))(jax.random.split(key, 32), bends, shifts)
-    assert np.flatnonzero(is_tempered).tolist() == [3]
+    tapers, shifts = np.zeros(32), np.arange(32.0)
+    tapers[0], shifts[5] = 1, np.nan
+    x, info, is_tempered = jax.jit(jax.vmap(draw))(jax.random.split(key, 32), tapers, shifts)
+    assert np.flatnonzero(is_tempered).tolist() == [0]
     assert np.flatnonzero(info.status).tolist() == [5] and np.isnan(x[5]).all()
     assert info.status[5] == jaxmc.Status.NAN_DENSITY
-    x, bends, shifts = (np.delete(np.asarray(a), 5, 0) for a in (x, bends, shifts))
-    assert_mean((x[..., 0] ** 2).T, 1)
-    assert_mean((x[..., 1] - bends[:, None] * x[..., 0] ** 2).T, shifts)
+    x, shifts = (np.delete(np.asarray(a), 5, 0) for a in (x, shifts))
+    assert_mean((x[..., 0] ** 2).T, 9)
+    assert_mean(x[..., 1].T > shifts, 0.5)
 
 
 @pytest.mark.slow
