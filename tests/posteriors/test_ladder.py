@@ -110,7 +110,7 @@ def test_each_lane_takes_its_own_rung_and_fails_alone(key):
     assert info.status[5] == jaxmc.Status.NAN_DENSITY
     x, shifts = (np.delete(np.asarray(a), 5, 0) for a in (x, shifts))
     assert_mean((x[..., 0] ** 2).T, 9)
-    assert_mean(x[..., 1].T > shifts, 0.5)
+    assert_mean(shifts < x[..., 1].T, 0.5)
 
 
 @pytest.mark.slow
