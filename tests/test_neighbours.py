@@ -1,5 +1,7 @@
 """JAX's own modes and tools, other libraries' kernels, and users' scripts and subclasses."""
 
+import subprocess
+import sys
 import threading
 from pathlib import Path
 from typing import NamedTuple
@@ -116,3 +118,11 @@ def test_a_subclass_gets_the_guards_of_the_built_in_samplers(key):
         Arcs(jnp.float32(-1)).sample(key, 3)
     with jax.numpy_dtype_promotion("strict"):
         assert good.is_wide() == 2
+
+
+def test_importing_jaxmc_keeps_what_the_user_has_compiled():
+    script = (
+        "import jax; traces = []; f = jax.jit(lambda x: traces.append(x)); f(1.0)\n"
+        "import jaxmc; f(1.0); assert len(traces) == 1"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._src.backend.explicit_axes import with_any_layout
-from jaxmc._src.backend.platform import CPU, compiling_for, has_only_cpus
+from jaxmc._src.backend.platform import CPU, GPU, compiling_for, has_only_cpus, known_platform, platform_jit
 from jaxmc._src.backend.rehearsal import is_rehearsing, stand_in
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.settings import at_full_precision
@@ -60,18 +60,18 @@ def compiled(
         @functools.wraps(fn)
         @without_upgrades()
         def on_cpu(*args: P.args, **kwargs: P.kwargs) -> T:
-            with compiling_for(compiling_for.value or CPU):
+            with compiling_for(CPU):
                 return fn(*args, **kwargs)
 
+        anywhere = without_upgrades()(platform_jit(fn, static_argnames=static_argnames))
         jit = functools.partial(jax.jit, static_argnames=static_argnames)
-        anywhere = without_upgrades()(jit(fn))
         plain = jit(on_cpu)
         hasty, brief, long, wide = (
             jit(on_cpu, compiler_options=x) for x in (_HASTY, _BRIEF, _LONG, _WIDE_VECTORS)
         )
 
         def form_for(arguments: PyTree) -> Callable[..., T]:
-            if not (is_eager() and has_only_cpus()):
+            if not (is_eager() and has_only_cpus()) or known_platform() == GPU:
                 return anywhere
             if is_hasty or (is_setup and _is_light(arguments)):
                 return hasty

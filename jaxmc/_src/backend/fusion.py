@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.platform import CPU, GPU, by_platform, compiling_for
+from jaxmc._src.backend.platform import CPU, GPU, by_platform, known_platform, platform_jit
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-@jax.jit
+@platform_jit
 def _true_in_secret() -> Array:
     """True. On a CPU the compiler cannot tell, so it keeps a branch on this."""
     return by_platform(lambda: lax.optimization_barrier(np.True_), lambda: jnp.asarray(True))
@@ -36,13 +36,13 @@ def computed_once(fn: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(fn)
     def stored(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.__version_info__ >= (0, 11) or compiling_for.value == GPU:
+        if jax.__version_info__ >= (0, 11) or known_platform() == GPU:
             return lax.optimization_barrier(fn(*args, **kwargs))
         traced = jax.jit(lambda: fn(*args, **kwargs))
         arrays = control.cond(
             _true_in_secret(), traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape())
         )
-        return arrays if compiling_for.value == CPU else lax.optimization_barrier(arrays)
+        return arrays if known_platform() == CPU else lax.optimization_barrier(arrays)
 
     return stored
 
@@ -62,7 +62,7 @@ def computed_together(fn: Callable[P, tuple[Array, Array]]) -> Callable[P, tuple
 
     @functools.wraps(fn)
     def stored(*args: P.args, **kwargs: P.kwargs) -> tuple[Array, Array]:
-        if compiling_for.value == GPU:
+        if known_platform() == GPU:
             return fn(*args, **kwargs)
         both = computed_once(lambda: lax.complex(*fn(*args, **kwargs)))()
         return both.real, both.imag
@@ -70,7 +70,7 @@ def computed_together(fn: Callable[P, tuple[Array, Array]]) -> Callable[P, tuple
     return stored
 
 
-@jax.jit
+@platform_jit
 def keep_threads(count: Array) -> Array:
     """Returns `count`, and keeps the loop around this call running on all of a CPU's threads.
 
@@ -94,4 +94,4 @@ def inside_loop(word: Array, counter: Array) -> Array:
 
     On a CPU, XLA hoists each step of Philox's key schedule out of a loop, as a kernel of its own.
     """
-    return word if compiling_for.value == GPU else word ^ (counter >> 31 >> 1)
+    return word if known_platform() == GPU else word ^ (counter >> 31 >> 1)

@@ -4,9 +4,11 @@ Under a user's trace that is not known until the program is lowered, so both for
 the lowering keeps one. Where it is known, as in an eager call, only that form is traced.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array, lax
@@ -15,12 +17,39 @@ from jax.extend.backend import backends
 from jaxmc._src.backend.control import cond, vary_alike
 from jaxmc._src.base.trees import select
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _NARROW = 64  # numbers an element, up to which a GPU's round costs little more than its wait
 
 CPU, GPU = "cpu", "gpu"  # the GPU's forms serve any other accelerator too
-compiling_for: Any = jax.make_user_context(None)  # a context manager, which `jit`'s cache sees
+# A context of JAX's own would change the key of every function that the user has already compiled.
+_platform: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+
+
+def known_platform() -> str | None:
+    """The platform that the code being traced will run on, if that is known."""
+    return _platform.get()
+
+
+@contextlib.contextmanager
+def compiling_for(platform: str) -> Iterator[None]:
+    """Makes the platform known to the code that is traced inside."""
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
+
+
+def platform_jit(fn: Callable[P, T], **options: Any) -> Callable[P, T]:
+    """`jax.jit`, with a cache of traces for each `known_platform`."""
+
+    @functools.cache
+    def jitted(_: str | None) -> Callable[P, T]:
+        return jax.jit(functools.wraps(fn)(lambda *args, **kw: fn(*args, **kw)), **options)
+
+    return functools.wraps(fn)(lambda *args, **kw: jitted(known_platform())(*args, **kw))
 
 
 @functools.cache
@@ -31,8 +60,8 @@ def has_only_cpus() -> bool:
 
 def by_platform(on_cpu: Callable[[], T], on_gpu: Callable[[], T]) -> T:
     """The result of one of two forms, which must return the same types."""
-    if compiling_for.value:
-        return on_cpu() if compiling_for.value == CPU else on_gpu()
+    if known_platform():
+        return on_cpu() if known_platform() == CPU else on_gpu()
 
     def assuming(platform: str, form: Callable[[], T]) -> T:
         with compiling_for(platform):
