@@ -43,6 +43,7 @@ def numpyro_posterior(
     hints: Sequence[Mapping[str, ArrayLike]] = (),
     tolerance: float | None = None,
     method: str | None = None,
+    groups: Sequence[str] | None = None,
     progress: bool = False,
     **options: object,
 ) -> Sampler:
@@ -61,6 +62,8 @@ def numpyro_posterior(
         hints: a list of such dicts, at narrow or distant modes.
         tolerance: as in `from_logdensity`.
         method: as in `from_logdensity`.
+        groups: the latent sites whose leading axis runs over the groups of a hierarchical model.
+            By default they are found from the model's code.
         progress: show progress bars, if the call is eager.
         **options: passed to `from_logdensity`, such as `num_scouts`.
 
@@ -92,7 +95,7 @@ def numpyro_posterior(
     def refuse(name: str) -> None:
         raise TypeError(_PARAM.format(name=name, effect=""))
 
-    options |= {"tolerance": tolerance, "method": method, "progress": progress}
+    options |= {"tolerance": tolerance, "method": method, "groups": groups, "progress": progress}
     bound = Model(model, tuple(args), kwargs or {}, refuse)
     return posterior_of(bound, initial, hints, has_deterministic=True, **options)  # type: ignore[arg-type]
 

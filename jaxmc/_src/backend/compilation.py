@@ -8,7 +8,14 @@ import jax
 import numpy as np
 
 from jaxmc._src.backend.explicit_axes import with_any_layout
-from jaxmc._src.backend.platform import CPU, GPU, compiling_for, has_only_cpus, known_platform, platform_jit
+from jaxmc._src.backend.platform import (
+    CPU,
+    GPU,
+    compiling_for,
+    has_only_cpus,
+    known_platform,
+    platform_jit,
+)
 from jaxmc._src.backend.rehearsal import is_rehearsing, stand_in
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.settings import at_full_precision

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_array, as_tree, float_dtype, is_number_list
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
@@ -56,6 +58,25 @@ class Target(Struct):
         """`map`, for a few points in each lane of a `vmap`."""
         return self.fn.map(x, lambda point: self._masked(point, self.fn.in_lanes(point)))
 
+    def at_proposals(self, x: PyTree, is_remote: Array | None) -> Array:
+        """The log-density at proposals, for a loop that is never differentiated.
+
+        Heavy tails reach far beyond the mass, where ordinary formulas overflow or cancel to noise.
+        At a remote point that counts as zero density.
+        """
+        if is_remote is None:
+            return self.map_quickly(x)
+        log_p, noise = self.fn.map_quickly(x, self.with_rounding)
+        return jnp.where(is_remote & ~((log_p < jnp.inf) & (noise < 1)), -jnp.inf, log_p)
+
+    def at_block(self, x: PyTree, is_remote: Array | None, number: ArrayLike) -> Array:
+        """`at_proposals`, compiled by itself. A target that is an estimate uses the `number`."""
+        return _at_proposals(self, x, is_remote)
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        """The log-density at one flat vector inside the support, and its gradient."""
+        return jax.value_and_grad(lambda x: self.fn(self.layout.unravel(x)))(x)
+
     def score(self, x: PyTree) -> Array:
         """`map`, for score-function gradients, which need a support that stays put."""
         score = self.map(x) + guard_jumps(self.fn, x, self.low, self.high)
@@ -98,6 +119,21 @@ class Target(Struct):
         return self.layout.size
 
     @property
+    def cost(self) -> int:
+        """About how many numbers are computed for one point."""
+        return self.fn.cost
+
+    @property
+    def width(self) -> int:
+        """The size of the largest array that is made for one point."""
+        return self.fn.width
+
+    @property
+    def has_open_loop(self) -> bool:
+        """Whether its time depends on the point, as an adaptive solver's does."""
+        return self.fn.has_open_loop
+
+    @property
     def outcome(self) -> Outcome:
         """Whether the support is a box with some volume."""
         if not self.has_support:
@@ -111,6 +147,9 @@ class Target(Struct):
 
     def _masked(self, x: PyTree, value: Array) -> Array:
         return jnp.where(self.contains(x), value, -jnp.inf) if self.has_support else value
+
+
+_at_proposals = compiled(is_brief=True)(Target.at_proposals)
 
 
 class TargetSampler(BuiltSampler):

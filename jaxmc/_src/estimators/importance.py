@@ -20,7 +20,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.estimators.job import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 from jaxmc._src.samplers.rejection.bound import vet_bound
-from jaxmc._src.samplers.rejection.proposing import is_remote, log_target, proposal_argument
+from jaxmc._src.samplers.rejection.proposing import is_remote, proposal_argument
 
 
 @compiled("num_samples", "must_cover")
@@ -34,8 +34,8 @@ def _weigh(
     )
     score = gradient_only(score)
     log_q = per_draw(proposal, proposal.log_density(x), x)
-    log_p = log_target(
-        *lax.stop_gradient((target, x)), is_remote(*lax.stop_gradient((proposal, x)))
+    log_p = lax.stop_gradient(target).at_proposals(
+        lax.stop_gradient(x), is_remote(*lax.stop_gradient((proposal, x)))
     )
     # The gradient is taken only where there is mass, so that no NaN reaches it.
     has_mass = jnp.isfinite(log_p)

@@ -26,7 +26,6 @@ from jaxmc._src.interop.numpyro_model import (
 )
 from jaxmc._src.posteriors.front_door import DEFAULT_TOLERANCE, Reshaped, from_logdensity
 from jaxmc._src.samplers.rejection.rejection import Rejection
-from jaxmc._src.samplers.rejection.weighing import HELD_OUT, weigh
 from jaxmc._src.tracing.capture import Function
 
 _NUM_PROBES = 4096  # draws, which show a share of 1e-3
@@ -67,8 +66,8 @@ def _check_rounding(sampler: Sampler, is_rounded: Function, tolerance: float) ->
     def check(problem: tuple[Sampler, Function], _: None) -> Outcome:
         sampler, is_rounded = problem
         limit = sampler.float_type.type(tolerance)
-        if isinstance(sampler, Rejection):  # whose audit has compiled this already
-            drawn = weigh(sampler.target, sampler.proposal, np.int32(HELD_OUT))
+        if isinstance(sampler, Rejection):
+            drawn = sampler._weighed_block()
             return _rounding_loss(is_rounded, drawn.x, drawn.log_p, drawn.log_q, limit)
         evenly = jnp.zeros(_NUM_PROBES, sampler.float_type)
         return _rounding_loss(is_rounded, _probes(sampler), evenly, evenly, limit)

@@ -28,13 +28,15 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.numerics.optimize.newton import FlatTarget
-from jaxmc._src.posteriors.ladder import RUNGS, climb_ladder
+from jaxmc._src.posteriors.ladder import RUNGS, Settings
+from jaxmc._src.posteriors.routes import sample_posterior
 from jaxmc._src.proposals.fit import as_starts, fit_proposal
 from jaxmc._src.proposals.unbounding import Unbounding
 from jaxmc._src.samplers.certified.cells import require_certifiable
 from jaxmc._src.samplers.certified.certified import certified
 from jaxmc._src.samplers.inversion.numerical import inversion
 from jaxmc._src.samplers.rejection.rejection import rejection
+from jaxmc._src.tracing.capture import capture_scalar
 
 DEFAULT_TOLERANCE = 1e-3  # in total variation: a million draws could only just show it
 _LOOSE = 1e-4  # inversion's own default is finer than any such tolerance, at no cost for a draw
@@ -42,10 +44,18 @@ _LOOSE = 1e-4  # inversion's own default is finer than any such tolerance, at no
 _OPTIONS = {
     "inversion": {"max_intervals"},
     **{name: {"max_trials", "log_squeeze_fn", "num_scouts"} for name in RUNGS},
+    "hierarchical": {"max_trials", "num_scouts"},
     "laplace": {"max_trials", "log_squeeze_fn", "log_bound"},
     "certified": {"slack", "max_cells"},
 }
-_INHERITED = ("method", "total_variation", "acceptance_rate", "log_normalizer", "log_evidence")
+_INHERITED = (
+    "method",
+    "total_variation",
+    "acceptance_rate",
+    "log_normalizer",
+    "log_evidence",
+    "num_nodes",
+)
 
 
 class Reshaped(Transformed):
@@ -152,6 +162,7 @@ def from_logdensity(
     hints: Sequence[PyTree] = (),
     tolerance: float | None = None,
     method: str | None = None,
+    groups: Sequence[str] | None = None,
     certify: bool = False,
     progress: bool = False,
     dtype: DTypeLike | None = None,
@@ -165,6 +176,9 @@ def from_logdensity(
     eagerly, under `jit` and under `vmap`, where each lane makes its own. If the error cannot be
     shown to be within the tolerance, the status is `TOLERANCE_NOT_MET`.
 
+    If the point holds the effects of six or more groups, which are independent given the other
+    parameters, the effects are integrated out first. That serves thousands of groups.
+
     Args:
         logdensity_fn: the log-density of one point, up to a constant.
         support: `(low, high)`, or `{name: (low, high)}`, outside which the density is zero. Ends
@@ -176,8 +190,11 @@ def from_logdensity(
             it bounds the error of the CDF, which by default is far smaller.
         method: by default, as above. "student" and "mixture" stop at that proposal, which under
             `jit` saves compiling the last. "adaptive" goes straight to tempering. "laplace" is a
-            fit at one mode, with a bound found by `find_bound` unless you give a tolerance. The
-            others are "inversion" and "certified".
+            fit at one mode, with a bound found by `find_bound` unless you give a tolerance.
+            "hierarchical" integrates the effects out, by Laplace's approximation if they are
+            coupled. The others are "inversion" and "certified".
+        groups: the keys of a dict point whose leading axis runs over the groups, such as
+            `("alpha", "beta")`. By default they are found from the code.
         certify: prove the envelope, so that no mode is missed. This needs an eager call and at
             most 4 dimensions.
         progress: show progress bars, if the call is eager.
@@ -203,6 +220,11 @@ def from_logdensity(
     initial = None if initial is None else as_point("initial", initial, dtype)
     point = _point_of(support, dtype) if initial is None else initial
     layout = Layout.of(point)
+    if groups is not None and method not in (None, "hierarchical"):
+        raise ValueError(f"groups is for the method 'hierarchical'. Leave method={method!r} out.")
+    method = method if groups is None else "hierarchical"
+    if method == "hierarchical" and certify:
+        raise ValueError("The method 'hierarchical' has no proof. Leave certify= out.")
     if method is not None:
         require_choice("method", method, *_OPTIONS)
     methods = [method] if method else _choose(layout.size, certify, set(options))
@@ -233,7 +255,10 @@ def from_logdensity(
         if certify:
             proposal = fit_proposal(logdensity_fn, start, support=support, method="adaptive")
             return rejection(logdensity_fn, proposal, support=support, certify=True, **options)
-        return climb_ladder(target, given, goal, method, progress, **options)
+        if (squeeze := options.pop("log_squeeze_fn", None)) is not None:
+            squeeze = capture_scalar("log_squeeze_fn", squeeze, *target.fn.arguments)
+        settings = Settings.of(goal, method, progress, **options)
+        return sample_posterior(target, given, groups, settings, squeeze)
 
     def by_laplace() -> Sampler:
         start = initial

@@ -18,7 +18,7 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.backend.rehearsal import is_rehearsing, rehearse
-from jaxmc._src.base.arguments import ArrayLike, as_count
+from jaxmc._src.base.arguments import as_count
 from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Status, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape
@@ -36,7 +36,7 @@ from jaxmc._src.proposals.unbounding import Unbounded
 from jaxmc._src.samplers.rejection.clipping import Clipping, clip_bound
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, as_max_trials
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
-from jaxmc._src.tracing.capture import capture_scalar
+from jaxmc._src.tracing.capture import Function
 
 T = TypeVar("T")
 
@@ -95,11 +95,27 @@ class Audited(NamedTuple):
     noise: Array
 
 
-class _Settings(NamedTuple):
+class Settings(NamedTuple):
+    """The caller's choices."""
+
     tolerance: float
     method: str | None
-    num_scouts: int | None
     progress: bool
+    num_scouts: int | None
+    max_trials: int
+
+    @staticmethod
+    def of(
+        tolerance: float,
+        method: str | None,
+        progress: bool,
+        num_scouts: int | None = None,
+        max_trials: int = DEFAULT_MAX_TRIALS,
+    ) -> "Settings":
+        """The settings, with the options checked."""
+        if num_scouts is not None:
+            num_scouts = as_count("num_scouts", num_scouts)
+        return Settings(tolerance, method, progress, num_scouts, as_max_trials(max_trials))
 
 
 @compiled(is_hasty=True)
@@ -132,11 +148,21 @@ def _is_better(last: Clipping, first: Clipping) -> Array:
     )
 
 
-def _climb(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
-    tolerance, method, num_scouts, progress = settings
-    with progress_bar(progress, "Searching for modes", "modes") as advance:
-        density, modes = find_modes(target, given, num_scouts)
+def search_for_modes(
+    target: Target, given: list[PyTree], settings: Settings
+) -> tuple[Unbounded, Modes]:
+    """`find_modes`, with a progress bar."""
+    with progress_bar(settings.progress, "Searching for modes", "modes") as advance:
+        density, modes = find_modes(target, given, settings.num_scouts)
         advance(modes.num_found)
+    return density, modes
+
+
+def first_passing(
+    density: Unbounded, modes: Modes, given: list[PyTree], settings: Settings
+) -> Audited:
+    """Fits and audits the rungs in turn, and returns the first that passes, or else the last."""
+    target, (tolerance, method, progress, *_) = density.target, settings
 
     def by_tempering(modes: Modes) -> Audited:
         proposal = temper(density, modes, given, progress)
@@ -175,33 +201,25 @@ def _climb(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
     )
 
 
+def _climb(target: Target, given: list[PyTree], settings: Settings) -> Audited:
+    return first_passing(*search_for_modes(target, given, settings), given, settings)
+
+
 @compiled("settings")
-def _climb_in_lanes(target: Target, given: list[PyTree], settings: _Settings) -> Audited:
+def _climb_in_lanes(target: Target, given: list[PyTree], settings: Settings) -> Audited:
     return lane_by_lane(
         lambda problem, _: _climb(problem[0], problem[1], settings), (target, given)
     )
 
 
 def climb_ladder(
-    target: Target,
-    given: list[PyTree],
-    tolerance: float,
-    method: str | None,
-    progress: bool,
-    *,
-    num_scouts: int | None = None,
-    max_trials: int = DEFAULT_MAX_TRIALS,
-    log_squeeze_fn: Callable[[PyTree], ArrayLike] | None = None,
+    target: Target, given: list[PyTree], settings: Settings, squeeze: Function | None
 ) -> ClippedRejection:
     """A sampler of the target. `given` holds the initial point and then any hints."""
-    max_trials, squeeze = as_max_trials(max_trials), None
-    if log_squeeze_fn is not None:
-        squeeze = capture_scalar("log_squeeze_fn", log_squeeze_fn, *target.fn.arguments)
-    if num_scouts is not None:
-        num_scouts = as_count("num_scouts", num_scouts)
-    settings = _Settings(tolerance, method, num_scouts, progress)
     problem = lax.stop_gradient((target, given))
     if is_eager():
-        rehearse(lambda: _climb(*problem, settings._replace(progress=False)), problem, method)
+        quiet = settings._replace(progress=False)
+        rehearse(lambda: _climb(*problem, quiet), problem, settings.method)
     proposal, clipping, noise = (_climb if is_eager() else _climb_in_lanes)(*problem, settings)
-    return vetted(clipped(target, proposal, clipping, tolerance, max_trials, squeeze), noise)
+    sampler = clipped(target, proposal, clipping, settings.tolerance, settings.max_trials, squeeze)
+    return vetted(sampler, noise)

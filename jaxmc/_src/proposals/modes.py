@@ -28,7 +28,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize import bfgs
 from jaxmc._src.proposals.student_mixture import Ellipsoids
 from jaxmc._src.proposals.unbounding import Unbounded
-from jaxmc._src.samplers.rejection.weighing import evaluate, num_weighed
+from jaxmc._src.samplers.rejection.weighing import num_weighed
 
 _NUM_CLIMBS = 12  # side by side, beyond those from hints
 _MOST_MODES = 64  # with more, they are a ridge or a field of ripples, and tempering does better
@@ -93,7 +93,7 @@ class _Search(NamedTuple):
 
 def default_scouts(target: Target) -> int:
     """Many for a short formula, as a mixture is, and few for a sum over much data."""
-    cost = target.fn.cost / target.size
+    cost = target.cost / target.size
     return int(np.clip(2**28 / cost**2, 1, 2**19))
 
 
@@ -107,7 +107,7 @@ def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
 
     # Hundreds of coordinates are either nearly normal or out of reach, and a climb stores d^2.
     num_scattered = min(_NUM_CLIMBS, max(2**18 // size**2, 1)) - 1
-    widest = 1 if target.fn.has_open_loop else 4
+    widest = 1 if target.has_open_loop else 4
     spread = np.geomspace(widest / 8, widest, num_scattered, dtype=dtype)[:, None]
     offsets = spread * units[:1] * Stream.fixed().draw((num_scattered, size)).normal(dtype)
     starts = _Starts(
@@ -152,7 +152,7 @@ def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
         trials = jax.vmap(bfgs.propose)(state.climbs)
         # A climb that has ended is evaluated too, so it borrows the point of one that has not.
         points = select(state.is_running, trials.x, trials.x[jnp.argmax(state.is_running)][None])
-        values, gradients = map_in_chunks(density.value_and_grad, points, density.target.fn.width)
+        values, gradients = map_in_chunks(density.value_and_grad, points, density.target.width)
         climbs = jax.vmap(bfgs.update)(state.climbs, trials, values, gradients)
         climbs = select(state.is_running, climbs, state.climbs)
         # A climb that is slow and still far below the others is lost on some plateau.
@@ -248,7 +248,7 @@ def _cast(
     # within 12 deviations, and a tenth beyond 300. A solver is kept to the nearer half.
     steps = np.arange(_RAY_LENGTH - 1, -1, -1, dtype=dtype)[:, None]
     share_beyond = (steps + normals.uniform(dtype)[:1]) / _RAY_LENGTH
-    if density.target.fn.has_open_loop:
+    if density.target.has_open_loop:
         share_beyond = (1 + share_beyond) / 2
     distances = _NEAREST / share_beyond**2
     y = home.center[:, None] + (directions[:, None] * distances[None]).reshape(-1, size)
@@ -332,7 +332,8 @@ def find_modes(
 
         def scout(_: Array, seen: _Sightings) -> _Sightings:
             y, x, is_remote = _cast(density, search.modes, seen.num_blocks, size)
-            return _sight(density, search.modes, seen, y, x, evaluate(target, x, is_remote))
+            log_p = target.at_block(x, is_remote, seen.num_blocks)
+            return _sight(density, search.modes, seen, y, x, log_p)
 
         seen = control.staged_range(search.seen.num_blocks, search.last_block, scout, search.seen)
         return search._replace(seen=seen)

@@ -175,7 +175,7 @@ def _from_laplace(density: Unbounded, modes: Modes, is_single: bool) -> _Fitting
         shares=_with_floor(jax.nn.softmax(modes.log_masses[kept]), count),
         count=count,
         # A solver may never return from a point as far out as a Cauchy draw.
-        cauchy_share=jnp.asarray(0 if target.fn.has_open_loop else _CAUCHY_SHARE, target.dtype),
+        cauchy_share=jnp.asarray(0 if target.has_open_loop else _CAUCHY_SHARE, target.dtype),
         dependence=jnp.zeros((), target.dtype),
     )
     most_components = jnp.minimum(count + _MOST_ADDED, proposal.shares.size)
@@ -283,6 +283,11 @@ def _grown(proposal: Students, y: Array) -> Students:
         shares=((1 - _NEW_SHARE) * proposal.shares).at[count].set(_NEW_SHARE, mode="drop"),
         count=count + 1,
     )
+
+
+def at_modes(density: Unbounded, modes: Modes) -> Students:
+    """The proposal before any refit: a Student t with the shape of each mode."""
+    return _from_laplace(density, modes, False).proposal
 
 
 def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> Students:

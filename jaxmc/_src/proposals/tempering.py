@@ -53,7 +53,7 @@ _FURTHEST = 1e6  # in widths of the starting law; a point further out would over
 
 def _block_size(target: Target) -> int:
     """As many draws as a mixture needs, or fewer for much data, which make it nearly normal."""
-    return int(np.clip(2**24 >> (target.fn.width - 1).bit_length(), 2**11, 2**14))
+    return int(np.clip(2**24 >> (target.width - 1).bit_length(), 2**11, 2**14))
 
 
 def _num_components(target: Target) -> int:

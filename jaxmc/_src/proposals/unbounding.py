@@ -7,7 +7,6 @@ that a narrow mode in a wide box loses no digits. Points are the columns of a ma
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,6 +38,12 @@ class Unbounding(NamedTuple):
     origin: Array
     units: Array
     ends: tuple[Array, Array] | None
+
+    @staticmethod
+    def about(start: Array, low: Array, high: Array) -> "Unbounding":
+        """Measured from zero, as floats are, or from `start` if zero is outside the box."""
+        origin = jnp.where((low < 0) & (high > 0), 0, start)
+        return Unbounding(origin, jnp.ones_like(origin), (low, high))
 
     @property
     def is_free(self) -> Array:
@@ -90,11 +95,12 @@ class Unbounded(NamedTuple):
 
     @staticmethod
     def of(target: Target, start: Array) -> "Unbounded":
-        """Measured from zero, as floats are, or from `start` if zero is outside the support."""
+        """The target in the coordinates of `Unbounding.about` a flat vector."""
         low, high = (target.layout.ravel(end)[:, None] for end in (target.low, target.high))
-        origin = jnp.where((low < 0) & (high > 0), 0, start[:, None])
-        ends = (low, high) if target.has_support else None
-        return Unbounded(target, Unbounding(origin, jnp.ones_like(origin), ends))
+        unbounding = Unbounding.about(start[:, None], low, high)
+        return Unbounded(
+            target, unbounding if target.has_support else unbounding._replace(ends=None)
+        )
 
     def points(self, y: Array) -> PyTree:
         """The target's points for these columns."""
@@ -106,9 +112,9 @@ class Unbounded(NamedTuple):
 
     def value_and_grad(self, y: Array) -> tuple[Array, Array]:
         """The log-density at one vector, and its gradient, by reverse mode."""
-        layout, ends = self.target.layout, self.unbounding.ends
+        ends = self.unbounding.ends
         x = self.unbounding.inverse(y[:, None])[:, 0]
-        value, gradient = jax.value_and_grad(lambda x: self.target.fn(layout.unravel(x)))(x)
+        value, gradient = self.target.value_and_grad(x)
         if ends is None:
             return value, gradient
         low, high = ends[0][:, 0], ends[1][:, 0]

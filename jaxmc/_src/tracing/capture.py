@@ -99,7 +99,7 @@ class Function(Struct):
             return self
         return capture_with("the function", self, *self.arguments, is_opaque=lambda op: False)
 
-    def part(self, pick: Callable[[PyTree], PyTree]) -> "Function":
+    def part(self, pick: Callable[[PyTree], PyTree] = lambda whole: whole) -> "Function":
         """The function that returns only some of the results, without the code for the others."""
         results, tree = jax.tree.flatten(pick(self.result_tree.unflatten(self.program.results)))
         program = self.program.pruned(results)

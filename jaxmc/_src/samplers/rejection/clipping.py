@@ -277,7 +277,7 @@ def clip_bound(
     target, proposal = lax.stop_gradient((target, proposal))
     # A learned proposal has heavy tails of its own, which follow its curves.
     is_stretched = target.layout.is_continuous and not isinstance(proposal, LearnedProposal)
-    cost = 4 * target.fn.width + width_of(proposal) + 1024
+    cost = 4 * target.width + width_of(proposal) + 1024
     budget = np.clip(_WORK / cost, 2**16, most_draws) * np.clip(1e-3 / tolerance, 1, 16)
     goal = target.dtype.type(tolerance)
     with progress_bar(progress, "Measuring its error", "draws") as advance:
@@ -289,6 +289,6 @@ def clip_bound(
             return _audit(state, block, goal, np.float32(budget))  # type: ignore[arg-type]
 
         end = control.staged_loop(lambda state: state.is_running, step, _start(target, proposal))
-    measure = _noise_of_little_data if target.fn.cost < _MUCH_DATA else _noise_of_much_data
+    measure = _noise_of_little_data if target.cost < _MUCH_DATA else _noise_of_much_data
     noise = measure(target.fn, end.latest.x, end.latest.log_weight)
     return _conclude(end.tally, noise, goal), noise.effect

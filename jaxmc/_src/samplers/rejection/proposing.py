@@ -146,18 +146,6 @@ def is_remote(proposal: Sampler, x: PyTree) -> Array | None:
     return proposal.assess(x)[1] if isinstance(proposal, LearnedProposal) else None
 
 
-def log_target(target: Target, x: PyTree, is_remote: Array | None) -> Array:
-    """The log-density at proposals, for a loop that is never differentiated.
-
-    Heavy tails reach far beyond the mass, where ordinary formulas overflow or cancel to noise. At
-    a remote point that counts as zero density.
-    """
-    if is_remote is None:
-        return target.map_quickly(x)
-    log_p, noise = target.fn.map_quickly(x, target.with_rounding)
-    return jnp.where(is_remote & ~((log_p < jnp.inf) & (noise < 1)), -jnp.inf, log_p)
-
-
 def proposal_argument(proposal: Any) -> Sampler:
     """The argument `proposal` of a method whose answer does not depend on it."""
     sampler = sampler_argument("proposal", proposal)

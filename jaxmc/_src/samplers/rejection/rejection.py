@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.fusion import computed_once, computed_together, keep
@@ -39,9 +40,9 @@ from jaxmc._src.samplers.rejection.proposing import (
     ProposingSampler,
     as_max_trials,
     assess,
-    log_target,
     proposal_argument,
 )
+from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.evaluation import quickly
 
@@ -74,6 +75,10 @@ class Rejection(TargetSampler, ProposingSampler):
         """The log of the density's integral, by importance sampling from a normalised proposal."""
         return checked(log_evidence(self.target, self.proposal, self.outcome))
 
+    def _weighed_block(self) -> Weighed:
+        """Proposals with both log-densities, from programs that an audit has compiled already."""
+        return weigh(self.target, self.proposal, np.int32(HELD_OUT))
+
     def log_envelope(self, x: PyTree) -> Array:
         """log M + log q(x), which lies above the log-density."""
         return self.log_bound + joint_log_density(self.proposal, self.target.as_points(x))
@@ -105,7 +110,7 @@ class Rejection(TargetSampler, ProposingSampler):
         log_q, remote = assess(self.proposal, x)
         envelope, log_u, size = self.log_bound + log_q, quickly(jnp.log, u), u.size
         if self.log_squeeze_fn is None:
-            log_p = log_target(self.target, x, remote)
+            log_p = self.target.at_proposals(x, remote)
             return Proposals(x, self._judge(log_p, envelope, log_u), size), log_p - envelope
 
         squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
@@ -115,11 +120,11 @@ class Rejection(TargetSampler, ProposingSampler):
 
         def where_open() -> tuple[Array, Array]:
             return evaluate_where(
-                lambda pair: log_target(self.target, *pair), (x, remote), is_open, squeeze
+                lambda pair: self.target.at_proposals(*pair), (x, remote), is_open, squeeze
             )
 
         def everywhere() -> tuple[Array, Array]:  # cheaper than a GPU's waits to pick points out
-            return log_target(self.target, x, remote), jnp.int32(size)
+            return self.target.at_proposals(x, remote), jnp.int32(size)
 
         log_p, num_evaluations = sparingly(self.target.fn.width, where_open, everywhere)
         is_too_high = squeeze > log_p + self._slack(log_p, envelope)

@@ -12,9 +12,10 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
-from jaxmc._src.samplers.rejection.proposing import assess, log_target
+from jaxmc._src.samplers.rejection.proposing import assess
 
 HELD_OUT = 2**10  # the number of the first block that no fit has seen
+_DEAR = 2**17  # numbers computed for one point, so that a thousand take tens of milliseconds
 
 
 class Weighed(NamedTuple):
@@ -28,17 +29,17 @@ class Weighed(NamedTuple):
 
 def num_weighed(target: Target) -> int:
     """The draws in a block: enough to fit a covariance, and more of a target that costs little."""
-    return 2**14 if target.fn.cost < 2**8 or 16 < target.size < 2**8 else 2**12
+    if target.cost > _DEAR and target.size <= 16:
+        return 2**10
+    return 2**14 if target.cost < 2**8 or 16 < target.size < 2**8 else 2**12
 
 
 @compiled("size", is_brief=True)
-def _propose(proposal: Sampler, number: Any, size: int) -> tuple[Weighed, Array | None]:
+def propose(proposal: Sampler, number: Any, size: int) -> tuple[Weighed, Any]:
+    """`weigh` without the target. It also says which draws are remote, if the proposal can tell."""
     x, info = draw_from(proposal, Stream.fixed().branch("weigh").at_round(number), (size,))
     log_q, is_remote = assess(proposal, x)
     return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_remote
-
-
-evaluate = compiled(is_brief=True)(log_target)
 
 
 def weigh(target: Target, proposal: Sampler, number: ArrayLike, size: int | None = None) -> Weighed:
@@ -46,5 +47,5 @@ def weigh(target: Target, proposal: Sampler, number: ArrayLike, size: int | None
 
     The proposal is compiled apart from the target, so that other targets reuse its code.
     """
-    drawn, is_remote = _propose(proposal, number, size or num_weighed(target))
-    return drawn._replace(log_p=evaluate(target, drawn.x, is_remote))
+    drawn, is_remote = propose(proposal, number, size or num_weighed(target))
+    return drawn._replace(log_p=target.at_block(drawn.x, is_remote, number))

@@ -1,0 +1,235 @@
+"""A target as a function of shared parameters and effects, and as a sum of one term for each group.
+
+The groups are independent given the shared parameters if no term of the log-density depends on two
+of them. That is read from the code and its data, so it holds at every point or is reported.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import describe, holds_floats, indices
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.floats import inner_ends
+from jaxmc._src.numerics.special import LOG_SQRT_2PI
+from jaxmc._src.posteriors.hierarchical.partitions import Partition, views
+from jaxmc._src.proposals.unbounding import Unbounding, log_slope
+from jaxmc._src.tracing.capture import Function, capture
+from jaxmc._src.tracing.dependence import follow_marks
+from jaxmc._src.tracing.terms import apply_with_sums, as_terms
+
+Effects = tuple[Array, ...]  # for each kind of effect, its value in every group
+_NAME = "the log-density"
+
+
+class Separated(NamedTuple):
+    """A target in terms of a vector of shared parameters and of unbounded effects.
+
+    Attributes:
+        log_density: the function of both, with the Jacobian of the effects' unbounding.
+        assemble: the function from both to the target's point.
+        shared: the shared parameters of each given point, and then the two ends of their support.
+        effects: those of the first given point.
+    """
+
+    log_density: Function
+    assemble: Function
+    shared: list[Array]
+    effects: Effects
+
+
+def _pick(vector: Array, positions: np.ndarray) -> Array:
+    """`vector[positions]`, as a slice if that is possible, since XLA can fuse a slice."""
+    for is_transposed, order in enumerate((positions, positions.T)):
+        first = int(order.flat[0]) if order.size else 0
+        if np.array_equal(order.ravel(), first + np.arange(order.size)):
+            part = vector[first : first + order.size].reshape(order.shape)
+            return part.T if is_transposed else part
+    return vector[positions]
+
+
+def _is_known_to_be_endless(ends: Array) -> bool:
+    return not isinstance(ends, jax.core.Tracer) and bool(np.isinf(ends).all())
+
+
+def separate(target: Target, partition: Partition, given: list[PyTree]) -> Separated:
+    """Rewrites the target. If nothing is shared, a standard normal stands in for a parameter."""
+    layout, fn, num_shared = target.layout, target.fn, partition.shared.size
+    flat = _flatten(target, given)
+    if not any(isinstance(row, jax.core.Tracer) for row in flat):
+        flat = jax.device_get(flat)  # indexing on the host compiles nothing
+    stand_ins = np.array([0] * len(given) + [-np.inf, np.inf], target.dtype)[:, None]
+    shared = [x[partition.shared] for x in flat] if num_shared else list(stand_ins)
+    first, low, high = (x[partition.effects.reshape(-1, 1)] for x in (flat[0], *flat[-2:]))
+    is_free = not target.has_support or all(map(_is_known_to_be_endless, (low, high)))
+    unbounding = None
+    if not is_free:
+        unbounding, first = _unbound(first, low, high)
+    start = tuple(first.reshape(partition.effects.shape))
+    place = np.argsort(np.concatenate([partition.shared, partition.effects.ravel()]))
+    parts = views(fn.program, layout)
+
+    def bounded(effects: Effects) -> tuple[Array, Array]:
+        y = jnp.concatenate(effects)
+        if unbounding is None:
+            return y, jnp.zeros((), y.dtype)
+        x, (least, most) = unbounding.inverse(y[:, None]), inner_ends(low, high)
+        is_clipped = (x <= least) | (x >= most)  # beyond, y moves and x does not
+        return x[:, 0], jnp.where(is_clipped, -jnp.inf, -log_slope(x, low, high)).sum()
+
+    def read(slot: int, shared: Array, effects: Array) -> Array:
+        """A part of the point. One without effects must not seem to depend on them."""
+        positions, dtype = place[parts[slot]], fn.program.types[slot].dtype
+        if (positions < num_shared).all():
+            return _pick(shared, positions).astype(dtype)
+        if (positions >= num_shared).all():
+            return _pick(effects, positions - num_shared).astype(dtype)
+        return _pick(jnp.concatenate([shared, effects]), positions).astype(dtype)
+
+    def assemble(shared: Array, effects: Effects) -> PyTree:
+        x = bounded(effects)[0]
+        return layout.structure.unflatten([read(slot, shared, x) for slot in fn.program.arguments])
+
+    def log_density(shared: Array, effects: Effects) -> Array:
+        x, log_jacobian = bounded(effects)
+        values = fn.program.run(
+            fn.inputs(assemble(shared, effects)),
+            lambda op, *args: (
+                apply_with_sums(op, *args)
+                if parts.keys().isdisjoint(op.outputs)
+                else [read(slot, shared, x) for slot in op.outputs]
+            ),
+        )
+        stand_in = 0 if num_shared else -(shared[0] ** 2) / 2 - LOG_SQRT_2PI
+        return values[fn.program.results[0]] + log_jacobian + stand_in
+
+    captured = [capture(_NAME, f, shared[0], start).part() for f in (log_density, assemble)]
+    return Separated(captured[0], captured[1], shared, start)
+
+
+@compiled(is_hasty=True)
+def _flatten(target: Target, given: list[PyTree]) -> list[Array]:
+    return [target.layout.ravel(x) for x in (*given, target.low, target.high)]
+
+
+@compiled(is_hasty=True)
+def _unbound(start: Array, low: Array, high: Array) -> tuple[Unbounding, Array]:
+    unbounding = Unbounding.about(start, low, high)
+    return unbounding, unbounding.forward(start)[0]
+
+
+class _Owners(NamedTuple):
+    """For each element of an array of terms: a group that it depends on, or -1, and if on two."""
+
+    group: Array
+    is_coupled: Array
+
+
+@compiled(is_hasty=True)
+def _find_owners(terms: Function) -> list[_Owners]:
+    """Follows each binary digit of the groups' numbers, since two groups differ in some digit."""
+    _, effects = terms.arguments
+    num_groups = effects[0].size
+    powers = 2 ** np.arange(max(num_groups - 1, 1).bit_length(), dtype=np.int32)
+    digits = indices((1, num_groups)) & powers[:, None] > 0
+    follow = jax.vmap(lambda marks: follow_marks(terms, [marks] * len(effects)))
+
+    def owners(marks: Array) -> _Owners:
+        ones, zeros = jnp.split(marks, 2)
+        group = (ones * powers.reshape(-1, *[1] * (marks.ndim - 1))).sum(0, dtype=jnp.int32)
+        return _Owners(jnp.where(marks.any(0), group, -1), (ones & zeros).any(0))
+
+    return [owners(marks) for marks in follow(jnp.concatenate([digits, ~digits]))]
+
+
+def _with_likely_data(fn: Function, is_trusting: bool) -> Function:
+    """The function with stand-ins for its traced data, so that its groups can be found in a trace.
+
+    Each array of indices gets its own pattern and no factor is zero, which shows any coupling that
+    the code allows. If `is_trusting` they are all zero, which shows only what it cannot avoid.
+    """
+    rng = np.random.default_rng(0)
+
+    def stand_in(x: Array) -> Array | np.ndarray:
+        if not isinstance(x, jax.core.Tracer):
+            return x
+        values = np.ones(x.shape) if holds_floats(x) else rng.integers(1, 3, x.shape)
+        return np.asarray(values * (not is_trusting), x.dtype)
+
+    return jax.tree.map(stand_in, fn)
+
+
+def _axis_of_groups(group: np.ndarray, num_groups: int) -> int | None:
+    """The axis of an array of terms along which the groups follow in order, if there is one."""
+    for axis in np.flatnonzero(np.array(group.shape) == num_groups).tolist():
+        along = np.moveaxis(group, axis, -1)
+        if ((along == np.arange(num_groups)) | (along < 0)).all():
+            return axis
+    return None
+
+
+class Grouped(NamedTuple):
+    """`offset(shared) + sum(terms((shared, effects)))` is the log-density, if `outcome` is OK."""
+
+    offset: Function
+    terms: Function
+    outcome: Outcome
+
+
+def by_group(log_density: Function, names: str, is_trusting: bool) -> Grouped | None:
+    """The log-density as a sum over groups, or None if some term depends on two of them."""
+    shared, effects = log_density.arguments
+    num_groups = effects[0].size
+    split = capture(_NAME, lambda *xs: as_terms(log_density, *xs), shared, effects)
+    arrays = split.part(lambda parts: parts[2]).inlined()
+    with jax.core.eval_context():
+        likely = jax.device_get(_find_owners(_with_likely_data(arrays, is_trusting)))
+    if any(own.is_coupled.any() for own in likely):
+        return None
+    axes = [_axis_of_groups(own.group, num_groups) for own in likely]
+    owners, outcome = likely, Outcome.ok()
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
+        owners = _find_owners(jax.lax.stop_gradient(arrays))
+        outcome = _check(owners, axes, names)
+
+    def terms(point: tuple[Array, Effects]) -> Array:
+        _, coefficients, arrays = split(*point)
+        total = jnp.zeros(num_groups, log_density.result.dtype)
+        for factor, array, own, axis in zip(coefficients, arrays, owners, axes, strict=True):
+            values = jnp.where(factor == 0, 0, factor * array).astype(total.dtype)
+            if axis is None:  # a term without effects may count for any group
+                group = abs(own.group).ravel() % num_groups
+                total += jax.ops.segment_sum(values.ravel(), group, num_groups)
+            else:
+                total += values.sum([i for i in range(values.ndim) if i != axis])
+        return total
+
+    def offset(shared: Array) -> Array:
+        return split(shared, tuple(jnp.zeros(num_groups, x.dtype) for x in effects))[0]
+
+    point = describe((shared, effects))
+    return Grouped(
+        capture(_NAME, offset, shared).part(), capture(_NAME, terms, point).part(), outcome
+    )
+
+
+def _check(owners: list[_Owners], axes: list[int | None], names: str) -> Outcome:
+    """Fails if traced data couple the groups, which their stand-ins did not."""
+    flags = [own.is_coupled.any() for own in owners]
+    for own, axis in zip(owners, axes, strict=True):
+        if axis is not None:
+            along = jnp.moveaxis(own.group, axis, -1)
+            in_order = indices((math.prod(along.shape),)).reshape(along.shape) % along.shape[-1]
+            flags.append(((along != in_order) & (along >= 0)).any())
+    message = (
+        f"with these data, the log-density couples different groups of {names}. Name fewer sites "
+        "in groups=, build the sampler outside jit, or use NUTS."
+    )
+    return fail_if(jnp.asarray(flags, bool), Status.INVALID_PARAMETER, message)

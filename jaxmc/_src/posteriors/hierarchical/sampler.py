@@ -1,0 +1,254 @@
+"""The composition method: the ladder draws the shared parameters, and the effects follow.
+
+After the search for modes, pilot draws give the effects' typical values, from which later searches
+start, and set the number of nodes. The ladder then fits and audits a proposal as for any target.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend import control
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.lanes import lane_by_lane
+from jaxmc._src.backend.rehearsal import rehearse
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import select, take
+from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.gradients import gradient_only
+from jaxmc._src.core.loop import Proposals
+from jaxmc._src.core.precision import NUM_PROBES, Noise, evenly_by_weight, vetted, with_float64
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import MissingMemberError, draw_from
+from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, integrate_block
+from jaxmc._src.posteriors.ladder import Audited, Settings, first_passing, search_for_modes
+from jaxmc._src.proposals.modes import Modes
+from jaxmc._src.proposals.student import at_modes
+from jaxmc._src.samplers.rejection.clipping import Clipping
+from jaxmc._src.samplers.rejection.proposing import LearnedProposal
+from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
+from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, num_weighed, propose
+
+_QUIET = 0.03  # a relative variance of the estimate, which costs about a third of the acceptance
+_HOPELESS = 3.0  # at this one, no audit would end
+_MORE_NODES = 1.4
+_MOST_LOST = 0.02  # a share of searches. The audit can judge the large weights that fewer cause
+_NUM_SCORED = 2**12  # draws, whose mean score is the gradient of the evidence
+_NEAR_AN_END = 50.0  # times the spacing of floats there
+
+
+class Hierarchical(ClippedRejection):
+    """Rejection on the shared parameters, which is what `proposal` and `log_bound` refer to."""
+
+    marginal: Marginal
+
+    @property
+    def method(self) -> str:
+        return "hierarchical"
+
+    @property
+    def num_nodes(self) -> Array:
+        """The quadrature's nodes for each effect, or 1 for Laplace's approximation."""
+        return self.marginal.num_nodes
+
+    @property
+    def log_evidence(self) -> Estimate:
+        """The log of the density's integral, from the weights of the audit's proposals."""
+        value = self.clipping.log_mean_weight
+        if not is_eager():
+            x, _ = draw_from(lax.stop_gradient(self), Stream.fixed(), (_NUM_SCORED,))
+            value += gradient_only(self.target.score(x).mean())
+        return checked(
+            Estimate._of_log_integral(value, self.clipping.log_mean_stderr, self.outcome)
+        )
+
+    def log_envelope(self, x: PyTree) -> Array:
+        raise MissingMemberError(
+            "A hierarchical sampler has an envelope for its shared parameters alone. For one over "
+            "the whole point, build it with method='mixture' or method='adaptive'."
+        )
+
+    def _weighed_block(self) -> Weighed:
+        found, drawn = _pilot(self.marginal, self.proposal, np.int32(HELD_OUT))
+        return drawn._replace(x=_points(self.marginal, drawn.x, found), log_p=found.log_value)
+
+    @property
+    def _few_draws(self) -> int:
+        return 0
+
+    @property
+    def _width(self) -> int:
+        return 4 * self.target.size  # the marginal bounds its own working memory
+
+    def _weigh(self, stream: Stream, size: int) -> tuple[Proposals, Array]:
+        shared, info = draw_from(self.proposal, stream.branch("proposal"), (size,))
+        log_q, is_remote = self.proposal.assess(shared)  # type: ignore[attr-defined]
+        found = self.marginal.integrate(shared, is_remote, stream.branch("effects"))
+        envelope, u = self.log_bound + log_q, stream.draw((size,)).uniform(self.target.dtype)
+        verdict = self._judge(found.log_value, envelope, jnp.log(u))
+        x = self.marginal.points(shared, found.effects)
+        return Proposals(x, verdict, size, info._outcome), found.log_value - envelope
+
+
+@compiled(is_hasty=True)
+def _points(marginal: Marginal, shared: Array, found: Integrated) -> PyTree:
+    return marginal.points(shared, found.effects)
+
+
+def _pilot(
+    marginal: Marginal, proposal: LearnedProposal, number: Any
+) -> tuple[Integrated, Weighed]:
+    """A block of proposals, with the programs that the ladder has compiled anyway."""
+    drawn, is_remote = propose(proposal, number, num_weighed(marginal))
+    return integrate_block(marginal, drawn.x, is_remote, number), drawn
+
+
+def _weights(log_p: Array, drawn: Weighed) -> Array:
+    """Truncated importance weights (Ionides 2008), whose mean is about 1."""
+    log_weights = jnp.where(jnp.isfinite(log_p - drawn.log_q), log_p - drawn.log_q, -jnp.inf)
+    weights = jnp.minimum(log_p.size * jax.nn.softmax(log_weights), log_p.size**0.5)
+    return jnp.nan_to_num(weights)
+
+
+class _Tuning(NamedTuple):
+    marginal: Marginal
+    variance: Array
+    number: Array
+    is_running: Array
+
+
+@compiled(is_hasty=True)
+def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integrated) -> _Tuning:
+    """Judges the estimate by two independent ones at each proposal, and adds nodes if need be."""
+    marginal = state.marginal
+    weights = _weights(jnp.minimum(first.log_value, second.log_value), drawn)
+    # For small errors this is their variance. For a hump that is seldom hit it is the hump's mass.
+    excess = jnp.cosh(jnp.minimum(jnp.abs(first.log_value - second.log_value), 10)) - 1
+    variance = jnp.where(weights > 0, weights * excess, 0).sum() / weights.sum()
+
+    typical = take(first.effects, evenly_by_weight(weights, 16))
+    ranked = [jnp.sort(own, axis=0) for own in typical]
+    center = tuple(own[8] for own in ranked)
+    scale = tuple((own[13] - own[2]) / 2 for own in ranked)
+    is_usable = (weights.sum() > 0) & jnp.all(jnp.stack(scale) > 0)
+    center, scale = select(is_usable, (center, scale), (marginal.center, marginal.scale))
+
+    is_noisy = (variance > _QUIET) & (marginal.num_nodes < marginal.most_nodes)
+    more = jnp.minimum(jnp.round(_MORE_NODES * marginal.num_nodes), marginal.most_nodes)
+    is_first = state.number == 0  # whose searches started from afar
+    num_nodes = jnp.where(is_noisy & ~is_first, more.astype(jnp.int32), marginal.num_nodes)
+    tuned = marginal._replace(center=center, scale=scale, num_nodes=num_nodes)
+    return _Tuning(tuned, variance, state.number + 2, is_noisy | (is_first & (variance > _QUIET)))
+
+
+@compiled("names", is_hasty=True)
+def _stop_if_noisy(modes: Modes, tuned: _Tuning, names: str) -> Modes:
+    message = (
+        f"the effects {names} could not be integrated out: the estimate's relative variance is "
+        "{value}. Their conditional law is too far from normal, or has humps far apart. Use NUTS, "
+        "from NumPyro or from BlackJAX through jaxmc.run_chains."
+    )
+    is_hopeless = tuned.variance > _HOPELESS
+    noisy = fail_if(is_hopeless, Status.TOLERANCE_NOT_MET, message, value=tuned.variance)
+    return modes._replace(outcome=modes.outcome.then(noisy))
+
+
+@compiled("names", is_brief=True)
+def _inspect(
+    marginal: Marginal,
+    clipping: Clipping,
+    found: Integrated,
+    drawn: Weighed,
+    limit: Array,
+    names: str,
+) -> tuple[Clipping, Array]:
+    """Adds what the audit's weights cannot show, and measures the effect of rounding."""
+    joint, weights = marginal.joint, _weights(found.log_value, drawn)
+    is_coarse = found.is_coarse
+    if joint.has_support:
+        x, low, high = map(
+            joint.layout.ravel, (marginal.points(drawn.x, found.effects), joint.low, joint.high)
+        )
+        info = jnp.finfo(x.dtype)
+        gap = jnp.minimum(x - low[None], high[None] - x)
+        is_coarse |= (gap < _NEAR_AN_END * (info.eps * jnp.abs(x) + info.tiny)).any(1)
+    # What is too narrow for floats was left out. The band beside it holds about as much, or more.
+    coarse = jnp.where(is_coarse, weights, 0) / weights.sum()
+    lost = found.is_lost.mean(dtype=joint.dtype)
+    probes = take((drawn.x, found.effects), evenly_by_weight(weights, NUM_PROBES))
+    noise = Noise.at(joint.fn, marginal.points(*probes))
+    outcome = Outcome.then(
+        fail_if(
+            coarse.sum() - 2 * jnp.linalg.norm(coarse) > limit,
+            Status.TOLERANCE_NOT_MET,
+            f"in {{value}} of the mass, floats are too coarse for the effects {names}. "
+            + with_float64(joint.dtype, "write the effects in non-centred form, or as logarithms"),
+            value=coarse.sum(),
+        ),
+        clipping.outcome,
+        fail_if(
+            lost > _MOST_LOST,
+            Status.TOLERANCE_NOT_MET,
+            f"the conditional modes of the effects {names} were not found for {{value}} of the "
+            "proposals. Check that each effect has a proper prior, or use NUTS.",
+            value=lost,
+        ),
+        noise.outcome,
+    )
+    is_stopped = ~clipping.outcome.is_ok & (clipping.outcome.status != Status.TOLERANCE_NOT_MET)
+    return clipping._replace(outcome=select(is_stopped, clipping.outcome, outcome)), noise.effect
+
+
+def _build(
+    marginal: Marginal, given: list[Array], outcome: Outcome, settings: Settings, names: str
+) -> tuple[Marginal, Audited]:
+    density, modes = search_for_modes(marginal, given, settings)
+    modes, first = _begin_tuning(marginal, modes, outcome)
+    laplace = at_modes(density, modes)
+
+    def tune(state: _Tuning) -> _Tuning:
+        drawn, is_remote = propose(laplace, state.number, num_weighed(marginal))
+        one, two = (
+            integrate_block(state.marginal, drawn.x, is_remote, state.number + np.int32(i))
+            for i in range(2)
+        )
+        return _tune_once(state, drawn, one, two)
+
+    tuned = control.staged_loop(lambda state: state.is_running, tune, first)
+    marginal, modes = tuned.marginal, _stop_if_noisy(modes, tuned, names)
+    rung = first_passing(density._replace(target=marginal), modes, given, settings)
+    last = _pilot(marginal, rung.proposal, np.int32(HELD_OUT))
+    limit = marginal.dtype.type(settings.tolerance)
+    return marginal, Audited(rung.proposal, *_inspect(marginal, rung.clipping, *last, limit, names))
+
+
+@compiled(is_hasty=True)
+def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[Modes, _Tuning]:
+    outcome = outcome.then(marginal.joint.outcome, modes.outcome)
+    is_running = outcome.is_ok & (modes.num_found > 0)
+    first = _Tuning(marginal, jnp.zeros((), marginal.dtype), jnp.int32(0), is_running)
+    return modes._replace(outcome=outcome), first
+
+
+@compiled("settings", "names")
+def _build_in_lanes(problem: PyTree, settings: Settings, names: str) -> tuple[Marginal, Audited]:
+    return lane_by_lane(lambda own, _: _build(own[0], own[1], own[2], settings, names), problem)
+
+
+def compose_with_effects(
+    marginal: Marginal, given: list[Array], outcome: Outcome, settings: Settings, names: str
+) -> Hierarchical:
+    """The sampler. `given` are starts for the shared parameters, and `names` names the effects."""
+    problem = lax.stop_gradient((marginal, given, outcome))
+    if is_eager():
+        quiet = settings._replace(progress=False)
+        rehearse(lambda: _build(*problem, quiet, names), problem, (settings.method, names))
+        tuned, rung = _build(*problem, settings, names)
+    else:
+        tuned, rung = _build_in_lanes(problem, settings, names)
+    plain = clipped(marginal.joint, *rung[:2], settings.tolerance, settings.max_trials, None)
+    return vetted(Hierarchical(**vars(plain), marginal=tuned), rung.noise)

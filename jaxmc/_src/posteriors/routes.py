@@ -1,0 +1,99 @@
+"""The order in which the ladder and the hierarchical rung are tried.
+
+Shapes and code decide the first. An eager call goes on to the next if one misses its tolerance. A
+traced call cannot, since it would have to compile them all.
+"""
+
+from collections.abc import Callable, Sequence
+
+from jaxmc._src.base.status import SamplingError, Status, is_eager
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.target import Target
+from jaxmc._src.posteriors.hierarchical.choice import Structure, find_structure, hierarchical
+from jaxmc._src.posteriors.hierarchical.laplace import MOST_COUPLED
+from jaxmc._src.posteriors.hierarchical.partitions import MOST_SHARED
+from jaxmc._src.posteriors.ladder import Settings, climb_ladder
+from jaxmc._src.proposals.tempering import MOST_TEMPERED
+from jaxmc._src.tracing.capture import Function
+
+_FEW_COORDINATES = 8  # below this, one envelope over them all does as well, and compiles sooner
+_SLOW_TO_TEMPER = 24  # coordinates, beyond which Laplace's approximation is the quicker to try
+_USE_NUTS = "Use NUTS, from NumPyro or from BlackJAX through jaxmc.run_chains."
+
+
+def _route(target: Target, structure: Structure | None) -> list[str | None]:
+    """The methods to try in turn. None is the whole ladder."""
+    if structure is None:
+        return [None]
+    has_shared = structure.partition.shared.size > 0
+    if structure.grouped:
+        if not has_shared and target.size <= MOST_SHARED:
+            return [None, "hierarchical"]
+        return ["hierarchical", None] if target.size <= MOST_TEMPERED else ["hierarchical"]
+    if not (has_shared and structure.is_within_reach and is_eager()):
+        return [None]
+    if target.size <= _SLOW_TO_TEMPER:
+        return [None, "hierarchical"]
+    return ["mixture", "hierarchical", *["adaptive"] * (target.size <= MOST_TEMPERED)]
+
+
+def _first_success(
+    build: Callable[[str | None], Sampler], route: list[str | None], structure: Structure | None
+) -> Sampler:
+    errors: dict[str | None, SamplingError] = {}
+    for method in route:
+        try:
+            return build(method)
+        except SamplingError as error:
+            if error.status != Status.TOLERANCE_NOT_MET and method != "hierarchical" and not errors:
+                raise
+            errors[method] = error
+    # What the ladder finds wrong with the density itself says more than a failure to integrate it.
+    causes = [e for e in reversed(errors.values()) if e.status != Status.TOLERANCE_NOT_MET]
+    failure = causes[0] if causes else errors[route[0]]
+    if causes or structure is None or structure.grouped:
+        raise failure
+    message = (
+        f"the entries of {structure.names} are coupled, so they cannot be integrated out group by "
+        f"group, and no proposal for all of them at once passed. {_USE_NUTS} The first that was "
+        f"tried failed because {failure.args[1]}"
+    )
+    raise SamplingError(failure.status, message) from None
+
+
+def sample_posterior(
+    target: Target,
+    given: list[PyTree],
+    groups: Sequence[str] | None,
+    settings: Settings,
+    squeeze: Function | None,
+) -> Sampler:
+    """A sampler of the target. `given` holds the initial point and then any hints."""
+    is_asked_for = settings.method == "hierarchical"
+    is_open = settings.method is None and squeeze is None and target.size >= _FEW_COORDINATES
+    if not (is_asked_for or is_open):
+        return climb_ladder(target, given, settings, squeeze)
+    structure = find_structure(target, given, groups, is_asked_for)
+    if is_asked_for and structure is None:
+        raise ValueError(
+            "method='hierarchical' found no vector of effects in a point of this shape. Name them "
+            "with groups=, or leave method= out."
+        )
+    if is_asked_for and structure and not structure.is_within_reach:
+        message = (
+            f"the entries of {structure.names} are coupled, and Laplace's approximation takes at "
+            f"most {MOST_COUPLED} of them, with {MOST_SHARED} shared parameters. {_USE_NUTS}"
+        )
+        raise SamplingError(Status.TOLERANCE_NOT_MET, message)
+
+    def build(method: str | None) -> Sampler:
+        if method != "hierarchical" or structure is None:
+            return climb_ladder(target, given, settings._replace(method=method), squeeze)
+        # Tempering is kept for the targets that had it without this rung. It is slow on others.
+        may_temper = structure.grouped and not is_asked_for and target.size <= MOST_TEMPERED
+        rung = None if may_temper and structure.partition.shared.size else "mixture"
+        return hierarchical(target, given, structure, settings._replace(method=rung))
+
+    route = ["hierarchical"] if is_asked_for else _route(target, structure)
+    return _first_success(build, route, structure)  # type: ignore[arg-type]
