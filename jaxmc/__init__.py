@@ -54,6 +54,7 @@ from jaxmc._src.proposals.laplace import find_mode
 from jaxmc._src.proposals.tune import tune_proposal
 from jaxmc._src.samplers.ars.ars import ars
 from jaxmc._src.samplers.certified.certified import certified
+from jaxmc._src.samplers.family.family import family
 from jaxmc._src.samplers.inversion.discrete import discrete
 from jaxmc._src.samplers.inversion.numerical import inversion
 from jaxmc._src.samplers.rejection.accept_reject import accept_reject, uniform_in
@@ -111,6 +112,7 @@ __all__ = [
     "discrete",
     "expectation",
     "extend",
+    "family",
     "find_bound",
     "find_mode",
     "fit_proposal",

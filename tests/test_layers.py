@@ -18,6 +18,7 @@ LAYERS = [
     "combinators",
     "samplers/certified",
     "samplers/inversion",
+    "samplers/family",
     "samplers/ars",
     "samplers/rejection",
     "estimators",

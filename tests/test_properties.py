@@ -74,6 +74,7 @@ PLACED = {
 SCALED = {
     "Exponential": lambda _, s: jaxmc.Exponential(1 / s),
     "Gamma": lambda _, s: jaxmc.Gamma(0.7, 1 / s),
+    "family": lambda _, s: jaxmc.family(lambda x, t: bell(0, t)(x), parameters=[(s, 2 * s)])(s),
 }
 # Estimators whose answer is 1, given a key, an origin and units.
 ESTIMATES = {

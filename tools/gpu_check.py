@@ -48,7 +48,9 @@ class Cost(NamedTuple):
 ANY = float("inf")
 LIMIT, DIRECT = Cost(25, 1, 0), Cost(25, 0, 0)
 LIMITS = dict.fromkeys(CASES, LIMIT)
-LIMITS |= dict.fromkeys("inversion alias guide_table discrete histogram tabulated".split(), DIRECT)
+LIMITS |= dict.fromkeys(
+    "inversion alias guide_table discrete histogram tabulated family".split(), DIRECT
+)
 # These go over the common limits. Their own are what they take, so that they get no worse.
 OVER = {
     "Custom": Cost(25, 2, 0),  # the loops of jax.random.poisson

@@ -1,5 +1,6 @@
 """Every kind of sampler, for the conformance suite. A new sampler adds one entry here."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,8 +73,20 @@ def first(x):
     return x[..., 0]
 
 
+@functools.cache
+def gamma_family(has_x64):
+    with jax.core.eval_context():
+        return jaxmc.family(
+            lambda x, a: targets.gamma(a)(x),
+            POSITIVE,
+            parameters=[(1, 5)],
+            tolerance=5e-9 if has_x64 else None,
+        )
+
+
 POSITIVE = (0, jnp.inf)
 CASES = {
+    "family": Case(lambda t: gamma_family(jax.enable_x64.value)(t), st.gamma),
     "Uniform": scalar(lambda t: jaxmc.Uniform(-1, t), lambda t: st.uniform(-1, t + 1)),
     "Exponential": scalar(jaxmc.Exponential, lambda t: st.expon(0, 1 / t)),
     "Normal": scalar(lambda t: jaxmc.Normal(1, t), lambda t: st.norm(1, t)),

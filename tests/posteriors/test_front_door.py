@@ -17,7 +17,7 @@ RUNGS = {
     "beetles": "student",
     "ill-conditioned": "student",
     "two modes": "mixture",
-    "funnel in 10-D": "adaptive",
+    "funnel in 10-D": "hierarchical",
 }
 
 
@@ -59,17 +59,9 @@ def test_logistic_regression_agrees_with_nuts(key, lenient_ranks):
 
 
 @fitted
-@pytest.mark.parametrize(
-    ("logdensity", "initial", "support"),
-    [
-        (lambda x: -jnp.abs(x).sum(), np.zeros(100), None),
-        (*(centered := cases.eight_schools(is_centered=True))[:2], centered.support),
-    ],
-    ids=["100 Laplace", "centred schools"],
-)
-def test_a_target_that_is_too_hard_points_to_mcmc(logdensity, initial, support):
+def test_a_target_that_is_too_hard_for_one_envelope_points_to_mcmc():
     with fails_with("TOLERANCE_NOT_MET", "MCMC"):
-        jaxmc.from_logdensity(logdensity, support, initial=initial)
+        jaxmc.from_logdensity(lambda x: -jnp.abs(x).sum(), initial=np.zeros(100), method="mixture")
 
 
 @fitted
@@ -118,6 +110,8 @@ def test_the_laplace_fit_and_the_options_of_rejection(options, key):
         ({"method": "nuts"}, ValueError, "method must be"),
         ({"method": "inversion"}, ValueError, "for the line"),
         ({"hints": [1.0]}, ValueError, "hints must be a list of points"),
+        ({"groups": ["x"]}, TypeError, "entries of a dict"),
+        ({"groups": ["x"], "method": "student"}, ValueError, "Leave method="),
         ({"tolerance": 2}, ValueError, "tolerance"),
         ({"max_trails": 2}, TypeError, "max_trails"),
     ],

@@ -68,6 +68,11 @@ def squared_lengths(columns: Array) -> Array:
     return functools.reduce(jnp.add, [row * row for row in columns])
 
 
+def column_sums(columns: Array) -> Array:
+    """`columns.sum(0)`, written out like `product`."""
+    return columns.sum(0) if len(columns) >= _SHORT else functools.reduce(jnp.add, columns)
+
+
 def vector_sum(x: Array) -> Array:
     """`x.sum()`. Under `vmap`, a product with ones adds short rows in half the time.
 

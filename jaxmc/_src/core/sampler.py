@@ -217,6 +217,10 @@ class Sampler(Struct):
         run = _sample_hastily if math.prod(shape) <= self._few_draws else _sample_quickly
         return run(self._flattened(), key, shape)
 
+    def _masked(self, x: PyTree, is_ok: Array) -> PyTree:
+        """Draws or values, with NaN for those that a failure has spoilt."""
+        return mask_failed(x, is_ok)
+
     @property
     def _few_draws(self) -> int:
         """A number of draws that take far less time to make than to optimise the code for."""
@@ -428,7 +432,7 @@ def _whole_quantile(sampler: Sampler, level: Level, is_from_above: bool) -> Arra
 @compiled("shape")
 def _sample(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
     x, info = draw_from(sampler, Stream.of(key), shape)
-    return mask_failed(x, info._outcome.is_ok), info
+    return sampler._masked(x, info._outcome.is_ok), info
 
 
 def _sample_packed(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Array]:
@@ -444,4 +448,4 @@ _unpack = compiled()(Info._unpacked)
 
 @compiled("fn")
 def _evaluate(sampler: Sampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
-    return mask_failed(_vouched(sampler, fn(sampler, x)), sampler.validate().is_ok)
+    return sampler._masked(_vouched(sampler, fn(sampler, x)), sampler.validate().is_ok)

@@ -129,6 +129,11 @@ class Target(Struct):
         return self.fn.width
 
     @property
+    def block_size(self) -> int:
+        """The draws that a fit weighs at a time: enough for a covariance, and more if cheap."""
+        return 2**14 if self.cost < 2**8 or 16 < self.size < 2**8 else 2**12
+
+    @property
     def has_open_loop(self) -> bool:
         """Whether its time depends on the point, as an adaptive solver's does."""
         return self.fn.has_open_loop

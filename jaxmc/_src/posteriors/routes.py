@@ -19,6 +19,7 @@ from jaxmc._src.tracing.capture import Function
 
 _FEW_COORDINATES = 8  # below this, one envelope over them all does as well, and compiles sooner
 _SLOW_TO_TEMPER = 24  # coordinates, beyond which Laplace's approximation is the quicker to try
+_AS_COUPLED = "as coupled"  # Laplace's approximation, of more effects than split into groups
 _USE_NUTS = "Use NUTS, from NumPyro or from BlackJAX through jaxmc.run_chains."
 
 
@@ -30,7 +31,8 @@ def _route(target: Target, structure: Structure | None) -> list[str | None]:
     if structure.grouped:
         if not has_shared and target.size <= MOST_SHARED:
             return [None, "hierarchical"]
-        return ["hierarchical", None] if target.size <= MOST_TEMPERED else ["hierarchical"]
+        rest = [_AS_COUPLED] * (structure.as_coupled is not None)
+        return ["hierarchical", *rest, *[None] * (target.size <= MOST_TEMPERED)]
     if not (has_shared and structure.is_within_reach and is_eager()):
         return [None]
     if target.size <= _SLOW_TO_TEMPER:
@@ -46,13 +48,17 @@ def _first_success(
         try:
             return build(method)
         except SamplingError as error:
-            if error.status != Status.TOLERANCE_NOT_MET and method != "hierarchical" and not errors:
+            if (
+                error.status != Status.TOLERANCE_NOT_MET
+                and route[0] != "hierarchical"
+                and not errors
+            ):
                 raise
             errors[method] = error
-    # What the ladder finds wrong with the density itself says more than a failure to integrate it.
-    causes = [e for e in reversed(errors.values()) if e.status != Status.TOLERANCE_NOT_MET]
-    failure = causes[0] if causes else errors[route[0]]
-    if causes or structure is None or structure.grouped:
+    failure = errors[route[0]]
+    if failure.status != Status.TOLERANCE_NOT_MET:
+        raise errors[route[-1]]  # the ladder, if it was tried, points at the fault in the density
+    if structure is None or structure.grouped:
         raise failure
     message = (
         f"the entries of {structure.names} are coupled, so they cannot be integrated out group by "
@@ -87,13 +93,18 @@ def sample_posterior(
         )
         raise SamplingError(Status.TOLERANCE_NOT_MET, message)
 
+    route: list[str | None] = ["hierarchical"] if is_asked_for else _route(target, structure)
+
     def build(method: str | None) -> Sampler:
+        if method == _AS_COUPLED and structure and structure.as_coupled:
+            return hierarchical(
+                target, given, structure.as_coupled, settings._replace(method="mixture")
+            )
         if method != "hierarchical" or structure is None:
             return climb_ladder(target, given, settings._replace(method=method), squeeze)
-        # Tempering is kept for the targets that had it without this rung. It is slow on others.
-        may_temper = structure.grouped and not is_asked_for and target.size <= MOST_TEMPERED
-        rung = None if may_temper and structure.partition.shared.size else "mixture"
+        # A trace cannot go on to the whole ladder, so it tempers the shared parameters instead.
+        may_temper = None in route and not is_eager() and structure.partition.shared.size > 1
+        rung = None if may_temper else "mixture"
         return hierarchical(target, given, structure, settings._replace(method=rung))
 
-    route = ["hierarchical"] if is_asked_for else _route(target, structure)
-    return _first_success(build, route, structure)  # type: ignore[arg-type]
+    return _first_success(build, route, structure)

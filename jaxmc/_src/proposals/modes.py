@@ -28,7 +28,6 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize import bfgs
 from jaxmc._src.proposals.student_mixture import Ellipsoids
 from jaxmc._src.proposals.unbounding import Unbounded
-from jaxmc._src.samplers.rejection.weighing import num_weighed
 
 _NUM_CLIMBS = 12  # side by side, beyond those from hints
 _MOST_MODES = 64  # with more, they are a ridge or a field of ripples, and tempering does better
@@ -323,7 +322,7 @@ def find_modes(
 ) -> tuple[Unbounded, Modes]:
     """The target in unbounded coordinates, and its modes there. `given` are the caller's points."""
     density, first = _begin(target, given)
-    size = num_weighed(target)
+    size = target.block_size
     budget = np.float32(max((num_scouts or default_scouts(target)) / size, _LEAST_BUDGET))
 
     def search_once(search: _Search) -> _Search:

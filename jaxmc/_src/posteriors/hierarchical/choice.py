@@ -29,12 +29,16 @@ _MOST_GUESSES = 5  # each takes a few tenths of a second to check
 
 
 class Structure(NamedTuple):
-    """A target's effects. Without `grouped` they are coupled."""
+    """A target's effects. Without `grouped` they are coupled.
+
+    `as_coupled` takes as effects some of the shared parameters too, as those of a crossed factor.
+    """
 
     partition: Partition
     names: str
     separated: Separated | None = None
     grouped: Grouped | None = None
+    as_coupled: "Structure | None" = None
 
     @property
     def is_within_reach(self) -> bool:
@@ -53,14 +57,17 @@ def find_structure(
     else:
         tried = [named(target, groups)]
         coupled = Partition.of([tried[0].effects.reshape(1, -1)], target.size)
+    whole = coupled and Structure(coupled, coupled.names(target.layout))
     for partition in tried:
         # A short vector that splits off would leave the main one among the shared parameters.
         if groups is None and not is_asked_for and partition.effects.size < partition.shared.size:
             continue
         separated, names = separate(target, partition, given), partition.names(target.layout)
         if grouped := by_group(separated.log_density, names, is_trusting=groups is not None):
-            return Structure(partition, names, separated, grouped)
-    return coupled and Structure(coupled, coupled.names(target.layout))
+            is_more = whole and 0 < whole.partition.shared.size < partition.shared.size
+            as_coupled = whole if is_more and whole and whole.is_within_reach else None
+            return Structure(partition, names, separated, grouped, as_coupled)
+    return whole
 
 
 def hierarchical(
@@ -74,8 +81,8 @@ def hierarchical(
     common = (low, high, target.has_support, target, separated.assemble, center, scale)
     marginal: Marginal
     if structure.grouped:
-        offset, terms, outcome = structure.grouped
-        marginal = Quadrature(offset, *common, np.int32(FEWEST_NODES), terms)  # type: ignore[arg-type]
+        offset, sums, outcome = structure.grouped
+        marginal = Quadrature(offset, *common, np.int32(FEWEST_NODES), sums)  # type: ignore[arg-type]
     else:
         nothing = capture("zero", lambda _: target.dtype.type(0), starts[0])
         marginal = Laplace(nothing, *common, np.int32(1), separated.log_density)  # type: ignore[arg-type]

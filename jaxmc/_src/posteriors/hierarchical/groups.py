@@ -13,14 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.vectors import column_sums
 from jaxmc._src.base.status import Outcome, Status, fail_if
-from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import describe, holds_floats, indices
+from jaxmc._src.base.struct import PyTree, Shape, Struct, static
+from jaxmc._src.base.trees import holds_floats, indices
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 from jaxmc._src.posteriors.hierarchical.partitions import Partition, views
 from jaxmc._src.proposals.unbounding import Unbounding, log_slope
+from jaxmc._src.tracing.batching import along_last_axis
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.dependence import follow_marks
 from jaxmc._src.tracing.terms import apply_with_sums, as_terms
@@ -175,11 +178,44 @@ def _axis_of_groups(group: np.ndarray, num_groups: int) -> int | None:
     return None
 
 
+class GroupSums(Struct):
+    """Each group's share of the log-density.
+
+    Attributes:
+        terms: the function from `(shared, effects)` to a list of arrays of terms.
+        groups: for each array, the group of every term.
+        axes: for each array, the axis along which the groups follow in order, if there is one.
+    """
+
+    terms: Function
+    groups: list[Array]
+    axes: tuple[int | None, ...] = static()
+
+    def __call__(self, shared: Array, effects: Effects) -> Array:
+        return self._add_up(self.terms((shared, effects)), effects[0].shape)
+
+    def in_columns(self, shared: Array, effects: Effects) -> Array:
+        """The same for rows of shared parameters, with a column of effects and of sums for each."""
+        arrays = along_last_axis(self.terms)((shared, tuple(own.T for own in effects)))
+        # Stored, since XLA does not vectorise the arithmetic that it fuses into a sum.
+        return self._add_up(keep([jnp.moveaxis(x, 0, -1) for x in arrays]), effects[0].shape)
+
+    def _add_up(self, arrays: list[Array], shape: Shape) -> Array:
+        total = jnp.zeros(shape, self.terms.arguments[0][0].dtype)
+        for x, group, axis in zip(arrays, self.groups, self.axes, strict=True):
+            if axis is None:  # a term without effects may count for any group
+                rows = x.reshape(group.size, *shape[1:])
+                total += jax.ops.segment_sum(rows, jnp.maximum(group.ravel(), 0), shape[0])
+            else:
+                total += column_sums(jnp.moveaxis(x, axis, group.ndim - 1).reshape(-1, *shape))
+        return total
+
+
 class Grouped(NamedTuple):
-    """`offset(shared) + sum(terms((shared, effects)))` is the log-density, if `outcome` is OK."""
+    """`offset(shared) + sum(sums(shared, effects))` is the log-density, if `outcome` is OK."""
 
     offset: Function
-    terms: Function
+    sums: GroupSums
     outcome: Outcome
 
 
@@ -199,25 +235,17 @@ def by_group(log_density: Function, names: str, is_trusting: bool) -> Grouped | 
         owners = _find_owners(jax.lax.stop_gradient(arrays))
         outcome = _check(owners, axes, names)
 
-    def terms(point: tuple[Array, Effects]) -> Array:
+    def terms(point: tuple[Array, Effects]) -> list[Array]:
         _, coefficients, arrays = split(*point)
-        total = jnp.zeros(num_groups, log_density.result.dtype)
-        for factor, array, own, axis in zip(coefficients, arrays, owners, axes, strict=True):
-            values = jnp.where(factor == 0, 0, factor * array).astype(total.dtype)
-            if axis is None:  # a term without effects may count for any group
-                group = abs(own.group).ravel() % num_groups
-                total += jax.ops.segment_sum(values.ravel(), group, num_groups)
-            else:
-                total += values.sum([i for i in range(values.ndim) if i != axis])
-        return total
+        pairs = zip(coefficients, arrays, strict=True)
+        return [jnp.where(c == 0, 0, c * x).astype(shared.dtype) for c, x in pairs]
 
     def offset(shared: Array) -> Array:
         return split(shared, tuple(jnp.zeros(num_groups, x.dtype) for x in effects))[0]
 
-    point = describe((shared, effects))
-    return Grouped(
-        capture(_NAME, offset, shared).part(), capture(_NAME, terms, point).part(), outcome
-    )
+    scaled = capture(_NAME, terms, (shared, effects)).part()
+    sums = GroupSums(scaled, [own.group for own in owners], tuple(axes))
+    return Grouped(capture(_NAME, offset, shared).part(), sums, outcome)
 
 
 def _check(owners: list[_Owners], axes: list[int | None], names: str) -> Outcome:

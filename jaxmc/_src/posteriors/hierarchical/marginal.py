@@ -21,6 +21,8 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.posteriors.hierarchical.groups import Effects
 from jaxmc._src.tracing.capture import Function
 
+_BLOCK_WORK = 2**28  # numbers computed for one block, in a few tenths of a second
+
 
 class Integrated(NamedTuple):
     """The results for a batch of shared parameters.
@@ -66,6 +68,11 @@ class Marginal(Target):
     def integrate_chunk(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
         """`integrate` for a few points, all of which wait for the slowest search among them."""
         raise NotImplementedError
+
+    @property
+    def block_size(self) -> int:
+        fewest = 1 << (32 * self.size - 1).bit_length()  # to fit a covariance
+        return min(max(_BLOCK_WORK >> self.cost.bit_length(), fewest, 2**8), 2**12)
 
     @property
     def has_open_loop(self) -> bool:

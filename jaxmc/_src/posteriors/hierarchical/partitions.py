@@ -106,7 +106,8 @@ def _by_length(blocks: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
 
 def as_one_vector(target: Target) -> Partition | None:
     """The partition in which every element of a long block is an effect by itself."""
-    for blocks in (_blocks(target), _leaf_positions(target.layout)):
+    leaves = _leaf_positions(target.layout)
+    for blocks in (leaves, _blocks(target)) if len(leaves) > 1 else (_blocks(target), leaves):
         if long := [block.ravel() for block in blocks if block.size >= FEWEST_GROUPS]:
             return Partition.of([np.sort(np.concatenate(long))[None]], target.size)
     return None

@@ -23,10 +23,8 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.random import Stream
 from jaxmc._src.posteriors.hierarchical.conditionals import Located, locate, stencil
-from jaxmc._src.posteriors.hierarchical.groups import Effects
+from jaxmc._src.posteriors.hierarchical.groups import Effects, GroupSums
 from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal
-from jaxmc._src.tracing.batching import along_last_axis
-from jaxmc._src.tracing.capture import Function
 
 FEWEST_NODES = 6
 _SPREAD = 4.0  # of the map from t to z: near the best for normal, Student and log-gamma laws
@@ -37,6 +35,7 @@ _HIGHEST = 60.0  # above the mode that was found, in log-density: float32 holds 
 _COARSE, _UNRESOLVED = 4.0, 1.0  # floats within a deviation; with fewer the sum means nothing
 _HERMITE_NODES = {1: 11, 2: 5, 3: 4}  # by the number of effects, for the climbs
 _MOST_WORK = 2**24  # numbers computed for one proposal, which take a few milliseconds
+_SHORTEST_ROW = 64  # points. LLVM runs shorter loops mostly without vectors
 _CHUNK = 2**16  # elements in the largest array, so that a few fit in a CPU's cache
 
 
@@ -46,33 +45,34 @@ class _Sum(NamedTuple):
 
 
 class Quadrature(Marginal):
-    """`fn(shared)` holds the terms without effects, and `terms((shared, effects))` each group's."""
+    """`fn(shared)` holds the terms without effects, and `sums` each group's."""
 
-    terms: Function
+    sums: GroupSums
 
     @property
     def cost(self) -> int:
         size = len(self.center)
-        return self.terms.cost * (2 * len(stencil(size)) + FEWEST_NODES**size)
+        return self.sums.terms.cost * (2 * len(stencil(size)) + FEWEST_NODES**size)
 
     @property
     def width(self) -> int:
-        return self.terms.width * _HERMITE_NODES[len(self.center)] ** len(self.center)
+        return self.sums.terms.width * _HERMITE_NODES[len(self.center)] ** len(self.center)
 
     @property
     def most_nodes(self) -> int:
-        affordable = (_MOST_WORK / self.terms.cost) ** (1 / len(self.center))
+        affordable = (_MOST_WORK / self.sums.terms.cost) ** (1 / len(self.center))
         return int(np.clip(affordable, 2 * FEWEST_NODES, 2**9))
 
     @property
     def chunk_size(self) -> int:
-        return block_size(2 * _CHUNK // self.terms.width, smallest=16, largest=256)
+        width = self.sums.terms.width
+        return block_size(2 * _CHUNK // width, width, smallest=_SHORTEST_ROW, largest=256)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """By adaptive Gauss-Hermite quadrature, as in lme4, since a climb needs a smooth value."""
         size, dtype = len(self.center), self.dtype
         located = locate(
-            lambda effects: self.terms((x, effects)),
+            lambda effects: self.sums(x, effects),
             self.center,
             self.scale,
             jnp.int32(_MOST_STEPS),
@@ -84,7 +84,7 @@ class Quadrature(Marginal):
         )
 
         def log_density(x: Array) -> Array:
-            values = jax.vmap(lambda z: self.terms((x, located.frame.at(z))))(nodes)
+            values = jax.vmap(lambda z: self.sums(x, located.frame.at(z)))(nodes)
             log_sums = logsumexp(values + log_weights.sum(1, keepdims=True), axis=0)
             return self.fn(x) + (log_sums + located.frame.log_volume).sum()
 
@@ -93,10 +93,7 @@ class Quadrature(Marginal):
 
     def integrate_chunk(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
         """Arrays have a row for each group and a column for each point."""
-
-        def terms(effects: Effects) -> Array:
-            return along_last_axis(self.terms)((shared, tuple(own.T for own in effects))).T
-
+        terms = functools.partial(self.sums.in_columns, shared)
         offset = self.fn.map(shared)
         most_steps = jnp.where(is_remote, _REMOTE_STEPS, _MOST_STEPS) * (offset > -jnp.inf)
         center, scale = jax.tree.map(

@@ -28,13 +28,12 @@ from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, in
 from jaxmc._src.posteriors.ladder import Audited, Settings, first_passing, search_for_modes
 from jaxmc._src.proposals.modes import Modes
 from jaxmc._src.proposals.student import at_modes
-from jaxmc._src.samplers.rejection.clipping import Clipping
+from jaxmc._src.samplers.rejection.clipping import Clipping, audit_budget
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
-from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, num_weighed, propose
+from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, propose
 
 _QUIET = 0.03  # a relative variance of the estimate, which costs about a third of the acceptance
-_HOPELESS = 3.0  # at this one, no audit would end
 _MORE_NODES = 1.4
 _MOST_LOST = 0.02  # a share of searches. The audit can judge the large weights that fewer cause
 _NUM_SCORED = 2**12  # draws, whose mean score is the gradient of the evidence
@@ -103,7 +102,7 @@ def _pilot(
     marginal: Marginal, proposal: LearnedProposal, number: Any
 ) -> tuple[Integrated, Weighed]:
     """A block of proposals, with the programs that the ladder has compiled anyway."""
-    drawn, is_remote = propose(proposal, number, num_weighed(marginal))
+    drawn, is_remote = propose(proposal, number, marginal.block_size)
     return integrate_block(marginal, drawn.x, is_remote, number), drawn
 
 
@@ -146,18 +145,19 @@ def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integr
 
 
 @compiled("names", is_hasty=True)
-def _stop_if_noisy(modes: Modes, tuned: _Tuning, names: str) -> Modes:
+def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: Array, names: str) -> Modes:
+    """Fails at once if the audit would, which allows no weight above `most_weight` means."""
     message = (
         f"the effects {names} could not be integrated out: the estimate's relative variance is "
         "{value}. Their conditional law is too far from normal, or has humps far apart. Use NUTS, "
         "from NumPyro or from BlackJAX through jaxmc.run_chains."
     )
-    is_hopeless = tuned.variance > _HOPELESS
+    is_hopeless = 4 * jnp.sqrt(jnp.log1p(tuned.variance)) > jnp.log(most_weight)  # as if log-normal
     noisy = fail_if(is_hopeless, Status.TOLERANCE_NOT_MET, message, value=tuned.variance)
     return modes._replace(outcome=modes.outcome.then(noisy))
 
 
-@compiled("names", is_brief=True)
+@compiled("names", is_hasty=True)
 def _inspect(
     marginal: Marginal,
     clipping: Clipping,
@@ -211,7 +211,7 @@ def _build(
     laplace = at_modes(density, modes)
 
     def tune(state: _Tuning) -> _Tuning:
-        drawn, is_remote = propose(laplace, state.number, num_weighed(marginal))
+        drawn, is_remote = propose(laplace, state.number, marginal.block_size)
         one, two = (
             integrate_block(state.marginal, drawn.x, is_remote, state.number + np.int32(i))
             for i in range(2)
@@ -219,7 +219,9 @@ def _build(
         return _tune_once(state, drawn, one, two)
 
     tuned = control.staged_loop(lambda state: state.is_running, tune, first)
-    marginal, modes = tuned.marginal, _stop_if_noisy(modes, tuned, names)
+    most_weight = settings.tolerance * audit_budget(marginal, laplace, settings.tolerance) / 8
+    modes = _stop_if_noisy(modes, tuned, np.float32(max(most_weight, 4)), names)
+    marginal = tuned.marginal
     rung = first_passing(density._replace(target=marginal), modes, given, settings)
     last = _pilot(marginal, rung.proposal, np.int32(HELD_OUT))
     limit = marginal.dtype.type(settings.tolerance)

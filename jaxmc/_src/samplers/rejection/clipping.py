@@ -29,7 +29,7 @@ from jaxmc._src.core.sampler import Sampler, joint_log_density
 from jaxmc._src.core.target import Target
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, width_of
 from jaxmc._src.samplers.rejection.ratio import center_and_scale
-from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, num_weighed, weigh
+from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 
 # Bins of log w, 2% wide, from a fiftieth of the mean weight to 1e7 times it. The last is endless.
 _NUM_BINS, _BIN_WIDTH, _FIRST_EDGE = 1024, 0.02, -4.0
@@ -237,7 +237,7 @@ class _Auditing(NamedTuple):
 
 @compiled(is_hasty=True)
 def _start(target: Target, proposal: Sampler) -> _Auditing:
-    size, dtype = num_weighed(target), target.dtype
+    size, dtype = target.block_size, target.dtype
     lowest, blank = jnp.full((), -jnp.inf, dtype), jnp.zeros(size, dtype)
     tally = _Tally(
         num_draws=jnp.int32(0),
@@ -263,6 +263,14 @@ _noise_of_little_data = compiled(is_hasty=True)(Noise.weighted)
 _noise_of_much_data = compiled(is_brief=True)(Noise.weighted)
 
 
+def audit_budget(
+    target: Target, proposal: Sampler, tolerance: float, most_draws: float = math.inf
+) -> float:
+    """The number of draws after which an audit gives up."""
+    cost = 4 * target.width + width_of(proposal) + 1024
+    return float(np.clip(_WORK / cost, 2**16, most_draws) * np.clip(1e-3 / tolerance, 1, 16))
+
+
 def clip_bound(
     target: Target,
     proposal: Sampler,
@@ -277,8 +285,7 @@ def clip_bound(
     target, proposal = lax.stop_gradient((target, proposal))
     # A learned proposal has heavy tails of its own, which follow its curves.
     is_stretched = target.layout.is_continuous and not isinstance(proposal, LearnedProposal)
-    cost = 4 * target.width + width_of(proposal) + 1024
-    budget = np.clip(_WORK / cost, 2**16, most_draws) * np.clip(1e-3 / tolerance, 1, 16)
+    budget = audit_budget(target, proposal, tolerance, most_draws)
     goal = target.dtype.type(tolerance)
     with progress_bar(progress, "Measuring its error", "draws") as advance:
 

@@ -15,7 +15,6 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.samplers.rejection.proposing import assess
 
 HELD_OUT = 2**10  # the number of the first block that no fit has seen
-_DEAR = 2**17  # numbers computed for one point, so that a thousand take tens of milliseconds
 
 
 class Weighed(NamedTuple):
@@ -25,13 +24,6 @@ class Weighed(NamedTuple):
     log_p: Array
     log_q: Array
     outcome: Outcome
-
-
-def num_weighed(target: Target) -> int:
-    """The draws in a block: enough to fit a covariance, and more of a target that costs little."""
-    if target.cost > _DEAR and target.size <= 16:
-        return 2**10
-    return 2**14 if target.cost < 2**8 or 16 < target.size < 2**8 else 2**12
 
 
 @compiled("size", is_brief=True)
@@ -47,5 +39,5 @@ def weigh(target: Target, proposal: Sampler, number: ArrayLike, size: int | None
 
     The proposal is compiled apart from the target, so that other targets reuse its code.
     """
-    drawn, is_remote = propose(proposal, number, size or num_weighed(target))
+    drawn, is_remote = propose(proposal, number, size or target.block_size)
     return drawn._replace(log_p=target.at_block(drawn.x, is_remote, number))

@@ -1,0 +1,1 @@
+"""Quantile functions tabulated over a box of parameters."""

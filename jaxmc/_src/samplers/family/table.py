@@ -1,0 +1,165 @@
+"""A quantile function as a piecewise polynomial in the parameters and in z = logit(u).
+
+What is tabulated is y, the quantile on an unbounded scale: the logit of its place in a bounded
+support, the logarithm of its distance from a single end, or else itself. In y against z, poles and
+tails are nearly straight lines. Every cell measures both y and the parameters from its own centre,
+so that float32 loses no digits to a large logarithm.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._src.backend.fusion import keep
+from jaxmc._src.base.struct import Struct, static
+from jaxmc._src.base.trees import take
+
+Z_DEGREE = 3
+Z_END = 24.0  # the table's last z. The 4e-11 of the mass beyond it is drawn there
+
+
+class Axis(Struct):
+    """Cells along a parameter or along z, which are found without a search.
+
+    Attributes:
+        guide: the cell that holds each of many equal steps (Chen and Asau 1974).
+        centers, slopes: for each cell, the map to a coordinate that runs from -1 to 1 across it.
+        low, high: the ends of the axis.
+        is_log: whether steps and coordinates are those of the logarithm.
+    """
+
+    guide: Array
+    centers: Array
+    slopes: Array
+    low: Array
+    high: Array
+    is_log: bool = static()
+
+    def find(self, value: Array) -> tuple[Array, Array]:
+        """The cell of each value, and the coordinate in it."""
+        share = self._offset(value, self.low) / self._offset(self.high, self.low)
+        step = jnp.clip((share * self.guide.size).astype(jnp.int32), 0, self.guide.size - 1)
+        cell = take(self.guide, keep(step)).astype(jnp.int32)
+        center, slope = keep(take((self.centers, self.slopes), cell))
+        return cell, self._offset(value, center) * slope
+
+    def _offset(self, value: Array, origin: Array) -> Array:
+        return jnp.log(value / origin) if self.is_log else value - origin
+
+
+class Ends(NamedTuple):
+    """The ends of a support, of which an infinite one is None."""
+
+    low: Array | None
+    high: Array | None
+
+    def odds(self, x: Array) -> Array:
+        """exp(y), for a support with an end."""
+        below = 1 if self.low is None else x - self.low
+        return jnp.asarray(below / (1 if self.high is None else self.high - x))
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the support is the whole line."""
+        return self.low is None and self.high is None
+
+    def offset(self, x: Array, origin: Array) -> Array:
+        """y, less that of an origin, which is given by its odds or on the whole line as itself."""
+        return x - origin if self.is_free else jnp.log(self.odds(x) / origin)
+
+    def point(self, offset: Array, origin: Array) -> Array:
+        """The inverse of `offset`."""
+        if self.is_free:
+            return origin + offset
+        odds = origin * jnp.exp(offset)
+        if self.high is None:
+            return self.low + odds  # type: ignore[operator]
+        if self.low is None:
+            return self.high - 1 / odds
+        gap = (self.high - self.low) / (1 + jnp.maximum(odds, 1 / odds))  # to the nearer end
+        return jnp.where(odds < 1, self.low + gap, self.high - gap)
+
+    def log_slope(self, x: Array) -> Array:
+        """The log of dx/dy."""
+        gaps = [jnp.log(jnp.abs(x - end)) for end in self if end is not None]
+        if self.low is not None and self.high is not None:
+            gaps.append(-jnp.log(self.high - self.low))
+        return sum(gaps, jnp.zeros_like(x))
+
+
+class Place(NamedTuple):
+    """Where some parameters lie: the flat number of their cell, and a coordinate for each."""
+
+    cell: Array
+    coordinates: tuple[Array, ...]
+
+
+class Table(Struct):
+    """Coefficients have an axis for the cell, and then one for the powers of each coordinate.
+
+    Attributes:
+        origins: for each cell of the parameters, what y is measured from.
+        coefficients: those of y, with a second axis for the cell of z and a last for its powers.
+        anchors: those of y at a quantile where the density is high.
+        heights: those of the normalised log-density of y there. It varies slowly even where the
+            normalising constant does not.
+    """
+
+    axes: tuple[Axis, ...]
+    z_axis: Axis
+    origins: Array
+    coefficients: Array
+    anchors: Array
+    heights: Array
+
+    def place(self, parameters: Sequence[Array]) -> Place:
+        """Finds parameters of one shape."""
+        cell, coordinates = jnp.zeros(parameters[0].shape, jnp.int32), []
+        for axis, value in zip(self.axes, parameters, strict=True):
+            own, coordinate = axis.find(value)
+            cell = cell * axis.centers.size + own
+            coordinates.append(coordinate)
+        return Place(cell, tuple(coordinates))
+
+    def offset(self, place: Place, z: Array) -> Array:
+        """y at z, less that of the cell's origin."""
+        cell, coordinate = self.z_axis.find(jnp.clip(z, -Z_END, Z_END))
+        rows = self.coefficients.reshape(-1, *self.coefficients.shape[2:])
+        cell += place.cell * self.z_axis.centers.size
+        return polynomial(rows, Place(cell, (*place.coordinates, coordinate)))
+
+
+def polynomial(coefficients: Array, place: Place) -> Array:
+    """Horner's rule in each coordinate, written out, so that it runs along the batch."""
+    sizes, flat = coefficients.shape[1:], coefficients.ravel()
+    cell, coordinates = keep(place)
+    first = cell * math.prod(sizes)
+    # Only the last two coordinates are written out. Any others get an array axis for their powers.
+    outer, inner = sizes[:-2], sizes[-2:]
+    starts = jnp.arange(math.prod(outer), dtype=jnp.int32) * math.prod(inner)
+    first = first.reshape((1,) * len(outer) + first.shape) + starts.reshape(
+        outer + (1,) * cell.ndim
+    )
+
+    def horner(terms: Sequence[Array] | Array, s: Array) -> Array:
+        s = s.reshape((1,) * (terms[0].ndim - s.ndim) + s.shape)
+        value = terms[-1]
+        for term in terms[-2::-1]:
+            value = value * s + term
+        return value
+
+    terms = [take(flat, first + i) for i in range(math.prod(inner))]
+    for size, s in zip(reversed(inner), reversed(coordinates), strict=False):
+        terms = [horner(terms[i : i + size], s) for i in range(0, len(terms), size)]
+    value = keep(terms[0])
+    for s in coordinates[: len(outer)]:
+        value = horner(list(value), s)
+    return value
+
+
+def logit(p: Array, is_upper: Array) -> Array:
+    """z for the point with probability `p` below it, or above it where `is_upper`."""
+    return jnp.log(p / (1 - p)) * jnp.where(is_upper, -1, 1).astype(p.dtype)
