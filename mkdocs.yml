@@ -55,6 +55,7 @@ nav:
   - gallery.md
   - methods.md
   - Guides:
+      - hierarchical.md
       - failures.md
       - gradients.md
       - certified.md

@@ -16,6 +16,7 @@ from benchmarks import harness
 SUITES = (
     "rejection",
     "line",
+    "families",
     "discrete",
     "counts",
     "estimators",
@@ -23,6 +24,7 @@ SUITES = (
     "chains",
     "certified",
     "posteriors",
+    "groups",
     "modes",
     "waiting",
     "scaling",

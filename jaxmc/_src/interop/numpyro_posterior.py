@@ -25,6 +25,7 @@ from jaxmc._src.interop.numpyro_model import (
     split_supports,
 )
 from jaxmc._src.posteriors.front_door import DEFAULT_TOLERANCE, Reshaped, from_logdensity
+from jaxmc._src.posteriors.hierarchical.sampler import Hierarchical
 from jaxmc._src.samplers.rejection.rejection import Rejection
 from jaxmc._src.tracing.capture import Function
 
@@ -66,7 +67,7 @@ def _check_rounding(sampler: Sampler, is_rounded: Function, tolerance: float) ->
     def check(problem: tuple[Sampler, Function], _: None) -> Outcome:
         sampler, is_rounded = problem
         limit = sampler.float_type.type(tolerance)
-        if isinstance(sampler, Rejection):
+        if isinstance(sampler, Rejection | Hierarchical):
             drawn = sampler._weighed_block()
             return _rounding_loss(is_rounded, drawn.x, drawn.log_p, drawn.log_q, limit)
         evenly = jnp.zeros(_NUM_PROBES, sampler.float_type)

@@ -8,6 +8,7 @@ that it does not know makes all its results depend on all its inputs.
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,7 +49,7 @@ def follow_marks(fn: Function, marks: Sequence[Array]) -> PyTree:
     """
     program, dtype = fn.program, fn.program.types[fn.program.arguments[-1]].dtype
     inputs = zip(program.constants + program.numbers, fn.inputs(*fn.arguments), strict=False)
-    data = program.literals | dict(inputs)
+    data: dict[int, Any] = program.literals | dict(inputs)
     marked = dict(zip(program.arguments[-len(marks) :], marks, strict=True))
 
     def marks_of(slot: int) -> Array:

@@ -100,11 +100,18 @@ def update(climb: Climb, trial: Trial, value: Array, gradient: Array) -> Climb:
     secant = (row * direction).sum()
     curvature = jnp.maximum(secant, -gain / length**2)  # a straight slope has a width too
     curvature = jnp.where(value > -jnp.inf, curvature, _NEARLY_RIGHT)
-    has_failed = ~is_probing & ~(gain > 0)
+    was_cut_short = ~is_probing & (length < newton_length)
+    # A step that its reach kept too short to change the value has shown nothing.
+    rounding = 8 * jnp.finfo(dtype).eps * jnp.abs(climb.value)
+    is_blind = (
+        was_cut_short & ~is_first & (jnp.maximum(length * newton_length, jnp.abs(gain)) < rounding)
+    )
+    has_failed = ~is_probing & ~(gain > 0) & ~is_blind
     curvature = jnp.maximum(curvature, jnp.where(has_failed, 4, 0))  # at least halve its axis
     stretch = jnp.clip(curvature**-0.5, _LEAST_STRETCH, _MOST_STRETCH)
     shear = row / secant - direction
     is_trusted = (value > -jnp.inf) & (secant > 0) & (_norm(shear) < _MOST_SHEAR)
+    is_trusted &= secant * length > 64 * jnp.finfo(dtype).eps * newton_length  # else it is rounding
     # Far down an exponential wall, the gradient says nothing about the shape up here.
     is_trusted &= (gain > 0) | (secant * length**2 < 4 * (length * newton_length - gain) + 1)
     change = (stretch - 1) * direction - jnp.where(is_trusted, shear, 0)
@@ -114,14 +121,16 @@ def update(climb: Climb, trial: Trial, value: Array, gradient: Array) -> Climb:
     is_settled = (curvature < _NEARLY_RIGHT) | (climb.num_tries >= _MOST_TRIES)
     is_settled &= curvature > 1 / _NEARLY_RIGHT
     is_probe = is_probing & ~is_progress & ~is_first
-    was_cut_short = ~is_probing & (length < newton_length)
     reach_factor = jnp.where(has_failed, 1 / _REACH_GROWTH, _REACH_GROWTH).astype(dtype)
     # A step that only corrects a far too long axis is no stall.
-    is_stall = curvature < _NEARLY_RIGHT**2
+    is_stall = (curvature < _NEARLY_RIGHT**2) & ~is_blind
+    # A probe that gains has shown that steps of its size are safe, whatever the units were.
+    reach = climb.reach * jnp.where(was_cut_short, reach_factor, 1)
+    reach = jnp.where(is_probing & is_progress, jnp.maximum(reach, jnp.abs(axis)), reach)
     return Climb(
         *select(gain > 0, (x, value, gradient), (climb.x, climb.value, climb.gradient)),
-        axes=jnp.where(is_first, climb.axes, axes),
-        reach=climb.reach * jnp.where(was_cut_short, reach_factor, 1),
+        axes=jnp.where(is_first | is_blind, climb.axes, axes),
+        reach=reach,
         num_stalls=jnp.where(is_progress, 0, climb.num_stalls + is_stall),
         num_probes=jnp.where(is_probe, climb.num_probes + is_settled, 0),
         num_tries=jnp.where(is_probe & ~is_settled, climb.num_tries + 1, 0),

@@ -87,5 +87,5 @@ def hierarchical(
         nothing = capture("zero", lambda _: target.dtype.type(0), starts[0])
         marginal = Laplace(nothing, *common, np.int32(1), separated.log_density)  # type: ignore[arg-type]
         outcome = Outcome.ok()
-    problem = jax.device_put((marginal, starts))
-    return compose_with_effects(*problem, outcome, settings, structure.names)
+    marginal, starts = jax.device_put((marginal, starts))
+    return compose_with_effects(marginal, given, starts, outcome, settings, structure.names)

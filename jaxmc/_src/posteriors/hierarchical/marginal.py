@@ -103,6 +103,7 @@ class Marginal(Target):
         return jax.vmap(self.assemble)(shared, effects)
 
     def at_block(self, x: Array, is_remote: Array | None, number: ArrayLike) -> Array:
+        is_remote = jnp.zeros(len(x), bool) if is_remote is None else is_remote
         return integrate_block(self, x, is_remote, number).log_value
 
 

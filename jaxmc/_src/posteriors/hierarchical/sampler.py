@@ -10,26 +10,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.backend.rehearsal import rehearse
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
-from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.gradients import gradient_only
+from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals
 from jaxmc._src.core.precision import NUM_PROBES, Noise, evenly_by_weight, vetted, with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import MissingMemberError, draw_from
+from jaxmc._src.core.sampler import Sampler, draw_from
+from jaxmc._src.core.target import TargetSampler
 from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, integrate_block
-from jaxmc._src.posteriors.ladder import Audited, Settings, first_passing, search_for_modes
+from jaxmc._src.posteriors.ladder import (
+    Audited,
+    Settings,
+    climb_ladder,
+    first_passing,
+    search_for_modes,
+)
 from jaxmc._src.proposals.modes import Modes
 from jaxmc._src.proposals.student import at_modes
 from jaxmc._src.samplers.rejection.clipping import Clipping, audit_budget
-from jaxmc._src.samplers.rejection.proposing import LearnedProposal
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, propose
 
@@ -40,44 +48,14 @@ _NUM_SCORED = 2**12  # draws, whose mean score is the gradient of the evidence
 _NEAR_AN_END = 50.0  # times the spacing of floats there
 
 
-class Hierarchical(ClippedRejection):
+class _SharedRejection(ClippedRejection):
     """Rejection on the shared parameters, which is what `proposal` and `log_bound` refer to."""
 
     marginal: Marginal
 
-    @property
-    def method(self) -> str:
-        return "hierarchical"
-
-    @property
-    def num_nodes(self) -> Array:
-        """The quadrature's nodes for each effect, or 1 for Laplace's approximation."""
-        return self.marginal.num_nodes
-
-    @property
-    def log_evidence(self) -> Estimate:
-        """The log of the density's integral, from the weights of the audit's proposals."""
-        value = self.clipping.log_mean_weight
-        if not is_eager():
-            x, _ = draw_from(lax.stop_gradient(self), Stream.fixed(), (_NUM_SCORED,))
-            value += gradient_only(self.target.score(x).mean())
-        return checked(
-            Estimate._of_log_integral(value, self.clipping.log_mean_stderr, self.outcome)
-        )
-
-    def log_envelope(self, x: PyTree) -> Array:
-        raise MissingMemberError(
-            "A hierarchical sampler has an envelope for its shared parameters alone. For one over "
-            "the whole point, build it with method='mixture' or method='adaptive'."
-        )
-
     def _weighed_block(self) -> Weighed:
         found, drawn = _pilot(self.marginal, self.proposal, np.int32(HELD_OUT))
         return drawn._replace(x=_points(self.marginal, drawn.x, found), log_p=found.log_value)
-
-    @property
-    def _few_draws(self) -> int:
-        return 0
 
     @property
     def _width(self) -> int:
@@ -93,14 +71,65 @@ class Hierarchical(ClippedRejection):
         return Proposals(x, verdict, size, info._outcome), found.log_value - envelope
 
 
+class Hierarchical(TargetSampler):
+    """The sampler of the method "hierarchical"."""
+
+    rejection: _SharedRejection
+    given: list[PyTree]
+    settings: Settings = static()
+    method = "hierarchical"
+
+    @property
+    def total_variation(self) -> Array:
+        """An upper estimate of the draws' distance from the target, the quadrature included."""
+        return self.rejection.total_variation
+
+    @property
+    def acceptance_rate(self) -> Array:
+        """The share of the proposals for the shared parameters that are accepted."""
+        return self.rejection.acceptance_rate
+
+    @property
+    def num_nodes(self) -> Array:
+        """The quadrature's nodes for each effect, or 1 for Laplace's approximation."""
+        return self.rejection.marginal.num_nodes
+
+    @property
+    def log_evidence(self) -> Estimate:
+        """The log of the density's integral, from the weights of the audit's proposals."""
+        audit = self.rejection.clipping
+        value = audit.log_mean_weight
+        if not is_eager():
+            x, _ = draw_from(lax.stop_gradient(self), Stream.fixed(), (_NUM_SCORED,))
+            value += gradient_only(self.target.score(x).mean())
+        return checked(Estimate._of_log_integral(value, audit.log_mean_stderr, self.outcome))
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        return self.rejection._replace(outcome=self.outcome).draw(stream, shape)
+
+    def __getattr__(self, name: str) -> Any:
+        """An envelope over the whole point, which the ladder's samplers have, is fitted on demand."""
+        if name not in ("proposal", "log_bound", "log_envelope", "log_squeeze"):
+            return object.__getattribute__(self, name)
+        whole = vars(self).get("_whole")
+        if whole is None:
+            whole = climb_ladder(self.target, self.given, self.settings._replace(method=None), None)
+            self._set(_whole=whole if is_eager() else None)
+        return getattr(whole, name)
+
+    def _weighed_block(self) -> Weighed:
+        return self.rejection._weighed_block()
+
+    def _highlights(self) -> dict[str, Any]:
+        return self.rejection._highlights() | {"method": self.method}
+
+
 @compiled(is_hasty=True)
 def _points(marginal: Marginal, shared: Array, found: Integrated) -> PyTree:
     return marginal.points(shared, found.effects)
 
 
-def _pilot(
-    marginal: Marginal, proposal: LearnedProposal, number: Any
-) -> tuple[Integrated, Weighed]:
+def _pilot(marginal: Marginal, proposal: Sampler, number: Any) -> tuple[Integrated, Weighed]:
     """A block of proposals, with the programs that the ladder has compiled anyway."""
     drawn, is_remote = propose(proposal, number, marginal.block_size)
     return integrate_block(marginal, drawn.x, is_remote, number), drawn
@@ -145,7 +174,7 @@ def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integr
 
 
 @compiled("names", is_hasty=True)
-def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: Array, names: str) -> Modes:
+def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: ArrayLike, names: str) -> Modes:
     """Fails at once if the audit would, which allows no weight above `most_weight` means."""
     message = (
         f"the effects {names} could not be integrated out: the estimate's relative variance is "
@@ -242,15 +271,22 @@ def _build_in_lanes(problem: PyTree, settings: Settings, names: str) -> tuple[Ma
 
 
 def compose_with_effects(
-    marginal: Marginal, given: list[Array], outcome: Outcome, settings: Settings, names: str
+    marginal: Marginal,
+    given: list[PyTree],
+    starts: list[Array],
+    outcome: Outcome,
+    settings: Settings,
+    names: str,
 ) -> Hierarchical:
-    """The sampler. `given` are starts for the shared parameters, and `names` names the effects."""
-    problem = lax.stop_gradient((marginal, given, outcome))
+    """The sampler. `starts` are the `given` points' shared parameters, and `names` the effects'."""
+    problem = lax.stop_gradient((marginal, starts, outcome))
     if is_eager():
         quiet = settings._replace(progress=False)
         rehearse(lambda: _build(*problem, quiet, names), problem, (settings.method, names))
         tuned, rung = _build(*problem, settings, names)
     else:
         tuned, rung = _build_in_lanes(problem, settings, names)
-    plain = clipped(marginal.joint, *rung[:2], settings.tolerance, settings.max_trials, None)
-    return vetted(Hierarchical(**vars(plain), marginal=tuned), rung.noise)
+    plain = clipped(tuned.joint, *rung[:2], settings.tolerance, settings.max_trials, None)
+    rejection = _SharedRejection(**vars(plain), marginal=tuned)
+    sampler = Hierarchical(plain.outcome, marginal.joint, rejection, given, settings)
+    return vetted(sampler, rung.noise)

@@ -21,7 +21,7 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.samplers.family import members
 from jaxmc._src.samplers.family.grid import Z_CHECKS, Grid, interpolation, lobatto
 from jaxmc._src.samplers.family.members import Densities, Quantiles
-from jaxmc._src.samplers.family.table import Z_DEGREE, Table
+from jaxmc._src.samplers.family.table import Z_DEGREE, Polynomials, Table
 
 T = TypeVar("T")
 AnyArray = Any  # NumPy's or JAX's
@@ -88,13 +88,14 @@ class Fit(NamedTuple):
             return values.astype(dtype)
 
         in_z = _along(interpolation(Z_DEGREE), self.y - shifts[..., None, None], rank + 2)
+        offsets = xp.moveaxis(to_powers(in_z), -2, 1)
         return Table(
             tuple(cells.axis(dtype) for cells in grid.axes),
             grid.z.axis(dtype),
             origins,
-            xp.moveaxis(to_powers(in_z), -2, 1),
-            to_powers(self.anchors - shifts),
-            to_powers(self.heights),
+            Polynomials.of(offsets.reshape(-1, *offsets.shape[2:])),
+            Polynomials.of(to_powers(self.anchors - shifts)),
+            Polynomials.of(to_powers(self.heights)),
         )
 
 
@@ -212,7 +213,10 @@ class Round(NamedTuple):
 
 
 def one_round(
-    densities: Densities, grid: Grid, tolerance: float, advance: Callable[[int], None] = id
+    densities: Densities,
+    grid: Grid,
+    tolerance: float,
+    advance: Callable[[int], None] = lambda _: None,
 ) -> Round:
     """Inverts the members at the nodes, and checks the table against those between them."""
     nodes = _measure_all(densities, grid, tolerance, grid.nodes, None, advance)
@@ -274,7 +278,7 @@ def refine(densities: Densities, grid: Grid, tolerance: float, progress: bool) -
             last = one_round(densities, grid, tolerance, advance)
             grid = _finer(last, tolerance)
             is_too_large = grid.size > MOST_COEFFICIENTS or len(grid.nodes) > MOST_MEMBERS
-            if is_too_large or grid.z.count >= 2**15 or grid.size == last.grid.size:
+            if is_too_large or grid.size == last.grid.size:
                 break
     if not last.u_error <= tolerance + 4 * last.floor:
         errors = np.nan_to_num(last.checks.of_table, nan=np.inf).max((1, 2))
@@ -293,8 +297,10 @@ def with_derivatives(table: Table, last: Round, densities: Densities, tolerance:
     """The table, with its derivatives in what the functions close over. It is linear in members."""
     grid, dtype = last.grid, densities.dtype
     nodes, z = grid.nodes.astype(dtype), grid.z.nodes.astype(dtype)
-    found = members.differentiable_quantiles(densities, nodes, dtype.type(tolerance), z)
-    fit = Fit.of(grid, *map(gradient_only, found), last.fit.anchor)
+    y, log_density = members.differentiable_quantiles(densities, nodes, dtype.type(tolerance), z)
+    fit = Fit.of(grid, gradient_only(y), gradient_only(log_density), last.fit.anchor)
     change = fit.table(grid, True, dtype, np.zeros(len(fit.y), dtype))
-    names = ("coefficients", "anchors", "heights")
-    return table._replace(**{k: getattr(table, k) + getattr(change, k) for k in names})
+    sums = jax.tree.map(
+        jnp.add, *((own.offsets, own.anchors, own.heights) for own in (table, change))
+    )
+    return Table(table.axes, table.z_axis, table.origins, *sums)

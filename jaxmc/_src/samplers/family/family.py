@@ -1,5 +1,6 @@
 """A family of densities on the line, tabulated once and then drawn from like a named law."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend import control
+from jaxmc._src.backend.chunks import in_blocks
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.arguments import (
@@ -23,17 +25,19 @@ from jaxmc._src.base.arguments import (
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, Struct, brief
-from jaxmc._src.base.trees import take
+from jaxmc._src.base.trees import size_of, take
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info, report, status_name
 from jaxmc._src.core.precision import vetted, with_float64
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.retry import per_element
 from jaxmc._src.core.sampler import Gradients, Sampler
 from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.samplers.family.build import one_round, refine, with_derivatives
 from jaxmc._src.samplers.family.grid import Grid
 from jaxmc._src.samplers.family.members import Densities
-from jaxmc._src.samplers.family.table import Z_END, Ends, Place, Table, logit, polynomial
+from jaxmc._src.samplers.family.table import Z_END, Ends, Place, Table, logit
+from jaxmc._src.tracing.evaluation import quickly
 
 DEFAULT_TOLERANCE = 1e-5  # in u: ten billion draws could only just show it
 _MOST_PARAMETERS = 3  # the table, and the work of a draw, grow sixfold with each
@@ -80,7 +84,7 @@ class Family(Struct):
         return checked(Member(self, arrays))
 
     def _shown(self) -> dict[str, Any]:
-        size, status = self.table.coefficients.size, status_name(self.status)
+        size, status = size_of(self.table.offsets), status_name(self.status)
         return {"u_error": self.u_error, "table_size": size, "status": status}
 
 
@@ -143,9 +147,17 @@ class Member(Sampler):
         return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), found)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        p, is_upper = stream.draw(shape + self.batch_shape).tail(self.float_type)
-        low, high = (jnp.broadcast_to(end, p.shape) for end in self.support)
-        return keep_inside(self._at(keep(logit(p, is_upper))), low, high), report(shape)
+        whole = shape + self.batch_shape
+        densities, parameters = self.family.densities, per_element(self.parameters, whole)
+
+        def draw_at(index: Array) -> Array:
+            own = self._replace(parameters=keep(parameters(index)))
+            z = keep(quickly(logit, *stream.at(index).tail(self.float_type)))
+            return keep_inside(own._at(z), *densities.range(own._stacked(own.batch_shape)))
+
+        if 0 in whole:
+            return jnp.zeros(whole, self.float_type), report(shape)
+        return in_blocks(draw_at, math.prod(whole), self.float_type).reshape(whole), report(shape)
 
     def _at(self, z: Array) -> Array:
         place, ends, origin = self._look_up(z.shape)
@@ -197,9 +209,9 @@ class Member(Sampler):
         x, is_below, is_above = self._interior(x)
         fn, table = self.family.densities.logdensity, self.family.table
         place, ends, origin = self._look_up(self.batch_shape)
-        anchor = ends.point(polynomial(table.anchors, place), origin)
+        anchor = ends.point(table.anchors(place), origin)
         at_anchor = fn.map((anchor, self._stacked(self.batch_shape)))
-        log_normalizer = at_anchor + ends.log_slope(anchor) - polynomial(table.heights, place)
+        log_normalizer = at_anchor + ends.log_slope(anchor) - table.heights(place)
         value = fn.map((x, self._stacked(x.shape))) - jnp.broadcast_to(log_normalizer, x.shape)
         return jnp.where(is_below | is_above, -jnp.inf, value)
 

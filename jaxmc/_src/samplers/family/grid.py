@@ -83,9 +83,9 @@ class Cells(NamedTuple):
         widths = np.diff(self.edges)
         guide = np.repeat(np.arange(self.count), (widths / widths.min()).astype(int))
         span = np.log(self.high / self.low) if self.is_log else self.high - self.low
-        arrays = self.at(np.zeros(1))[:, 0], 2 / (span * widths), self.low, self.high
+        arrays = self.at(np.zeros(1))[guide, 0], 2 / (span * widths[guide]), self.low, self.high
         as_floats = functools.partial(np.asarray, dtype=dtype)
-        return Axis(guide.astype(np.int16), *map(as_floats, arrays), self.is_log)  # type: ignore[call-arg,arg-type]
+        return Axis(guide.astype(np.int32), *map(as_floats, arrays), self.count, self.is_log)  # type: ignore[call-arg,arg-type]
 
 
 class Grid(NamedTuple):

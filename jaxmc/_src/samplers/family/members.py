@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome, Status, fail_if
@@ -58,9 +59,15 @@ class Densities(Struct):
         """The float type."""
         return self.logdensity.result.dtype
 
+    def range(self, parameters: Array) -> tuple[Array, Array]:
+        """The support, for parameters along a last axis. If it is fixed, its ends are scalars."""
+        if self.support.is_constant:
+            return self.support(jnp.zeros(parameters.shape[-1], parameters.dtype))
+        return self.support.map(parameters)
+
     def ends(self, parameters: Array) -> Ends:
-        """The finite ends of the support, for parameters along a last axis."""
-        pairs = zip(self.support.map(parameters), self.is_bounded, strict=True)
+        """Those ends of `range` that are finite."""
+        pairs = zip(self.range(parameters), self.is_bounded, strict=True)
         return Ends(*(end if is_finite else None for end, is_finite in pairs))
 
     def member(self, parameters: Array) -> Target:
@@ -85,7 +92,7 @@ def _invert(densities: Densities, parameters: Array, tolerance: Array) -> Invers
 
 
 @compiled(is_brief=True)
-def invert(densities: Densities, parameters: Array, tolerance: Array) -> Inversion:
+def invert(densities: Densities, parameters: ArrayLike, tolerance: Array) -> Inversion:
     """The members for rows of parameters, as one sampler whose leaves have a row for each."""
     return lax.map(lambda row: _invert(densities, row, tolerance), parameters)
 
@@ -157,16 +164,19 @@ def u_errors(densities: Densities, laws: Inversion, z: Array, y: Array) -> Array
 
 @compiled()
 def differentiable_quantiles(
-    densities: Densities, parameters: Array, tolerance: Array, z: Array
+    densities: Densities, parameters: ArrayLike, tolerance: Array, z: ArrayLike
 ) -> tuple[Array, Array]:
     """`y` and `log_density` of `quantiles`, for their derivatives in the user's functions alone."""
+
+    levels = jnp.asarray(z)
 
     @jax.checkpoint
     def of_one(row: tuple[Array, Inversion]) -> tuple[Array, Array]:
         target, law = densities.member(row[0]), row[1]
         # Nor has a quantile any derivative within the last few floats before an end.
-        least = jnp.maximum(_LEAST_MOVED, 100 * jnp.where(z > 0, *law.panels.end_mass[::-1]))
-        x = law._look_up(jnp.maximum(jax.nn.sigmoid(-jnp.abs(z)), least), z > 0)
+        beyond = law.panels.end_mass
+        least = jnp.maximum(_LEAST_MOVED, 100 * jnp.where(levels > 0, beyond[1], beyond[0]))
+        x = law._look_up(jnp.maximum(jax.nn.sigmoid(-jnp.abs(levels)), least), levels > 0)
         x = implicit.quantile_gradient(x, target, law.panels)
         ends = _own_ends(densities, law._replace(target=target))
         log_normalizer = implicit.log_normalizer(target, law.panels)

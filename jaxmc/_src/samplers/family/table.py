@@ -6,15 +6,16 @@ tails are nearly straight lines. Every cell measures both y and the parameters f
 so that float32 loses no digits to a large logarithm.
 """
 
-import math
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend.fusion import keep
-from jaxmc._src.base.struct import Struct, static
+from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import take
 
 Z_DEGREE = 3
@@ -26,7 +27,7 @@ class Axis(Struct):
 
     Attributes:
         guide: the cell that holds each of many equal steps (Chen and Asau 1974).
-        centers, slopes: for each cell, the map to a coordinate that runs from -1 to 1 across it.
+        centers, slopes: for each step, the map to a coordinate that runs from -1 to 1 in its cell.
         low, high: the ends of the axis.
         is_log: whether steps and coordinates are those of the logarithm.
     """
@@ -36,14 +37,16 @@ class Axis(Struct):
     slopes: Array
     low: Array
     high: Array
+    num_cells: int = static()
     is_log: bool = static()
 
     def find(self, value: Array) -> tuple[Array, Array]:
         """The cell of each value, and the coordinate in it."""
-        share = self._offset(value, self.low) / self._offset(self.high, self.low)
-        step = jnp.clip((share * self.guide.size).astype(jnp.int32), 0, self.guide.size - 1)
-        cell = take(self.guide, keep(step)).astype(jnp.int32)
-        center, slope = keep(take((self.centers, self.slopes), cell))
+        steps = self._offset(value, self.low) * (
+            self.guide.size / self._offset(self.high, self.low)
+        )
+        step = keep(jnp.clip(steps.astype(jnp.int32), 0, self.guide.size - 1))
+        cell, center, slope = keep(take((self.guide, self.centers, self.slopes), step))
         return cell, self._offset(value, center) * slope
 
     def _offset(self, value: Array, origin: Array) -> Array:
@@ -97,67 +100,78 @@ class Place(NamedTuple):
     coordinates: tuple[Array, ...]
 
 
+class Polynomials(Struct):
+    """A polynomial in some coordinates for each cell.
+
+    `terms` is nested once for each of the last two coordinates, by its powers. Each of its arrays
+    has an axis for the powers of any other coordinate, and a last one for the cell. A CPU gathers
+    fastest from many arrays at one index.
+    """
+
+    terms: PyTree
+
+    @staticmethod
+    def of(coefficients: Array) -> "Polynomials":
+        """From an array with an axis for the cell, and then one for each coordinate's powers."""
+        written_out = min(coefficients.ndim - 1, 2)
+        outer = range(1, coefficients.ndim - written_out)
+        array = coefficients.transpose(*range(outer.stop, coefficients.ndim), *outer, 0)
+        return Polynomials(list(array) if written_out == 1 else list(map(list, array)))
+
+    def __call__(self, place: Place) -> Array:
+        """Horner's rule in each coordinate."""
+        cell, coordinates = keep(place)
+        num_outer = jax.tree.leaves(self.terms)[0].ndim - 1
+
+        def horner(terms: Sequence[Array], s: Array) -> Array:
+            s = s.reshape((1,) * (terms[0].ndim - s.ndim) + s.shape)
+            return functools.reduce(lambda value, term: value * s + term, reversed(terms))
+
+        def evaluate(terms: PyTree, rest: tuple[Array, ...]) -> Array:
+            if not rest:
+                return terms.at[..., cell].get(
+                    mode="promise_in_bounds", wrap_negative_indices=False
+                )
+            return horner([evaluate(term, rest[1:]) for term in terms], rest[0])
+
+        value = keep(evaluate(self.terms, coordinates[num_outer:]))
+        for s in coordinates[:num_outer]:
+            value = horner(list(value), s)
+        return value
+
+
 class Table(Struct):
-    """Coefficients have an axis for the cell, and then one for the powers of each coordinate.
+    """The polynomials of a family, and the axes that their cells lie along.
 
     Attributes:
         origins: for each cell of the parameters, what y is measured from.
-        coefficients: those of y, with a second axis for the cell of z and a last for its powers.
-        anchors: those of y at a quantile where the density is high.
-        heights: those of the normalised log-density of y there. It varies slowly even where the
+        offsets: y less that, in the parameters and z.
+        anchors: the same at one quantile, where the density is high.
+        heights: the normalised log-density of y there. It varies slowly even where the
             normalising constant does not.
     """
 
     axes: tuple[Axis, ...]
     z_axis: Axis
     origins: Array
-    coefficients: Array
-    anchors: Array
-    heights: Array
+    offsets: Polynomials
+    anchors: Polynomials
+    heights: Polynomials
 
     def place(self, parameters: Sequence[Array]) -> Place:
         """Finds parameters of one shape."""
         cell, coordinates = jnp.zeros(parameters[0].shape, jnp.int32), []
         for axis, value in zip(self.axes, parameters, strict=True):
             own, coordinate = axis.find(value)
-            cell = cell * axis.centers.size + own
+            cell = cell * axis.num_cells + own
             coordinates.append(coordinate)
         return Place(cell, tuple(coordinates))
 
     def offset(self, place: Place, z: Array) -> Array:
         """y at z, less that of the cell's origin."""
         cell, coordinate = self.z_axis.find(jnp.clip(z, -Z_END, Z_END))
-        rows = self.coefficients.reshape(-1, *self.coefficients.shape[2:])
-        cell += place.cell * self.z_axis.centers.size
-        return polynomial(rows, Place(cell, (*place.coordinates, coordinate)))
-
-
-def polynomial(coefficients: Array, place: Place) -> Array:
-    """Horner's rule in each coordinate, written out, so that it runs along the batch."""
-    sizes, flat = coefficients.shape[1:], coefficients.ravel()
-    cell, coordinates = keep(place)
-    first = cell * math.prod(sizes)
-    # Only the last two coordinates are written out. Any others get an array axis for their powers.
-    outer, inner = sizes[:-2], sizes[-2:]
-    starts = jnp.arange(math.prod(outer), dtype=jnp.int32) * math.prod(inner)
-    first = first.reshape((1,) * len(outer) + first.shape) + starts.reshape(
-        outer + (1,) * cell.ndim
-    )
-
-    def horner(terms: Sequence[Array] | Array, s: Array) -> Array:
-        s = s.reshape((1,) * (terms[0].ndim - s.ndim) + s.shape)
-        value = terms[-1]
-        for term in terms[-2::-1]:
-            value = value * s + term
-        return value
-
-    terms = [take(flat, first + i) for i in range(math.prod(inner))]
-    for size, s in zip(reversed(inner), reversed(coordinates), strict=False):
-        terms = [horner(terms[i : i + size], s) for i in range(0, len(terms), size)]
-    value = keep(terms[0])
-    for s in coordinates[: len(outer)]:
-        value = horner(list(value), s)
-    return value
+        cell += place.cell * self.z_axis.num_cells
+        return self.offsets(Place(cell, (*place.coordinates, coordinate)))
 
 
 def logit(p: Array, is_upper: Array) -> Array:
