@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.status import Outcome, is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.target import Target
 from jaxmc._src.posteriors.hierarchical.groups import Grouped, Separated, by_group, separate
@@ -87,5 +87,6 @@ def hierarchical(
         nothing = capture("zero", lambda _: target.dtype.type(0), starts[0])
         marginal = Laplace(nothing, *common, np.int32(1), separated.log_density)  # type: ignore[arg-type]
         outcome = Outcome.ok()
-    marginal, starts = jax.device_put((marginal, starts))
+    if is_eager():  # once, and not in every call that takes them
+        marginal, starts = jax.device_put((marginal, starts))
     return compose_with_effects(marginal, given, starts, outcome, settings, structure.names)

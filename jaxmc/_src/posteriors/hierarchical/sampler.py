@@ -108,7 +108,7 @@ class Hierarchical(TargetSampler):
         return self.rejection._replace(outcome=self.outcome).draw(stream, shape)
 
     def __getattr__(self, name: str) -> Any:
-        """An envelope over the whole point, which the ladder's samplers have, is fitted on demand."""
+        """An envelope over the whole point, as the ladder's samplers have, is fitted on demand."""
         if name not in ("proposal", "log_bound", "log_envelope", "log_squeeze"):
             return object.__getattribute__(self, name)
         whole = vars(self).get("_whole")
