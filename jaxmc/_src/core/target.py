@@ -134,6 +134,11 @@ class Target(Struct):
         return 2**14 if self.cost < 2**8 or 16 < self.size < 2**8 else 2**12
 
     @property
+    def most_draws(self) -> float:
+        """A limit on a search or an audit, for a target far dearer than its `width` suggests."""
+        return np.inf
+
+    @property
     def has_open_loop(self) -> bool:
         """Whether its time depends on the point, as an adaptive solver's does."""
         return self.fn.has_open_loop

@@ -12,7 +12,7 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target
 from jaxmc._src.posteriors.hierarchical.choice import Structure, find_structure, hierarchical
 from jaxmc._src.posteriors.hierarchical.laplace import MOST_COUPLED
-from jaxmc._src.posteriors.hierarchical.partitions import MOST_SHARED
+from jaxmc._src.posteriors.hierarchical.partitions import FEWEST_GROUPS, MOST_SHARED
 from jaxmc._src.posteriors.ladder import Settings, climb_ladder
 from jaxmc._src.proposals.tempering import MOST_TEMPERED
 from jaxmc._src.tracing.capture import Function
@@ -31,8 +31,12 @@ def _route(target: Target, structure: Structure | None) -> list[str | None]:
     if structure.grouped:
         if not has_shared and target.size <= MOST_SHARED:
             return [None, "hierarchical"]
-        rest = [_AS_COUPLED] * (structure.as_coupled is not None)
-        return ["hierarchical", *rest, *[None] * (target.size <= MOST_TEMPERED)]
+        route: list[str | None] = ["hierarchical"]
+        if structure.as_coupled and is_eager():
+            # A few effects that the code singles out would form a funnel with their own scale.
+            num_more = structure.partition.shared.size - structure.as_coupled.partition.shared.size
+            route.insert(int(num_more >= FEWEST_GROUPS), _AS_COUPLED)
+        return [*route, *[None] * (target.size <= MOST_TEMPERED)]
     if not (has_shared and structure.is_within_reach and is_eager()):
         return [None]
     if target.size <= _SLOW_TO_TEMPER:
@@ -50,7 +54,7 @@ def _first_success(
         except SamplingError as error:
             if (
                 error.status != Status.TOLERANCE_NOT_MET
-                and route[0] != "hierarchical"
+                and route[0] in (None, "mixture")
                 and not errors
             ):
                 raise
@@ -58,10 +62,10 @@ def _first_success(
     failure = errors[route[0]]
     if failure.status != Status.TOLERANCE_NOT_MET:
         raise errors[route[-1]]  # the ladder, if it was tried, points at the fault in the density
-    if structure is None or structure.grouped:
+    if structure is None or (structure.grouped and route[0] != _AS_COUPLED):
         raise failure
     message = (
-        f"the entries of {structure.names} are coupled, so they cannot be integrated out group by "
+        f"the entries of {structure.names} are coupled, so they cannot all be integrated out group by "
         f"group, and no proposal for all of them at once passed. {_USE_NUTS} The first that was "
         f"tried failed because {failure.args[1]}"
     )

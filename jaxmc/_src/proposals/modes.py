@@ -304,6 +304,7 @@ def _plan(
     is_complete = ~has_news & ~is_hard
     has_room = (modes.num_found < modes.heights.size) | (modes.heights.size == 1)
     is_running = ~is_complete & outcome.is_ok & has_room & (search.num_rounds < _MOST_ROUNDS)
+    is_running &= search.last_block < density.target.most_draws / density.target.block_size / 4
     num_blocks = jnp.round(budget * jnp.where(is_hard, _HARDER, 1)).astype(jnp.int32)
     num_blocks = jnp.maximum(num_blocks, modes.num_found)  # every mode sends out some
     blank = starts._replace(y=jnp.full_like(starts.y, jnp.nan))

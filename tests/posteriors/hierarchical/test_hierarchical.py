@@ -159,7 +159,6 @@ def test_effects_too_narrow_for_floats_are_named():
         jaxmc.from_logdensity(shifted, POSITIVE_TAU, initial=initial, groups="theta")
 
 
-@pytest.mark.every_jax
 def test_lanes_with_traced_indices_and_the_gradient_of_the_evidence(key):
     y, s = SCHOOLS
     orders = np.stack([np.random.default_rng(i).permutation(8) for i in range(3)])

@@ -21,6 +21,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.posteriors.hierarchical.groups import Effects
 from jaxmc._src.tracing.capture import Function
 
+_AUDIT_WORK = 2**36  # numbers computed before an audit gives up, in about twenty seconds
 _BLOCK_WORK = 2**28  # numbers computed for one block, in a few tenths of a second
 
 
@@ -73,6 +74,10 @@ class Marginal(Target):
     def block_size(self) -> int:
         fewest = 1 << (32 * self.size - 1).bit_length()  # to fit a covariance
         return min(max(_BLOCK_WORK >> self.cost.bit_length(), fewest, 2**8), 2**12)
+
+    @property
+    def most_draws(self) -> float:
+        return min(max(_AUDIT_WORK / self.cost, 2**16), 2**20)
 
     @property
     def has_open_loop(self) -> bool:

@@ -268,6 +268,7 @@ def audit_budget(
 ) -> float:
     """The number of draws after which an audit gives up."""
     cost = 4 * target.width + width_of(proposal) + 1024
+    most_draws = min(most_draws, target.most_draws)
     return float(np.clip(_WORK / cost, 2**16, most_draws) * np.clip(1e-3 / tolerance, 1, 16))
 
 
