@@ -65,8 +65,8 @@ def _first_success(
     if structure is None or (structure.grouped and route[0] != _AS_COUPLED):
         raise failure
     message = (
-        f"the entries of {structure.names} are coupled, so they cannot all be integrated out group by "
-        f"group, and no proposal for all of them at once passed. {_USE_NUTS} The first that was "
+        f"the entries of {structure.names} are coupled, so they cannot all be integrated out group "
+        f"by group, and no proposal for all of them at once passed. {_USE_NUTS} The first that was "
         f"tried failed because {failure.args[1]}"
     )
     raise SamplingError(failure.status, message) from None

@@ -172,7 +172,8 @@ def test_lanes_with_traced_indices_and_the_gradient_of_the_evidence(key):
             return models.hyperprior(p) + effects + rows.sum()
 
         sampler = schools(logdensity, method="hierarchical")
-        return sampler.log_evidence.value, (sampler.status, sampler.sample(key, 4000)["tau"])
+        draws = jax.lax.stop_gradient(sampler).sample(key, 4000)
+        return sampler.log_evidence.value, (sampler.status, draws["tau"])
 
     shifts = np.array([0, np.nan, 9])
     slopes, (statuses, tau) = jax.jit(jax.vmap(jax.grad(fit, has_aux=True)))(shifts, orders)
