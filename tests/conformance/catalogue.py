@@ -86,7 +86,6 @@ def gamma_family(has_x64):
 
 POSITIVE = (0, jnp.inf)
 CASES = {
-    "family": Case(lambda t: gamma_family(jax.enable_x64.value)(t), st.gamma),
     "Uniform": scalar(lambda t: jaxmc.Uniform(-1, t), lambda t: st.uniform(-1, t + 1)),
     "Exponential": scalar(jaxmc.Exponential, lambda t: st.expon(0, 1 / t)),
     "Normal": scalar(lambda t: jaxmc.Normal(1, t), lambda t: st.norm(1, t)),
@@ -222,6 +221,7 @@ CASES = {
         (2,),
     ),
     "sharded": Case(lambda t: jaxmc.sharded(jaxmc.Gamma(t)), st.gamma),
+    "family": Case(lambda t: gamma_family(jax.enable_x64.value)(t), st.gamma),
 }
 
 

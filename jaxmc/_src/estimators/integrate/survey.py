@@ -22,6 +22,7 @@ _NEGLIGIBLE = 1e-7  # a share of the mass, below float32's rounding of the integ
 _NARROW = 0.02  # of a finite axis. VEGAS finds a wider mass by itself, behind a linear map
 _STEEP = 1.5  # the least power k that is used. VEGAS copes with a milder pole or tail
 _STEEPEST = 12.0  # with more, a tenth of the points would lie beyond the range of float32
+_MOST_JUMP = 8.0  # sides that differ by more have a valley between them, where a jump is harmless
 _TAIL_SHARES = np.array([0.25, 0.2, 0.02])  # a side's median, and two quantiles a decade apart
 
 
@@ -156,6 +157,12 @@ def survey(
     # The map's median on each side is the mass's.
     median = distance[..., :1]
     scale = median / (2**power - 1) / jnp.where(has_end, left[..., :1], 1)
+    # A jump of its slope at the centre would put most of the variance in one hypercube, whose few
+    # points cannot measure it. So the side with the lower power gives way, if it need not go far.
+    slopes = power * scale * jnp.where(has_end, jnp.abs(ends - center[None]), 1)
+    ratio = slopes[::-1] / slopes
+    share = (1 + jnp.sign(power[::-1] - power)) / 2
+    scale *= jnp.where(jnp.abs(jnp.log(ratio)) < np.log(_MOST_JUMP), ratio**share, 1)
 
     is_found = jnp.all((scale > 0) & (scale < jnp.inf), axis=0) & (masses.sum(1) > 0)[:, None]
     is_wide = (median.sum(0) > _NARROW * width) & (power == 1).all(0)
