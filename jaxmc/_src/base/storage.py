@@ -87,6 +87,8 @@ def reduce(item: Any, fields: dict[str, Any]) -> tuple[Any, ...]:
 
 def register(cls: C) -> C:
     """Makes a class of the library known to `restore`."""
+    if _KINDS.get(_kind(cls.__name__), cls).__module__ != cls.__module__:
+        raise TypeError(f"Pickles know classes by name, and {cls.__name__} is taken. Rename it.")
     _KINDS[_kind(cls.__name__)] = cls
     return cls
 

@@ -10,7 +10,7 @@ from jaxmc._src.base.status import Outcome, is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.target import Target
 from jaxmc._src.posteriors.hierarchical.groups import Grouped, Separated, by_group, separate
-from jaxmc._src.posteriors.hierarchical.laplace import MOST_COUPLED, Laplace
+from jaxmc._src.posteriors.hierarchical.laplace import MOST_COUPLED, LaplaceMarginal
 from jaxmc._src.posteriors.hierarchical.marginal import Marginal
 from jaxmc._src.posteriors.hierarchical.partitions import (
     FEWEST_GROUPS,
@@ -85,7 +85,7 @@ def hierarchical(
         marginal = Quadrature(offset, *common, np.int32(FEWEST_NODES), sums)  # type: ignore[arg-type]
     else:
         nothing = capture("zero", lambda _: target.dtype.type(0), starts[0])
-        marginal = Laplace(nothing, *common, np.int32(1), separated.log_density)  # type: ignore[arg-type]
+        marginal = LaplaceMarginal(nothing, *common, np.int32(1), separated.log_density)  # type: ignore[arg-type]
         outcome = Outcome.ok()
     if is_eager():  # once, and not in every call that takes them
         marginal, starts = jax.device_put((marginal, starts))

@@ -45,7 +45,7 @@ class _Newton(NamedTuple):
     number: Array
 
 
-class Laplace(Marginal):
+class LaplaceMarginal(Marginal):
     """`log_density(shared, (effects,))` is the joint one, of a single vector of effects."""
 
     log_density: Function
@@ -142,11 +142,11 @@ class Laplace(Marginal):
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Laplace's approximation. One more Newton step carries the mode's own derivative."""
-        return lane_by_lane(lambda own, _: Laplace._approximation(*own), (self, x))
+        return lane_by_lane(lambda own, _: LaplaceMarginal._approximation(*own), (self, x))
 
     def integrate_chunk(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
         def estimate(*point: Array) -> Integrated:
-            return lane_by_lane(lambda own, _: Laplace._estimate(*own), (self, *point))
+            return lane_by_lane(lambda own, _: LaplaceMarginal._estimate(*own), (self, *point))
 
         z = stream.draw((len(shared), self.center[0].size)).normal(self.dtype)
         return jax.vmap(estimate)(shared, is_remote, z)
