@@ -109,3 +109,9 @@ def test_other_libraries_parameters_are_checked_under_a_trace(name):
     }[name]
     status = jax.vmap(lambda s: jaxmc.as_sampler(law(s)).status)(jnp.array([0.5, -1]))
     assert status.tolist() == [0, jaxmc.Status.INVALID_PARAMETER]
+
+
+def test_the_upper_quantile_of_a_table_s_own_tail_is_that_count():
+    """Here 1 - sf(10) rounds to just above the CDF at 10."""
+    law = jaxmc.discrete(lambda k: jax.scipy.stats.poisson.logpmf(k, 3.4924409), capacity=4096)
+    np.testing.assert_array_equal(law.isf(law.sf(np.arange(14))), np.arange(14))

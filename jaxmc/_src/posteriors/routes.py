@@ -106,8 +106,9 @@ def sample_posterior(
             )
         if method != "hierarchical" or structure is None:
             return climb_ladder(target, given, settings._replace(method=method), squeeze)
-        # A trace cannot go on to the whole ladder, so it tempers the shared parameters instead.
-        may_temper = None in route and not is_eager() and structure.partition.shared.size > 1
+        # A trace cannot go on to the whole ladder. Tempering would treble its compilation, so it
+        # is kept for a target that is no hierarchy at all, but some shape beside plain coordinates.
+        may_temper = None in route and not is_eager() and structure.is_a_product
         rung = None if may_temper else "mixture"
         return hierarchical(target, given, structure, settings._replace(method=rung))
 

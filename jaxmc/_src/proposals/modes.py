@@ -96,6 +96,15 @@ def default_scouts(target: Target) -> int:
     return int(np.clip(2**28 / cost**2, 1, 2**19))
 
 
+def check_starts(target: Target, given: list[PyTree]) -> Outcome:
+    """Fails unless the support has some volume, and holds the caller's points."""
+    x = jnp.stack([target.layout.ravel(point) for point in given])
+    is_outside = ~jnp.stack([target.contains(point) for point in given])
+    message = "initial or a hint lies on or outside the support's ends{at}. Start strictly inside."
+    outside = fail_if(is_outside, Status.INVALID_PARAMETER, message, point=x[is_outside.argmax()])
+    return target.outcome.then(outside)
+
+
 @compiled(is_hasty=True)
 def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
     layout, size, dtype = target.layout, target.size, target.dtype
@@ -114,16 +123,13 @@ def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
         jnp.concatenate([units, jnp.broadcast_to(units[:1], offsets.shape)]),
     )
 
-    is_outside = ~jnp.stack([target.contains(point) for point in given])
-    message = "initial or a hint lies on or outside the support's ends{at}. Start strictly inside."
-    outside = fail_if(is_outside, Status.INVALID_PARAMETER, message, point=x[is_outside.argmax()])
     capacity = max(min(_MOST_MODES, 2**18 // size**2), 1) + len(given) - 1
     modes = Modes(
         Ellipsoids.spheres(jnp.broadcast_to(y[:1], (capacity, size))),
         heights=jnp.full(capacity, -jnp.inf, dtype),
         num_found=jnp.int32(0),
         is_complete=jnp.asarray(False),
-        outcome=target.outcome.then(outside),
+        outcome=check_starts(target, given),
     )
     zero = jnp.int32(0)
     seen = _Sightings(starts, jnp.zeros(len(starts.y), dtype), zero)

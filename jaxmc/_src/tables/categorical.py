@@ -130,11 +130,12 @@ class Categorical(BuiltSampler):
         p, is_upper = jnp.broadcast_arrays(self._broadcast(p), is_upper)
         below, above, p = lax.stop_gradient((self._sums(False), self._sums(True), p))
         u = jnp.where(is_upper, 1 - p, jnp.maximum(p, jnp.finfo(p.dtype).tiny))
-        # Short of the far tail the CDF itself is searched, so that icdf(cdf(k)) is k.
+        # Short of the far tail either sum may pass, so that icdf(cdf(k)) and isf(sf(k)) are both k.
         is_far = is_upper & (p < 2**-10)
 
         def is_past(k: Array) -> Array:
-            return jnp.where(is_far, self._look_up(above, k) <= p, self._look_up(below, k) >= u)
+            by_upper_sum = is_upper & (self._look_up(above, k) <= p)
+            return by_upper_sum | (~is_far & (self._look_up(below, k) >= u))
 
         first = jnp.zeros(p.shape, jnp.int32)
         return first_where(is_past, first, first + self.support[1])

@@ -106,6 +106,15 @@ def test_the_groups_add_up_to_the_density_and_each_sees_only_its_own_effects(nam
     assert np.all(np.array(slopes) * (1 - np.eye(G)) == 0)
 
 
+def test_a_hierarchy_is_told_from_a_product():
+    def logdensity(x, is_scaled):
+        return -((x[1] - x[0] ** 2) ** 2) - jnp.sum((x[2:] * (x[0] if is_scaled else 1)) ** 2)
+
+    for is_scaled in (True, False):
+        structure = structure_of(lambda x, flag=is_scaled: logdensity(x, flag), np.zeros(G))[1]
+        assert structure.is_a_product != is_scaled
+
+
 def test_traced_indices_are_judged_by_their_values():
     def status(rows):
         logdensity = fit(lambda p: p["a"][rows[0]] + p["b"][rows[1]])
@@ -132,6 +141,11 @@ def test_a_traced_design_matrix_is_not_taken_for_groups():
 def test_mistakes_in_groups_are_named(groups, match):
     with pytest.raises(ValueError, match=match):
         jaxmc.from_logdensity(prior, initial=POINT, groups=groups)
+
+
+def test_effects_that_start_outside_their_support_are_named():
+    with fails_with("INVALID_PARAMETER", "outside the support"):
+        jaxmc.from_logdensity(prior, {"a": (0, None)}, initial=POINT, groups=["a", "b"])
 
 
 def test_a_field_that_is_out_of_reach_names_its_sites_and_nuts():

@@ -24,6 +24,7 @@ from jaxmc._src.posteriors.hierarchical.quadrature import FEWEST_NODES, Quadratu
 from jaxmc._src.posteriors.hierarchical.sampler import Hierarchical, compose_with_effects
 from jaxmc._src.posteriors.ladder import Settings
 from jaxmc._src.tracing.capture import capture
+from jaxmc._src.tracing.dependence import depending_on
 
 _MOST_GUESSES = 5  # each takes a few tenths of a second to check
 
@@ -39,6 +40,14 @@ class Structure(NamedTuple):
     separated: Separated | None = None
     grouped: Grouped | None = None
     as_coupled: "Structure | None" = None
+
+    @property
+    def is_a_product(self) -> bool:
+        """Whether there are several shared parameters, and no group depends on them."""
+        if self.grouped is None or self.partition.shared.size < 2:
+            return False
+        program = self.grouped.sums.terms.program
+        return depending_on(program, program.arguments[:1]).isdisjoint(program.results)
 
     @property
     def is_within_reach(self) -> bool:

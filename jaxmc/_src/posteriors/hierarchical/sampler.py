@@ -35,7 +35,7 @@ from jaxmc._src.posteriors.ladder import (
     first_passing,
     search_for_modes,
 )
-from jaxmc._src.proposals.modes import Modes
+from jaxmc._src.proposals.modes import Modes, check_starts
 from jaxmc._src.proposals.student import at_modes
 from jaxmc._src.samplers.rejection.clipping import Clipping, audit_budget
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
@@ -259,7 +259,7 @@ def _build(
 
 @compiled(is_hasty=True)
 def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[Modes, _Tuning]:
-    outcome = outcome.then(marginal.joint.outcome, modes.outcome)
+    outcome = outcome.then(modes.outcome)
     is_running = outcome.is_ok & (modes.num_found > 0)
     first = _Tuning(marginal, jnp.zeros((), marginal.dtype), jnp.int32(0), is_running)
     return modes._replace(outcome=outcome), first
@@ -268,6 +268,11 @@ def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[M
 @compiled("settings", "names")
 def _build_in_lanes(problem: PyTree, settings: Settings, names: str) -> tuple[Marginal, Audited]:
     return lane_by_lane(lambda own, _: _build(own[0], own[1], own[2], settings, names), problem)
+
+
+@compiled(is_hasty=True)
+def _check_starts(marginal: Marginal, given: list[PyTree], outcome: Outcome) -> Outcome:
+    return check_starts(marginal.joint, given).then(outcome)
 
 
 def compose_with_effects(
@@ -279,6 +284,7 @@ def compose_with_effects(
     names: str,
 ) -> Hierarchical:
     """The sampler. `starts` are the `given` points' shared parameters, and `names` the effects'."""
+    outcome = checked(_check_starts(marginal, given, outcome))
     problem = lax.stop_gradient((marginal, starts, outcome))
     if is_eager():
         quiet = settings._replace(progress=False)
