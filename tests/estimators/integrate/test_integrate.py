@@ -91,8 +91,9 @@ def test_a_tail_that_floats_cannot_follow_warns(key):
 def test_gradients_in_parameters_and_ends(key):
     def integral(rate, low, high):
         fn = lambda x: jnp.exp(-rate * x[0]) * x[1]
-        return jaxmc.integrate(key, fn, jnp.stack([low, 0]), jnp.stack([INF, high]), 20_000).value
+        return jaxmc.integrate(key, fn, jnp.stack([low, 0]), jnp.stack([INF, high]), 10**5).value
 
+    # The noisiest slope has a relative standard error of 3e-3 at a fifth of these evaluations.
     slopes = jax.jit(jax.grad(integral, (0, 1, 2)))(2.0, 0.0, 1.0)
     np.testing.assert_allclose(slopes, [-0.125, -0.5, 0.5], 5e-3)
     with pytest.raises(TypeError, match="jump"):
