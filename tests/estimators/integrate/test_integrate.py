@@ -74,8 +74,9 @@ def test_a_divergent_integral_fails(low, high, key):
 
 @pytest.mark.parametrize("fn", [lambda x: 1 / jnp.abs(x - 0.3 + 1e-9), lambda x: 0 * x])
 def test_a_pole_inside_or_nothing_at_all_warns(fn, key):
-    with pytest.warns(jaxmc.SamplingWarning):
-        jaxmc.integrate(key, fn, 0, 1, 10_000)
+    for num_samples in (10_000, 100_000):
+        with pytest.warns(jaxmc.SamplingWarning):
+            jaxmc.integrate(key, fn, 0, 1, num_samples)
 
 
 def test_a_nan_where_there_is_mass_still_fails(key):

@@ -232,6 +232,16 @@ def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
     return outcome, jnp.where(power < 0.99, rate / jnp.maximum(power, FLAT_POWER), 0).sum(1)
 
 
+def _has_collapsed(job: _Integral, state: _Progress) -> Array:
+    """Whether the map has closed in on a few floats of the cube or the box, short of its ends."""
+    edges, (first, last) = state.grid.edges, state.axes.cut
+    in_cube = (jnp.diff(edges) < _FEWEST_FLOATS * spacing(edges[:, 1:])) & (edges[:, 1:] < 0.999)
+    x, run = state.axes.place(job.ends, edges)[0], max(int(_DOMINANT * edges.shape[1]), 2)
+    is_inner = jnp.minimum(x - first, last - x) > _FEWEST_FLOATS * spacing(x)
+    in_box = (x[:, run:] - x[:, :-run] < spacing(x[:, run:])) & is_inner[:, run:]
+    return in_cube.any() | in_box.any()
+
+
 class _Doubts(NamedTuple):
     disagreement: Array
     dominance: Array
@@ -268,13 +278,11 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
         )
         result = refuse_gradient(result, (job.low, job.high), message)
     value, stderr = map(Layout.of(job.fn.result).unravel, result)
-    magnitude, edges = count * state.latest.magnitude, state.grid.edges
+    magnitude = count * state.latest.magnitude
     doubts = _Doubts(
         disagreement.max(),
         jnp.where(magnitude > 0, state.largest / magnitude, state.largest > 0).max(),
-        jnp.any(
-            (jnp.diff(edges) < _FEWEST_FLOATS * spacing(edges[:, 1:])) & (edges[:, 1:] < 0.999)
-        ),
+        _has_collapsed(*lax.stop_gradient((job, state))),
         jnp.all((state.largest == 0) & (job.low != job.high).all()),
         jnp.where(lost > 0, lost / state.latest.magnitude, 0).max(),
         _is_precise(job, state),
