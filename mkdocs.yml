@@ -55,11 +55,13 @@ nav:
   - gallery.md
   - methods.md
   - Guides:
+      - numpyro.md
       - hierarchical.md
       - failures.md
       - gradients.md
       - certified.md
       - devices.md
+      - saving.md
       - ecosystem.md
       - from_scipy.md
       - extending.md
