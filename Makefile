@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Which covering sample of the tests to run (see tests/selection.py), and pytest's other arguments.
 SAMPLE ?= quick
+ROTATION ?= 0
 TESTS ?=
 # The newest Python here that gets the newest JAX, which needs 3.12 or later.
 NEWEST_PYTHON ?= $(shell for python in python3.12 python3.13 python3.14 \
@@ -21,8 +22,9 @@ endif
 demo: $(VENV)/installed
 	$(BIN)/python examples/dose_response.py
 
-test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal --sample=$(SAMPLE) $(TESTS)
+# The quick sample has no test that needs a nightly build.
+test: $(VENV)/installed-dev $(if $(filter quick,$(SAMPLE)),,$(VENV)/installed-nightly)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --sample=$(SAMPLE) --rotation=$(ROTATION) $(TESTS)
 
 test-all:
 	for jax in oldest newest; do for mode in "" --optimized; do \
@@ -60,6 +62,6 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/python -m pip install -q -e ".[plot]"
 	touch $@
 
-$(VENV)/installed-dev $(VENV)/installed-docs: $(VENV)/installed-%: $(VENV)/installed
+$(addprefix $(VENV)/installed-,dev docs nightly): $(VENV)/installed-%: $(VENV)/installed
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

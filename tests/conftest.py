@@ -18,6 +18,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--sample", choices=selection.SAMPLES, help="see tests/selection.py")
+    parser.addoption("--rotation", type=int, default=0, help="shifts the sample to other cases")
     parser.addoption("--optimized", action="store_true", help="compile as users' code is compiled")
 
 
@@ -36,9 +37,17 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     if sample := config.getoption("sample"):
-        chosen = selection.select(items, sample, config.getoption("optimized"))
+        chosen = selection.select(items, sample, config.option.optimized, config.option.rotation)
         config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
         items[:] = chosen
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.option.sample not in (None, "all"):
+        command = f"make test SAMPLE={config.option.sample} ROTATION={config.option.rotation}"
+        command += " TESTS=--optimized" if config.option.optimized else ""
+        command += " JAX=newest" if jax.__version_info__ >= (0, 11) else ""
+        terminalreporter.write_line(f"To run this sample again: {command}")
 
 
 def pytest_collection_finish():

@@ -30,6 +30,7 @@ def test_docstring_example(name):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.whole
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem

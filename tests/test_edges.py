@@ -1,5 +1,7 @@
 """Cuts, steps, ties and tails, where a right formula can still give a wrong number."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,16 +98,17 @@ def test_other_libraries_counts_can_be_truncated(key):
 
 @pytest.mark.whole
 @pytest.mark.usefixtures("lenient_ranks")
-@pytest.mark.parametrize("name", ["plain", "wrapped", "probability", "distrax"])
+@pytest.mark.parametrize(
+    "name", ["plain", "wrapped", "probability", pytest.param("distrax", marks=pytest.mark.slow)]
+)
 def test_other_libraries_parameters_are_checked_under_a_trace(name):
-    import distrax
     import numpyro.distributions as dist
 
     law = {
         "plain": lambda s: dist.Normal(0, s),
         "wrapped": lambda s: dist.Gamma(s).expand([2]).to_event(1),
         "probability": lambda s: dist.Bernoulli(1 - s),
-        "distrax": lambda s: distrax.Laplace(0.0, s),
+        "distrax": lambda s: importlib.import_module("distrax").Laplace(0.0, s),
     }[name]
     status = jax.vmap(lambda s: jaxmc.as_sampler(law(s)).status)(jnp.array([0.5, -1]))
     assert status.tolist() == [0, jaxmc.Status.INVALID_PARAMETER]

@@ -10,6 +10,7 @@ import pytest
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 
 
+@pytest.mark.whole
 @pytest.mark.slow
 @pytest.mark.usefixtures("lenient_ranks")
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)

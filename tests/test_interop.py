@@ -140,6 +140,13 @@ def test_ars_inside_hmc_gibbs(key):
     assert_estimate(run(kernel, key).expectation(lambda p: jnp.stack([p["mean"], p["x"]])), [1, 2])
 
 
+# Those that need a nightly build are kept out of `make test`.
+LIBRARIES = [
+    "numpyro",
+    *(pytest.param(name, marks=pytest.mark.slow) for name in ("distrax", "tfp")),
+]
+
+
 def distributions(library):
     if library == "numpyro":
         return dist
@@ -152,7 +159,7 @@ def distributions(library):
     return tfp.distributions
 
 
-@pytest.mark.parametrize("library", ["numpyro", "distrax", "tfp"])
+@pytest.mark.parametrize("library", LIBRARIES)
 def test_their_distributions_are_proposals(library, key):
     theirs = distributions(library)
     sampler = jaxmc.rejection(lambda x: -x @ x / 2, theirs.Laplace(jnp.zeros(2), 1.0))
@@ -178,7 +185,7 @@ SUPPORTS = [
 ]
 
 
-@pytest.mark.parametrize("library", ["numpyro", "distrax", "tfp"])
+@pytest.mark.parametrize("library", LIBRARIES)
 def test_their_laws_are_masked_outside_their_supports(library):
     module = distributions(library)
     options = {"validate_args": False} if library == "numpyro" else {}

@@ -28,6 +28,7 @@ def assert_right(sampler, case, key):
 
 
 @fitted
+@pytest.mark.whole
 @pytest.mark.usefixtures("lenient_ranks")
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_posteriors_and_their_evidence(name, key, dtype):
