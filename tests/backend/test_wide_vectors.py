@@ -1,7 +1,10 @@
 """Eager calls ask XLA for wide vectors. That must change no user's function.
 
-Vector code exists only at full optimisation, so these are run with `--optimized`.
+Wide vector code exists only at full optimisation and on a CPU with AVX-512, so the values are
+compared only there. Which functions are kept narrow is checked everywhere.
 """
+
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ import pytest
 from jax import lax
 
 import jaxmc
+from jaxmc._src.backend.compilation import _traits
 
 UNARY = (
     "abs acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cbrt ceil cos cosh digamma erf "
@@ -24,8 +28,21 @@ FUNCTIONS = {name: getattr(lax, name) for name in UNARY.split()} | {
     "rem": lambda x: x % 0.3,
 }
 DOMAINS = {"acosh": (1.1, 9), "digamma": (2, 9), "lgamma": (2.1, 9)}
+CPU = Path("/proc/cpuinfo")
 
 
+@pytest.mark.whole
+def test_only_functions_without_an_arctangent_get_wide_vectors():
+    def may_widen(fn):
+        sampler = jax.eval_shape(lambda: jaxmc.transform(jaxmc.Uniform(), fn))
+        return _traits(jax.tree.structure(sampler))[1]
+
+    assert may_widen(jnp.exp)
+    for name in ("atan", "atan2", "atan in a loop"):
+        assert not may_widen(FUNCTIONS[name]), name
+
+
+@pytest.mark.skipif(not (CPU.exists() and "avx512f" in CPU.read_text()), reason="needs AVX-512")
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)

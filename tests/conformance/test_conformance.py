@@ -79,7 +79,21 @@ def test_gradients_are_right_or_refused(name, dtype):
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.view is None])
 def test_functions_agree_with_the_law(name, dtype):
-    suite(name, dtype).check_functions()
+    compared = suite(name, dtype).check_functions()
+    if CASES[name].has_cdf:
+        assert compared == {"cdf", "icdf", "log_prob", "unnormalized_log_prob"}
+    assert compared
+
+
+def test_a_build_that_needs_numbers_may_not_hide_a_gradient():
+    cdf = lambda rate, x: -np.expm1(-rate * np.maximum(x, 0))
+
+    def eager_only(build):
+        return jaxmc.extend.Conformance(build, cdf, (T, OTHER_T), is_traceable=False)
+
+    assert eager_only(lambda t: jaxmc.Exponential(np.asarray(t))).check_gradients() == set()
+    with pytest.raises(AssertionError, match="gradient of the draws is 0"):
+        eager_only(lambda t: jaxmc.Exponential(jax.lax.stop_gradient(t))).check_gradients()
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.has_cdf])

@@ -30,7 +30,12 @@ def cdf_slope(cdf: Cdf, t: float, x: np.ndarray) -> np.ndarray:
 
 
 def audit_gradients(
-    build: Callable[[Any], Sampler], view: Callable[[Any], Any], cdf: Cdf, t: float, draws: Any
+    build: Callable[[Any], Sampler],
+    view: Callable[[Any], Any],
+    cdf: Cdf,
+    t: float,
+    draws: Any,
+    is_traceable: bool,
 ) -> set[str]:
     """The names of the gradients that are right. Any other must be refused, or NaN."""
     low, center, high = np.quantile(draws, [0.2, 0.5, 0.8], method="nearest").tolist()
@@ -57,16 +62,22 @@ def audit_gradients(
     return {
         name
         for name, (estimator, truth) in estimators.items()
-        if _is_given(name, _slopes(build, estimator, t), truth)
+        if _is_given(name, _slopes(build, estimator, t, is_traceable), truth)
     }
 
 
-def _slopes(build: Callable[[Any], Sampler], estimator: Callable[..., Array], t: float) -> Any:
+def _slopes(
+    build: Callable[[Any], Sampler], estimator: Callable[..., Array], t: float, is_traceable: bool
+) -> np.ndarray:
     """Independent estimates of the derivative in reverse mode, which are NaN if it is refused."""
-    slope = jax.jit(jax.grad(lambda t, key: estimator(build(t), key)))
+    slope = jax.grad(lambda t, key: estimator(build(t), key))
+    if is_traceable:
+        slope = jax.jit(slope)
+    # A build that needs numbers may refuse a traced parameter in its own way.
+    refusal = RefusedGradientError if is_traceable else Exception
     try:
         return np.array([slope(t, jax.random.key(seed)) for seed in range(_NUM_KEYS)], float)
-    except RefusedGradientError:
+    except refusal:
         return np.full(_NUM_KEYS, np.nan)
 
 

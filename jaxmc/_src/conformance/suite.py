@@ -101,10 +101,14 @@ class Conformance:
             assert_independent(pairs[:, 0].ravel(), pairs[:, 1].ravel())
         assert_independent(values, self._view(self._sampler.sample(jax.random.key(1), MANY)))
 
-    def check_functions(self) -> None:
-        """Whichever of `cdf`, `icdf` and the densities a scalar sampler has agree with the law."""
+    def check_functions(self) -> set[str]:
+        """Whichever of `cdf`, `icdf` and the densities a scalar sampler has agree with the law.
+
+        Returns the names of those that it has, so that a test can tell if one goes missing.
+        """
+        compared: set[str] = set()
         if self._has_view:
-            return
+            return compared
         sampler, cdf = self._sampler, functools.partial(self._cdf, self._first)
         x = np.quantile(sampler.sample(self._key, MANY), _LEVELS, method="nearest")
         points, tolerance = x.astype(float), 5e-5 if sampler.float_type == np.float32 else 1e-8
@@ -116,18 +120,23 @@ class Conformance:
 
         with contextlib.suppress(MissingMemberError):
             _assert_close("cdf", sampler.cdf(x), cdf(points), tolerance)
+            compared.add("cdf")
         with contextlib.suppress(MissingMemberError):
             quantiles = np.asarray(sampler.icdf(_LEVELS.astype(sampler.float_type)), float)
             before = cdf(quantiles if holds_floats(x) else quantiles - 1)
             _assert_close(
                 "cdf(icdf(u))", np.clip(_LEVELS, before, cdf(quantiles)), _LEVELS, tolerance
             )
+            compared.add("icdf")
         # Differences of the CDF are good to about 1e-3 in its tails.
         with contextlib.suppress(MissingMemberError):
             _assert_close("log_prob", sampler.log_prob(x), log_density, 1e-3)
+            compared.add("log_prob")
         with contextlib.suppress(MissingMemberError):
             offset = np.asarray(sampler.unnormalized_log_prob(x)) - log_density
             _assert_close("unnormalized_log_prob's constant", offset, offset.mean(), 1e-3)
+            compared.add("unnormalized_log_prob")
+        return compared
 
     def check_shapes(self) -> None:
         """Draws have the leading axes asked for, also when there are none or no draws."""
@@ -218,10 +227,10 @@ class Conformance:
         They are those of the "draws", of the "expectation" of a smooth function, and of a
         "probability" estimated by `expectation`.
         """
-        if not self._is_traceable:
-            return set()
         draws = np.asarray(self._view(self._sampler.sample(self._key, MANY)))
-        return audit_gradients(self._build, self._view, self._cdf, self._first, draws)
+        return audit_gradients(
+            self._build, self._view, self._cdf, self._first, draws, self._is_traceable
+        )
 
     def _at(self, t: Array) -> Sampler:
         return self._build(t) if self._is_traceable else self._sampler
