@@ -19,6 +19,8 @@ SUITES = (
     "families",
     "discrete",
     "counts",
+    "approximate",
+    "paths",
     "estimators",
     "integrals",
     "chains",

@@ -31,6 +31,10 @@ def rows(dtype):
         {"NumPy": lambda: rng.binomial(n, p)},
     )
 
+    yield draws_from("Poisson, one rate", jaxmc.Poisson(30), {"NumPy": lambda: rng.poisson(30, N)})
+    peer = {"NumPy": lambda: rng.binomial(100, 0.3, N)}
+    yield draws_from("Binomial, one n and p", jaxmc.Binomial(100, 0.3), peer)
+
     table = np.histogram(rng.normal(size=10**6), 1000)
     peer = scipy.stats.rv_histogram(table, density=False)
     yield draws_from(

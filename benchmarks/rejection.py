@@ -1,7 +1,5 @@
 """Rejection and the named distributions."""
 
-import inspect
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,10 +61,6 @@ def rows(dtype):
         "jax.random.gamma": lambda: jax.random.gamma(key, a_),
         "NumPy Generator": lambda: rng.standard_gamma(a, dtype=dtype),
     }
-    if "method" in inspect.signature(jax.random.gamma).parameters:
-        peers["jax.random.gamma, approximate"] = lambda: jax.random.gamma(
-            key, a_, method="approximate"
-        )
     yield draws("Gamma, a shape per draw", jaxmc.Gamma, (a_,), (), peers)
     yield draws(
         "Beta, shapes per draw",

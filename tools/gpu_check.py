@@ -54,11 +54,11 @@ LIMITS |= dict.fromkeys(
 # These go over the common limits. Their own are what they take, so that they get no worse.
 OVER = {
     "Custom": Cost(25, 2, 0),  # the loops of jax.random.poisson
-    "rejection_fitted": Cost(47, 2, 0),  # a gamma loop inside its Student t proposal
-    "monahan": Cost(54, 2, 0),  # a series of unknown length for each proposal
-    "NegativeBinomial": Cost(33, 2, 0),  # a gamma loop, then a Poisson loop
+    "rejection_fitted": Cost(44, 2, 0),  # a gamma loop inside its Student t proposal
+    "monahan": Cost(52, 2, 0),  # a series of unknown length for each proposal
+    "NegativeBinomial": Cost(25, 2, 0),  # a gamma loop, then a Poisson loop
     "Multinomial": Cost(29, 1, 0),
-    "TruncatedMultivariateNormal": Cost(45, 1, 0),
+    "TruncatedMultivariateNormal": Cost(40, 1, 0),
     "rejection_clipped": Cost(26, 1, 0),
 }
 LIMITS["run_chains, metropolis"] = Cost(ANY, 0, 0)

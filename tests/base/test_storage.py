@@ -40,7 +40,7 @@ def assert_same(found, expected):
         leaves, structure = jax.tree.flatten(found[name])
         expected_leaves, expected_structure = jax.tree.flatten(expected[name])
         assert structure == expected_structure, name
-        is_computed = name in ("ess", "weights", "probabilities")  # and so rounded anew
+        is_computed = name in ("ess", "weights", "probabilities", "log_prob")  # and so rounded anew
         if is_computed:
             np.testing.assert_allclose(leaves, expected_leaves, rtol=1e-4)
         else:

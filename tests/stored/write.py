@@ -1,7 +1,7 @@
 """Pickles one of everything that can be stored, beside what the public API says about it.
 
 Run it once for each new format and each supported JAX, with the release that introduces the
-format installed: `python tests/stored/write.py <format>`. The files it writes never change.
+format installed: `python tests/stored/write.py <format>`. No item in its files ever changes.
 """
 
 import pickle
@@ -84,6 +84,26 @@ def results(key):
     }
 
 
+def since_format_2(key):
+    """The kinds that the release of format 1 lacked."""
+    banana = lambda x: -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2
+    return {
+        "Poisson": jaxmc.Poisson([3, 30]),
+        "Binomial": jaxmc.Binomial(10, 0.3),
+        "NegativeBinomial": jaxmc.NegativeBinomial(3, 0.4),
+        "Geometric": jaxmc.Geometric(0.2),
+        "Multinomial": jaxmc.Multinomial(7, [0.2, 0.3, 0.5]),
+        "VonMises": jaxmc.VonMises(1, 2),
+        "TruncatedMultivariateNormal": jaxmc.TruncatedMultivariateNormal(0, [[2.0, 1], [1, 3]], 0),
+        "rows of categories": jaxmc.categorical([[1, 2, 3], [3, 2, 1]]),
+        "histogram": jaxmc.histogram([1, 3, 2], [0, 1, 2, 4]),
+        "tabulated": jaxmc.tabulated([1, 3, 2], [0, 1, 3]),
+        "truncate": jaxmc.truncate(jaxmc.Gamma(2.5), 1, 3),
+        "adaptive proposal": jaxmc.fit_proposal(banana, jnp.zeros(2), method="adaptive"),
+        "integral": jaxmc.integrate(key, jnp.cos, 0, 1, 10_000),
+    }
+
+
 def plain(tree):
     """Nested lists of numbers, whose pickle names no library."""
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), tree)
@@ -93,6 +113,8 @@ def observe(item):
     """What must be the same after loading: the type's name, the attributes and every leaf."""
     found = {name: plain(getattr(item, name)) for name in ATTRIBUTES if hasattr(item, name)}
     leaves = [] if isinstance(item, Exception) else jax.tree.leaves(item)
+    if type(item).__name__ == "MixtureProposal":  # whose leaves mean nothing without its code
+        found["log_prob"] = plain(item.log_prob(np.array([[0.5, 1.0], [-2.0, 3.0]])))
     return found | {"type": type(item).__name__, "leaves": plain(leaves)}
 
 
@@ -101,7 +123,8 @@ def main(number):
     for precision in ("float32", "float64"):
         with jax.enable_x64(precision == "float64"):
             key = jax.random.key(0)
-            for name, item in (samplers(key) | results(key)).items():
+            items = samplers(key) | results(key) | (since_format_2(key) if number > 1 else {})
+            for name, item in items.items():
                 stored[name, precision] = (pickle.dumps(item), observe(item))
     version = ".".join(jax.__version__.split(".")[:2])
     (FOLDER / f"format_{number}_jax_{version}.pickle").write_bytes(pickle.dumps(stored))

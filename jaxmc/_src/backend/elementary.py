@@ -116,9 +116,8 @@ def sine_of_quarter(share: Array) -> Array:
 def arctan_of_ratio(rise: Array, run: Array) -> Array:
     """atan2 in the first quadrant. JAX 0.10 gets its own wrong in wide vectors."""
     less, more = jnp.minimum(rise, run), jnp.maximum(rise, run)
-    t = less / (
-        more + jnp.sqrt(less * less + more * more)
-    )  # of half the angle, at most tan(pi / 8)
+    # The tangent of half the angle, which is at most tan(pi / 8).
+    t = less / (more + jnp.sqrt(less * less + more * more))
     count = 20 if t.dtype == np.float64 else 9
     angle = 2 * t * horner([(-1) ** k / (2 * k + 1) for k in range(count)], t * t)
     return jnp.where(rise > run, math.pi / 2 - angle, angle)

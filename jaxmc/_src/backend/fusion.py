@@ -20,6 +20,13 @@ from jaxmc._src.backend.platform import CPU, GPU, by_platform, known_platform, p
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_WORTH_STORING = 2**13  # elements. On fewer, a loop of its own saves less than it takes to compile
+
+
+def is_worth_storing(block: Array) -> bool:
+    """Whether it pays to split the work on a block into loops, merely for speed."""
+    return block.size >= _WORTH_STORING and known_platform() != GPU
+
 
 @platform_jit
 def _true_in_secret() -> Array:

@@ -78,6 +78,10 @@ def choose(predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     )
 
 
-def sparingly(width: int, where_needed: Callable[[], T], everywhere: Callable[[], T]) -> T:
-    """Work of `width` numbers an element. Unless that is dear, a GPU picks no elements out."""
+def picking_out_on_cpu(width: int, where_needed: Callable[[], T], everywhere: Callable[[], T]) -> T:
+    """Does some work only for the elements that need it, or on a GPU for all of them.
+
+    Picking elements out takes loops, at which a GPU's host waits. That pays only if the work makes
+    large arrays: `width` is their size for one element.
+    """
     return where_needed() if width > _NARROW else by_platform(where_needed, everywhere)

@@ -23,7 +23,6 @@ U = TypeVar("U")
 
 LONG = 2**15  # elements from which the order of a pass over memory decides its speed
 _SHORT = 32  # elements that do not fill two AVX-512 registers
-_TINY_TABLE = 4  # entries for which comparing with every index beats a gather
 
 
 def in_one_pass(in_sequence: Callable[[T], U], in_parallel: Callable[[T], U], vectors: T) -> U:
@@ -38,20 +37,6 @@ def roughly_largest(values: Array, count: int) -> tuple[Array, Array]:
     rounded = values.astype(jnp.float32)
     index = lax.top_k(rounded, count)[1]  # XLA would also sort if the indices went unused
     return take(rounded, index), index
-
-
-def pick(tables: T, index: Array) -> T:
-    """`take`, by comparisons if the tables are tiny. Under `vmap` a gather is not vectorised."""
-
-    def choose(table: Array) -> Array:
-        if table.size > _TINY_TABLE:
-            return take(table, index)
-        value = table[0]
-        for i in range(1, table.size):
-            value = jnp.where(index == i, table[i], value)
-        return value
-
-    return jax.tree.map(choose, tables)
 
 
 def product(rows: Array) -> Array:
@@ -81,13 +66,6 @@ def vector_sum(x: Array) -> Array:
     if _SHORT <= x.size <= 8 * _SHORT:
         return matmul(x, np.ones(x.shape, x.dtype))
     return x.sum()
-
-
-def map_columns(fn: Callable[[Array], T], matrix: Array) -> T:
-    """`vmap(fn, 1)`. XLA reduces a vector several times faster than a matrix of one column."""
-    if matrix.shape[1] > 1:
-        return jax.vmap(fn, 1)(matrix)
-    return jax.tree.map(lambda part: part[None], fn(matrix[:, 0]))
 
 
 def short_vector(element: Callable[[T, Array], Array], inputs: T, size: int) -> Array:

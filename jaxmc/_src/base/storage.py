@@ -19,7 +19,7 @@ from jaxmc._src.base.messages import checksum_of, texts_in
 
 C = TypeVar("C", bound=type)
 
-FORMAT = 2
+FORMAT = 3
 _KINDS: dict[str, Any] = {}
 # Modules that pickles of format 1 name, and that no longer exist.
 _FORMAT_1_MODULES = (

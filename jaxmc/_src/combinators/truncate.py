@@ -141,7 +141,7 @@ def _log_mass(sampler: Truncated) -> Array:
 
 
 @compiled(is_setup=True)
-def _vet_range(base: Sampler, low: Array, high: Array) -> Outcome:
+def _validate_range(base: Sampler, low: Array, high: Array) -> Outcome:
     first, last = known_support(base) or (-jnp.inf, jnp.inf)
     low, high, first, last = jnp.broadcast_arrays(low, high, first, last)
     bottom, top = jnp.maximum(low, first), jnp.minimum(high, last)
@@ -160,7 +160,7 @@ def _no_mass(is_empty: Array) -> Outcome:
 
 
 @compiled(is_setup=True)
-def _vet_mass(sampler: Truncated) -> Outcome:
+def _validate_mass(sampler: Truncated) -> Outcome:
     """Whether the range has mass, and the base's tails resolve it."""
     sampler = lax.stop_gradient(sampler)
     start, stop = sampler._ends(sampler.low.shape)
@@ -234,7 +234,7 @@ def truncate(
             f"with the base's {base.event.shape}."
         ) from None
     with blaming_rounding(base.float_type, low=low, high=high):
-        outcome = checked(_vet_range(base, *real))
+        outcome = checked(_validate_range(base, *real))
     if (restricted := base._restricted(real[0], real[1], outcome)) is not None:
         return checked(restricted)
     kind = base.event.dtype
@@ -243,4 +243,4 @@ def truncate(
             real = [_as_whole(low, kind, True), _as_whole(high, kind, False)]
         first, last = (jnp.broadcast_to(end, shape) for end in real)
     sampler = Truncated(base, first, last, outcome)
-    return checked(sampler._replace(outcome=outcome.then(_vet_mass(sampler))))
+    return checked(sampler._replace(outcome=outcome.then(_validate_mass(sampler))))

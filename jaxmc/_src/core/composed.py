@@ -181,6 +181,6 @@ def draw_scored(
             score = sampler.score(x)
             if normalized and not gradients.is_normalized:
                 # The score at an independent draw has the same mean: the normaliser's gradient.
-                score -= sampler.score(draw_from(fixed, stream.branch("twin"), shape)[0])
+                score -= sampler.score(draw_from(fixed, stream.branch("independent"), shape)[0])
             return x, score, info
     return x, refuse_gradient(zeros, sampler, message), info

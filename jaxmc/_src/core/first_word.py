@@ -52,13 +52,13 @@ def map_rough_tails(
     if dtype == np.float32:
         return map_first_words(lambda word: fn(*rough_tail(Bits(word, word), dtype)), stream, size)
 
-    @computed_once
-    def signed() -> Array:
-        p, is_upper = paired_bits(stream, indices((size,)), size).tail(dtype)
-        return jnp.where(is_upper, -p, p)
+    @computed_together
+    def signed_tails() -> tuple[Array, Array]:
+        a, b, c, d = stream._words(indices((1, -(-size // 2))))
+        return Bits(a, c).signed_tail(dtype), Bits(b, d).signed_tail(dtype)
 
-    p = signed()
-    return fn(jnp.abs(p), p < 0)
+    p = jnp.where(indices((2, 1)) == 0, *signed_tails())
+    return keep(fn(jnp.abs(p), p < 0)).ravel()[:size]
 
 
 def look_up(

@@ -79,7 +79,7 @@ def judge(is_accepted: Array, *failures: tuple[Array, Status]) -> Array:
     return verdict
 
 
-def offence(x: PyTree, verdict: Array, worst: Array) -> Outcome:
+def first_failure(x: PyTree, verdict: Array, worst: Array) -> Outcome:
     """The failure, if any, of the first candidate whose verdict is the highest, `worst`."""
     return fail_if(worst > 0, worst, point=take(x, jnp.argmax(verdict)))
 
@@ -118,7 +118,7 @@ def accept_reject_loop(
     remaining: Any,
     blank: Proposals,
     max_trials: int = DEFAULT_MAX_TRIALS,
-    explain: Explain = offence,
+    explain: Explain = first_failure,
     counts: Counts = _NO_COUNTS,
 ) -> tuple[Any, Proposals, Info]:
     """Runs `step(state, remaining) -> (state, block, num_proposed)` until the draws are made."""
@@ -207,7 +207,9 @@ def collect(
             size,
             built=built,
             max_trials=max_trials,
-            explain=(lambda x, verdict, _: explain(Proposals(x, verdict))) if explain else offence,
+            explain=(lambda x, verdict, _: explain(Proposals(x, verdict)))
+            if explain
+            else first_failure,
         )
         return x, info
 
@@ -224,7 +226,7 @@ def collect_adapting(
     *,
     built: Outcome,
     max_trials: int = DEFAULT_MAX_TRIALS,
-    explain: Explain = offence,
+    explain: Explain = first_failure,
 ) -> tuple[PyTree, Any, Info]:
     """`collect`, where each block of `size` candidates may improve the envelope for the next."""
     if num_draws == 0:

@@ -27,7 +27,7 @@ _NUM_POINTS = 32  # each starts a line to the next, and a longer one that reache
 _NUM_PIECES, _NUM_ZOOMS = 16, 4  # a line is narrowed to 1 part in 65,536
 _LOG_FAINT = 25.0  # a jump this far below the highest point moves no mass that matters
 _LEAST_POWER = 0.25  # a density that reaches zero more abruptly than this power has a jump there
-_NUDGE = 0.011673  # relative; not round, so that it is no multiple of a staircase's step
+_NUDGE = 0.011673  # relative; not round, so that it is no multiple of a step function's period
 
 
 class _Piece(NamedTuple):
@@ -93,7 +93,9 @@ def _moves_a_jump(
         start, end = (jnp.clip(x, first, last) for x in line)
         piece = control.repeat(_NUM_ZOOMS, zoom, _Piece(start, end, jnp.zeros_like(floor)))
         grid = (info.eps * jnp.abs(piece.start) / spread).sum()
-        noise = 8 * fn.staircase(layout.unravel(piece.start)).height + 64 * grid + 64 * info.eps
+        noise = (
+            8 * fn.rounding_steps(layout.unravel(piece.start)).height + 64 * grid + 64 * info.eps
+        )
         is_jump = piece.excess > jnp.fmin(noise, 1)
 
         def rise(fn: Function) -> Array:

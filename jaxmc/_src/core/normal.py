@@ -1,6 +1,7 @@
 """The standard normal quantile, as polynomials that vectorise (after Giles 2011)."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -45,11 +46,14 @@ _DRAW_TAIL = [
 # fmt: on
 
 
-def normal_draw(p: Array) -> Array:
-    """`normal_quantile` for a drawn p, which is at least 2^-65 and is never differentiated."""
+def normal_draw(p: Array, run: Callable[..., Array] = quickly) -> Array:
+    """`normal_quantile` for a drawn p, which is at least 2^-65 and is never differentiated.
+
+    `run` evaluates the float64 logarithm.
+    """
     if p.dtype == jnp.float32:
         return normal_quantile(p)
-    w = -quickly(jnp.log, 4 * p * (1 - p))
+    w = -run(jnp.log, 4 * p * (1 - p))
     tail = horner(_DRAW_TAIL, jnp.sqrt(w) - 4.625)
     return (2 * p - 1) * jnp.where(w < 6.25, horner(_DRAW_BODY, w - 3.125), tail)
 

@@ -37,7 +37,7 @@ class Noise(NamedTuple):
         is_continuous = Layout.of(*fn.arguments).is_continuous  # every integer counts by itself
 
         def effect(point: PyTree) -> Array:
-            steps = fn.staircase(point)
+            steps = fn.rounding_steps(point)
             share = jnp.where(steps.is_jitter & is_continuous, _JITTER_SHARE, 1)
             value = jnp.minimum(steps.height, _LARGEST_STEP) * share / 8
             return jnp.where(jnp.isfinite(fn(point)), value, 0).astype(fn.result.dtype)
@@ -86,7 +86,7 @@ def _consequence(dtype: Any) -> str:
     )
 
 
-def vetted(result: T, effect: Array) -> T:
+def checked_for_rounding(result: T, effect: Array) -> T:
     """`checked(result)`, which if eager also warns of rounding that is doubtful but accepted."""
     checked(result)
     if is_eager() and (value := float(effect)) > DOUBTFUL:

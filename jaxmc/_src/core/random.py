@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._src.backend.fusion import inside_loop
+from jaxmc._src.backend.fusion import computed_together, inside_loop
 from jaxmc._src.backend.multiply import high_word
 from jaxmc._src.base.struct import Shape, Struct, brief, static
 from jaxmc._src.base.trees import indices
@@ -69,6 +69,11 @@ class Bits(NamedTuple):
         """Standard normal."""
         p, is_upper = self.tail(dtype)
         return normal_draw(p) * jnp.where(is_upper, -1, 1).astype(dtype)
+
+    def signed_tail(self, dtype: DTypeLike) -> Array:
+        """`tail` as one array, which is negative where the nearer end is 1."""
+        p, is_upper = self.tail(dtype)
+        return jnp.where(is_upper, -p, p)
 
     def below(self, size: int) -> Array:
         """Uniform on 0, ..., size - 1, with a relative bias below size / 2^64."""
@@ -159,6 +164,21 @@ class Stream(Struct):
             return [Bits(a, b), Bits(c, middle), Bits(d, middle)]
         words = [w for i in range(0, count, 2) for w in self.branch(i)._words(index)]
         return [Bits(*words[2 * i : 2 * i + 2]) for i in range(count)]
+
+    def stored_bits(self, index: Array) -> list[Bits]:
+        """`bits(index, 2)`, stored. `keep` would run the generator once for each of four words."""
+
+        @computed_together
+        def as_floats(variate: int) -> tuple[Array, Array]:
+            high, low = self.bits(index, 2)[variate]
+            return high.view(jnp.float32), low.view(jnp.float32)
+
+        return [Bits(*(word.view(jnp.uint32) for word in as_floats(i))) for i in range(2)]
+
+    def tails_and_coins(self, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+        """A `signed_tail` and a uniform for every index, both from one counter."""
+        position, coin = self.bits(index, 2)
+        return position.signed_tail(dtype), coin.uniform(dtype)
 
     def draw(self, shape: Shape) -> Bits:
         """Bits for one variate at every element of `shape`."""

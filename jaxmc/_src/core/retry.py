@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxmc._src.backend.chunks import BLOCK_ELEMENTS, in_blocks
 from jaxmc._src.backend.fusion import keep
-from jaxmc._src.backend.platform import sparingly
+from jaxmc._src.backend.platform import picking_out_on_cpu
 from jaxmc._src.base.arguments import require_drawable
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import Shape
@@ -29,7 +29,7 @@ from jaxmc._src.core.loop import (
     Counts,
     Proposals,
     accept_reject_loop,
-    offence,
+    first_failure,
     zeros,
 )
 from jaxmc._src.core.random import Stream
@@ -126,7 +126,7 @@ def retry(
 
     if shortcut is None and num_draws < MANY_DRAWS // 8:  # too few to be worth finding the holes
         return all_at_once()
-    return sparingly(width, hole_by_hole, all_at_once)
+    return picking_out_on_cpu(width, hole_by_hole, all_at_once)
 
 
 def _retry_all(
@@ -155,7 +155,7 @@ def _retry_all(
     end = uneven_loop(is_running, step, start)
     num_accepted = (end.verdict == ACCEPT).sum(dtype=jnp.int32)
     outcome = built.then(
-        offence(end.x, end.verdict, end.worst),
+        first_failure(end.x, end.verdict, end.worst),
         fail_if(end.worst == REJECT, Status.BUDGET_EXHAUSTED),
     )
     return end.x, Info._of(outcome, end.proposed, end.evaluated, num_accepted)

@@ -47,7 +47,7 @@ class MissingMemberError(AttributeError, NotImplementedError):
 
 
 class Gradients(NamedTuple):
-    """Which derivatives in its own parameters a sampler vouches for. Any other is refused.
+    """Which derivatives in its own parameters a sampler gets right. Any other is refused.
 
     With neither `pathwise` nor `score`, its density, CDF and quantiles refuse them too.
 
@@ -339,7 +339,9 @@ def _require_event(sampler: Sampler, x: PyTree, shape: Shape) -> None:
 
 def joint_log_density(sampler: Sampler, x: PyTree) -> Array:
     """The unnormalised log-density of whole draws: summed over any batch of parameters."""
-    return _vouched(sampler, per_draw(sampler, sampler.unnormalized_log_density(x), x))
+    return _if_gradient_is_declared(
+        sampler, per_draw(sampler, sampler.unnormalized_log_density(x), x)
+    )
 
 
 def per_draw(sampler: Sampler, values: Array, x: PyTree) -> Array:
@@ -369,7 +371,7 @@ def lacks(sampler: Sampler, member: str) -> MissingMemberError:
     return MissingMemberError(f"{type(sampler).__name__} has no {member}. {_WHO_HAS[member]}")
 
 
-def _vouched(sampler: Sampler, value: Array) -> Array:
+def _if_gradient_is_declared(sampler: Sampler, value: Array) -> Array:
     """A function of the sampler, which has no derivative in it unless some gradient is declared."""
     if sampler.gradients.pathwise or sampler.gradients.score:
         return value
@@ -448,4 +450,6 @@ _unpack = compiled()(Info._unpacked)
 
 @compiled("fn")
 def _evaluate(sampler: Sampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
-    return sampler._masked(_vouched(sampler, fn(sampler, x)), sampler.validate().is_ok)
+    return sampler._masked(
+        _if_gradient_is_declared(sampler, fn(sampler, x)), sampler.validate().is_ok
+    )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.chunks import in_blocks
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import is_worth_storing, keep
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import scalar
@@ -26,10 +26,11 @@ from jaxmc._src.core.retry import per_element, retry
 from jaxmc._src.distributions.saddle_point import (
     Mean,
     binomial_log_pmf,
+    largest_count,
     poisson_log_pmf,
     whole_type,
 )
-from jaxmc._src.tracing.evaluation import quickly
+from jaxmc._src.tracing.evaluation import in_stages, quickly
 
 SMALL_MEAN = 10  # the least for which the paper's hat holds
 _NUM_CELLS = 256  # on each side of the mode; see `_offset`
@@ -111,25 +112,32 @@ def _by_either(position: Bits, coin: Bits, p: Array, n: Array | None) -> Array:
         first, inverse = jnp.exp(n.astype(p.dtype) * jnp.log1p(-p)), 1 / (1 - p)
         small = _by_inversion(position, first, capped * inverse, p * inverse)
         small = jnp.minimum(small.astype(large.dtype), n)
+    if is_worth_storing(small):  # either method is too long to share a loop with the other
+        small = keep(small)
     return jnp.where(mean < SMALL_MEAN, small, large)
 
 
-def draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tuple[Array, Info]:
+def highest_rate(dtype: np.dtype) -> float:
+    """Ten standard deviations below the largest count."""
+    return largest_count(dtype) - 10 * largest_count(dtype) ** 0.5
+
+
+def _draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tuple[Array, Info]:
     """Binomial counts for p <= 1/2, or without `n` Poisson counts of rate `p`.
 
-    The parameters broadcast to `shape`, and must be valid.
+    The parameters broadcast to `shape`. An invalid `p`, which the caller reports, is replaced by
+    zero, so that no loop waits on it.
     """
-
     parameters = per_element(jax.lax.stop_gradient((p, n)), shape)
     size, event = math.prod(shape), scalar(whole_type(p.dtype))
     is_many = size >= MANY_DRAWS // 8
 
     def tries(method: Any, stream: Stream, index: Array) -> Array:
-        own = parameters(index)
-        bits = stream.bits(index, 2)
-        if is_many:
-            own, bits = keep((own, bits))
-        return quickly(method, *bits, *own)
+        p, n = parameters(index)
+        p = jnp.where((p >= 0) & (p < highest_rate(p.dtype)), p, 0)
+        if not is_many:
+            return quickly(method, *stream.bits(index, 2), p, n)
+        return in_stages(method, *stream.stored_bits(index), *keep((p, n)))
 
     def first_pass(stream: Stream, _: Array) -> Array:
         return in_blocks(
@@ -148,11 +156,16 @@ def draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tupl
     return k.reshape(shape), info
 
 
+def draw_poisson(stream: Stream, rate: Array, shape: Shape) -> tuple[Array, Info]:
+    """Poisson counts, with `rate` broadcast to `shape`."""
+    return _draw_counts(stream, rate, None, shape)
+
+
 def draw_split(
     stream: Stream, n: Array, weight: Array, rest: Array, shape: Shape
 ) -> tuple[Array, Info]:
     """How many of `n` trials fall to `weight` rather than to `rest`. The rarer side is drawn."""
     p = jnp.minimum(weight, rest) / (weight + rest)
     n = jnp.maximum(n, 0)
-    k, info = draw_counts(stream, jnp.where((p >= 0) & (p <= 1), jnp.minimum(p, 0.5), 0), n, shape)
+    k, info = _draw_counts(stream, jnp.minimum(p, 0.5), n, shape)
     return jnp.where(weight > rest, n - k, k), info

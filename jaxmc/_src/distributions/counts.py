@@ -16,14 +16,14 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, float_dtype
 from jaxmc._src.base.host import is_on_host, lost_complement
-from jaxmc._src.base.status import Status, fail_if
+from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import holds_floats, indices
 from jaxmc._src.core.info import Info, report, total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.distributions.base import ScalarDistribution, is_positive
-from jaxmc._src.distributions.count_draws import draw_counts, draw_split
+from jaxmc._src.distributions.count_draws import draw_poisson, draw_split, highest_rate
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.distributions.saddle_point import (
     Mean,
@@ -179,7 +179,7 @@ class Poisson(Count):
         self._initialize(dtype, rate=rate)
 
     def _is_valid(self) -> Array:
-        return jnp.all((self.rate >= 0) & (self.rate < _highest_rate(self.float_type)))
+        return jnp.all((self.rate >= 0) & (self.rate < highest_rate(self.float_type)))
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
         return self.rate, self.rate
@@ -194,21 +194,10 @@ class Poisson(Count):
         return after, before
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        return _draw_poisson(stream, self.rate, shape + self.batch_shape)
+        return draw_poisson(stream, self.rate, shape + self.batch_shape)
 
 
-def _highest_rate(dtype: np.dtype) -> float:
-    """Ten standard deviations below the largest count."""
-    return largest_count(dtype) - 10 * largest_count(dtype) ** 0.5
-
-
-def _draw_poisson(stream: Stream, rate: Array, shape: Shape) -> tuple[Array, Info]:
-    """Replaces invalid rates, which the caller reports, so that no loop waits on them."""
-    is_valid = (rate >= 0) & (rate < _highest_rate(rate.dtype))
-    return draw_counts(stream, jnp.where(is_valid, rate, 0), None, shape)
-
-
-def _fail_if_past(has_passed: Array) -> Any:
+def _fail_if_past(has_passed: Array) -> Outcome:
     message = "a draw passed the largest integer. Use float64 parameters."
     return fail_if(has_passed, Status.INVALID_PARAMETER, message)
 
@@ -319,8 +308,8 @@ class NegativeBinomial(Trials):
         aligned = self._at_rank(len(shape))
         y, gamma_info = log_gamma_over_mean(stream.branch("rate"), aligned.n, shape)
         rate = aligned._mean_and_variance()[0] * jnp.exp(y)
-        k, info = _draw_poisson(stream, rate, shape)
-        return k, total(gamma_info, info)._after(_fail_if_past(rate >= _highest_rate(rate.dtype)))
+        k, info = draw_poisson(stream, rate, shape)
+        return k, total(gamma_info, info)._after(_fail_if_past(rate >= highest_rate(rate.dtype)))
 
 
 class Geometric(Trials):

@@ -34,6 +34,7 @@ from jaxmc._src.numerics.special import (
     log_ratio,
     logit_beta_density,
 )
+from jaxmc._src.tracing.evaluation import quick_log
 
 
 def log_gamma_quantile(a: Array, p: Array, is_upper: Array) -> Array:
@@ -224,7 +225,7 @@ class Beta(LogTailed):
 
         is_indexable = 2 * math.prod(shape) <= MAX_COUNT
         y, info = by_platform(one_by_one, in_one_loop) if is_indexable else one_by_one()
-        return y + jnp.log(a / b), info
+        return y + quick_log(a / b), info
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         logit, info = self._draw_logit(stream, shape)

@@ -5,6 +5,7 @@ shapes below 1 applied in log space, where it cannot underflow. Gradients in the
 implicit (Figurnov, Mohamed and Mnih 2018).
 """
 
+import functools
 import math
 
 import jax
@@ -13,15 +14,17 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 
 from jaxmc._src.backend.elementary import horner
+from jaxmc._src.backend.fusion import computed_together, is_worth_storing, keep
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, judge
+from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element, retry
-from jaxmc._src.tracing.evaluation import quickly
+from jaxmc._src.tracing.evaluation import in_stages
 
 _LOG1P_REST = [(-1) ** (k + 1) / k for k in range(4, 13)]  # log(1 + t), from the term in t^4
 
@@ -56,8 +59,11 @@ def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, 
 
     def attempt(stream: Stream, index: Array) -> Proposals:
         a = _harmless(shapes(index))
-        normal, coin = stream.bits(index, 2)
-        y, is_accepted = quickly(_candidate, a, normal.normal(dtype), coin.uniform(dtype))
+        a = keep(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
+        uniforms = functools.partial(stream.tails_and_coins, index, dtype)
+        tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
+        z = normal_draw(jnp.abs(tail), in_stages) * jnp.where(tail < 0, -1, 1).astype(dtype)
+        y, is_accepted = in_stages(_candidate, a, z, coin)
         return Proposals(y, judge(is_accepted))
 
     y, info = retry(stream, attempt, scalar(dtype), size, built=Outcome.ok())

@@ -26,7 +26,7 @@ from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.hazard import (
     LOWEST_START,
     hazard,
-    polish_distance,
+    refine_distance,
     rough_distance,
     split_tail,
 )
@@ -101,11 +101,11 @@ class _Standard(NamedTuple):
         is_close = (gain < 0.5) & (tail > _SMALLEST_TAIL)
         before = jnp.where(is_central, -gain, inside * u)
         after = jnp.where(is_central, 1 + gain, jnp.maximum(outside + inside * rest, 4 * tiny))
-        # Polish z's distance from `a`, unless rounding or underflow has lost it.
+        # Refine z's distance from `a`, unless rounding or underflow has lost it.
         is_lost = (jnp.abs(before) < 1e-3) | (above < tiny / jnp.finfo(p.dtype).eps)
         rough = rough_distance(start, before, after)
         guess = jnp.where(is_lost, rough, jnp.maximum(mirror(z - self.a, is_central), -0.5))
-        d = mirror(polish_distance(start, before, after, lax.stop_gradient(guess)), is_central)
+        d = mirror(refine_distance(start, before, after, lax.stop_gradient(guess)), is_central)
         is_from_a = is_close | ~is_central
         return jnp.where(is_from_a, d, z), is_from_a
 

@@ -13,13 +13,13 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.composed import draw_scored
 from jaxmc._src.core.gradients import gradient_only
-from jaxmc._src.core.precision import Noise, vetted
+from jaxmc._src.core.precision import Noise, checked_for_rounding
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, per_draw
 from jaxmc._src.core.target import Target
 from jaxmc._src.estimators.job import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
-from jaxmc._src.samplers.rejection.bound import vet_bound
+from jaxmc._src.samplers.rejection.bound import validate_bound
 from jaxmc._src.samplers.rejection.proposing import is_remote, proposal_argument
 
 
@@ -45,7 +45,7 @@ def _weigh(
         info._outcome, fail_if(is_nan, Status.NAN_DENSITY, point=take(x, jnp.argmax(is_nan)))
     )
     if must_cover:
-        bound, _ = vet_bound(target, proposal, jnp.zeros((), target.dtype))
+        bound, _ = validate_bound(target, proposal, jnp.zeros((), target.dtype))
         outcome = outcome.then(bound._outcome)
     log_weights = jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q + score)
     noise = Noise.weighted(target.fn, x, log_weights)
@@ -83,7 +83,9 @@ def importance(
     """
     key, proposal = as_key(key), proposal_argument(proposal)
     target = Target.capture(logdensity_fn, proposal.event, support)
-    return vetted(*_weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False))._vet()
+    return checked_for_rounding(
+        *_weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False)
+    )._checked()
 
 
 @entry_point
@@ -121,5 +123,5 @@ def sir(
     target = Target.capture(logdensity_fn, proposal.event, support)
     size = as_count("num_samples", num_samples)
     pool = as_count("oversample * num_samples", as_count("oversample", oversample) * size, 1, 2**29)
-    weighted = vetted(*_weigh(key, target, proposal, pool, True))._vet()
+    weighted = checked_for_rounding(*_weigh(key, target, proposal, pool, True))._checked()
     return weighted.resample(key, size, method="multinomial", replace=replace)

@@ -37,7 +37,7 @@ def as_tolerances(rtol: Any, atol: Any) -> Array | None:
     return as_array("rtol and atol", [0 if t is None else t for t in (rtol, atol)], float)
 
 
-def vet_tolerances(tolerances: Array | None) -> Outcome:
+def validate_tolerances(tolerances: Array | None) -> Outcome:
     """Fails unless they can be met."""
     if tolerances is None:
         return Outcome.ok()
@@ -84,9 +84,8 @@ class Job(Struct):
     num_samples: int = static()
     gradient: str = static()
     mesh: Mesh | None = static()
-    num_judged: int | None = static(
-        default=None
-    )  # the leading components, if not all must be precise
+    # How many leading components must meet the tolerances, if not all.
+    num_judged: int | None = static(default=None)
 
     @property
     def num_devices(self) -> int:
@@ -105,14 +104,21 @@ class Job(Struct):
 
     @property
     def pathwise(self) -> bool | None:
-        """How a `Runner` should draw for the gradient."""
-        choices = {"auto": not self.fn.may_jump, "score": False, "pathwise": None, "smooth": True}
-        return choices[self.gradient]
+        """How a `Runner` should draw for the gradient.
+
+        True moves the draws with the parameters wherever the sampler can, and uses the score
+        elsewhere. False uses the score throughout. None draws plainly, with no score.
+        """
+        if self.gradient == "pathwise":
+            return None
+        if self.gradient == "auto":
+            return not self.fn.may_jump  # moving draws miss the mass that crosses a jump
+        return self.gradient == "smooth"
 
     @property
     def outcome(self) -> Outcome:
         """Whether the job can start."""
-        return self.sampler.validate().then(vet_tolerances(self.tolerances))
+        return self.sampler.validate().then(validate_tolerances(self.tolerances))
 
     @property
     def layout(self) -> Layout:

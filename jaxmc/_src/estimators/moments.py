@@ -6,11 +6,11 @@ Each block is summarised about its own mean, and summaries are merged as in Chan
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend.fusion import computed_once
-from jaxmc._src.backend.vectors import map_columns
 from jaxmc._src.core.estimate import root, spread_of
 
 
@@ -41,7 +41,7 @@ class Moments(NamedTuple):
             shift = scaled.sum() / count
             return shift * unit, unit, _squares_about(scaled, shift).sum() - surplus * shift**2
 
-        return Moments(count, values[0], *map_columns(summarize, values))
+        return Moments(count, values[0], *jax.vmap(summarize, 1)(values))
 
     def merge(self, other: "Moments") -> "Moments":
         """The summary of both sets."""

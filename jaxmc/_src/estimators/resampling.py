@@ -23,7 +23,7 @@ from jaxmc._src.tables.draws import GuideTable
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 
-def vet_log_weights(log_weights: Array) -> Outcome:
+def validate_log_weights(log_weights: Array) -> Outcome:
     """Fails unless the log-weights describe a distribution."""
     return fail_if(
         ~(log_weights < jnp.inf),
@@ -69,7 +69,7 @@ def draw_indices(
 ) -> tuple[Array, Outcome]:
     """Resampled indices, which are in range even on failure, and the outcome."""
     log_weights = lax.stop_gradient(live)
-    outcome = vet_log_weights(log_weights)
+    outcome = validate_log_weights(log_weights)
     shifted = jnp.where(outcome.is_ok, log_weights - log_weights.max(), 0)
     if size == 0:
         return jnp.zeros(0, jnp.int32), outcome

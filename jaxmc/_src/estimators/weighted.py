@@ -36,7 +36,7 @@ from jaxmc._src.core.precision import CEILING, with_float64
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.pareto import smooth_tail
-from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, vet_log_weights
+from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, validate_log_weights
 from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -79,7 +79,7 @@ class WeightedSamples(Struct):
         self._set(
             samples=samples, log_weights=log_weights, _earlier=None, _score=None, _centered=centered
         )
-        self._vet()
+        self._checked()
 
     @property
     def status(self) -> Array:
@@ -152,7 +152,7 @@ class WeightedSamples(Struct):
         """The log-weights up to a constant, as precisely as they are known."""
         return self.log_weights if self._centered is None else self._centered
 
-    def _vet(self) -> "WeightedSamples":
+    def _checked(self) -> "WeightedSamples":
         """Raises or warns, if the call is eager."""
         if is_eager():
             check(self)
@@ -194,7 +194,7 @@ def _each(fn: Callable[[WeightedSamples], Any], weighted: WeightedSamples) -> An
 
 @compiled()
 def _outcome(weighted: WeightedSamples) -> Outcome:
-    return (weighted._earlier or Outcome.ok()).then(vet_log_weights(weighted.log_weights))
+    return (weighted._earlier or Outcome.ok()).then(validate_log_weights(weighted.log_weights))
 
 
 @compiled()

@@ -21,7 +21,7 @@ from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
-from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, vet_start
+from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, validate_start
 from jaxmc._src.mcmc.metropolis import conform
 from jaxmc._src.samplers.ars.ars import start_ars
 from jaxmc._src.samplers.ars.hull_start import Start
@@ -82,7 +82,7 @@ def _sweep(
 
 @compiled()
 def _start(joint: Target | None, position: Position) -> State:
-    outcome = Outcome.ok() if joint is None else vet_start(joint, position, joint(position))
+    outcome = Outcome.ok() if joint is None else validate_start(joint, position, joint(position))
     return State(mask_failed(position, outcome.is_ok), *outcome)
 
 

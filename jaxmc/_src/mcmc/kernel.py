@@ -45,7 +45,7 @@ class StepInfo(NamedTuple):
     status: Array
 
 
-def vet_start(target: Target, position: PyTree, logdensity: Array) -> Outcome:
+def validate_start(target: Target, position: PyTree, logdensity: Array) -> Outcome:
     """Fails unless a chain can start at `position`."""
     return target.outcome.then(
         fail_if(jnp.isnan(logdensity), Status.NAN_DENSITY, point=position),

@@ -26,7 +26,7 @@ from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density, per_draw
 from jaxmc._src.core.target import Target, support_ends
-from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, StepInfo, vet_start
+from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, StepInfo, validate_start
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
@@ -113,7 +113,7 @@ def _start(
     target: Target, proposal: Proposal, position: PyTree, scale: Array | None, is_tunable: bool
 ) -> MetropolisState:
     logdensity = target(position)
-    outcome = vet_start(target, position, logdensity)
+    outcome = validate_start(target, position, logdensity)
     if scale is not None:
         sizes = scale if scale.ndim == 1 else jnp.abs(scale).sum(1)
         is_invalid = ~((sizes > 0) & (sizes < jnp.inf))

@@ -84,7 +84,7 @@ def rough_distance(a: Array, before: Array, after: Array) -> Array:
     return 2 * d / (1 + jnp.sqrt(1 + 2 * d / rate))
 
 
-def polish_distance(a: Array, before: Array, after: Array, d: Array) -> Array:
+def refine_distance(a: Array, before: Array, after: Array, d: Array) -> Array:
     """Triples the correct digits of such a `d`, by a step of Halley's method on log Q."""
     now_before, now_after = split_tail(a, d)
     miss = jnp.where(after < 0.5, after - now_after, now_before - before)

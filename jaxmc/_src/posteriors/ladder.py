@@ -25,7 +25,7 @@ from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS
-from jaxmc._src.core.precision import vetted
+from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.proposals.mixture_proposal import MixtureProposal
@@ -222,4 +222,4 @@ def climb_ladder(
         rehearse(lambda: _climb(*problem, quiet), problem, settings.method)
     proposal, clipping, noise = (_climb if is_eager() else _climb_in_lanes)(*problem, settings)
     sampler = clipped(target, proposal, clipping, settings.tolerance, settings.max_trials, squeeze)
-    return vetted(sampler, noise)
+    return checked_for_rounding(sampler, noise)

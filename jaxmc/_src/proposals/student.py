@@ -28,7 +28,7 @@ from jaxmc._src.base.trees import indices, select, take
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
 from jaxmc._src.proposals.modes import NO_MODE, Modes
-from jaxmc._src.proposals.student_mixture import CORE, TWIN, Ellipsoids, draw_standard
+from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, Ellipsoids, draw_standard
 from jaxmc._src.proposals.unbounding import Unbounded, UnboundedProposal
 from jaxmc._src.samplers.rejection.weighing import Weighed, weigh
 from jaxmc._src.tracing.evaluation import quickly
@@ -52,7 +52,10 @@ class _Component(NamedTuple):
 
     def log_terms(self, squares: Array) -> Array:
         """The same logarithms at these squared Mahalanobis distances, in a row for each law."""
-        df, largest = np.array([[CORE], [TWIN]], squares.dtype), jnp.finfo(squares.dtype).max
+        df, largest = (
+            np.array([[CORE_DF], [CAUCHY_DF]], squares.dtype),
+            jnp.finfo(squares.dtype).max,
+        )
         squares = jnp.where(squares < largest, squares, largest)[None]
         log_spread = jnp.log(1 + squares / df)
         return self.log_peaks[:, None] - (df + self.shape.center.size) / 2 * log_spread
@@ -103,7 +106,7 @@ class Students(UnboundedProposal):
         zero = jnp.zeros(1, share.dtype)
         peaks = [
             jnp.log(share * part) + shape.log_densities(zero, df)[0]
-            for part, df in ((1 - self.cauchy_share, CORE), (self.cauchy_share, TWIN))
+            for part, df in ((1 - self.cauchy_share, CORE_DF), (self.cauchy_share, CAUCHY_DF))
         ]
         return keep(_Component(shape, jnp.stack(peaks)))
 
@@ -258,7 +261,7 @@ def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
 
     # The first block judges Laplace's fit, whose faults a refit may cure.
     worst, num_blocks = jnp.argmax(log_weights), state.num_blocks + 1
-    is_rough = weights[worst] > _ROUGH * (1 + size / CORE) ** 0.5
+    is_rough = weights[worst] > _ROUGH * (1 + size / CORE_DF) ** 0.5
     is_growing = is_rough & (num_blocks > 1) & (proposal.count < state.most_components)
     is_growing &= num_blocks + _NUM_CALM < _MOST_REFITS
     num_calm_due = jnp.where(is_growing, _NUM_CALM + 1, state.num_calm_due - 1)

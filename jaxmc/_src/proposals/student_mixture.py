@@ -1,7 +1,8 @@
 """Mixtures of Student t laws, fitted to weighted points by EM (Peel and McLachlan 2000).
 
 Each component is an ellipsoid with two radial laws: a nearly normal core, which does the fitting,
-and a Cauchy twin, which is there for whatever the fit has missed. Points are columns.
+and a Cauchy law of the same shape, which is there for whatever the fit has missed. Points are
+columns.
 """
 
 import math
@@ -25,7 +26,7 @@ from jaxmc._src.tracing.evaluation import quickly
 
 # Degrees of freedom. A t with 8 covers a normal with a bound of sqrt(1 + d / 8), and both of these
 # can be drawn without a loop.
-CORE, TWIN = 8, 1
+CORE_DF, CAUCHY_DF = 8, 1
 _LEAST_PRECISION = 0.5  # plain EM would write off a mode with no component of its own as outliers
 _REDUNDANT = 0.5  # a component may be moved once heavier ones hold this share of its points
 _JITTER = 2e-6  # added to a correlation matrix, so that float32 can factor it
@@ -110,13 +111,13 @@ def draw_standard(
     since each call takes a quarter of a second to compile.
     """
     signed = computed_once(
-        lambda: mirror(*stream.draw((size + CORE // 2 + 1, count)).tail(dtype))
+        lambda: mirror(*stream.draw((size + CORE_DF // 2 + 1, count)).tail(dtype))
     )()
     normals = keep(jnp.sign(signed[: size + 1]) * normal_draw(jnp.abs(signed[: size + 1])))
     *uniforms, spare = 2 * jnp.abs(signed[size:])
 
     def vectors(is_cauchy: Array) -> Array:
-        core = -2 * quickly(jnp.log, math.prod(uniforms)) / CORE
+        core = -2 * quickly(jnp.log, math.prod(uniforms)) / CORE_DF
         mean_square = jnp.where(is_cauchy, normals[size] ** 2, core)
         scale = keep(jax.lax.rsqrt(jnp.maximum(mean_square, jnp.finfo(dtype).eps ** 2)))
         return normals[:size] * scale[None]
@@ -134,8 +135,8 @@ class Assignment(NamedTuple):
     def of(components: Ellipsoids, shares: Array, z: Array) -> "Assignment":
         """The E step, for the cores alone."""
         squares = jnp.nan_to_num(components.squares(z), nan=jnp.finfo(z.dtype).max)
-        logits = jnp.log(shares)[:, None] + components.log_densities(squares, CORE)
-        precision = jnp.maximum((CORE + len(z)) / (CORE + squares), _LEAST_PRECISION)
+        logits = jnp.log(shares)[:, None] + components.log_densities(squares, CORE_DF)
+        precision = jnp.maximum((CORE_DF + len(z)) / (CORE_DF + squares), _LEAST_PRECISION)
         return Assignment(jax.nn.softmax(logits, axis=0), precision)
 
 

@@ -3,7 +3,7 @@
 The path runs from that law q0 to the target p through q0^(1 - beta) p^beta. Each stage draws from
 the present proposal, raises beta as far as the conditional effective sample size allows (Zhou,
 Johansen and Aston 2016), and refits the proposal to the weighted draws: population Monte Carlo
-(Cappé et al. 2008). Once beta is 1, the Laplace fits join in, and a few more stages polish the fit
+(Cappé et al. 2008). Once beta is 1, the Laplace fits join in, and a few more stages refit
 on a slightly flattened target, which teaches it the tails. Last, Optax tunes the shares.
 """
 
@@ -27,20 +27,20 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.proposals.mixture_proposal import MixtureProposal
 from jaxmc._src.proposals.modes import NO_MODE, Modes
-from jaxmc._src.proposals.student_mixture import CORE, Assignment, Ellipsoids, Fit, reseeded
+from jaxmc._src.proposals.student_mixture import CORE_DF, Assignment, Ellipsoids, Fit, reseeded
 from jaxmc._src.proposals.triangular import Triangular, fit_triangular
 from jaxmc._src.proposals.unbounding import Unbounded
 from jaxmc._src.samplers.rejection.weighing import weigh
 
 MOST_TEMPERED = 64  # coordinates; with more, draws cannot teach a covariance what the Hessian knows
 _MOST_STAGES = 60  # of tempering. Each narrows a normal in 25 dimensions by about a third
-_NUM_POLISHES = 7  # the last three move no component, so that EM can settle
+_NUM_FINAL_STAGES = 7  # at beta = 1. The last three move no component, so that EM can settle
 _NUM_EM_STEPS = 3  # in a stage; each starts from the last, so they add up
 # Effective shares of the draws: what a step in beta keeps in many dimensions; the share below which
 # the fit lags, and steps are shortened; and the least that is fitted to, by a power of the weights.
 _STEP_ESS, _LAGGING_ESS, _LEAST_ESS = 0.3, 0.4, 0.04
-_TWIN_SHARE = 0.08  # the least that goes to the heavy tails
-_PEAK_SHARE = 0.15  # of the Laplace fits while polishing, which shows EM any mode that it has lost
+_CAUCHY_SHARE = 0.08  # the least that goes to the heavy tails
+_PEAK_SHARE = 0.15  # of the Laplace fits at beta = 1, which shows EM any mode that it has lost
 _WIDE_SHARE = 0.005  # of the starting law in the end, so that draws go on looking for other modes
 _NUM_TUNING_STEPS = 60
 _NUM_PEAKS = 4  # Laplace fits, beyond those from hints. Every draw pays for each of them
@@ -94,7 +94,7 @@ def widest_start(
         peaks.log_determinant - jnp.log(units).sum(),
     )
     wide = Ellipsoids.spheres(jnp.zeros((1, size), dtype))
-    straight = jax.tree.map(lambda *p: jnp.concatenate(p), wide, select(is_found, laplace, wide))
+    direct = jax.tree.map(lambda *p: jnp.concatenate(p), wide, select(is_found, laplace, wide))
     # The components tile the wide law, so that they can go to different modes.
     radius = min(1.5 * count ** (-1 / size), 1)
     spread = max(1 - radius**2, 1 / size) ** 0.5
@@ -106,20 +106,22 @@ def widest_start(
         dependence=jnp.zeros((), dtype),
         layout=layout,
         unbounding=centred._replace(units=units[:, None]),
-        straight=straight,
-        bend=Triangular.identity(size, dtype),
-        curved=Ellipsoids.spheres(centers, radius),
+        direct=direct,
+        transport=Triangular.identity(size, dtype),
+        transported=Ellipsoids.spheres(centers, radius),
         shares=jnp.zeros(()),
     )
-    curved_shares = jnp.full(count, is_tempered, dtype)
-    return with_shares(proposal, usable * (not is_tempered), curved_shares), usable
+    transported_shares = jnp.full(count, is_tempered, dtype)
+    return with_shares(proposal, usable * (not is_tempered), transported_shares), usable
 
 
-def with_shares(proposal: MixtureProposal, peaks: Array, curved: Array) -> MixtureProposal:
-    """The proposal with these relative shares for its Laplace fits and its curved components."""
-    shares = jnp.concatenate([jnp.zeros_like(curved[:1]), peaks, curved])
+def with_shares(proposal: MixtureProposal, peaks: Array, transported: Array) -> MixtureProposal:
+    """The proposal with these relative shares for its Laplace fits and transported components."""
+    shares = jnp.concatenate([jnp.zeros_like(transported[:1]), peaks, transported])
     shares /= shares.sum()
-    return proposal._replace(shares=jnp.stack([(1 - _TWIN_SHARE) * shares, _TWIN_SHARE * shares]))
+    return proposal._replace(
+        shares=jnp.stack([(1 - _CAUCHY_SHARE) * shares, _CAUCHY_SHARE * shares])
+    )
 
 
 def _largest_power(log_factors: Array, weights: Array, goal: Array | float) -> Array:
@@ -138,25 +140,60 @@ def _largest_power(log_factors: Array, weights: Array, goal: Array | float) -> A
     return jnp.exp(control.repeat(12, halve, jnp.full((), -80, weights.dtype)))
 
 
-def _better_bend(y: Array, weights: Array, assignment: Assignment) -> Triangular:
-    """The fitted map if it tightens the components, and else none: it may bend straight modes."""
-    bend = fit_triangular(y, weights)
-    z, log_jacobian = bend.forward(y)
+def _fit_transport(y: Array, weights: Array, assignment: Assignment) -> Triangular:
+    """The fitted map if it tightens the components, and else the identity.
+
+    A map that is fitted across separate modes can distort each of them.
+    """
+    transport = fit_triangular(y, weights)
+    z, log_jacobian = transport.forward(y)
 
     def log_volume(points: Array) -> Array:
         fit = Fit.of(assignment, jnp.clip(points, -_FURTHEST, _FURTHEST), weights)
         return matmul(fit.shares, fit.components.log_determinant)
 
-    straight, bent = lax.map(log_volume, jnp.stack([y, z]))
-    is_better = bent - matmul(log_jacobian, weights) < straight
-    return select(is_better, bend, Triangular.identity(len(y), y.dtype))
+    without_map, with_map = lax.map(log_volume, jnp.stack([y, z]))
+    is_better = with_map - matmul(log_jacobian, weights) < without_map
+    return select(is_better, transport, Triangular.identity(len(y), y.dtype))
 
 
 class _Stage(NamedTuple):
     proposal: MixtureProposal
     beta: Array
     number: Array
-    num_polishes: Array
+    num_at_target: Array  # the stages so far that have ended at beta = 1
+
+
+class _Population(NamedTuple):
+    """One stage's draws, by their log-densities under the start, the target and the proposal."""
+
+    log_start: Array
+    log_p: Array
+    log_q: Array
+    is_usable: Array
+
+    def log_weights(self, beta: Array) -> Array:
+        """Those that take the draws to q0^(1 - beta) p^beta."""
+        log_tempered = (1 - beta) * self.log_start + beta * self.log_p
+        return jnp.where(self.is_usable, log_tempered - self.log_q, -jnp.inf)
+
+
+def _next_beta(stage: _Stage, population: _Population, size: int) -> Array:
+    """The largest beta that keeps enough of the conditional effective sample size."""
+    weights = jax.nn.softmax(population.log_weights(stage.beta))
+    # In few dimensions a step narrows the law more, and may split its modes, so it must keep more.
+    share_to_keep = _STEP_ESS ** min(size / 6, 1)
+    is_lagging = matmul(weights, weights) * _LAGGING_ESS * population.is_usable.sum() > 1
+    goal = jnp.where(is_lagging, share_to_keep ** (1 / 4), share_to_keep).astype(weights.dtype)
+    step = _largest_power(population.log_p - population.log_start, weights, goal)
+    return jnp.where(stage.number + 1 >= _MOST_STAGES, 1, jnp.minimum(stage.beta + step, 1))
+
+
+def _regularized(log_weights: Array, is_usable: Array) -> Array:
+    """Weights that sum to 1, raised to a power below 1 if too few draws would count otherwise."""
+    uniform = is_usable / is_usable.sum().astype(log_weights.dtype)
+    power = _largest_power(log_weights, uniform, _LEAST_ESS)
+    return jax.nn.softmax(power * (log_weights - log_weights.max()))
 
 
 class _Refitting(NamedTuple):
@@ -164,69 +201,70 @@ class _Refitting(NamedTuple):
     fit: Fit
 
 
-@compiled(is_brief=True)
-def _refit(stage: _Stage, usable: Array, x: PyTree, log_p: Array, log_q: Array) -> _Stage:
-    """One stage's update. `usable` is 1 for each Laplace fit that exists."""
-    proposal, is_polishing = stage.proposal, stage.num_polishes > 0
-    y, log_jacobian = proposal.columns(x)
-    z, log_bend = proposal.bend.forward(y)
-    size, count = len(y), len(proposal.curved.center)
-
-    is_usable = jnp.isfinite(log_p - log_q) & (jnp.abs(y) < _FURTHEST).all(0)
-    log_start = proposal.straight.log_densities((y**2).sum(0)[None], CORE)[0] + log_jacobian
-
-    def log_weights_at(beta: Array) -> Array:
-        return jnp.where(is_usable, (1 - beta) * log_start + beta * log_p - log_q, -jnp.inf)
-
-    def evened(log_weights: Array) -> Array:
-        power = _largest_power(log_weights, is_usable / is_usable.sum().astype(y.dtype), _LEAST_ESS)
-        return jax.nn.softmax(power * (log_weights - log_weights.max()))
-
-    present = jax.nn.softmax(log_weights_at(stage.beta))
-    is_lagging = matmul(present, present) * _LAGGING_ESS * is_usable.sum() > 1
-    goal = _STEP_ESS ** min(
-        size / 6, 1
-    )  # in few dimensions a step narrows more, and may split modes
-    goal = jnp.where(is_lagging, goal ** (1 / 4), goal).astype(y.dtype)
-    beta = jnp.minimum(stage.beta + _largest_power(log_p - log_start, present, goal), 1)
-    beta = jnp.where(stage.number + 1 >= _MOST_STAGES, 1, beta)
-    # This power of the straightened density widens a normal by a fifth in the plane, and in more
-    # dimensions costs about the same acceptance.
-    flattening = jnp.where(is_polishing, 0.45 / size**0.5, 0).astype(y.dtype)
-    log_height = jnp.where(is_usable, log_p - log_jacobian - log_bend, 0)
-    weights = evened(log_weights_at(beta) - flattening * log_height)
-
-    shares = proposal.shares[0, -count:]
-    assignment = Assignment.of(proposal.curved, shares, jnp.where(is_usable[None], z, 0))
-    y = jnp.where((weights > 0)[None], y, y[:, jnp.argmax(weights), None])
-    bend = _better_bend(y, weights, assignment)
-    z = jnp.clip(bend.forward(y)[0], -_FURTHEST, _FURTHEST)
-
-    # Seeds fall where the proposal is thinnest, in proportion to the squared weight.
+def _fit_components(stage: _Stage, assignment: Assignment, z: Array, weights: Array) -> Fit:
+    """A few steps of weighted EM. The first also moves redundant components to new seeds."""
+    components = stage.proposal.transported
+    count = len(components.center)
+    # Seeds fall where the proposal is thinnest: by Gumbel's trick, as the squared weight.
     u = Stream.fixed().at_round(stage.number).draw(weights.shape).uniform(jnp.float32)
     noisy = 2 * jnp.log(weights.astype(jnp.float32)) - jnp.log(-jnp.log(u))
     seeds = lax.top_k(noisy, max(count // 6, 1))[1]
 
     def em_step(number: Array, state: _Refitting) -> _Refitting:
         fit = Fit.of(state.assignment, z, weights)
-        is_due = (number == 0) & (stage.num_polishes <= _NUM_POLISHES - 3)
+        is_due = (number == 0) & (stage.num_at_target <= _NUM_FINAL_STAGES - 3)
         fit = select(is_due, reseeded(state.assignment, weights, seeds, z, fit), fit)
         return _Refitting(Assignment.of(fit.components, fit.shares, z), fit)
 
-    start = _Refitting(assignment, Fit(proposal.curved, shares, shares))
-    fit = control.repeat(_NUM_EM_STEPS, em_step, start).fit
+    shares = stage.proposal.shares[0, -count:]
+    start = _Refitting(assignment, Fit(components, shares, shares))
+    return control.repeat(_NUM_EM_STEPS, em_step, start).fit
+
+
+@compiled(is_brief=True)
+def _refit(stage: _Stage, usable: Array, x: PyTree, log_p: Array, log_q: Array) -> _Stage:
+    """One stage: raises beta, weighs the draws `x` for it, and refits the map and the mixture.
+
+    `log_p` and `log_q` are the target's and the proposal's log-densities at the draws. `usable` is
+    1 for each Laplace fit that exists. A fit that is not finite leaves the proposal as it was.
+    """
+    proposal = stage.proposal
+    y, log_jacobian = proposal.columns(x)
+    z, log_stretch = proposal.transport.forward(y)
+    size, count = len(y), len(proposal.transported.center)
+
+    is_usable = jnp.isfinite(log_p - log_q) & (jnp.abs(y) < _FURTHEST).all(0)
+    log_start = proposal.direct.log_densities((y**2).sum(0)[None], CORE_DF)[0] + log_jacobian
+    population = _Population(log_start, log_p, log_q, is_usable)
+    beta = _next_beta(stage, population, size)
+
+    # The last stages fit a power of the density of z, to learn its tails. This power widens a
+    # normal by a fifth in the plane, and in more dimensions costs about the same acceptance.
+    flattening = jnp.where(stage.num_at_target > 0, 0.45 / size**0.5, 0).astype(y.dtype)
+    log_height = jnp.where(is_usable, log_p - log_jacobian - log_stretch, 0)
+    weights = _regularized(population.log_weights(beta) - flattening * log_height, is_usable)
+
+    shares = proposal.shares[0, -count:]
+    assignment = Assignment.of(proposal.transported, shares, jnp.where(is_usable[None], z, 0))
+    # A draw without weight may be infinite, so the heaviest stands in for it.
+    y = jnp.where((weights > 0)[None], y, y[:, jnp.argmax(weights), None])
+    transport = _fit_transport(y, weights, assignment)
+    z = jnp.clip(transport.forward(y)[0], -_FURTHEST, _FURTHEST)
+    fit = _fit_components(stage, assignment, z, weights)
 
     has_arrived = beta == 1
-    peaks = has_arrived * _PEAK_SHARE * usable / jnp.maximum(usable.sum(), 1)
+    peak_shares = has_arrived * _PEAK_SHARE * usable / jnp.maximum(usable.sum(), 1)
     # A component with a small share gets more draws than that, or it would starve.
-    curved = 0.8 * fit.shares + 0.2 / count
-    refitted = with_shares(proposal._replace(bend=bend, curved=fit.components), peaks, curved)
-    is_sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((bend, fit))]).all()
+    shares = 0.8 * fit.shares + 0.2 / count
+    refitted = proposal._replace(transport=transport, transported=fit.components)
+    refitted = with_shares(refitted, peak_shares, shares)
+    parts = jax.tree.leaves((transport, fit))
+    is_sound = jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
     return _Stage(
         select(is_sound, refitted, proposal),
         beta,
         stage.number + 1,
-        stage.num_polishes + has_arrived,
+        stage.num_at_target + has_arrived,
     )
 
 
@@ -244,7 +282,9 @@ def _tune_shares(proposal: MixtureProposal, x: PyTree, log_p: Array, log_q: Arra
     def shares_of(logits: Array) -> Array:
         shares = jax.nn.softmax(logits).reshape(2, -1)
         roots = jnp.sqrt(shares.sum(0))  # so that light components, at a ridge's end, get more
-        floor = jnp.stack([0 * roots, _TWIN_SHARE * roots / roots.sum()]).at[0, 0].set(_WIDE_SHARE)
+        floor = (
+            jnp.stack([0 * roots, _CAUCHY_SHARE * roots / roots.sum()]).at[0, 0].set(_WIDE_SHARE)
+        )
         return (1 - floor.sum()) * shares + floor
 
     def gain(logits: Array) -> Array:
@@ -269,7 +309,7 @@ def temper(
     target, (start, usable) = density.target, widest_start(density, modes, given)
 
     def is_running(stage: _Stage) -> Array:
-        return stage.proposal.outcome.is_ok & (stage.num_polishes <= _NUM_POLISHES)
+        return stage.proposal.outcome.is_ok & (stage.num_at_target <= _NUM_FINAL_STAGES)
 
     stage = _Stage(start, jnp.zeros((), target.dtype), jnp.int32(0), jnp.int32(0))
     if start.layout.size <= MOST_TEMPERED:

@@ -97,11 +97,13 @@ def _log_size(residuals: Array) -> Array:
 def _choose_parents(u: Array, weights: Array, count: int) -> Array:
     """The coordinates that explain most of the others' curvature and scale, causes first."""
     size = len(u)
-    bend = u * u - u * matmul(u**3, weights)[:, None]  # the part of the square that is not linear
-    rows = _standardized(jnp.concatenate([u, bend, _log_size(u)]), weights)[0]
+    quadratic = (
+        u * u - u * matmul(u**3, weights)[:, None]
+    )  # the part of the square that is not linear
+    rows = _standardized(jnp.concatenate([u, quadratic, _log_size(u)]), weights)[0]
     explained = matmul(rows[: 2 * size] * weights[None], rows.T) ** 2
-    linear, curved = explained[:size, :size], explained[size:, :size]
-    unexplained = jnp.maximum(1 - linear - curved, 1e-4) / jnp.maximum(1 - linear, 1e-4)
+    linear, nonlinear = explained[:size, :size], explained[size:, :size]
+    unexplained = jnp.maximum(1 - linear - nonlinear, 1e-4) / jnp.maximum(1 - linear, 1e-4)
     gain = -jnp.log(unexplained) - 2 * jnp.log1p(-0.99 * explained[:size, 2 * size :])
     gain = jnp.where(jnp.eye(size, dtype=bool), 0, gain)  # from each row's coordinate to a column's
     chosen = lax.top_k(gain.sum(1).astype(jnp.float32), count)[1]
@@ -116,16 +118,18 @@ class _Regression(NamedTuple):
 def _regress(gram: Array, moments: Array, is_allowed: Array) -> Array:
     """Least squares from the normal equations, on the allowed features that explain something."""
 
-    def solve(state: _Regression, _: Array) -> tuple[_Regression, None]:
+    def solve(_: Array, state: _Regression) -> _Regression:
         units = jnp.where(state.is_used, lax.rsqrt(jnp.maximum(jnp.diagonal(gram), 1e-30)), 0)
         identity = jnp.eye(units.size, dtype=gram.dtype)
         factor = jnp.linalg.cholesky(gram * units[:, None] * units[None] + _RIDGE * identity)
         inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
         scaled = matmul(inverse, units * moments)
         is_telling = scaled**2 > _LEAST_GAIN * jnp.diagonal(inverse)
-        return _Regression(jnp.nan_to_num(units * scaled), is_telling.at[0].set(True)), None
+        return _Regression(jnp.nan_to_num(units * scaled), is_telling.at[0].set(True))
 
-    return control.scan(solve, _Regression(0 * moments, is_allowed), jnp.zeros(2))[0].coefficients
+    # The first pass finds the features that matter, and the second fits those alone. As a loop,
+    # the solver is compiled once.
+    return control.repeat(2, solve, _Regression(0 * moments, is_allowed)).coefficients
 
 
 def fit_triangular(y: Array, weights: Array) -> Triangular:

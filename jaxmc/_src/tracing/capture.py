@@ -27,7 +27,7 @@ from jaxmc._src.tracing.jumps import jumps
 from jaxmc._src.tracing.log_space import needs_log_space, run_in_log_space
 from jaxmc._src.tracing.lookups import lookups
 from jaxmc._src.tracing.program import Program, is_custom, trace
-from jaxmc._src.tracing.rounding import Staircase, magnitude, staircase
+from jaxmc._src.tracing.rounding import RoundingSteps, magnitude, rounding_steps
 from jaxmc._src.tracing.unrolling import is_worth_unrolling, run_unrolled
 
 _NARROW = (
@@ -88,10 +88,10 @@ class Function(Struct):
         error = jnp.finfo(value.dtype).eps * magnitude(self.program, values)
         return value, lax.stop_gradient(jnp.where(jnp.isfinite(error), error, 0))
 
-    def staircase(self, x: PyTree) -> Staircase:
+    def rounding_steps(self, x: PyTree) -> RoundingSteps:
         """The steps that rounding makes in a scalar function."""
         flat = self.inlined()
-        return staircase(flat.program, flat.inputs(x))
+        return rounding_steps(flat.program, flat.inputs(x))
 
     def inlined(self) -> "Function":
         """The same function without checkpoints and custom rules, so that all its code shows."""

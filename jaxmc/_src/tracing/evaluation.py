@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.backend.elementary import vector_kernel
 from jaxmc._src.backend.explicit_axes import other_mesh
-from jaxmc._src.backend.fusion import as_written
+from jaxmc._src.backend.fusion import as_written, computed_once, is_worth_storing
 from jaxmc._src.backend.platform import by_platform
 from jaxmc._src.backend.vectors import vector_sum
 from jaxmc._src.base.trees import describe, holds_floats
@@ -48,6 +49,31 @@ def apply_quickly(op: Op, *args: Any) -> list[Any]:
 def quickly(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)` through `apply_quickly`."""
     return evaluate(fn, *args, apply=apply_quickly)
+
+
+def in_stages(fn: Callable[..., Any], *args: Any) -> Any:
+    """`quickly`, with each float64 logarithm of a long vector in a loop of its own.
+
+    One loop over several logarithms is a chain too long for a CPU to overlap its passes, and takes
+    up to four times as long. The arguments should be stored, since several stages may read them.
+    """
+
+    def apply(op: Op, *args: Any) -> list[Any]:
+        is_slow = op.name in ("log", "log1p") and args[0].dtype == jnp.float64
+        if is_slow and is_worth_storing(args[0]):
+            return computed_once(apply_quickly)(op, *args)
+        return apply_quickly(op, *args)
+
+    return evaluate(fn, *args, apply=apply)
+
+
+@jax.custom_jvp
+def quick_log(x: Array) -> Array:
+    """`quickly(jnp.log, x)`, with its derivative."""
+    return quickly(jnp.log, x)
+
+
+quick_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def evaluate(

@@ -204,8 +204,9 @@ def _plan(program: Program) -> frozenset[int]:
     wide: set[int] = set()
     for op in program.ops:
         is_real = len(op.outputs) == 1 and program.is_float(op.outputs[0])
-        if is_real and op.name not in _LOGARITHMS:
-            wide.update(op.outputs * (is_source(op) or not wide.isdisjoint(_operands(op))))
+        has_wide_operand = not wide.isdisjoint(_operands(op))
+        if is_real and op.name not in _LOGARITHMS and (has_wide_operand or is_source(op)):
+            wide.update(op.outputs)
     needed: set[int] = set()
     for op in reversed(program.ops):
         is_sink = op.name in _LOGARITHMS and op.inputs[-1] in program.varying

@@ -1,7 +1,7 @@
 """What a program's structure says about its rounding error.
 
-`magnitude` is a cheap upper bound, for the slack in comparisons. `staircase` is a closer estimate
-of the error itself, for judging whether a law can be trusted.
+`magnitude` is a cheap upper bound, for the slack in comparisons. `rounding_steps` is a closer
+estimate of the error itself, for judging whether a law can be trusted.
 """
 
 import functools
@@ -40,9 +40,8 @@ def magnitude(program: Program, values: dict[int, Any]) -> Array:
     Rounding error is about this times the machine epsilon, even where large terms cancel.
     """
     sizes: dict[int, Any] = {}
-    computed = {
-        slot for op in program.ops for slot in op.outputs
-    }  # the rest are exact, as in x - 1e6
+    # Values that are not computed are exact, so that x - 1e6 loses nothing.
+    computed = {slot for op in program.ops for slot in op.outputs}
 
     def size(slot: int) -> Any:
         return sizes[slot] if slot in sizes else jnp.abs(values[slot])
@@ -61,7 +60,7 @@ def magnitude(program: Program, values: dict[int, Any]) -> Array:
     return jnp.asarray(size(program.results[0]))
 
 
-class Staircase(NamedTuple):
+class RoundingSteps(NamedTuple):
     """Rounding turns a smooth function into steps.
 
     Attributes:
@@ -74,7 +73,7 @@ class Staircase(NamedTuple):
     is_jitter: Array
 
 
-def staircase(program: Program, inputs: Sequence[Any]) -> Staircase:
+def rounding_steps(program: Program, inputs: Sequence[Any]) -> RoundingSteps:
     """The steps in a program's first result, by a running first-order error analysis.
 
     Each operation on the arguments rounds to the spacing of floats, and passes on its inputs' steps
@@ -86,7 +85,7 @@ def staircase(program: Program, inputs: Sequence[Any]) -> Staircase:
     _, (height, *_), is_jitter = _running_error(
         program, inputs, exact + zeros, frozenset(program.arguments)
     )
-    return Staircase(jnp.zeros(()) if height is None else height, is_jitter)
+    return RoundingSteps(jnp.zeros(()) if height is None else height, is_jitter)
 
 
 def _running_error(

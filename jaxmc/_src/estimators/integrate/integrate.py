@@ -36,7 +36,7 @@ from jaxmc._src.estimators.job import (
     as_tolerances,
     guard_thresholds,
     meets_tolerances,
-    vet_tolerances,
+    validate_tolerances,
     warn_of_budget,
 )
 from jaxmc._src.numerics.floats import spacing
@@ -119,12 +119,12 @@ def _is_precise(job: _Integral, state: _Progress) -> Array:
     return (state.num_counted >= 3) & meets_tolerances(job.tolerances, *state.estimate, size)
 
 
-def _vet(job: _Integral) -> Outcome:
+def _validate(job: _Integral) -> Outcome:
     return fail_if(
         jnp.isnan(job.low) | jnp.isnan(job.high) | (jnp.isinf(job.low) & (job.low == job.high)),
         Status.INVALID_PARAMETER,
         "low and high must not be NaN, or the same infinity.",
-    ).then(vet_tolerances(job.tolerances))
+    ).then(validate_tolerances(job.tolerances))
 
 
 @compiled(is_brief=True)
@@ -144,7 +144,7 @@ def _start(job: _Integral) -> _Progress:
         unit=zeros + 1,
         sums=jnp.stack([zeros] * 3),
         largest=zeros,
-        outcome=_vet(job),
+        outcome=_validate(job),
     )
 
 
@@ -266,7 +266,7 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
     disagreement = (jnp.cbrt(ratio) - 1 + spread) / jnp.sqrt(spread)
     stderr *= jnp.sqrt(jnp.where(disagreement > _WIDENING, ratio, 1))
     divergence, lost = _probe_ends(*lax.stop_gradient((job, state)))
-    outcome = _vet(job).then(divergence, outcome)
+    outcome = _validate(job).then(divergence, outcome)
     unit = lax.stop_gradient(state.unit)
     stderr = unit * root((stderr / unit) ** 2 + (rounding / unit) ** 2 + (lost / unit) ** 2)
 

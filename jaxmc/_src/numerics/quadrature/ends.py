@@ -70,7 +70,7 @@ def lost_to_overflow(
     is_cut &= reach < sides * ends / 2
     x = outermost * (1 - 4 * jnp.finfo(target.dtype).eps)
     if target.fn.may_jump:
-        is_cut &= target.fn.map(x, target.fn.staircase).height > _NEAR_OVERFLOW
+        is_cut &= target.fn.map(x, target.fn.rounding_steps).height > _NEAR_OVERFLOW
     approach = Approach.to(sides * jnp.inf, x)
     log_rate, power = approach.extrapolate(target.map(approach.x))
     rate = jnp.where(is_cut, jnp.exp(log_rate - log_total), 0)

@@ -23,7 +23,13 @@ from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals
-from jaxmc._src.core.precision import NUM_PROBES, Noise, evenly_by_weight, vetted, with_float64
+from jaxmc._src.core.precision import (
+    NUM_PROBES,
+    Noise,
+    checked_for_rounding,
+    evenly_by_weight,
+    with_float64,
+)
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import TargetSampler
@@ -295,4 +301,4 @@ def compose_with_effects(
     plain = clipped(tuned.joint, *rung[:2], settings.tolerance, settings.max_trials, None)
     rejection = _SharedRejection(**vars(plain), marginal=tuned)
     sampler = Hierarchical(plain.outcome, marginal.joint, rejection, given, settings)
-    return vetted(sampler, rung.noise)
+    return checked_for_rounding(sampler, rung.noise)

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend.chunks import block_size
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
-from jaxmc._src.backend.platform import sparingly
+from jaxmc._src.backend.platform import picking_out_on_cpu
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
@@ -25,7 +25,7 @@ from jaxmc._src.base.struct import Shape, static
 from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect_adapting, judge
-from jaxmc._src.core.precision import vetted
+from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Bits, Stream, as_key
 from jaxmc._src.core.retry import retry
 from jaxmc._src.core.sampler import Gradients
@@ -139,7 +139,11 @@ class Ars(TargetSampler):
             target, hull = lax.stop_gradient((self.target, self.hull))
             return stream_draws(stream, target, hull, self.max_points, size, self.outcome)
 
-        x, info = as_it_is() if size == 1 else sparingly(self.target.fn.width, adaptively, as_it_is)
+        x, info = (
+            as_it_is()
+            if size == 1
+            else picking_out_on_cpu(self.target.fn.width, adaptively, as_it_is)
+        )
         x = quantile_gradient(x.reshape(shape), self.target, self.hull, panels_for_gradients)
         return x, info
 
@@ -274,4 +278,4 @@ def ars(
     target = scalar_target(logdensity_fn, support, dtype)
     points = as_hints("initial_points", () if initial_points is None else initial_points, target)
     sampler = _build(target, points, as_count("max_points", max_points, 3, 4096))
-    return vetted(sampler, sampler.noise)
+    return checked_for_rounding(sampler, sampler.noise)

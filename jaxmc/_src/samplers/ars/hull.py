@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend.fusion import computed_once
-from jaxmc._src.backend.vectors import pick
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.search import rank
@@ -75,7 +74,7 @@ class Pieces(NamedTuple):
 
     def point(self, index: Array, share: Array, is_from_right: Array) -> Array:
         """The point with `share` of a piece's mass on one side of it."""
-        left, right, slope = pick((self.left, self.right, self.slope), index)
+        left, right, slope = take((self.left, self.right, self.slope), index)
         rate, is_rising = jnp.abs(slope), slope > 0
         fall = rate * (right - left)
         is_from_top, change = is_from_right == is_rising, jnp.expm1(-fall)
@@ -128,8 +127,8 @@ class Hull(NamedTuple):
         """The squeeze, the envelope and the envelope's slope at `x`."""
         size = self.points.x.size
         after = rank(self.points.x, x)
-        left = pick(self.points, jnp.maximum(after - 1, 0))
-        right = pick(self.points, jnp.minimum(after, size - 1))
+        left = take(self.points, jnp.maximum(after - 1, 0))
+        right = take(self.points, jnp.minimum(after, size - 1))
         is_left = (x < left.crossing(right)) | (after == size)
         envelope = jnp.where(is_left, left.line(x), right.line(x))
         chord = left.h + (right.h - left.h) * ((x - left.x) / (right.x - left.x))

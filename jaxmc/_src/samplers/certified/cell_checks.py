@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Status, fail
-from jaxmc._src.core.precision import DOUBTFUL, NUM_PROBES, Noise, vetted
+from jaxmc._src.core.precision import DOUBTFUL, NUM_PROBES, Noise, checked_for_rounding
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import overflow_range, search_limit
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
@@ -125,4 +125,4 @@ def require_usable(cells: Cells, target: Target) -> None:
     levels = (np.arange(NUM_PROBES) + 0.5) / NUM_PROBES
     chosen = np.minimum(np.searchsorted(np.cumsum(np.exp(lower - below)), levels), leaves.size - 1)
     noise = _noise_at(target.fn, (low / 2 + high / 2)[chosen].reshape(-1, *target.low.shape))
-    vetted(_judged(noise), noise.effect)
+    checked_for_rounding(_judged(noise), noise.effect)

@@ -21,14 +21,13 @@ from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count, as_tolerance, float_dtype
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, check, checked
-from jaxmc._src.base.struct import Shape, static
-from jaxmc._src.base.trees import indices, select, take
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, judge
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.retry import retry
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
 from jaxmc._src.samplers.certified.cell_checks import require_usable
@@ -63,7 +62,6 @@ class Certified(TargetSampler):
     table: AliasTable
     log_normalizer_bounds: tuple[Array, Array]
     num_cells: Array
-    is_tight: bool = static()  # whether the squeeze accepts nearly everything
     method = "certified"
 
     @property
@@ -126,29 +124,8 @@ class Certified(TargetSampler):
             h, count = evaluate_where(self.target.map, x, is_open, take(self.tree.upper, cell))
             return Proposals(x, self._judge(h, cell, coin), count)
 
-        def shortcut(stream: Stream, index: Array) -> Array:
-            x, cell, coin = self._candidates(stream, index)
-            return select(self._is_squeezed(cell, coin), x, jnp.full_like(x, jnp.nan))
-
-        def attempt(stream: Stream, index: Array) -> Proposals:
-            x, cell, coin = self._candidates(stream, index)
-            return Proposals(x, self._judge(self.target.map(x), cell, coin), index.size)
-
-        size, event, width = math.prod(shape), self.event, self.target.fn.width
-        if self.is_tight and size >= MANY_DRAWS:
-            x, info = retry(
-                stream,
-                attempt,
-                event,
-                size,
-                built=self.outcome,
-                shortcut=shortcut,
-                words_per_lane=16,
-                width=width,
-            )
-        else:
-            x, info = collect(stream, propose, event, size, built=self.outcome)
-        return x.reshape(shape + event.shape), info
+        x, info = collect(stream, propose, self.event, math.prod(shape), built=self.outcome)
+        return x.reshape(shape + self.event.shape), info
 
     def _highlights(self) -> dict[str, Any]:
         names = ("method", "num_cells", "acceptance_rate", "total_variation")
@@ -202,7 +179,6 @@ def _freeze(cells: Cells, target: Target) -> Certified:
         _alias_table(padded(weights, "constant")),
         (jnp.asarray(dtype.type(outward[0])), jnp.asarray(dtype.type(outward[1]))),
         jnp.asarray(np.int32(leaves.size)),
-        bool(totals[0] - totals[1] > -0.1),
     )
 
 

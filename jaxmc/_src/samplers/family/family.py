@@ -28,7 +28,7 @@ from jaxmc._src.base.struct import PyTree, Shape, Struct, brief
 from jaxmc._src.base.trees import size_of, take
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info, report, status_name
-from jaxmc._src.core.precision import vetted, with_float64
+from jaxmc._src.core.precision import checked_for_rounding, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element
 from jaxmc._src.core.sampler import Gradients, Sampler
@@ -351,4 +351,6 @@ def family(
         )
     with jax.ensure_compile_time_eval():
         table, u_error = jax.tree.map(jnp.asarray, (table, u_error.astype(own_type)))
-    return vetted(Family(densities, table, u_error, outcome), last.noise.astype(own_type))
+    return checked_for_rounding(
+        Family(densities, table, u_error, outcome), last.noise.astype(own_type)
+    )

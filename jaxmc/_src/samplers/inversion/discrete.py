@@ -23,7 +23,7 @@ from jaxmc._src.base.status import Outcome, Status
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, scalar, select, take
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.precision import NUM_PROBES, Noise, evenly_by_weight, vetted
+from jaxmc._src.core.precision import NUM_PROBES, Noise, checked_for_rounding, evenly_by_weight
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, support_ends
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
@@ -156,4 +156,4 @@ def discrete(
             capacity = max(min(capacity, int(ends[1]) - int(ends[0]) + 1), 1)
     num_blocks = -(-as_count("capacity", capacity, maximum=2**26) // BLOCK)
     sampler, noise = _build(target, as_hints("hints", hints, target), dtype.type(goal), num_blocks)
-    return vetted(sampler._replace(target=target), noise)
+    return checked_for_rounding(sampler._replace(target=target), noise)

@@ -25,7 +25,7 @@ from jaxmc._src.base.trees import take
 from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
-from jaxmc._src.core.precision import vetted, with_float64
+from jaxmc._src.core.precision import checked_for_rounding, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
@@ -265,4 +265,4 @@ def inversion(
     sampler = build_inversion(
         target, hints, target.dtype.type(goal), capacity, tolerance is not None
     )
-    return vetted(sampler, sampler.panels.noise)
+    return checked_for_rounding(sampler, sampler.panels.noise)

@@ -68,7 +68,7 @@ def _scan(ratio: Ratio, size: int) -> tuple[PyTree, Values, Outcome]:
 
 
 @compiled(is_setup=True)
-def vet_bound(target: Target, proposal: Sampler, log_bound: Array) -> tuple[Bound, Array]:
+def validate_bound(target: Target, proposal: Sampler, log_bound: Array) -> tuple[Bound, Array]:
     """Checks that the proposal covers the support. The draws will check the bound itself.
 
     Also returns the effect of the log-density's rounding, as `search_bound` does.

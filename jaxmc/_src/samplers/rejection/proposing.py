@@ -18,7 +18,7 @@ from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import holds_floats, size_of, unflatten_leading
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import Proposals, collect_adapting, offence
+from jaxmc._src.core.loop import Proposals, collect_adapting, first_failure
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler, joint_log_density
 from jaxmc._src.core.target import Target
@@ -47,7 +47,7 @@ class ProposingSampler(Sampler):
         return self._propose(stream, size), watch
 
     def _explain(self, x: PyTree, verdict: Array, worst: Array) -> Outcome:
-        return offence(x, verdict, worst)
+        return first_failure(x, verdict, worst)
 
     @property
     def _width(self) -> int:

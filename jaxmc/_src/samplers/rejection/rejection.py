@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmc._src.backend.fusion import computed_once, computed_together, keep
 from jaxmc._src.backend.lanes import lane_by_lane
-from jaxmc._src.backend.platform import choose, sparingly
+from jaxmc._src.backend.platform import choose, picking_out_on_cpu
 from jaxmc._src.base.arguments import ArrayLike, Support, as_array, as_count, as_tolerance
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
@@ -24,15 +24,21 @@ from jaxmc._src.base.trees import indices, size_of, take
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge, offence
-from jaxmc._src.core.precision import vetted
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, first_failure, judge
+from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.target import Target, TargetSampler
-from jaxmc._src.distributions.base import ScalarDistribution, mirror
+from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.samplers.certified.cells import MAX_DIMENSION, require_certifiable
 from jaxmc._src.samplers.certified.proof import prove_bound
-from jaxmc._src.samplers.rejection.bound import NUM_SCAN, NUM_STARTS, Bound, search_bound, vet_bound
+from jaxmc._src.samplers.rejection.bound import (
+    NUM_SCAN,
+    NUM_STARTS,
+    Bound,
+    search_bound,
+    validate_bound,
+)
 from jaxmc._src.samplers.rejection.clipping import Clipping, clip_bound
 from jaxmc._src.samplers.rejection.evidence import log_evidence
 from jaxmc._src.samplers.rejection.proposing import (
@@ -100,7 +106,7 @@ class Rejection(TargetSampler, ProposingSampler):
             and proposal._is_drawn_by_inversion
             and proposal.batch_shape == ()
         ):
-            p, u = _tails_and_coins(stream, size, dtype)
+            p, u = computed_together(lambda: stream.tails_and_coins(indices((size,)), dtype))()
             return self._decide(_by_inversion(proposal, p), u)
         x, info = _candidates(proposal, stream, size)
         block, log_ratio = self._decide(x, stream.draw((size,)).uniform(dtype))
@@ -126,7 +132,7 @@ class Rejection(TargetSampler, ProposingSampler):
         def everywhere() -> tuple[Array, Array]:  # cheaper than a GPU's waits to pick points out
             return self.target.at_proposals(x, remote), jnp.int32(size)
 
-        log_p, num_evaluations = sparingly(self.target.fn.width, where_open, everywhere)
+        log_p, num_evaluations = picking_out_on_cpu(self.target.fn.width, where_open, everywhere)
         is_too_high = squeeze > log_p + self._slack(log_p, envelope)
         verdict = self._judge(log_p, envelope, log_u, (is_too_high, Status.SQUEEZE_VIOLATED))
         return Proposals(x, verdict, num_evaluations), log_p - envelope
@@ -149,7 +155,7 @@ class Rejection(TargetSampler, ProposingSampler):
         return 4 * self.noise + 8 * eps * size + eps**0.5 / 8
 
     def _explain(self, x: PyTree, verdict: Array, status: Array) -> Outcome:
-        def worst_offender() -> Array:
+        def worst_violation() -> Array:
             needed = self.target.map(x) - joint_log_density(self.proposal, x)
             worst = jnp.argmax(jnp.where(verdict == status, jnp.fmax(needed, -1e30), -jnp.inf))
             point = take(x, worst)
@@ -169,7 +175,7 @@ class Rejection(TargetSampler, ProposingSampler):
                 .detail
             )
 
-        detail = choose(status > 0, worst_offender, lambda: Outcome.ok().detail)
+        detail = choose(status > 0, worst_violation, lambda: Outcome.ok().detail)
         return Outcome(jnp.maximum(status, 0).astype(jnp.int32), detail)
 
     def _highlights(self) -> dict[str, Any]:
@@ -223,7 +229,7 @@ class ClippedRejection(Rejection):
         return _LITTLE_WORK // (self.target.fn.cost + _PROPOSING * self.target.size)
 
     def _explain(self, x: PyTree, verdict: Array, status: Array) -> Outcome:
-        return offence(x, verdict, status)
+        return first_failure(x, verdict, status)
 
     def _first_watch(self) -> _Watch:
         return _Watch(*jnp.zeros(2, self.target.dtype))
@@ -284,13 +290,6 @@ def _candidates(proposal: Sampler, stream: Stream, size: int) -> tuple[PyTree, I
     return draw_from(proposal, stream.branch("proposal"), (size,))
 
 
-@computed_together
-def _tails_and_coins(stream: Stream, size: int, dtype: Any) -> tuple[Array, Array]:
-    """Tail probabilities, negated for the upper tail, and uniforms. One counter makes both."""
-    position, coin = stream.bits(indices((size,)), 2)
-    return mirror(*position.tail(dtype)), coin.uniform(dtype)
-
-
 @computed_once
 def _by_inversion(proposal: ScalarDistribution, p: Array) -> Array:
     return proposal._interior_icdf(jnp.abs(p), p < 0)
@@ -306,7 +305,7 @@ def _bound_of(
 ) -> Bound:
     if certify:
         require_certifiable(target)
-    found = vetted(*search_bound(target, proposal, num_scan, num_starts))
+    found = checked_for_rounding(*search_bound(target, proposal, num_scan, num_starts))
     if not certify:
         return found
     log_bound, peak = prove_bound(logdensity_fn, target, proposal, found.log_bound)
@@ -413,7 +412,9 @@ def rejection(
         if certify or log_bound is not None:
             raise ValueError("tolerance finds its own bound, so leave log_bound and certify out.")
         clipping, effect = clip_bound(target, proposal, tolerance, progress)
-        return vetted(clipped(target, proposal, clipping, tolerance, max_trials, squeeze), effect)
+        return checked_for_rounding(
+            clipped(target, proposal, clipping, tolerance, max_trials, squeeze), effect
+        )
 
     if log_bound is None:
         bound = _bound_of(logdensity_fn, target, proposal, certify)
@@ -425,7 +426,7 @@ def rejection(
         log_bound = as_array("log_bound", log_bound, target.dtype)
         if log_bound.shape != ():
             raise ValueError(f"log_bound must be one number, not of shape {log_bound.shape}.")
-        bound = vetted(*vet_bound(target, proposal, log_bound))
+        bound = checked_for_rounding(*validate_bound(target, proposal, log_bound))
     noise = jnp.zeros_like(bound.log_bound) if bound._noise is None else bound._noise
     parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified)
     return checked(Rejection(max_trials, bound._outcome, target, *parts))
