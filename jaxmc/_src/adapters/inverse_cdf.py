@@ -1,9 +1,9 @@
 """Sampling from a quantile function that the user knows."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -22,7 +22,7 @@ class InverseCdf(UserSampler):
     """The sampler that `inverse_cdf` builds. Its `sample_fn` takes a probability."""
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         return self.sample_fn.arguments[0].dtype
 
     def quantile(self, p: Array, is_upper: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.fusion import computed_once, keep_threads
@@ -64,7 +65,7 @@ def _map_chunks(fn: Callable[[Any], T], xs: PyTree, size: int, largest: int) -> 
     return jax.tree.map(lambda y: y.reshape(num_chunks * chunk, *y.shape[2:])[:size], ys)
 
 
-def in_blocks(fn: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+def in_blocks(fn: Callable[[Array], Array], size: int, dtype: DTypeLike) -> Array:
     """`fn(arange(size))` for an elementwise `fn`, with its temporaries kept in the cache."""
     num_blocks = -(-size // block_size(2 * size))
     block = -(-size // num_blocks)

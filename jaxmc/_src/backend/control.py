@@ -65,7 +65,7 @@ def staged_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
     return carry
 
 
-def staged_range(start: Any, stop: Any, step: Callable[[Any, T], T], carry: T) -> T:
+def staged_range(start: Array | int, stop: Array | int, step: Callable[[Any, T], T], carry: T) -> T:
     """`staged_loop` over the integers from `start` up to `stop`, which may be traced."""
     if is_rehearsing():
         return step(start, carry)
@@ -103,6 +103,6 @@ def vary_alike(*branches: Callable[[], T], predicate: Any = None) -> Sequence[Ca
     return [lambda branch=branch: _vary_tree(branch(), axes) for branch in branches]
 
 
-def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(predicate: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`."""
     return lax.cond(predicate, *vary_alike(if_true, if_false, predicate=predicate))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend.multiply import high_word
 
@@ -131,6 +132,6 @@ _KERNELS = {
 }
 
 
-def vector_kernel(name: str, dtype: Any) -> Callable[[Array], Array] | None:
+def vector_kernel(name: str, dtype: DTypeLike) -> Callable[[Array], Array] | None:
     """The kernel that a CPU should use in place of a unary primitive, if this JAX needs one."""
     return _KERNELS.get((name, str(dtype))) if jax.__version_info__ < (0, 11) else None

@@ -86,7 +86,7 @@ def require_callable(name: str, value: Any) -> None:
         )
 
 
-def float_dtype(dtype: Any = None, *values: Any) -> np.dtype:
+def float_dtype(dtype: DTypeLike | None = None, *values: Any) -> np.dtype:
     """`dtype` if given, else the float type of the arrays among `values`, else JAX's default."""
     if dtype is None:
         typed = [v for v in values if hasattr(v, "dtype") and not getattr(v, "weak_type", False)]
@@ -106,7 +106,7 @@ def float64_remedy() -> str:
     return 'Use float64, with jax.config.update("jax_enable_x64", True).'
 
 
-def as_array(name: str, value: Any, dtype: Any = None) -> Array:
+def as_array(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
     """A JAX array from a number, a list, a NumPy array, a pandas column or a tracer.
 
     It refuses masked entries, and integers that would wrap around.
@@ -155,7 +155,7 @@ def as_tree(name: str, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: as_array(name, leaf), tree, is_leaf=is_number_list)
 
 
-def as_point(name: str, tree: PyTree, dtype: Any = None) -> PyTree:
+def as_point(name: str, tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
     """A pytree of arrays of one float type."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_number_list)
     if not leaves:

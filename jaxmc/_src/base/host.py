@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 _SMALL_LOG = 16  # float32 holds a logarithm of this size to a millionth
 _MODERATE = 1e20  # float32 holds weights down to 1e-18 of a largest one this far from 1
@@ -39,14 +40,14 @@ def in_float64(value: Any) -> np.ndarray | None:
     return array.astype(np.float64) if is_precise and array.size else None  # type: ignore[union-attr]
 
 
-def rounded(value: np.ndarray, dtype: Any) -> np.ndarray:
+def rounded(value: np.ndarray, dtype: DTypeLike | None) -> np.ndarray:
     """What XLA makes of float64 numbers in another type. It flushes subnormals to zero."""
     with np.errstate(over="ignore"):
         result = value.astype(dtype)
     return np.where(np.abs(result) < np.finfo(dtype).tiny, 0, result).astype(np.float64)
 
 
-def leaves_range(value: np.ndarray, dtype: Any) -> np.ndarray:
+def leaves_range(value: np.ndarray, dtype: DTypeLike | None) -> np.ndarray:
     """Which numbers underflow to zero or overflow to infinity in this type."""
     result = rounded(value, dtype)
     return ((result == 0) & (value != 0)) | (np.isinf(result) & np.isfinite(value))
@@ -82,7 +83,7 @@ def over_largest(weights: Any) -> tuple[Any, Any]:
     return values / divisor, np.log(divisor[..., 0])
 
 
-def lost_complement(p: Any, dtype: Any) -> np.ndarray | None:
+def lost_complement(p: Any, dtype: DTypeLike | None) -> np.ndarray | None:
     """What must be added to 1 - p, once p is rounded, if that rounding spoils it."""
     value = in_float64(p)
     if value is None:
@@ -91,7 +92,7 @@ def lost_complement(p: Any, dtype: Any) -> np.ndarray | None:
     return lost if np.any(np.abs(lost) > 8 * np.finfo(dtype).eps * np.abs(1 - value)) else None
 
 
-def what_rounding_lost(dtype: Any, **arguments: Any) -> str:
+def what_rounding_lost(dtype: DTypeLike | None, **arguments: Any) -> str:
     """Says which arguments left the type's range, or became equal, or else nothing."""
     values = {
         k: v

@@ -16,7 +16,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._src.base.arguments import float64_remedy
 from jaxmc._src.base.host import what_rounding_lost
@@ -303,7 +303,7 @@ def checked(result: T) -> T:
 
 
 @contextlib.contextmanager
-def blaming_rounding(dtype: Any, **arguments: Any) -> Iterator[None]:
+def blaming_rounding(dtype: DTypeLike | None, **arguments: Any) -> Iterator[None]:
     """Gives a failure its true cause, if that is the rounding of arguments from the host."""
     try:
         yield

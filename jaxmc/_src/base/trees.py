@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._src.base.arguments import require_drawable
 from jaxmc._src.base.struct import PyTree, Shape
@@ -19,7 +20,7 @@ def describe(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
-def scalar(dtype: Any) -> jax.ShapeDtypeStruct:
+def scalar(dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     """The description of one number."""
     return jax.ShapeDtypeStruct((), dtype)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._src.base.status import Outcome
@@ -79,7 +80,7 @@ class Batch(Composed):
         )
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         return self._one.float_type
 
     @property

@@ -4,6 +4,7 @@ Samplers of one type are stacked, so that time grows with the number of types, n
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,6 +25,9 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.base import Distribution
 
 _CHEAP_TO_COPY = 64  # numbers in a sampler: copying it for a draw costs about as much as the draw
+_MOST_WRITTEN_OUT = (
+    4  # samplers of one type. A loop compiles sooner, but `certified` cannot read it
+)
 
 
 class Group(Struct):
@@ -128,7 +132,12 @@ class Components(Struct):
         """Folds `step(total, sampler, number)` over the samplers, one at a time."""
         body = jax.checkpoint(lambda value, item: (step(value, *item), None))
         for group in self.groups:
-            start, _ = control.scan(body, start, (group.stack, group.numbers))
+            members = group.stack, group.numbers
+            if group.numbers.size > _MOST_WRITTEN_OUT:
+                start, _ = control.scan(body, start, members)
+            else:
+                for i in range(group.numbers.size):
+                    start = step(start, *jax.tree.map(operator.itemgetter(i), members))
         return start
 
     def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.adapters.foreign import sampler_argument
@@ -88,7 +89,7 @@ class Mixture(Composed):
         return getattr(self.event, "shape", None) == () and holds_floats(self.event)
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         is_real = any(map(holds_floats, jax.tree.leaves(self.event)))
         return super().float_type if is_real else self.choice.float_type
 

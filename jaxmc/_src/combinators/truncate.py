@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
@@ -192,7 +193,7 @@ def _validate_mass(sampler: Truncated) -> Outcome:
     )
 
 
-def _as_whole(end: Any, dtype: Any, is_low: bool) -> Array:
+def _as_whole(end: Any, dtype: DTypeLike, is_low: bool) -> Array:
     """An end as the nearest integer inside the range."""
     end = as_array("low and high", as_abscissa(end, is_integer=True, is_floored=False))
     return saturated(jnp.ceil(end) if is_low else jnp.floor(end), dtype)

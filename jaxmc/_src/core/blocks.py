@@ -1,7 +1,7 @@
 """Picks out the flagged lanes of a fixed-shape block."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, put, take
 
 
-def compact(flags: Array, start: Any, spare: int | None = None) -> Array:
+def compact(flags: Array, start: Array | int, spare: int | None = None) -> Array:
     """Consecutive positions from `start` for the set flags, in order, up to a limit of `spare`.
 
     The other flags get `spare`: writing there is faster than a branch that drops them. Without it,

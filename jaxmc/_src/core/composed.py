@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.status import Outcome
@@ -46,7 +48,7 @@ class Runner:
         """The runner for draws that pass through a function which may be discontinuous."""
         return Runner(False, self.points) if may_jump and self.pathwise else self
 
-    def tails(self, stream: Stream, shape: Shape, event_shape: Shape, dtype: Any) -> Any:
+    def tails(self, stream: Stream, shape: Shape, event_shape: Shape, dtype: DTypeLike) -> Any:
         """Uniforms for a sampler's own use, as `Bits.tail` gives them."""
         if self.points is None:
             return stream.draw(shape + event_shape).tail(dtype)
@@ -117,7 +119,7 @@ class Wrapper(Sampler):
         return self.base.event
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         return self.base.float_type
 
     @property

@@ -5,11 +5,11 @@ would leave the generator scalar. The few draws that a word cannot settle go on 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend.fusion import computed_once, computed_together, keep
 from jaxmc._src.backend.platform import by_platform
@@ -40,13 +40,13 @@ def map_first_words(fn: Callable[[Array], Array], stream: Stream, size: int) -> 
     return keep(fn(jnp.where(indices((2, 1)) == 0, first, second))).ravel()[:size]
 
 
-def rough_tail(bits: Bits, dtype: Any) -> tuple[Array, Array]:
+def rough_tail(bits: Bits, dtype: DTypeLike) -> tuple[Array, Array]:
     """`bits.tail(dtype)`. In float32 the first word alone counts, which moves it by 2^-33."""
     return (bits._replace(low=jnp.uint32(2**31)) if dtype == np.float32 else bits).tail(dtype)
 
 
 def map_rough_tails(
-    fn: Callable[[Array, Array], Array], stream: Stream, size: int, dtype: Any
+    fn: Callable[[Array, Array], Array], stream: Stream, size: int, dtype: DTypeLike
 ) -> Array:
     """`fn(*rough_tail(paired_bits(stream, arange(size), size), dtype))`."""
     if dtype == np.float32:
@@ -66,7 +66,7 @@ def look_up(
     exactly: Callable[[Bits], Array],
     roughly: Callable[[Stream], Array],
     size: int,
-    dtype: Any,
+    dtype: DTypeLike,
     words_per_lane: int = 64,
 ) -> Array:
     """`size` values of `exactly(bits)`.

@@ -121,7 +121,13 @@ def accept_reject_loop(
     explain: Explain = first_failure,
     counts: Counts = _NO_COUNTS,
 ) -> tuple[Any, Proposals, Info]:
-    """Runs `step(state, remaining) -> (state, block, num_proposed)` until the draws are made."""
+    """Runs `step(state, remaining) -> (state, block, num_proposed)` until the draws are made.
+
+    It stops early when a proposal reveals a failure, or when the counts show beyond doubt that
+    acceptance is below 1 / `max_trials`. Returns the last state, the last block and the report.
+    `blank` stands for the block before the first, and `explain` turns a block's worst verdict into
+    an outcome.
+    """
 
     def is_hopeless(counts: Counts) -> Array:
         # Chernoff: at an acceptance of 1 / max_trials, so few has a chance below exp(-20).

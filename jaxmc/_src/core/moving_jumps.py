@@ -65,6 +65,12 @@ def guard_jumps(fn: Function, x: PyTree, low: PyTree, high: PyTree) -> Array:
 def _moves_a_jump(
     fn: Function, points: Array, low: Array, high: Array, asked: list[int]
 ) -> dict[int, Array]:
+    """For each constant of `fn` in `asked`, whether it moves a jump of the function.
+
+    Lines are drawn between the points, and beyond them. On each line the search closes in on the
+    piece whose rise its slopes explain least. If that piece holds a jump, each constant is nudged:
+    one that moves the jump takes it out of the piece, and so changes the rise.
+    """
     layout, info = Layout.of(*fn.arguments), jnp.finfo(points.dtype)
     spread = jnp.ptp(points, axis=0)
     spread = jnp.where(spread > 0, spread, jnp.where(points[0] == 0, 1, jnp.abs(points[0])))

@@ -1,10 +1,10 @@
 """Uniforms chosen beforehand, for the samplers that map a fixed number of them to a draw."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._src.base.struct import Shape
 
@@ -18,7 +18,7 @@ class Points:
     def __init__(self, tails: tuple[Array, Array] | None = None, num_taken: int = 0) -> None:
         self.tails, self.num_taken = tails, num_taken
 
-    def take(self, shape: Shape, event_shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    def take(self, shape: Shape, event_shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:
         """A uniform for every element of `shape + event_shape`, as `Bits.tail` gives it."""
         first, full = self.num_taken, shape + event_shape
         self.num_taken += math.prod(event_shape)

@@ -4,11 +4,12 @@ Steps of height s in a log-density move the law by s / 8 in total variation: the
 evenly over ±s / 2, and total variation is half its mean size. That is averaged over the law.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
@@ -71,14 +72,14 @@ def evenly_by_weight(weights: Array, count: int) -> Array:
     return jnp.minimum(jnp.searchsorted(sums, levels), weights.size - 1)
 
 
-def with_float64(dtype: Any, remedy: str) -> str:
+def with_float64(dtype: DTypeLike, remedy: str) -> str:
     """A sentence that offers a remedy, and float64 too to those who are not using it."""
     if dtype == np.float64:
         return f"{remedy[0].upper()}{remedy[1:]}."
     return f'Use float64, with jax.config.update("jax_enable_x64", True), or {remedy}.'
 
 
-def _consequence(dtype: Any) -> str:
+def _consequence(dtype: DTypeLike) -> str:
     return "could move the law by about {value} in total variation. " + with_float64(
         dtype,
         "rewrite the formula so that no large terms cancel and none under- or overflows: drop "

@@ -83,7 +83,7 @@ class Bits(NamedTuple):
         return (high_word(self.high, n) + carry.astype(jnp.uint32)).astype(jnp.int32)
 
 
-def _fraction(high: Array, low: Array, dtype: Any) -> Array:
+def _fraction(high: Array, low: Array, dtype: DTypeLike) -> Array:
     return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
 
 

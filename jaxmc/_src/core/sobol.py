@@ -43,7 +43,7 @@ def _directions(num_bits: int, num_dims: int) -> np.ndarray:
     return _reverse_bits(np.array(rows, np.uint32).reshape(num_bits, num_dims))
 
 
-def sobol_words(seeds: Bits, start: Any, size: int, num_points: int) -> Array:
+def sobol_words(seeds: Bits, start: Array | int, size: int, num_points: int) -> Array:
     """Points `start` to `start + size` of a sequence of `num_points`, as 32-bit fractions.
 
     `seeds` has the dimensions on its last axis, and any others give independent scrambles. The
@@ -68,7 +68,7 @@ def sobol_words(seeds: Bits, start: Any, size: int, num_points: int) -> Array:
     return _reverse_bits(words)
 
 
-def as_tails(words: Array, dtype: Any) -> tuple[Array, Array]:
+def as_tails(words: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """Such fractions as tail probabilities and their sides, each at the middle of its cell."""
     is_upper = words >> 31 == 1
     distance = jnp.where(is_upper, ~words, words).astype(jnp.int32)
@@ -76,7 +76,7 @@ def as_tails(words: Array, dtype: Any) -> tuple[Array, Array]:
 
 
 @compiled("num_points", "num_dims", "dtype", is_hot=True)
-def _sobol(key: Array, num_points: int, num_dims: int, dtype: Any) -> Array:
+def _sobol(key: Array, num_points: int, num_dims: int, dtype: DTypeLike) -> Array:
     words = sobol_words(Stream.of(key).draw((num_dims,)), 0, num_points, num_points).T
     bits = min(jnp.finfo(dtype).nmant, 32)  # cut off, since rounding could move a point's cell
     return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits

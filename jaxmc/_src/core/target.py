@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import as_array, as_tree, float_dtype, is_number_list
+from jaxmc._src.base.arguments import Support, as_array, as_tree, float_dtype, is_number_list
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct, brief, static
@@ -31,7 +31,9 @@ class Target(Struct):
     has_support: bool = static()
 
     @staticmethod
-    def capture(logdensity_fn: Callable[[Any], Any], point: PyTree, support: Any) -> "Target":
+    def capture(
+        logdensity_fn: Callable[[Any], Any], point: PyTree, support: Support | None
+    ) -> "Target":
         """Captures a log-density of points shaped like `point`."""
         fn = logdensity_fn
         if not (isinstance(fn, Function) and fn.is_scalar_function_of(point)):
@@ -187,13 +189,15 @@ class TargetSampler(BuiltSampler):
         return self.target.score(x)
 
 
-def scalar_target(logdensity_fn: Callable[[Any], Any], support: Any, dtype: Any) -> Target:
+def scalar_target(
+    logdensity_fn: Callable[[Any], Any], support: Support | None, dtype: DTypeLike | None
+) -> Target:
     """Captures a log-density on the line."""
     ends = support if isinstance(support, tuple | list) else ()
     return Target.capture(logdensity_fn, scalar(float_dtype(dtype, *ends)), support)
 
 
-def support_ends(support: Any, point: PyTree) -> tuple[PyTree, PyTree]:
+def support_ends(support: Support | None, point: PyTree) -> tuple[PyTree, PyTree]:
     """The two corners of a support, each with the structure and shapes of `point`.
 
     A support is `(low, high)`, each a number, `None` or a pytree like the point. For a point that

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_floats
@@ -22,7 +23,7 @@ class Distribution(Sampler):
     _requirement: ClassVar[str]  # completes "<Name> needs ..."
     _event_ranks: ClassVar[dict[str, int]] = {}  # of the parameters that are not scalars
 
-    def _initialize(self, dtype: Any, **parameters: Any) -> None:
+    def _initialize(self, dtype: DTypeLike | None, **parameters: Any) -> None:
         self._set(**as_floats(dtype, **parameters))
         with blaming_rounding(jax.tree.leaves(self)[0].dtype, **parameters):
             self._check()

@@ -89,7 +89,7 @@ class Count(ScalarDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return 0, jnp.inf
 
-    def _reach(self, log_rarity: Any) -> Array:
+    def _reach(self, log_rarity: Array | float) -> Array:
         """A distance from the mean that is passed with less than this chance (Bernstein)."""
         mean, variance = self._mean_and_variance()
         scale = jnp.maximum(variance / jnp.where(mean > 0, mean, 1), 1)
@@ -100,7 +100,7 @@ class Count(ScalarDistribution):
         return jnp.all(highest < largest_count(self.float_type))
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         return jax.tree.leaves(self)[-1].dtype
 
     @property
@@ -283,7 +283,7 @@ class NegativeBinomial(Trials):
         mean = self.n * self._q / self.p
         return mean, mean / self.p
 
-    def _reach(self, log_rarity: Any) -> Array:
+    def _reach(self, log_rarity: Array | float) -> Array:
         # The sum of the gamma rate's own reach and the Poisson's about that rate.
         mean, scale = self._mean_and_variance()[0], self._q / self.p
         rate = scale * (jnp.sqrt(2 * self.n * log_rarity) + log_rarity)

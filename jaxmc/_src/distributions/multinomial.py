@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -56,7 +57,7 @@ class Multinomial(Distribution):
         return jax.ShapeDtypeStruct(self.batch_shape + self.event_shape, self.n.dtype)
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         return self.p.dtype
 
     @property

@@ -246,7 +246,7 @@ class TruncatedNormal(ScalarDistribution):
 
 
 @computed_once
-def _signed_tails(stream: Stream, index: Array, dtype: Any) -> Array:
+def _signed_tails(stream: Stream, index: Array, dtype: DTypeLike) -> Array:
     """Tail probabilities, negated for the upper tail."""
     return mirror(*stream.bits(index, 1)[0].tail(dtype))
 

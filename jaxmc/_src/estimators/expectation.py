@@ -75,7 +75,7 @@ def _start(job: Job) -> _Tally:
 
 
 @compiled(is_hot=True)
-def _advance(job: Job, tallies: _Tally | None, stop: Any) -> _Tally:
+def _advance(job: Job, tallies: _Tally | None, stop: jax.typing.ArrayLike) -> _Tally:
     """Draws blocks up to number `stop`, or until the tolerance is met or something fails."""
 
     def run(job: Job, stream: Stream, device: Array, inputs: tuple[_Tally, Array]) -> _Tally:

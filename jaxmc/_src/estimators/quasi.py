@@ -103,7 +103,7 @@ class _Means(NamedTuple):
 
 
 @compiled(is_hot=True)
-def _advance(job: SobolJob, means: _Means, stop: Any) -> _Means:
+def _advance(job: SobolJob, means: _Means, stop: jax.typing.ArrayLike) -> _Means:
     def run(job: Any, stream: Stream, device: Array, inputs: tuple[_Means, Array]) -> _Means:
         def add_block(state: _Means) -> _Means:
             number = keep_threads(state.num_blocks)

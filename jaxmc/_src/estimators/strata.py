@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._src.adapters.custom import nan_report
 from jaxmc._src.adapters.foreign import sampler_argument
@@ -63,7 +64,7 @@ class Strata(Struct):
         checked(self)
 
     @staticmethod
-    def _equal(parts: Any, size: int, dtype: Any) -> "Strata":
+    def _equal(parts: Any, size: int, dtype: DTypeLike) -> "Strata":
         strata = object.__new__(Strata)
         strata._set(probabilities=jnp.asarray(np.full(size, 1 / size, dtype)), _parts=parts)
         return checked(strata)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
@@ -78,7 +79,7 @@ def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
 
 
 @computed_once
-def _accepts(stream: Stream, log_ratio: Array, dtype: Any) -> Array:
+def _accepts(stream: Stream, log_ratio: Array, dtype: DTypeLike) -> Array:
     return jnp.log(stream.draw(()).uniform(dtype)) < log_ratio
 
 

@@ -78,7 +78,12 @@ def tune_step(
     states: MetropolisState,
     tuner: Tuner,
 ) -> tuple[MetropolisState, Tuner]:
-    """Takes step `number` of the warm-up, and learns from it."""
+    """Takes step `number` of the warm-up, and learns from it.
+
+    The first steps move one coordinate at a time, and scale its unit by how often that is accepted.
+    Later steps move all together. They tune the step by Robbins and Monro's rule, and gather a
+    covariance by Welford's, which becomes the proposal's shape at the end of each window.
+    """
     num_chains, size = tuner.means.shape
     num_single = int(_SINGLY * num_warmup)
     is_single, is_dense = number < num_single, tuner.shape.ndim == 2

@@ -5,11 +5,12 @@ widths are proportional to the probability itself. On such a cell a quantile fun
 straight, however far out in a tail it lies.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 
 class DyadicCells(NamedTuple):
@@ -23,7 +24,7 @@ class DyadicCells(NamedTuple):
         """The number of cells in one tail."""
         return self.octaves << self.bits
 
-    def points(self, offsets: np.ndarray, dtype: Any) -> tuple[Array, Array]:
+    def points(self, offsets: np.ndarray, dtype: DTypeLike) -> tuple[Array, Array]:
         """The tail probability and side at each offset (0 to 1) of every cell, cells first."""
         cell = jnp.arange(2 * self.per_tail, dtype=jnp.int32)[:, None]
         octave, step = (cell % self.per_tail) >> self.bits, cell & (2**self.bits - 1)

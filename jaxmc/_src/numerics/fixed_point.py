@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.fusion import computed_once, keep_threads
@@ -65,7 +66,7 @@ class Fixed(NamedTuple):
 
         return _running(Fixed.plus, in_parallel, self)
 
-    def to_float(self, dtype: Any) -> Array:
+    def to_float(self, dtype: DTypeLike) -> Array:
         """The nearest floats."""
         return self.whole.astype(dtype) + self.fraction.astype(dtype) * 2.0**-32
 

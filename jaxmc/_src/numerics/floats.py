@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 
 def spacing(x: Array) -> Array:
@@ -40,12 +41,12 @@ def with_gradient_of(x: Array, value: Array) -> Array:
     return lax.stop_gradient(value) + (x - lax.stop_gradient(x))
 
 
-def search_limit(dtype: Any) -> float:
+def search_limit(dtype: DTypeLike) -> float:
     """How far out searches go: to where a few such numbers can still be added."""
     return 2.0 ** (np.finfo(dtype).maxexp - 4)
 
 
-def overflow_range(dtype: Any) -> float:
+def overflow_range(dtype: DTypeLike) -> float:
     """From about where the square of a number, and so many a formula, overflows."""
     return 2.0 ** (np.finfo(dtype).maxexp // 2 - 4)
 
@@ -55,7 +56,7 @@ def float_before(x: Array) -> Array:
     return -inner_ends(-x, -x)[0]
 
 
-def saturated(x: Any, dtype: Any) -> Array:
+def saturated(x: Any, dtype: DTypeLike) -> Array:
     """`x` in another type, held within its finite range and one short of an integer type's ends."""
     x = jnp.asarray(x)
     if jnp.issubdtype(dtype, jnp.floating):

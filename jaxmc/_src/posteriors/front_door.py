@@ -85,7 +85,7 @@ class Reshaped(Transformed):
         return repr(self.base)
 
 
-def _point_of(support: Any, dtype: Any) -> PyTree:
+def _point_of(support: Any, dtype: DTypeLike | None) -> PyTree:
     """The shapes and types of a point, as far as the support tells them."""
     if isinstance(support, dict):
         dtype = float_dtype(dtype, *jax.tree.leaves(support))
@@ -121,7 +121,11 @@ def _best_start(target: Target) -> PyTree:
 
 
 def _on_arrays(
-    build: Callable[..., Sampler], logdensity_fn: Any, support: Any, point: PyTree, **options: Any
+    build: Callable[..., Sampler],
+    logdensity_fn: Any,
+    support: Support | None,
+    point: PyTree,
+    **options: Any,
 ) -> Sampler:
     """Applies a builder that takes only numbers or vectors to points of any form."""
     layout = Layout.of(point)

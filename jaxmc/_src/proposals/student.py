@@ -230,7 +230,13 @@ class _Update(NamedTuple):
 
 @compiled(is_brief=True)
 def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
-    """One step of EM on a block of draws, and perhaps a new component."""
+    """One step of EM on a block of draws, and perhaps a new component.
+
+    Each component matches the weighted moments of its share of the draws. If one draw still has a
+    large weight after that, the proposal is too thin there, and a new component starts at that
+    draw. The fit goes on until the components stop moving, or for a fixed number of blocks after
+    the last one was added.
+    """
     proposal = state.proposal
     y, log_jacobian = proposal.columns(drawn.x)
     size, num_draws = y.shape

@@ -57,8 +57,20 @@ class _Tuned(Struct):
 
 @compiled("objective", "optimizer", "num_steps")
 def _tune(
-    target: Target, family: Function, params: PyTree, objective: str, optimizer: Any, num_steps: int
+    target: Target,
+    family: Function,
+    params: PyTree,
+    objective: str,
+    optimizer: optax.GradientTransformation,
+    num_steps: int,
 ) -> _Tuned:
+    """Minimises the largest ratio of target to proposal, or the weights' second moment.
+
+    Each stage draws from the present proposal and holds those points fixed, which makes the
+    objective a deterministic function of the parameters for Optax to follow. Unless the caller
+    gives an optimiser, each parameter steps in units of its Fisher information to the power -1/2,
+    so that its own units do not matter.
+    """
     live = (target, family)
     target, family, params = lax.stop_gradient((target, family, params))
     layout, events = Layout.of(params), Layout.of(family.result.event)

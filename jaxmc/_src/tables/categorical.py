@@ -64,7 +64,7 @@ class Categorical(BuiltSampler):
         return jax.ShapeDtypeStruct(self.batch_shape, jnp.int32)
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         return self.values.dtype
 
     @property
@@ -208,7 +208,9 @@ def build_categorical(values: Array, is_logits: bool, method: str) -> Categorica
     return Categorical(outcome, values, table, is_logits)
 
 
-def as_weights(name: str, values: Any, dtype: Any = None, is_batch: bool = False) -> Array:
+def as_weights(
+    name: str, values: Any, dtype: DTypeLike | None = None, is_batch: bool = False
+) -> Array:
     """Checks that an argument is a vector of floats, or with `is_batch` an array of such rows."""
     array = as_floats(dtype, **{name: values})[name]
     is_shaped = array.ndim == 1 or (is_batch and array.ndim > 1)

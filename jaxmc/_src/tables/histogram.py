@@ -155,7 +155,7 @@ class Tabulated(Gridded):
         return _with_ways(places, differentiate_as(lambda inputs: inputs[2], surrogate, inputs))
 
 
-def _read(cls: type[G], values: Any, grid: Any, dtype: Any) -> G:
+def _read(cls: type[G], values: Any, grid: Any, dtype: DTypeLike | None) -> G:
     """Checks the shapes of a table, and builds its sampler."""
     is_flat = cls is Histogram
     name, grid_name = cls._name, "edges" if is_flat else "grid"

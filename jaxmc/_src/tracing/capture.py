@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.devices import is_sharded, vary
@@ -263,7 +264,9 @@ def capture_with(name: str, fn: Callable[..., PyTree], *args: PyTree, **options:
     )
 
 
-def capture_scalar(name: str, fn: Callable[..., Any], *args: PyTree, dtype: Any = None) -> Function:
+def capture_scalar(
+    name: str, fn: Callable[..., Any], *args: PyTree, dtype: DTypeLike | None = None
+) -> Function:
     """Captures a function that must return one number, by default of its arguments' float type."""
     require_callable(name, fn)
 
@@ -283,7 +286,7 @@ def in_log_space(fn: Function) -> Function:
     )
 
 
-def capture_on_integers(name: str, fn: Callable[[Array], Any], dtype: Any) -> Function:
+def capture_on_integers(name: str, fn: Callable[[Array], Any], dtype: DTypeLike) -> Function:
     """Captures a real function of a whole number.
 
     It gets the number as a float, whose arithmetic cannot wrap around, unless it needs an integer

@@ -96,7 +96,13 @@ def _eased(across: Array, increment: Array, edges: Array) -> tuple[Array, Array]
 def run_round(
     stream: Stream, integrand: Callable[[Array], Array], grid: Grid, size: int, damping: Array
 ) -> tuple[Round, Grid]:
-    """`integrand` maps columns of points in the cube to columns of values."""
+    """An estimate from `size` points, and a better grid for the next round.
+
+    `integrand` maps columns of points in the cube to columns of values. The points are shared among
+    hypercubes by their claims, and then go through the map of each axis. The spread within the
+    hypercubes gives the standard error and their next claims. The squared values, summed over each
+    increment, move the map's edges.
+    """
     (num_dims, num_edges), dtype = grid.edges.shape, grid.edges.dtype
     strata, num_cubes, num_increments = strata_of(size, num_dims), grid.claims.size, num_edges - 1
     # Claims are summed as integers, so that no hypercube's count can round to less than nothing.

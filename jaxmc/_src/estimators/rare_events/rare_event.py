@@ -134,7 +134,11 @@ class _Weighing(NamedTuple):
 def _weigh(
     stream: Stream, evaluate: Evaluate, found: Population, threshold: Array, num_blocks: Array
 ) -> _Weighing:
-    """Importance sampling in blocks of the population's size, relative to its estimate."""
+    """Importance sampling in blocks of the population's size, relative to its estimate.
+
+    The mixture is first fitted to the particles in the event. The first blocks refit it, and are
+    left out of the estimate, so that all the weights that count come from one fixed proposal.
+    """
     z = found.particles.z.reshape(-1, found.particles.z.shape[-1])
     log_weights = found.log_weights(threshold).ravel()
     log_unit = logsumexp(log_weights) - math.log(found.log_probability.size)
@@ -267,11 +271,15 @@ def _estimate(
     num_dims: int,
     is_mapped: bool,
 ) -> tuple[Estimate, Array]:
-    """Also returns whether the budget was too small to trust the error."""
-    live, (fn, sampler, threshold) = (
-        (fn, sampler, threshold),
-        lax.stop_gradient((fn, sampler, threshold)),
-    )
+    """The probability, and whether the budget was too small to trust its standard error.
+
+    Subset simulation gives a first estimate, whose error comes from its independent groups. If the
+    sampler `is_mapped` from normals, importance sampling gets the rest of the budget, and its
+    estimate is used if it is more precise and agrees with the first. Both are computed relative to
+    the first, so that a tiny probability does not underflow when it is squared.
+    """
+    live = fn, sampler, threshold
+    fn, sampler, threshold = lax.stop_gradient(live)
     # A probability of 1e-12 takes 14 levels, which leaves a third of the budget for the mixture.
     wanted = min(num_samples // (_MOST_LEVELS + 1 if is_mapped else 16), _MOST_ELEMENTS // num_dims)
     num_groups = 16 if wanted >= 2048 else 8

@@ -79,7 +79,12 @@ def split(
     max_levels: Array | int,
     is_normal: bool,
 ) -> Population:
-    """Raises the level until the event is common among the particles, which come by group."""
+    """Raises the level until the event is common among the particles, which come by group.
+
+    At each level, a group's estimate is multiplied by the share of its particles above that level.
+    Seeds are chosen among those by systematic resampling, and every state of their chains joins the
+    next population. The step adapts towards a fixed acceptance rate.
+    """
     (num_groups, size), dtype = start.values.shape, start.z.dtype
     num_chains = size // CHAIN_LENGTH
 

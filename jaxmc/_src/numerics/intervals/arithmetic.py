@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 _LGAMMA_ARGMIN, _LGAMMA_MIN = 1.4616321449683622, -0.12148629053584961
 _I1E_ARGMAX, _I1E_MAX = 1.5451272579925426, 0.21909197495053098
@@ -57,7 +58,7 @@ class Interval(NamedTuple):
         return (self.low <= x) & (x <= self.high)
 
 
-def allowed_error(dtype: Any) -> float:
+def allowed_error(dtype: DTypeLike) -> float:
     """The relative error assumed of XLA's elementary functions: 16 epsilons, or 512 in float64."""
     return float(jnp.finfo(dtype).eps) * (512 if dtype == np.float64 else 16)
 

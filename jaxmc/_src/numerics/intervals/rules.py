@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
+from jax.typing import DTypeLike
 
 from jaxmc._src.numerics.intervals import arithmetic as iv
 from jaxmc._src.numerics.intervals import tables
@@ -368,6 +369,6 @@ def _apply_rule(op: Op, *args: Interval) -> Interval:
     raise _refuse(op)
 
 
-def _conformed(x: Interval, shape: tuple[int, ...], dtype: Any) -> Interval:
+def _conformed(x: Interval, shape: tuple[int, ...], dtype: DTypeLike) -> Interval:
     low, high, flags = (jnp.broadcast_to(part, shape) for part in x[:3])
     return Interval(low.astype(dtype), high.astype(dtype), flags, x.may_jump)

@@ -4,10 +4,10 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.base.trees import indices
@@ -18,7 +18,7 @@ from jaxmc._src.tracing.program import Op
 WHOLE_OPERATIONS = frozenset("abs add clamp div max min mul neg reduce_sum rem sign sub".split())
 
 
-def to_whole(x: Interval, dtype: Any) -> Interval:
+def to_whole(x: Interval, dtype: DTypeLike) -> Interval:
     """A cast to integers, which rounds towards zero, saturates, and turns NaN into zero."""
     low, high = x.low.astype(dtype), x.high.astype(dtype)
     low = jnp.where(x.may_be_nan, jnp.minimum(low, 0), low)

@@ -1,13 +1,16 @@
 """Gradient ascent with Optax that survives kinks, zero densities and NaN."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend import control
+
+if TYPE_CHECKING:
+    import optax
 
 
 class _Ascent(NamedTuple):
@@ -20,7 +23,7 @@ class _Ascent(NamedTuple):
     number: Array
 
 
-def annealed_adam(num_steps: int, first: float, last: float) -> Any:
+def annealed_adam(num_steps: int, first: float, last: float) -> "optax.GradientTransformation":
     """Adam with a step that shrinks geometrically, so that it settles on kinks too."""
     import optax  # takes longer to import than all of jaxmc, and most samplers never need it
 
@@ -32,7 +35,7 @@ def annealed_adam(num_steps: int, first: float, last: float) -> Any:
 def ascend(
     objective: Callable[[Array], Array],
     start: Array,
-    optimizer: Any,
+    optimizer: "optax.GradientTransformation",
     num_steps: int,
     *,
     pull_back: Callable[[Array, Array], Array],

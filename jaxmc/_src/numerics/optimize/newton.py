@@ -141,7 +141,13 @@ class _Climb(NamedTuple):
 
 
 def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
-    """A local maximum near `initial`, as a flat vector."""
+    """A local maximum near `initial`, as a flat vector.
+
+    Each step evaluates many lengths along Newton's direction, and along five others for places
+    where that fails, and moves to the best point. It stops after several steps in a row gain no
+    more than rounding. A climb that leaves the range of floats shows that the density is not
+    integrable.
+    """
     fn, start = lax.stop_gradient((fn, fn.layout.ravel(initial)))
     low, high = inner_ends(*fn.ends)
     size, limit = start.size, search_limit(start.dtype)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.struct import PyTree
@@ -29,7 +30,7 @@ from jaxmc._src.tracing.derivatives import differentiate_as
 T = TypeVar("T")
 
 
-def gauss_rule(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def gauss_rule(dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(8 if dtype == np.float64 else 4)
     return ((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype)

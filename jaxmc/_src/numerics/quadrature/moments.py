@@ -11,7 +11,7 @@ from jaxmc._src.core.sampler import Sampler, known_support
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _UNSETTLED = 1e-3  # a share of a moment; if the furthest points hold more, it may not exist
-_TAIL_NODES = np.array([0, 5, 10])  # at probabilities of about 1e-25, 1e-22 and 1e-19
+_TAIL_NODES = slice(0, 11, 5)  # at probabilities of about 1e-25, 1e-22 and 1e-19
 _LIGHT = 0.2  # the index of a tail that leaves 1e-15 of the variance beyond them
 _LEAST_ROOM = 2e-3  # between a tail's power and the one at which a moment diverges
 _NUM_INTEGERS = 4096  # a wider law on the integers is smooth enough to be summed in strides

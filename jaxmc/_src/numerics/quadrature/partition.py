@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
+from jax.typing import DTypeLike
 
 from jaxmc._src.base.arguments import as_array
 from jaxmc._src.base.status import Outcome, Status, fail_if
@@ -93,7 +94,7 @@ def _spread(a: Array, b: Array, mass: Array, count: int) -> Array:
     return jnp.sort(a + (b - a) * golden)
 
 
-def default_tolerance(dtype: Any) -> float:
+def default_tolerance(dtype: DTypeLike) -> float:
     """The u-error that a float type is asked for."""
     return 1e-10 if dtype == np.float64 else 1e-6
 
@@ -184,6 +185,12 @@ def _is_improvable(panels: Panels) -> Array:
 
 
 def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, invert: bool) -> Panels:
+    """Halves the panels with the largest errors until each meets its goal, or room runs out.
+
+    A panel's goal is a share of the total mass: a quarter of the tolerance in the bulk, and less in
+    a tail, which should be accurate relative to its own mass. The first panels start with an
+    infinite error, so that all of them are measured.
+    """
     shapes = jax.eval_shape(lambda a: measure(target, a, a, invert=invert), edges[:1])
     blank = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), shapes)
     edges_padded = jnp.pad(edges, (0, capacity + 1 - edges.size), mode="edge")
@@ -227,7 +234,13 @@ def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, inver
 
 
 def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None) -> Partition:
-    """Adds the mass beyond the last floats, looks for failures, and sorts the panels."""
+    """Adds the mass beyond the last floats, looks for failures, and sorts the panels.
+
+    Next to each end, and on each side of the highest point, the density is extrapolated as a power
+    law. That gives the mass beyond an end, and shows a pole or a tail that is not integrable. The
+    u-error adds that mass to the panels' own errors. Failures are ordered so that a cause is
+    reported before its effects. Without a `remedy`, rounding is not judged.
+    """
     low, high = searched_range(target)
     top = panels.a[jnp.argmax(panels.log_peak)]
     reach = 16 * spacing(top)

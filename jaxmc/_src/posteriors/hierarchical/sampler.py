@@ -135,7 +135,9 @@ def _points(marginal: Marginal, shared: Array, found: Integrated) -> PyTree:
     return marginal.points(shared, found.effects)
 
 
-def _pilot(marginal: Marginal, proposal: Sampler, number: Any) -> tuple[Integrated, Weighed]:
+def _pilot(
+    marginal: Marginal, proposal: Sampler, number: jax.typing.ArrayLike
+) -> tuple[Integrated, Weighed]:
     """A block of proposals, with the programs that the ladder has compiled anyway."""
     drawn, is_remote = propose(proposal, number, marginal.block_size)
     return integrate_block(marginal, drawn.x, is_remote, number), drawn

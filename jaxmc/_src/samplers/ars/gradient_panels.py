@@ -9,11 +9,12 @@ density's slope. A derivative in a parameter is about as rough as the slope is.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.base.status import Status, fail_if
@@ -39,7 +40,7 @@ class _Limits(NamedTuple):
     capacity: int  # a tail takes about 7 panels, and a kink or a zero at an end about 15
 
 
-def _limits(dtype: Any) -> _Limits:
+def _limits(dtype: DTypeLike) -> _Limits:
     return _Limits(1e-8, 160) if dtype == np.float64 else _Limits(4e-4, 48)
 
 
@@ -75,6 +76,12 @@ def _searched(target: Target, hull: Hull) -> Partition:
 
 
 def _marched(target: Target, hull: Hull) -> Partition:
+    """Lays panels from the top to the left, and then from the top to the right.
+
+    Each step tries one panel, keeps it if the Gauss rule integrates the slope across it to the
+    tolerance, and chooses the next width from that error. A side is done when its tangent shows
+    that the mass beyond is negligible.
+    """
     dtype, (first, last) = target.dtype, searched_range(target)
     (tolerance, capacity), nodes = _limits(dtype), gauss_rule(dtype)[0]
     top = take(hull.points, jnp.argmax(hull.points.h))

@@ -96,7 +96,12 @@ class _ModeSearch(NamedTuple):
 
 
 def _find_top(target: Target, start: Array, stride: Array) -> tuple[Tangents, Array, Tangents]:
-    """A point within about 1 of the highest log-density, a guess at the scale, and the last try."""
+    """A point within about 1 of the highest log-density, a guess at the scale, and the last try.
+
+    The search brackets the mode between a rising and a falling tangent, and narrows that bracket.
+    By concavity, the log-density is nowhere above the point where the two tangents cross, so it
+    stops once that point is within 1 of the best value seen.
+    """
     limit, offsets = search_limit(start.dtype), np.append(_OFFSETS, _SCALES).astype(start.dtype)
 
     def step(state: _ModeSearch) -> _ModeSearch:

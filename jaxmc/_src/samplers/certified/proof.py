@@ -49,7 +49,12 @@ def prove_bound(
     proposal: Sampler,
     estimate: Array,
 ) -> tuple[Array, PyTree]:
-    """A proved log-bound of at least `estimate`, and the point of any higher peak, or else None."""
+    """A proved log-bound of at least `estimate`, and the point of any higher peak, or else None.
+
+    This is branch and bound on interval enclosures of the ratio. A cell is split while its upper
+    bound is well above the best value known. Cells that together provably hold a negligible share
+    of the mass are exempt, since far tails could not be bounded otherwise.
+    """
     layout = require_certifiable(target)
     enclosures = [
         Enclosure("logdensity_fn", logdensity_fn, layout),

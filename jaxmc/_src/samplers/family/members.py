@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.base.arguments import Support
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import Struct, static
 from jaxmc._src.base.trees import scalar
@@ -39,7 +40,9 @@ class Densities(Struct):
     is_bounded: tuple[bool, bool] = static()
 
     @staticmethod
-    def capture(fn: Callable[..., Any], support: Any, center: np.ndarray) -> "Densities":
+    def capture(
+        fn: Callable[..., Any], support: Support | Callable[..., Support] | None, center: np.ndarray
+    ) -> "Densities":
         """Captures them at the float type of `center`, which holds some valid parameters."""
         point = scalar(center.dtype)
 

@@ -46,7 +46,7 @@ class Discrete(TargetSampler):
         return self.table.log_normalizer
 
     @property
-    def float_type(self) -> Any:
+    def float_type(self) -> np.dtype:
         return self.target.dtype
 
     def _integer(self, index: Array) -> Array:

@@ -130,6 +130,12 @@ def search_bound(
 
 
 def _maximize(ratio: Ratio, draws: Array, values: Values, num_starts: int) -> tuple[Array, Outcome]:
+    """The point with the highest ratio of target to proposal that the search finds.
+
+    Adam climbs from the best of the draws and of a wider copy of them, in coordinates that whiten
+    the draws. Rays then run out into the tails. They fail the search if the ratio grows without
+    bound along one, or if the proposal misses some of the target.
+    """
     layout, (low, high) = ratio.layout, inner_ends(*ratio.ends)
     center, scale = center_and_scale(draws)
     basis = _whitening(draws, scale)

@@ -178,6 +178,11 @@ def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
 
 @compiled(is_hasty=True)
 def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
+    """The lowest bound that cuts off no more than the tolerance, found by bisection on the bins.
+
+    If a bound above every weight costs little more, it is taken instead. The audit fails if weights
+    larger than any seen might hold more mass than the tolerance.
+    """
     edges, total = _edges(tolerance.dtype)[:-1], tally.sums[0].sum()
 
     def halve(step: Array, num_short: Array) -> Array:
