@@ -68,4 +68,5 @@ def evaluate_where(
         return _Evaluations(done.values.at[index].set(fn(take(x, index))), done.size + chunk)
 
     start = _Evaluations(default, jnp.zeros((), jnp.int32))
-    return control.while_loop(lambda done: done.size < num_needed, evaluate, start)
+    done = control.while_loop(lambda done: done.size < num_needed, evaluate, start)
+    return done.values, done.size

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._src.backend.fusion import computed_together, inside_loop
 from jaxmc._src.backend.multiply import high_word
@@ -142,7 +142,7 @@ class Stream(Struct):
         digest = hashlib.sha256(f"{self.path}/{name}".encode()).digest()
         return self._replace(path=int.from_bytes(digest[:8]))
 
-    def at_round(self, number: Array | int) -> "Stream":
+    def at_round(self, number: ArrayLike) -> "Stream":
         """An independent stream for each round of a loop. Rounds may differ between elements."""
         stream = self.branch("round")
         if self.round is not None:

@@ -61,7 +61,7 @@ def _tune(
     family: Function,
     params: PyTree,
     objective: str,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation | None",
     num_steps: int,
 ) -> _Tuned:
     """Minimises the largest ratio of target to proposal, or the weights' second moment.

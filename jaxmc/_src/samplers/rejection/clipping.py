@@ -126,7 +126,7 @@ def _stretched(target: Target, proposal: Sampler, drawn: Weighed) -> _Block:
 
     center, scale = center_and_scale(x)
     has_volume = jnp.any(log_q(x[:64].at[:, 0].add(scale[0] / 16)) > -jnp.inf)  # unlike a Dirichlet
-    factors = jnp.where(has_volume, _STRETCHES, 1).astype(dtype)
+    factors = jnp.where(has_volume, _STRETCHES.astype(dtype), 1)
     own = jnp.tile(factors, len(x) // factors.size)[:, None]
     x = jnp.where(own == 1, x, center[None] + own * (x - center[None]))
 

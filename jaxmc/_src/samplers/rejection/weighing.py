@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -28,7 +27,7 @@ class Weighed(NamedTuple):
 
 
 @compiled("size", is_brief=True)
-def propose(proposal: Sampler, number: jax.typing.ArrayLike, size: int) -> tuple[Weighed, Any]:
+def propose(proposal: Sampler, number: ArrayLike, size: int) -> tuple[Weighed, Any]:
     """`weigh` without the target. It also says which draws are remote, if the proposal can tell."""
     x, info = draw_from(proposal, Stream.fixed().branch("weigh").at_round(number), (size,))
     log_q, is_remote = assess(proposal, x)
