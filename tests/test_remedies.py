@@ -101,6 +101,7 @@ ELSEWHERE = {
     "gradient": jaxmc.expectation,
     "view": jaxmc.extend.Conformance,
     "method": jaxmc.categorical,
+    "parameters": jaxmc.family,
 }
 
 

@@ -160,3 +160,28 @@ def test_gradients_under_jax_s_upgrade_flags(flag):
         step = wrapped(lambda x, t: jnp.where(x < t, x, x + 2))[flag]
         median = lambda t: jaxmc.inversion(lambda x: step(x, t), (0, 1)).icdf(0.5)
         assert np.isnan(jax.grad(median)(0.5))
+
+
+@pytest.mark.whole
+@pytest.mark.parametrize("name", ["evidence", "mixture", "bound"])
+def test_a_gradient_outside_jit_and_vmap_is_that_of_each_lane(name, key):
+    """A primal of plain zeros has no batch axis, which JAX cannot pair with a batched tangent."""
+
+    def bell(t):
+        return lambda x: -jnp.sum(x**2) * t / 2
+
+    def mixed(t):
+        weights = jnp.stack([t, 1])
+        return jaxmc.mixture(weights, [jaxmc.Normal(), jaxmc.Normal(1)]).sample(key, 50).mean()
+
+    fn = {
+        "evidence": lambda t: (
+            jaxmc.rejection(bell(t), jaxmc.Cauchy(), log_bound=2.0).log_evidence.value
+        ),
+        "mixture": mixed,
+        "bound": lambda t: jaxmc.find_bound(bell(t), jaxmc.Laplace()).log_bound,
+    }[name]
+    t = jnp.array([1.0, 2.0])
+    together = jax.grad(lambda t: jax.jit(jax.vmap(fn))(t).sum())(t)
+    np.testing.assert_allclose(together, jax.jit(jax.vmap(jax.grad(fn)))(t), rtol=1e-3)
+    assert np.all(together != 0)

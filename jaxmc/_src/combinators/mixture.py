@@ -31,6 +31,7 @@ from jaxmc._src.tracing.derivatives import (
     NO_PATHWISE_GRADIENT,
     RefusedGradientError,
     differentiate_as,
+    zeros_batched_with,
 )
 
 _VALLEY = 1e-4  # density times distance: about the share of the draws that lie in a valley
@@ -181,7 +182,7 @@ def _moved_by_weights(mixture: Mixture, x: Array) -> Array:
             raise RefusedGradientError(NO_PATHWISE_GRADIENT) from None
 
     inputs = (mixture, lax.stop_gradient(x))
-    return differentiate_as(lambda inputs: jnp.zeros_like(inputs[1]), surrogate, inputs)
+    return differentiate_as(lambda inputs: zeros_batched_with(inputs, inputs[1]), surrogate, inputs)
 
 
 @compiled()

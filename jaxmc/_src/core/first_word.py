@@ -55,7 +55,7 @@ def map_rough_tails(
     @computed_together
     def signed_tails() -> tuple[Array, Array]:
         a, b, c, d = stream._words(indices((1, -(-size // 2))))
-        return Bits(a, c).signed_tail(dtype), Bits(b, d).signed_tail(dtype)
+        return Bits(a, c)._signed_tail(dtype), Bits(b, d)._signed_tail(dtype)
 
     p = jnp.where(indices((2, 1)) == 0, *signed_tails())
     return keep(fn(jnp.abs(p), p < 0)).ravel()[:size]

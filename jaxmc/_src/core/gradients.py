@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import holds_floats
-from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
+from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient, zeros_batched_with
 
 T = TypeVar("T")
 
@@ -63,7 +63,9 @@ def implicit_quantile(sampler: Any, x: Array, u: Array | None = None) -> Array:
 
 def gradient_only(x: Any) -> Any:
     """Zeros with the derivatives of `x`. Unless they are asked for, `x` is never computed."""
-    return differentiate_as(jnp.zeros_like, lambda live, *_: live, x)
+    return differentiate_as(
+        lambda x: zeros_batched_with(x, jnp.asarray(x)), lambda live, *_: live, x
+    )
 
 
 def refuse_moving_support(value: T, ends: PyTree) -> T:
@@ -92,4 +94,6 @@ def nan_gradient_where(is_unknown: Array, x: Any) -> Array:
         (x, _), (_, is_unknown) = live, fixed
         return x * jnp.where(is_unknown, jnp.nan, 0).astype(x.dtype)
 
-    return differentiate_as(lambda pair: jnp.zeros_like(pair[0]), surrogate, (x, is_unknown)).sum()
+    return differentiate_as(
+        lambda pair: zeros_batched_with(pair, jnp.asarray(pair[0])), surrogate, (x, is_unknown)
+    ).sum()

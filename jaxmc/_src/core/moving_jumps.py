@@ -20,7 +20,7 @@ from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, size_of
 from jaxmc._src.tracing.capture import Function
-from jaxmc._src.tracing.derivatives import differentiate_as
+from jaxmc._src.tracing.derivatives import differentiate_as, zeros_batched_with
 from jaxmc._src.tracing.jumps import jumps
 
 _NUM_POINTS = 32  # each starts a line to the next, and a longer one that reaches past the mass
@@ -58,7 +58,9 @@ def guard_jumps(fn: Function, x: PyTree, low: PyTree, high: PyTree) -> Array:
     points = layout.ravel(x).reshape(-1, layout.size)[:_NUM_POINTS]
     rest = lax.stop_gradient((points, layout.ravel(low), layout.ravel(high)))
     return fn.refuse_unknown(
-        differentiate_as(lambda _: jnp.zeros((), dtype), surrogate, (fn, *rest))
+        differentiate_as(
+            lambda inputs: zeros_batched_with(inputs, jnp.zeros((), dtype)), surrogate, (fn, *rest)
+        )
     )
 
 

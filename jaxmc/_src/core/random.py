@@ -70,7 +70,7 @@ class Bits(NamedTuple):
         p, is_upper = self.tail(dtype)
         return normal_draw(p) * jnp.where(is_upper, -1, 1).astype(dtype)
 
-    def signed_tail(self, dtype: DTypeLike) -> Array:
+    def _signed_tail(self, dtype: DTypeLike) -> Array:
         """`tail` as one array, which is negative where the nearer end is 1."""
         p, is_upper = self.tail(dtype)
         return jnp.where(is_upper, -p, p)
@@ -165,7 +165,7 @@ class Stream(Struct):
         words = [w for i in range(0, count, 2) for w in self.branch(i)._words(index)]
         return [Bits(*words[2 * i : 2 * i + 2]) for i in range(count)]
 
-    def stored_bits(self, index: Array) -> list[Bits]:
+    def _stored_bits(self, index: Array) -> list[Bits]:
         """`bits(index, 2)`, stored. `keep` would run the generator once for each of four words."""
 
         @computed_together
@@ -175,10 +175,10 @@ class Stream(Struct):
 
         return [Bits(*(word.view(jnp.uint32) for word in as_floats(i))) for i in range(2)]
 
-    def tails_and_coins(self, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
-        """A `signed_tail` and a uniform for every index, both from one counter."""
+    def _tails_and_coins(self, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+        """A `_signed_tail` and a uniform for every index, both from one counter."""
         position, coin = self.bits(index, 2)
-        return position.signed_tail(dtype), coin.uniform(dtype)
+        return position._signed_tail(dtype), coin.uniform(dtype)
 
     def draw(self, shape: Shape) -> Bits:
         """Bits for one variate at every element of `shape`."""

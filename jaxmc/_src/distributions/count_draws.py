@@ -137,7 +137,7 @@ def _draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tup
         p = jnp.where((p >= 0) & (p < highest_rate(p.dtype)), p, 0)
         if not is_many:
             return quickly(method, *stream.bits(index, 2), p, n)
-        return in_stages(method, *stream.stored_bits(index), *keep((p, n)))
+        return in_stages(method, *stream._stored_bits(index), *keep((p, n)))
 
     def first_pass(stream: Stream, _: Array) -> Array:
         return in_blocks(

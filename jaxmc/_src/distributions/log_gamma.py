@@ -60,7 +60,7 @@ def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, 
     def attempt(stream: Stream, index: Array) -> Proposals:
         a = _harmless(shapes(index))
         a = keep(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
-        uniforms = functools.partial(stream.tails_and_coins, index, dtype)
+        uniforms = functools.partial(stream._tails_and_coins, index, dtype)
         tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
         z = normal_draw(jnp.abs(tail), in_stages) * jnp.where(tail < 0, -1, 1).astype(dtype)
         y, is_accepted = in_stages(_candidate, a, z, coin)

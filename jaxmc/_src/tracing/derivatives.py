@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._src.backend.upgrades import without_upgrades
@@ -50,6 +51,17 @@ def differentiate_as(
     rule.__name__ = rule.__qualname__ = _rule_name(surrogate.__code__, structure)
     function.defjvp(entry_point(rule), symbolic_zeros=True)
     return function(*leaves)
+
+
+def zeros_batched_with(inputs: PyTree, like: Array) -> Array:
+    """Zeros of the shape and type of `like`, for a primal whose only purpose is its derivative.
+
+    Under `vmap` they have a batch axis if any of the inputs has. JAX needs that of a primal whose
+    tangent has one. The compiler drops the dependence, so the inputs need not be computed.
+    """
+    leaves = jax.tree.leaves(inputs)
+    ties = [jnp.where(False, jnp.ravel(leaf)[:1], 0).sum().astype(like.dtype) for leaf in leaves]
+    return sum(ties, jnp.zeros_like(like))
 
 
 _RULE_NUMBERS = itertools.count()

@@ -23,7 +23,6 @@ from jaxmc._src.core.precision import CEILING, NUM_PROBES, Noise, evenly_by_weig
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import (
     inner_ends,
-    overflow_range,
     search_limit,
     spacing,
     split_point,
@@ -275,7 +274,7 @@ def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None
     could_hold = possible_log_share(*corners, mass > tolerance / 1000, at_peak, support)
     matters = nan_matters(could_hold, tolerance)
     # A log-density that rises until it overflows has all its mass in one float, far from the rest.
-    is_soaring = scale > overflow_range(target.dtype)
+    is_soaring = scale > jnp.finfo(target.dtype).eps ** -2
     is_nan, is_infinite = matters & panels.has_nan, (matters | is_soaring) & panels.has_infinity
     nearby = jnp.where(total > 0, top, 0)
     nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))

@@ -62,7 +62,7 @@ class Start(NamedTuple):
         A step of Newton's method comes close to the mode, and the curvature gives the scale. The
         updates share out the probes, one at random for each.
         """
-        probe = take(_PROBES, bits.below(_PROBES.size))[None]
+        probe = take(_PROBES.astype(x.dtype), bits.below(_PROBES.size))[None]
         if "custom_vjp_call" in target.fn.primitives:  # which has no second derivative
             return Start(x, probes=probe)
         (_, slope), (_, curvature) = jax.jvp(target.fn.with_slope, (x,), (jnp.ones_like(x),))
@@ -247,7 +247,8 @@ def _survey_side(
     search = _find_outer(target, top, scale, side)
     outer, bound, is_found = search.outer, search.bound, search.is_found
     end = jnp.where(side > 0, target.high, target.low)
-    reach = jnp.where(outer.x == top.x, side * scale, outer.x - top.x)
+    stride = jnp.maximum(scale, 4 * spacing(top.x))  # or the probes would round back to the top
+    reach = jnp.where(outer.x == top.x, side * stride, outer.x - top.x)
 
     def is_nan(point: Tangents) -> Array:
         # Under concavity, the tangent bounds the share of the mass that lies so far out.

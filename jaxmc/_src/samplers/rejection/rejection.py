@@ -106,7 +106,7 @@ class Rejection(TargetSampler, ProposingSampler):
             and proposal._is_drawn_by_inversion
             and proposal.batch_shape == ()
         ):
-            p, u = computed_together(lambda: stream.tails_and_coins(indices((size,)), dtype))()
+            p, u = computed_together(lambda: stream._tails_and_coins(indices((size,)), dtype))()
             return self._decide(_by_inversion(proposal, p), u)
         x, info = _candidates(proposal, stream, size)
         block, log_ratio = self._decide(x, stream.draw((size,)).uniform(dtype))
