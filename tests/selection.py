@@ -20,8 +20,8 @@ class Strides(NamedTuple):
 
 # By sample, the strides in float32 and in float64.
 SAMPLES = {
-    "quick": (Strides(1, 5, 15), None),
-    "broad": (Strides(1, 5, 15), Strides(7, 23, 47)),
+    "quick": (Strides(1, 7, 23), None),
+    "broad": (Strides(1, 7, 23), Strides(7, 23, 47)),
     "thin": (Strides(11, 17, 47), Strides(23, 53, 97)),
     "all": (Strides(1, 1, 1), Strides(1, 1, 1)),
 }

@@ -91,11 +91,12 @@ def test_the_laplace_fit_takes_a_solver_too():
 @fitted
 @pytest.mark.whole
 def test_each_lane_takes_its_own_rung_and_fails_alone(key):
-    """All the lanes are normal but one, which is a funnel."""
+    """All the lanes are normal but one, which is a funnel. Its coordinates are not groups."""
 
     def draw(key, taper, shift):
         def logdensity(x):
-            squares = jnp.sum((x[1:] - shift) ** 2) * jnp.exp(-taper * x[0])
+            y = x[1:] - shift
+            squares = (jnp.sum(y**2) + jnp.mean(y) ** 2) * jnp.exp(-taper * x[0])
             return -(x[0] ** 2) / 18 - 4.5 * taper * x[0] - squares / 2
 
         sampler = jaxmc.from_logdensity(logdensity, initial=np.ones(10), num_scouts=1)

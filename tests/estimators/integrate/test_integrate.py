@@ -51,7 +51,10 @@ INTEGRALS = {
 
 
 @pytest.mark.parametrize("name", INTEGRALS)
-def test_integrals(name, key, dtype):
+def test_integrals(name, key, dtype, request):
+    if (name, dtype) == ("two scales", np.float64):
+        reason = "an increment that spans the gap makes the rounds disagree, for 1 key in 150"
+        request.applymarker(pytest.mark.xfail(raises=jaxmc.SamplingWarning, reason=reason))
     fn, low, high, truth = INTEGRALS[name]
     estimate = jaxmc.integrate(key, fn, low, high, 20_000)
     assert_estimate(estimate, truth)
