@@ -76,3 +76,9 @@ def test_a_sum_over_many_rows_does_not_allocate_rows_by_draws(key):
         lambda key: jaxmc.importance(key, logdensity, jaxmc.Normal(), 10**6).log_weights,
     ):
         assert jax.jit(draw).lower(key).compile().memory_analysis().temp_size_in_bytes < 2**29
+
+
+def test_bad_luck_in_the_first_proposals_is_not_a_failure(key):
+    """At twice the lowest acceptance, a third of the lanes see nothing in their first block."""
+    draw = lambda key: coin(0.125, max_trials=16).sample_with_info(key)[1].status
+    assert not jax.vmap(draw)(jax.random.split(key, 1000)).any()

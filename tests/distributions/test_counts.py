@@ -7,7 +7,8 @@ import scipy.stats as st
 
 import jaxmc
 from jaxmc._src.conformance.statistics import assert_counts
-from jaxmc._src.distributions.count_draws import Hat
+from jaxmc._src.core.random import Bits
+from jaxmc._src.distributions.count_draws import SMALL_MEAN, Hat, _by_inversion
 from tests.checks import assert_estimate, assert_mean, fails_with
 
 SIZE = 40_000
@@ -138,3 +139,13 @@ def test_counts_serve_in_a_random_sum(key):
     estimate = jaxmc.random_sum_cdf(key, 4.0, jaxmc.Poisson(3), jaxmc.Exponential(), 50_000)
     k = np.arange(1, 60)
     assert_estimate(estimate, np.exp(-3) + st.poisson.pmf(k, 3) @ st.gamma.cdf(4, k))
+
+
+def test_small_means_are_inverted_far_into_the_upper_tail(dtype):
+    """No test of draws sees a probability of 1e-9, so the bits are chosen."""
+    tails = np.array([1e-3, 1e-6, 1e-9])
+    words = (tails * 2.0**64).astype(np.uint64) | np.uint64(2**63)  # the top bit picks the end
+    bits = Bits(*(jnp.asarray(word.astype(np.uint32)) for word in divmod(words, 2**32)))
+    rate = jnp.full(3, SMALL_MEAN, dtype)
+    found = _by_inversion(bits, jnp.exp(-rate), rate, None)
+    np.testing.assert_array_equal(found, st.poisson(SMALL_MEAN).isf(tails))

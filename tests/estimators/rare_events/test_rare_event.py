@@ -1,10 +1,15 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats as st
 
 import jaxmc
-from tests.checks import assert_covers, assert_estimate, fails_with
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.trees import unflatten_leading
+from jaxmc._src.core.random import Stream
+from jaxmc._src.estimators.rare_events.splitting import Particles, split
+from tests.checks import assert_covers, assert_estimate, assert_mean, fails_with
 
 
 def normals(size):
@@ -98,3 +103,18 @@ def test_intervals_cover(name):
     assert_covers(
         lambda key: jaxmc.tail_probability(key, fn, build(), threshold, 40_000), truth, 500
     )
+
+
+def test_splitting_alone_has_the_right_mean(key):
+    """Importance sampling usually replaces its estimate, and would hide a bias."""
+
+    def evaluate(z):
+        return Particles(z, z[:, 0], jnp.zeros(len(z))), Outcome.ok()
+
+    @jax.jit
+    def estimates(threshold):
+        start = unflatten_leading(evaluate(jax.random.normal(key, (64 * 512, 1)))[0], (64, 512))
+        found = split(Stream.of(key), evaluate, start, threshold, 10, is_normal=True)
+        return jnp.exp(found.log_weights(threshold)).sum(1)
+
+    assert_mean(estimates(3.5), st.norm.sf(3.5))

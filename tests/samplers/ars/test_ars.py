@@ -9,7 +9,9 @@ from jax.scipy import stats
 
 import jaxmc
 from jaxmc._src.conformance.statistics import assert_fits
+from jaxmc._src.core.random import Stream
 from jaxmc._src.samplers.ars.ars import _STREAMED_DRAWS
+from jaxmc._src.samplers.ars.hull_stream import stream_draws
 from tests import targets
 from tests.checks import assert_mean, fails_with
 from tests.samplers.line import LINE, LOG_CONCAVE, NOT_INTEGRABLE
@@ -149,3 +151,16 @@ def test_a_million_targets_follow_the_law_with_no_false_alarm(key):
     x, info = jax.jit(jax.vmap(draw))(jax.random.split(key, size), shapes, rates)
     jaxmc.check(info)
     assert_fits(st.gamma(shapes).cdf(np.asarray(x, float) * rates), st.uniform().cdf)
+
+
+def test_a_stream_of_draws_is_exact_under_a_loose_hull(key):
+    """A full hull is so tight that even its own law would pass for the target's."""
+
+    @jax.jit
+    def draw(sampler):
+        stream = Stream.of(key)
+        return stream_draws(stream, sampler.target, sampler.hull, 4, 50_000, sampler.outcome)
+
+    x, info = draw(jaxmc.ars(targets.normal()))
+    assert info.acceptance_rate < 0.95
+    assert_fits(x, st.norm.cdf)

@@ -243,3 +243,10 @@ def test_ratio_of_uniforms_finds_its_rectangle(logdensity, support, law, rate, k
 def test_ratio_of_uniforms_refuses_poles_and_heavy_tails(logdensity, support, dtype):
     with fails_with("UNBOUNDED_RATIO", "inversion"):
         jaxmc.ratio_of_uniforms(logdensity, support)
+
+
+def test_a_squeeze_works_under_jit(key):
+    """The forms for both platforms are traced then, and must return the same types."""
+    squeeze = lambda x: jnp.log(1 - x**2 / 2)
+    sampler = jaxmc.rejection(targets.normal(), jaxmc.Laplace(), log_squeeze_fn=squeeze)
+    assert_fits(jax.jit(lambda key: sampler.sample(key, 5000))(key), st.norm.cdf)
