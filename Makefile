@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Which covering sample of the tests to run (see tests/selection.py), and pytest's other arguments.
 SAMPLE ?= quick
-# The sample moves with the commit. A run prints the command that repeats it.
-ROTATION ?= $(shell printf %d 0x$$(git rev-parse --short=6 HEAD 2>/dev/null || echo 0))
+# The sample moves with each commit that changes the package. A run prints the command that repeats it.
+ROTATION ?= $(shell printf %d 0x$$(git rev-parse --short=6 HEAD:jaxmc 2>/dev/null || echo 0))
 TESTS ?=
 # The newest Python here that gets the newest JAX, which needs 3.12 or later.
 NEWEST_PYTHON ?= $(shell for python in python3.12 python3.13 python3.14 \
