@@ -120,9 +120,10 @@ def test_an_explicit_mesh_changes_nothing(name):
 def test_lanes_may_be_split_over_an_explicit_axis(name):
     lanes = jax.random.split(jax.random.key(0), 4), jnp.linspace(2, 3, 4)
     run, mesh = jax.jit(jax.vmap(CALLS[name])), explicit_mesh()
+    expected = run(*lanes)  # first, since a shared table that is built on a mesh belongs to it
     with jax.set_mesh(mesh):
         found = run(*jax.device_put(lanes, NamedSharding(mesh, PartitionSpec("lanes"))))
-    assert_same(found, run(*lanes))
+    assert_same(found, expected)
 
 
 @pytest.mark.parametrize("name", HAS_GRADIENT)
