@@ -44,6 +44,7 @@ INTEGRALS = {
     "steep pole": (lambda x: x**-0.9, 0, 1, 10.0),
     "far bell": (lambda x: norm.pdf(x, 130, 4), 0, INF, 1.0),
     "two scales": (lambda x: norm.pdf(x) + norm.pdf(x, 1e4, 500) / 9, -INF, INF, 10 / 9),
+    "gap in a box": (lambda x: norm.pdf(x, 0.2, 0.002) + norm.pdf(x, 0.9, 0.004), 0, 1, 2.0),
     "overflow far out": (lambda x: x**9 * jnp.exp(-x), 0, INF, 362880.0),
     "Debye": (lambda x: x**4 * jnp.exp(x) / (jnp.exp(x) - 1) ** 2, 0, INF, 4 * np.pi**4 / 15),
     "twenty dimensions": (lambda x: jnp.prod(2 * x), np.zeros(20), 1, 1.0),
@@ -51,10 +52,7 @@ INTEGRALS = {
 
 
 @pytest.mark.parametrize("name", INTEGRALS)
-def test_integrals(name, key, dtype, request):
-    if (name, dtype) == ("two scales", np.float64):
-        reason = "an increment that spans the gap makes the rounds disagree, for 1 key in 150"
-        request.applymarker(pytest.mark.xfail(raises=jaxmc.SamplingWarning, reason=reason))
+def test_integrals(name, key, dtype):
     fn, low, high, truth = INTEGRALS[name]
     estimate = jaxmc.integrate(key, fn, low, high, 20_000)
     assert_estimate(estimate, truth)
@@ -114,7 +112,7 @@ def test_a_tolerance_ends_the_run_early(key, capsys):
 
 @pytest.mark.slow
 @pytest.mark.optimized
-@pytest.mark.parametrize("name", ["peak", "pole", "ball", "far bell"])
+@pytest.mark.parametrize("name", ["peak", "pole", "ball", "far bell", "gap in a box"])
 def test_intervals_cover(name):
     fn, low, high, truth = INTEGRALS[name]
     assert_covers(lambda key: jaxmc.integrate(key, fn, low, high, 10_000), truth)

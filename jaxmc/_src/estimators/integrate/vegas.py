@@ -63,10 +63,27 @@ class Round(NamedTuple):
     largest: Array  # of the terms that make that up
 
 
+def _smoothed(squares: Array, widths: Array) -> Array:
+    """The paper's average over neighbours, with the weights 1, 6 and 1, and an allowance for gaps.
+
+    A wide increment beside a narrow one holds the flank of that one's peak, which its own points
+    seldom hit. The flank's mean square is about the neighbour's times the ratio of their widths.
+    Counting that grades the widths across a gap, whose rare hits would else escape the error bar.
+    """
+    squares, widths = (jnp.pad(x, 1, mode="edge") for x in (squares, widths))
+    widths = jnp.maximum(widths, jnp.finfo(widths.dtype).eps ** 2)  # so that a ratio stays in range
+    left = squares[:-2] * jnp.maximum(widths[1:-1] / widths[:-2], 1)
+    right = squares[2:] * jnp.maximum(widths[1:-1] / widths[2:], 1)
+    return (left + 6 * squares[1:-1] + right) / 8
+
+
 def _refined(edges: Array, squares: Array, damping: Array) -> Array:
-    """One axis's new edges, from the mean square in each increment."""
-    padded = jnp.pad(squares, 1, mode="edge")
-    smoothed = (padded[:-2] + 6 * squares + padded[2:]) / 8
+    """One axis's new edges, from the mean square in each increment.
+
+    As in the paper, the squares are smoothed with their neighbours and compressed by the power
+    `damping`. The new increments then hold equal shares of the result.
+    """
+    smoothed = _smoothed(squares, jnp.diff(edges))
     share = jnp.clip(smoothed / smoothed.sum(), 1e-30, 1 - 1e-6)
     sums = jnp.append(0, jnp.cumsum(keep(jnp.exp(damping * jnp.log((share - 1) / jnp.log(share))))))
     sums = keep(sums * (squares.size / sums[-1]))  # new edges lie where these are whole
@@ -103,8 +120,11 @@ def run_round(
     hypercubes gives the standard error and their next claims. The squared values, summed over each
     increment, move the map's edges.
     """
-    (num_dims, num_edges), dtype = grid.edges.shape, grid.edges.dtype
-    strata, num_cubes, num_increments = strata_of(size, num_dims), grid.claims.size, num_edges - 1
+    num_dims, num_edges = grid.edges.shape
+    dtype = grid.edges.dtype
+    strata = strata_of(size, num_dims)
+    num_cubes = grid.claims.size
+    num_increments = num_edges - 1
     # Claims are summed as integers, so that no hypercube's count can round to less than nothing.
     spare = size - _FEWEST * num_cubes
     sums = jnp.cumsum((grid.claims / grid.claims.sum() * 2**30).astype(jnp.int32)).astype(dtype)
@@ -137,7 +157,8 @@ def run_round(
         return jax.ops.segment_sum(terms.T, cube, num_cubes, indices_are_sorted=True).T
 
     unit = spread_of(values.T)
-    values, weights = values / unit[:, None], take(1 / (counts * num_cubes), cube)[None]
+    values = values / unit[:, None]
+    weights = take(1 / (counts * num_cubes), cube)[None]
     means = by_cube(values) / counts[None]
     variances = by_cube((values - means[:, cube]) ** 2) / (counts[None] - 1)
     terms = lax.stop_gradient(jnp.abs(values) * weights)
