@@ -6,10 +6,10 @@ import numpy as np
 import vegas
 from scipy import integrate
 from scipy.stats import qmc
-from tests.adaptive.test_rare_event import EVENTS
 
 import jaxmc
 from benchmarks.harness import medians
+from tests.estimators.rare_events.test_rare_event import EVENTS
 
 NUM_DIMS, NUM_POINTS, NUM_KEYS = 6, 2**20, 8
 RNG = np.random.default_rng(0)

@@ -52,11 +52,15 @@ def test_long_alias_tables_are_built_under_vmap_and_for_a_gpu():
     for i, row in enumerate(weights.astype(float)):
         found = table_probabilities(jax.tree.map(lambda leaf, i=i: leaf[i], build(weights)))
         np.testing.assert_allclose(found, row / row.sum(), rtol=2e-5, atol=1e-17)
+
+    def writes_in_a_loop(platform):
+        """JAX 0.12 attaches a loop to every `cumsum`, for compilers that lack a parallel one."""
+        code = jax.export.export(build, platforms=[platform])(weights).mlir_module()
+        ours = [part for part in code.split("func.func") if not part.startswith(" private @chlo")]
+        return any("stablehlo.dynamic_update_slice" in part for part in ours)
+
     # The CPU's sweep writes one entry at each step of a loop, which a GPU must not be given.
-    code = {
-        p: jax.export.export(build, platforms=[p])(weights).mlir_module() for p in ("cpu", "cuda")
-    }
-    assert "dynamic_update_slice" in code["cpu"] and "dynamic_update_slice" not in code["cuda"]
+    assert writes_in_a_loop("cpu") and not writes_in_a_loop("cuda")
 
 
 @both_methods
