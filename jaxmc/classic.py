@@ -16,6 +16,7 @@ from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import as_key
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.elementary import Cauchy, Exponential, Normal, Uniform
 from jaxmc._src.distributions.erlang import Erlang
 from jaxmc._src.distributions.gamma import Gamma
@@ -167,7 +168,7 @@ def _is_in_disc(point: Array) -> Array:
     return (square > 0) & (square < 1)
 
 
-def _touching(target: Gamma, proposal: Any, x: Array) -> Any:
+def _touching(target: Gamma, proposal: Sampler, x: Array) -> Any:
     """Rejection with the envelope that touches the target at `x`, raised to allow for rounding."""
     rounding = 64 * jnp.finfo(x.dtype).eps * jnp.sqrt(target.concentration)
     log_bound = target.log_prob(x) - proposal.log_prob(x) + rounding

@@ -207,7 +207,9 @@ def numpyro_gibbs_fn(
     for name, fn in conditionals.items():
         require_callable(f"conditionals[{name!r}]", fn)
 
-    def gibbs_fn(rng_key: Array, gibbs_sites: Any, hmc_sites: Any) -> dict[str, Array]:
+    def gibbs_fn(
+        rng_key: Array, gibbs_sites: dict[str, Array], hmc_sites: dict[str, Array]
+    ) -> dict[str, Array]:
         if set(gibbs_sites) != set(conditionals):
             raise ValueError(
                 f"conditionals has {list(conditionals)}, but the Gibbs sites are "

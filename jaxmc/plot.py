@@ -14,6 +14,7 @@ from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import check
 from jaxmc._src.base.struct import PyTree, brief
+from jaxmc._src.base.trees import is_scalar
 from jaxmc._src.core.estimate import normal_multiplier
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler, joint_log_density
@@ -55,10 +56,9 @@ def draws(
     if points.shape[1:] not in ((), (1,), (2,)) or points.ndim == 0 or len(points) < 2:
         raise ValueError(f"x must have shape (n,) or (n, 2), not {points.shape}. Pick coordinates.")
     one = jax.ShapeDtypeStruct(points.shape[1:], jax.dtypes.canonicalize_dtype(points.dtype))
-    logdensity: Any = (
-        functools.partial(joint_log_density, density) if isinstance(density, Sampler) else density
-    )
-    fn = None if density is None else capture_scalar("density", logdensity, one)
+    if isinstance(density, Sampler):
+        density = functools.partial(joint_log_density, density)
+    fn = None if density is None else capture_scalar("density", density, one)
 
     def heights(grid: np.ndarray) -> np.ndarray:
         assert fn is not None
@@ -69,7 +69,8 @@ def draws(
     ax = _axes(ax)
     if points.shape[1:] == (2,):
         ranges = [_view(column) for column in points.T]
-        ax.scatter(*points[:4000].T, s=4, alpha=0.35, color=_BLUE, linewidths=0, label="draws")
+        first, second = points[:4000].T
+        ax.scatter(first, second, s=4, alpha=0.35, color=_BLUE, linewidths=0, label="draws")
         if fn is not None:
             axes = np.meshgrid(*(np.linspace(*ends, 200) for ends in ranges))
             surface = heights(np.stack(axes, -1)).reshape(200, 200)
@@ -77,7 +78,8 @@ def draws(
             ax.plot([], [], color="black", linewidth=0.8, label="density")
         ax.set(xlim=ranges[0], ylim=ranges[1], xlabel="x[0]", ylabel="x[1]")
     else:
-        (low, high), is_whole = _view(points), points.dtype.kind in "iu"
+        low, high = _view(points)
+        is_whole = points.dtype.kind in "iu"
         edges = np.linspace(low, high, as_count("bins", bins) + 1)
         grid = np.linspace(low, high, 2001)[1::2]
         if is_whole:
@@ -126,7 +128,8 @@ def corner(
     names = list(columns)[:8] if names is None else list(names)
     if unknown := [name for name in names if name not in columns]:
         raise ValueError(f"names has {unknown}, but the coordinates are {list(columns)}.")
-    values, size = [_finite("x", columns[name]).astype(float) for name in names], len(names)
+    values = [_finite("x", columns[name]).astype(float) for name in names]
+    size = len(names)
     edges = [np.linspace(*_view(column), as_count("bins", bins) + 1) for column in values]
     if figure is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
@@ -165,7 +168,7 @@ def envelope(
         >>> jaxmc.plot.envelope(jaxmc.ars(lambda x: -(x**2) / 2)).get_xlabel()
         'x'
     """
-    if not hasattr(sampler, "log_envelope") or getattr(sampler.event, "shape", None) != ():
+    if not hasattr(sampler, "log_envelope") or not is_scalar(sampler.event):
         raise TypeError(
             f"sampler must be a scalar rejection, ars or certified sampler, not {brief(sampler)}."
         )
@@ -289,15 +292,13 @@ def convergence(
     return ax
 
 
-def _axes(ax: Any) -> Any:
-    return (
-        import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        if ax is None
-        else ax
-    )
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
 
 
-def _finite(name: str, values: Any) -> np.ndarray:
+def _finite(name: str, values: ArrayLike) -> np.ndarray:
     array = as_host_tree(name, values if hasattr(values, "shape") else np.asarray(values))
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite. If a sampler failed, jaxmc.check(info) says why.")

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxmc._src.adapters.custom import Custom
 from jaxmc._src.adapters.foreign_supports import (
+    Foreign,
     has_valid_parameters,
     is_count,
     is_supported,
@@ -19,7 +20,7 @@ from jaxmc._src.adapters.foreign_supports import (
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, brief, static
-from jaxmc._src.base.trees import has_nan
+from jaxmc._src.base.trees import has_nan, is_scalar
 from jaxmc._src.core.precision import DOUBTFUL
 from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf, lacks
 from jaxmc._src.numerics.search import quantile_from_tails
@@ -46,13 +47,19 @@ class Adapted(Custom):
     name: str = static()
     is_reparameterized: bool | None = static()  # None if the library does not say
 
-    def __init__(self, distribution: Any, library: str) -> None:
+    def __init__(self, distribution: Foreign, library: str) -> None:
+        """Captures the distribution's methods, made right outside its support too.
+
+        The libraries' formulas go on beyond a support, where they return NaN or a wrong number.
+        """
+
         def draw(key: Array) -> PyTree:
             is_numpyro = library == "numpyro"
             return distribution.sample(key) if is_numpyro else distribution.sample(seed=key)
 
         def log_prob(x: PyTree) -> Array:
-            value, is_inside = jnp.sum(distribution.log_prob(x)), is_supported(distribution, x)
+            value = jnp.sum(distribution.log_prob(x))
+            is_inside = is_supported(distribution, x)
             is_inside &= ~jnp.isnan(value)  # as the logarithm of a negative number is
             return jnp.where(has_nan(x, 0), jnp.nan, jnp.where(is_inside, value, -jnp.inf))
 
@@ -86,7 +93,7 @@ class Adapted(Custom):
     def _optional(self, name: str, method: Callable[[Array], Array]) -> Function | None:
         """A method of a real scalar distribution, if the library has it."""
         event = self.event
-        if getattr(event, "shape", None) == () and jnp.issubdtype(event.dtype, jnp.floating):
+        if is_scalar(event) and jnp.issubdtype(event.dtype, jnp.floating):
             with contextlib.suppress(AttributeError, ImportError, NotImplementedError):
                 return capture(name, method, event)
         return None
@@ -116,7 +123,8 @@ class Adapted(Custom):
         below, above = lax.cumlogsumexp(log_masses), lax.cumlogsumexp(log_masses, reverse=True)
         total = jnp.where(jnp.abs(below[-1]) < DOUBTFUL, below[-1], jnp.nan)  # or it is too wide
         index = jnp.clip(jnp.floor(x), first - 1, first + _NUM_SUMMED - 1) - first + 1
-        index, total = index.astype(jnp.int32), total + jnp.where(jnp.isnan(x), jnp.nan, 0)
+        index = index.astype(jnp.int32)
+        total = total + jnp.where(jnp.isnan(x), jnp.nan, 0)
         return below[index] - total, above[index + 1] - total
 
     def _restricted(self, low: Array, high: Array, outcome: Outcome) -> None:
@@ -160,7 +168,7 @@ def from_tail(p: Array, is_upper: Array) -> Array:
     return jnp.where(is_upper, 1 - jnp.where((p > 0) & (p < epsneg), epsneg, p), p)
 
 
-def _moments_of(distribution: Any, library: str) -> tuple[PyTree, PyTree] | None:
+def _moments_of(distribution: Foreign, library: str) -> tuple[PyTree, PyTree] | None:
     with contextlib.suppress(AttributeError, NotImplementedError, TypeError, ValueError):
         mean, variance = distribution.mean, distribution.variance
         found = (mean, variance) if library == "numpyro" else (mean(), variance())
@@ -168,7 +176,7 @@ def _moments_of(distribution: Any, library: str) -> tuple[PyTree, PyTree] | None
     return None
 
 
-def _is_reparameterized(distribution: Any, library: str) -> bool | None:
+def _is_reparameterized(distribution: Foreign, library: str) -> bool | None:
     if library == "numpyro":
         return bool(distribution.has_rsample)
     if library == "tensorflow_probability":
@@ -191,7 +199,7 @@ def as_sampler(distribution: Sampler | HasSample) -> Sampler:
     return sampler_argument("distribution", distribution)
 
 
-def sampler_argument(name: str, value: Any) -> Sampler:
+def sampler_argument(name: str, value: object) -> Sampler:
     """`as_sampler`, naming the argument if it is no distribution."""
     if isinstance(value, Sampler):
         return value

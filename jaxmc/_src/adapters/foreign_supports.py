@@ -6,15 +6,19 @@ NumPyro states a support. TFP has a bijection onto it, unless it is discrete. Di
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import has_nan, size_of
+
+# An object of one of these libraries, which are never imported, so that their types have no name.
+Foreign: TypeAlias = Any
 
 _LIBRARIES = ("numpyro", "distrax", "tensorflow_probability")
 _COUNTS = "Bernoulli BetaBinomial Binomial Geometric NegativeBinomial Poisson Skellam".split()
@@ -22,13 +26,13 @@ _SHAPES = ("concentration", "alpha", "beta")
 _SLACK = 1e-4  # by which a float32 point may miss a simplex, or any other surface
 
 
-def library_of(distribution: Any) -> str | None:
+def library_of(distribution: object) -> str | None:
     """The library that defines a distribution's class, or a base of it."""
     modules = [cls.__module__.partition(".")[0] for cls in type(distribution).__mro__]
     return next((module for module in modules if module in _LIBRARIES), None)
 
 
-def is_supported(distribution: Any, x: PyTree) -> Array:
+def is_supported(distribution: Foreign, x: PyTree) -> Array:
     """Whether one whole draw is in the support, as far as the library lets that be known."""
     library = library_of(distribution)
     with contextlib.suppress(AttributeError, NotImplementedError):
@@ -42,7 +46,7 @@ def is_supported(distribution: Any, x: PyTree) -> Array:
     return jnp.asarray(True)
 
 
-def has_valid_parameters(distribution: Any) -> Array:
+def has_valid_parameters(distribution: Foreign) -> Array:
     """Whether the parameters of a distribution, and of those inside it, are in their ranges.
 
     Each library checks them only if asked to, and none does under a trace.
@@ -72,12 +76,12 @@ def has_valid_parameters(distribution: Any) -> Array:
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
 
 
-def is_count(distribution: Any) -> bool:
+def is_count(distribution: object) -> bool:
     """Whether a scalar distribution lives on the integers, whatever the type of its draws."""
     return any(cls.__name__ in _COUNTS for cls in type(distribution).__mro__)
 
 
-def _is_in_range(bijector: Any, x: PyTree) -> Array:
+def _is_in_range(bijector: Foreign, x: PyTree) -> Array:
     # Adding zero defeats the bijector's cache, which would hand the same point back.
     preimage = bijector.inverse(jax.tree.map(lambda leaf: leaf + 0, x))
     is_inside = ~has_nan(preimage, 0)
@@ -90,15 +94,15 @@ def _is_in_range(bijector: Any, x: PyTree) -> Array:
     return is_inside
 
 
-def _is_count(x: Array, low: Any = 0, high: Any = jnp.inf) -> Array:
+def _is_count(x: Array, low: ArrayLike = 0, high: ArrayLike = jnp.inf) -> Array:
     return (x == jnp.floor(x)) & (x >= low) & (x <= high)
 
 
-def _shares(x: Array, total: Any) -> Array:
+def _shares(x: Array, total: ArrayLike) -> Array:
     return (x >= 0).all(-1) & (jnp.abs(x.sum(-1) - total) <= _SLACK)
 
 
-def _of_transformed(distribution: Any, x: Array) -> Array:
+def _of_transformed(distribution: Foreign, x: Array) -> Array:
     preimage = distribution.bijector.inverse(x + 0)
     return ~has_nan(preimage, 0) & is_supported(distribution.distribution, preimage)
 
@@ -125,6 +129,6 @@ _BY_CLASS: dict[str, Callable[[Any, Any], Array]] = {
 }
 
 
-def _num_categories(distribution: Any) -> int:
+def _num_categories(distribution: Foreign) -> int:
     logits = distribution.logits
     return (distribution.probs if logits is None else logits).shape[-1]

@@ -12,7 +12,7 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.fusion import computed_once, keep_threads
 from jaxmc._src.backend.platform import by_platform
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import indices
+from jaxmc._src.base.trees import describe, indices
 
 T = TypeVar("T")
 
@@ -43,12 +43,11 @@ def map_in_chunks(
     if size == 1 or size * width <= BLOCK_ELEMENTS or width <= _NARROW:
         return vmap(fn)(xs)
     # Every chunk reads all the data, such as a design matrix, so it should be no smaller than they.
-    point = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    point = describe(xs, without=1)
     data = max(map(jnp.size, jax.make_jaxpr(lambda x: fn(x))(point).consts), default=0)
+    on_cpu = min(max(_CPU_CHUNK, data), BLOCK_ELEMENTS)
     return by_platform(
-        lambda: _map_chunks(
-            vmap(fn), xs, size, min(max(_CPU_CHUNK, data), BLOCK_ELEMENTS) // width
-        ),
+        lambda: _map_chunks(vmap(fn), xs, size, on_cpu // width),
         lambda: _map_chunks(vmap(fn), xs, size, BLOCK_ELEMENTS // width),
     )
 

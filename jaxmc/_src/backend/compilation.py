@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxmc._src.backend.explicit_axes import with_any_layout
 from jaxmc._src.backend.platform import (
@@ -38,7 +39,7 @@ if jax.__version_info__ < (0, 11):
     _LONG["xla_cpu_use_fusion_emitters"] = False
 # Splitting a small program among threads costs more than it saves.
 _BRIEF = _LONG | {"xla_cpu_parallel_codegen_split_count": 1}
-_HASTY = _BRIEF | {"xla_backend_optimization_level": 0}
+_HASTY = _BRIEF | {"xla_backend_optimization_level": 0}  # for code that runs for milliseconds
 _LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more than compiling
 
 
@@ -54,11 +55,15 @@ def compiled(
     `jax_debug_nans` and `jax_debug_infs` are suspended inside: probes overflow on purpose, and a
     real failure has a status that says more than a `FloatingPointError` would.
 
-    Only the outermost `jit` can set compiler options, so these apply to eager calls on a CPU.
-    With `is_hasty`, for code that runs for milliseconds, next to no effort goes into optimising it.
-    `is_setup` does the same for a call on small arrays. With `is_brief`, for code that runs for
-    about a second, somewhat less does. With `is_hot`, a call uses the widest vectors, or is brief
-    if some argument declares `_is_long_code`.
+    Only the outermost `jit` can set compiler options, so the flags apply to eager calls on a CPU.
+
+    Args:
+        *static_argnames: as for `jax.jit`.
+        is_setup: as `is_hasty`, but only for a call on small arrays.
+        is_hasty: the code runs for milliseconds, so next to no effort goes into optimising it.
+        is_brief: it runs for about a second, so the optimiser's dearest passes are skipped.
+        is_hot: it makes draws, so it gets the widest vectors. If some argument declares
+            `_is_long_code`, it is treated as brief instead.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
@@ -106,7 +111,7 @@ def _is_light(arguments: PyTree) -> bool:
     return sum(map(np.size, jax.tree.leaves(arguments))) < _LIGHT_INPUTS
 
 
-def _holds_foreign_code(structure: Any) -> bool:
+def _holds_foreign_code(structure: PyTreeDef) -> bool:
     kind = (structure.node_data() or (tuple,))[0]
     is_foreign = issubclass(kind, Struct) and not is_built_in(kind)
     return (
@@ -117,7 +122,7 @@ def _holds_foreign_code(structure: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def _traits(structure: Any) -> tuple[bool, bool]:
+def _traits(structure: PyTreeDef) -> tuple[bool, bool]:
     """Whether some argument is long code, and whether all functions are safe in wide vectors."""
     outline = jax.tree.unflatten(structure, [None] * structure.num_leaves)
 

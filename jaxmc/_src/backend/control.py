@@ -94,7 +94,9 @@ def repeat(count: int, step: Callable[[Array, T], T], carry: T) -> T:
     return lax.fori_loop(np.int32(0), np.int32(count), lambda i, x: cast(step(i, x)), carry)
 
 
-def vary_alike(*branches: Callable[[], T], predicate: Any = None) -> Sequence[Callable[[], T]]:
+def vary_alike(
+    *branches: Callable[[], T], predicate: Array | bool | None = None
+) -> Sequence[Callable[[], T]]:
     """The branches of a conditional, cast so that their results have the same types."""
     if not is_sharded():
         return branches

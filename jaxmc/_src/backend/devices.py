@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 from jax import lax
+from jax.typing import ArrayLike
 
 
 def is_sharded() -> bool:
@@ -23,7 +24,7 @@ def varying_axes(values: Sequence[Any]) -> frozenset[Any]:
     return frozenset().union(*(jax.typeof(value).mat.varying for value in values))
 
 
-def vary(x: Any, axes: frozenset[Any]) -> Any:
+def vary(x: ArrayLike, axes: frozenset[Any]) -> Any:
     """Casts a value to vary over the given mesh axes."""
     missing = axes and axes - jax.typeof(x).mat.varying
     return lax.pcast(x, tuple(missing), to="varying") if missing else x

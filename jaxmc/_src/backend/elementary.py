@@ -23,9 +23,9 @@ _TURNS = np.array(
     np.uint32,
 )
 # Taylor series, each cut where the next term is below rounding on its reduced range.
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 5)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 6)]
-_ATANH = [2 / (2 * k + 1) for k in range(1, 11)]
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 5)]  # from x^3
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 6)]  # from x^2
+_ATANH = [2 / (2 * k + 1) for k in range(1, 11)]  # 2 atanh(x), from x^3
 
 
 def horner(coefficients: Sequence[Any], x: Array) -> Array:
@@ -39,7 +39,12 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
 
 
 def _quarter_turns(size: Array) -> tuple[Array, Array]:
-    """Writes a float32 as q pi/2 + r with |r| <= pi/4, in exact integers (Payne and Hanek 1983)."""
+    """Writes a float32 as q pi/2 + r with |r| <= pi/4, in exact integers (Payne and Hanek 1983).
+
+    The mantissa is multiplied by the 96 bits of 1 / (2 pi) that its exponent selects. Earlier bits
+    would only add whole turns, and later ones are below rounding. The product's two leading bits,
+    once rounded, are q, and the others give r.
+    """
     bits = lax.bitcast_convert_type(size, jnp.uint32)
     mantissa, place = (bits & 0x7FFFFF) | 0x800000, jnp.maximum(bits >> 23, 126) - 118
     word, shift = place >> 5, place & 31
@@ -110,7 +115,8 @@ def log1p64(x: Array) -> Array:
 
 def sine_of_quarter(share: Array) -> Array:
     """sin(share pi / 2) for a share from 0 to 1."""
-    x, count = share * (math.pi / 2), 11 if share.dtype == np.float64 else 7
+    x = share * (math.pi / 2)
+    count = 11 if share.dtype == np.float64 else 7
     return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(count)], x * x)
 
 

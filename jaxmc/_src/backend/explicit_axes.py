@@ -13,6 +13,7 @@ import jax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxmc._src.backend.devices import is_sharded
+from jaxmc._src.base.struct import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -23,10 +24,10 @@ def _explicit_mesh(types: Sequence[Any]) -> AbstractMesh | None:
     return None if is_sharded() else next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def _brings_a_mesh(tree: Any) -> bool:
+def _brings_a_mesh(tree: PyTree) -> bool:
     """Whether some part splits its own work, and so decides the layout of the results."""
 
-    def has_mesh(part: Any) -> bool:
+    def has_mesh(part: object) -> bool:
         return isinstance(getattr(part, "mesh", None), Mesh)
 
     return any(map(has_mesh, jax.tree.leaves(tree, is_leaf=has_mesh)))
@@ -49,7 +50,7 @@ def with_any_layout(fn: Callable[P, T]) -> Callable[P, T]:
             args, kwargs = jax.tree.unflatten(structure, values)
             return fn(*args, **kwargs)
 
-        def layout(result: Any) -> PartitionSpec:
+        def layout(result: jax.ShapeDtypeStruct) -> PartitionSpec:
             for kind in types:
                 if any(kind.sharding.spec) and result.shape[-kind.ndim :] == kind.shape:
                     return PartitionSpec(*[None] * (result.ndim - kind.ndim), *kind.sharding.spec)

@@ -4,21 +4,22 @@ JAX 0.10 has `lax.mulhi` but cannot compile it for more than one device. There a
 own lowers to a 64-bit product, which is as fast and does not need x64 to be on.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend.devices import vary, varying_axes
 
-_IS_NEEDED = jax.__version_info__ < (0, 11)
+_IS_NEEDED = jax.__version_info__ < (0, 11)  # later versions compile `lax.mulhi` anywhere
 _high_word_p = Primitive("high_word")
 
 
-def high_word(a: Any, b: Any) -> Array:
+def high_word(a: ArrayLike, b: ArrayLike) -> Array:
     """`a * b >> 32` for uint32 arrays."""
     if not _IS_NEEDED:
         return lax.mulhi(a, b)
@@ -30,7 +31,7 @@ def _widened(a: Array, b: Array) -> Array:
         return (a.astype(jnp.uint64) * b.astype(jnp.uint64) >> 32).astype(jnp.uint32)
 
 
-def _batched(args: Any, axes: Any) -> tuple[Array, int]:
+def _batched(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
     leading = [
         x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(args, axes, strict=True)
     ]

@@ -29,9 +29,10 @@ def is_rehearsing() -> bool:
     return _compilers.get() is not None and is_eager()
 
 
-def stand_in(jitted: Any, *args: Any, **kwargs: Any) -> PyTree:
+def stand_in(jitted: Callable[..., PyTree], *args: Any, **kwargs: Any) -> PyTree:
     """Starts compiling a jitted function, and returns zeros in place of its results."""
-    lowered, has_x64 = jitted.trace(*args, **kwargs).lower(), jax.enable_x64.value
+    lowered = jitted.trace(*args, **kwargs).lower()  # type: ignore[attr-defined]
+    has_x64 = jax.enable_x64.value
 
     def compile_it() -> None:
         with jax.enable_x64(has_x64):  # a thread has its own settings, which key JAX's cache

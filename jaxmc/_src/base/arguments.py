@@ -19,17 +19,18 @@ ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
 Support: TypeAlias = Sequence[PyTree] | Mapping[str, Sequence[PyTree]]
 
 MAX_COUNT = 2**31 - 1  # draws are indexed by int32
+USE_FLOAT64 = 'Use float64, with jax.config.update("jax_enable_x64", True)'
 
 
-def _require_fixed(name: str, size: Any) -> None:
-    if jax.export.is_symbolic_dim(size):
+def _require_fixed(name: str, size: object) -> None:
+    if jax.export.is_symbolic_dim(size):  # type: ignore[arg-type]
         raise TypeError(
             f"{name} is the symbolic size {size}, but jaxmc chooses its blocks from fixed sizes. "
             "Export a fixed size, or jax.vmap a draw over a symbolic number of keys."
         )
 
 
-def as_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
+def as_count(name: str, value: object, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
     """A whole number known before tracing. Floats such as 1e6 are accepted."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -40,7 +41,7 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) 
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     try:
-        count = operator.index(value)
+        count = operator.index(value)  # type: ignore[arg-type]
     except TypeError:
         raise TypeError(f"{name} must be a whole number, not {brief(value)}.") from None
     if not minimum <= count <= maximum:
@@ -48,7 +49,7 @@ def as_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) 
     return count
 
 
-def as_shape(shape: Any) -> Shape:
+def as_shape(shape: object) -> Shape:
     """A tuple of sizes, from a tuple, a list or one size."""
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return require_drawable(tuple([as_count("shape", size, minimum=0) for size in sizes]))
@@ -65,20 +66,20 @@ def require_drawable(shape: Shape) -> Shape:
     return shape
 
 
-def as_tolerance(name: str, value: Any) -> float:
+def as_tolerance(name: str, value: float) -> float:
     """A number in (0, 1) known before tracing."""
     if isinstance(value, jax.core.Tracer) or not 0 < value < 1:
         raise ValueError(f"{name} must be a plain number between 0 and 1, not {brief(value)}.")
     return float(value)
 
 
-def require_choice(name: str, value: Any, *choices: str) -> None:
+def require_choice(name: str, value: object, *choices: str) -> None:
     """Refuses anything but one of the listed strings."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def require_callable(name: str, value: Any) -> None:
+def require_callable(name: str, value: object) -> None:
     """Refuses anything but a function."""
     if not callable(value):
         raise TypeError(
@@ -101,12 +102,7 @@ def float_dtype(dtype: DTypeLike | None = None, *values: Any) -> np.dtype:
     return resolved
 
 
-def float64_remedy() -> str:
-    """The sentence that tells how to get float64."""
-    return 'Use float64, with jax.config.update("jax_enable_x64", True).'
-
-
-def as_array(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
+def as_array(name: str, value: object, dtype: DTypeLike | None = None) -> Array:
     """A JAX array from a number, a list, a NumPy array, a pandas column or a tracer.
 
     It refuses masked entries, and integers that would wrap around.
@@ -143,7 +139,7 @@ def as_floats(dtype: DTypeLike | None = None, **values: PyTree) -> dict[str, Arr
     return {name: as_array(name, value, dtype) for name, value in values.items()}
 
 
-def is_number_list(value: Any) -> bool:
+def is_number_list(value: object) -> bool:
     """Whether `value` is a list of plain numbers, which stands for an array and not a pytree."""
     return isinstance(value, list) and all(
         isinstance(item, int | float | np.number) or is_number_list(item) for item in value
@@ -167,7 +163,7 @@ def as_point(name: str, tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
 def as_host_tree(name: str, tree: PyTree) -> PyTree:
     """A pytree of NumPy arrays. Those that never were JAX's keep all their digits."""
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(leaf: ArrayLike) -> np.ndarray:
         precise = in_float64(leaf)
         checked = as_array(name, leaf if precise is None else precise)
         return np.asarray(leaf if is_on_host(leaf) else checked)

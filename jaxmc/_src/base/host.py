@@ -4,22 +4,24 @@
 float64 can, by centring, rescaling or taking a complement before it is rounded.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+T = TypeVar("T")
+
 _SMALL_LOG = 16  # float32 holds a logarithm of this size to a millionth
 _MODERATE = 1e20  # float32 holds weights down to 1e-18 of a largest one this far from 1
 
 
-def is_on_host(value: Any) -> bool:
+def is_on_host(value: object) -> bool:
     """Whether `value` holds no JAX array, and so may be more precise than JAX's floats."""
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
 
 
-def require_unmasked(name: str, value: Any) -> None:
+def require_unmasked(name: str, value: object) -> None:
     """Refuses a masked array, whose hidden entries NumPy's conversions would expose."""
     parts = value if isinstance(value, list | tuple) else [value]
     if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
@@ -29,7 +31,7 @@ def require_unmasked(name: str, value: Any) -> None:
         )
 
 
-def in_float64(value: Any) -> np.ndarray | None:
+def in_float64(value: object) -> np.ndarray | None:
     """Plain numbers on the host as float64, and anything else as `None`."""
     try:
         require_unmasked("", value)
@@ -53,7 +55,7 @@ def leaves_range(value: np.ndarray, dtype: DTypeLike | None) -> np.ndarray:
     return ((result == 0) & (value != 0)) | (np.isinf(result) & np.isfinite(value))
 
 
-def less_largest(logs: Any) -> tuple[Any, Any]:
+def less_largest(logs: T) -> tuple[T | np.ndarray, np.ndarray | float]:
     """Logarithms less each row's largest, and that offset, if on the host and far from zero.
 
     Subtracting before they are rounded to float32 keeps the ratios that they stand for. Anything
@@ -68,22 +70,21 @@ def less_largest(logs: Any) -> tuple[Any, Any]:
     return logs, 0.0
 
 
-def over_largest(weights: Any) -> tuple[Any, Any]:
+def over_largest(weights: T) -> tuple[T | np.ndarray, np.ndarray | float]:
     """`less_largest` for weights: they are divided, and the offset is a logarithm."""
     values = in_float64(weights)
     if values is None or not values.ndim:
         return weights, 0.0
     largest = values.max(-1, keepdims=True)
-    is_extreme = (
-        (largest > 0) & (largest < np.inf) & ((largest > _MODERATE) | (largest < 1 / _MODERATE))
-    )
+    is_extreme = (largest > _MODERATE) | (largest < 1 / _MODERATE)
+    is_extreme &= (largest > 0) & (largest < np.inf)
     if not is_extreme.any():
         return weights, 0.0
     divisor = np.where(is_extreme, largest, 1)
     return values / divisor, np.log(divisor[..., 0])
 
 
-def lost_complement(p: Any, dtype: DTypeLike | None) -> np.ndarray | None:
+def lost_complement(p: object, dtype: DTypeLike | None) -> np.ndarray | None:
     """What must be added to 1 - p, once p is rounded, if that rounding spoils it."""
     value = in_float64(p)
     if value is None:
@@ -92,13 +93,10 @@ def lost_complement(p: Any, dtype: DTypeLike | None) -> np.ndarray | None:
     return lost if np.any(np.abs(lost) > 8 * np.finfo(dtype).eps * np.abs(1 - value)) else None
 
 
-def what_rounding_lost(dtype: DTypeLike | None, **arguments: Any) -> str:
+def what_rounding_lost(dtype: DTypeLike | None, **arguments: object) -> str:
     """Says which arguments left the type's range, or became equal, or else nothing."""
-    values = {
-        k: v
-        for k, v in zip(arguments, map(in_float64, arguments.values()), strict=True)
-        if v is not None
-    }
+    converted = {name: in_float64(value) for name, value in arguments.items()}
+    values = {name: value for name, value in converted.items() if value is not None}
     for name, value in values.items():
         if (is_lost := leaves_range(value, dtype)).any():
             return f"{name} holds {value[is_lost][0]:g}, beyond the range of {np.dtype(dtype)}"

@@ -1,9 +1,9 @@
 """The texts of failures, by checksum. Only the checksum can travel in an array."""
 
 import zlib
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 _TEXTS: dict[int, str] = {}
 
@@ -22,7 +22,7 @@ def text_of(checksum: float) -> str:
     return _TEXTS.get(int(checksum), "")
 
 
-def texts_in(detail: Any) -> list[str]:
+def texts_in(detail: ArrayLike) -> list[str]:
     """The texts that the details of some outcomes refer to."""
     checksums = np.unique(np.asarray(detail)[..., :2])
     return [_TEXTS[checksum] for checksum in checksums.tolist() if checksum in _TEXTS]

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._src.base.arguments import float64_remedy
+from jaxmc._src.base.arguments import USE_FLOAT64
 from jaxmc._src.base.host import what_rounding_lost
 from jaxmc._src.base.messages import checksum_of, text_of
 from jaxmc._src.base.settings import entry_point
@@ -156,7 +156,7 @@ class Outcome(NamedTuple):
         return Outcome.of(np.int32(0))
 
     @staticmethod
-    def of(status: Any) -> "Outcome":
+    def of(status: ArrayLike) -> "Outcome":
         """A bare status, reported with its general message."""
         status = jnp.asarray(status, jnp.int32)
         return Outcome(status, jnp.asarray(np.zeros((*status.shape, _DETAIL), np.float32)))
@@ -262,18 +262,30 @@ def check(x: "Status | Array | Outcome | Struct") -> None:
     lane = tuple(np.argwhere(codes != 0)[0].tolist())
     failure = Status(int(codes[lane]))
     detail = np.zeros(_DETAIL) if outcome is None else np.asarray(outcome.detail)[lane]
-    context, checksum, value, size, *coordinates = detail.tolist()
-    at = ", ".join(f"{v:.7g}" for v in coordinates[: int(size)]) + ", ..." * (size > _SHOWN)
-    point, at = at, f" at x = ({at})" if size > 1 else f" at x = {at}" if size else ""
-    message = text_of(context) + (text_of(checksum) or _GENERAL[failure])
-    message = (
-        message.replace("{at}", at).replace("{point}", point).replace("{value}", f"{value:.7g}")
-    )
-    message = message.replace("{exp_value}", f"{math.exp(min(value, 700)):.7g}")
+    message = _message(failure, detail)
     if lane:
-        count, which = np.count_nonzero(codes), lane if len(lane) > 1 else lane[0]
+        count = np.count_nonzero(codes)
+        which = lane if len(lane) > 1 else lane[0]
         message += f" ({count} of {codes.size} lanes failed; this is lane {which}.)"
     raise SamplingError(failure, message)
+
+
+def _message(status: Status, detail: np.ndarray) -> str:
+    """The text of a failure, with the placeholders that `fail_if` describes filled in."""
+    context, checksum, value, size, *coordinates = detail.tolist()
+    shown = [f"{coordinate:.7g}" for coordinate in coordinates[: int(size)]]
+    point = ", ".join([*shown, "..."] if size > _SHOWN else shown)
+    at = f" at x = ({point})" if size > 1 else f" at x = {point}"
+    fillings = {
+        "{at}": at if size else "",
+        "{point}": point,
+        "{value}": f"{value:.7g}",
+        "{exp_value}": f"{math.exp(min(value, 700)):.7g}",  # Python raises on an overflow
+    }
+    message = text_of(context) + (text_of(checksum) or _GENERAL[status])
+    for placeholder, text in fillings.items():
+        message = message.replace(placeholder, text)
+    return message
 
 
 def fail(status: Status, message: str | None = None, *, point: PyTree = None) -> None:
@@ -310,7 +322,7 @@ def blaming_rounding(dtype: DTypeLike | None, **arguments: Any) -> Iterator[None
     except SamplingError as error:
         if not (cause := what_rounding_lost(dtype, **arguments)):
             raise
-        message = f"{cause}. {float64_remedy()} Or change the units or the origin."
+        message = f"{cause}. {USE_FLOAT64}. Or change the units or the origin."
         raise SamplingError(Status.TOLERANCE_NOT_MET, message) from error
 
 

@@ -13,13 +13,13 @@ import pickle
 import sys
 import types
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jaxmc._src.base.messages import checksum_of, texts_in
 
 C = TypeVar("C", bound=type)
 
-FORMAT = 3
+FORMAT = 3  # the one that is written. Every earlier one is read too
 _KINDS: dict[str, Any] = {}
 # Modules that pickles of format 1 name, and that no longer exist.
 _FORMAT_1_MODULES = (
@@ -41,7 +41,9 @@ class NotStorableError(pickle.PicklingError, TypeError):
     """Something cannot be pickled, for the reason given."""
 
 
-def restore(number: int, kind: Any, fields: dict[str, Any], messages: Sequence[str] = ()) -> Any:
+def restore(
+    number: int, kind: str | type, fields: dict[str, Any], messages: Sequence[str] = ()
+) -> Any:
     """Rebuilds a pickled sampler or result. `pickle.load` calls it; you need not.
 
     Args:
@@ -61,10 +63,10 @@ def restore(number: int, kind: Any, fields: dict[str, Any], messages: Sequence[s
         )
     for text in messages:
         checksum_of(text)
-    cls = _KINDS.get(kind, kind)
+    cls = _KINDS[kind] if isinstance(kind, str) else kind
     if not dataclasses.is_dataclass(cls):
         return cls(**fields)
-    item: Any = object.__new__(cls)  # type: ignore[arg-type]
+    item: Any = object.__new__(cls)
     item.__setstate__(fields)
     return item
 
@@ -72,17 +74,13 @@ def restore(number: int, kind: Any, fields: dict[str, Any], messages: Sequence[s
 restore.__module__ = "jaxmc.extend"
 
 
-def reduce(item: Any, fields: dict[str, Any]) -> tuple[Any, ...]:
+def reduce(item: object, fields: dict[str, Any]) -> tuple[Any, ...]:
     """What `__reduce__` returns for an object with these fields."""
     cls, detail = type(item), fields.get("_detail", fields.get("detail"))
     if _KINDS.get(_kind(cls.__name__)) is not cls:
         return restore, (FORMAT, cls, fields)
-    return restore, (
-        FORMAT,
-        _kind(cls.__name__),
-        fields,
-        [] if detail is None else texts_in(detail),
-    )
+    messages = [] if detail is None else texts_in(detail)
+    return restore, (FORMAT, _kind(cls.__name__), fields, messages)
 
 
 def register(cls: C) -> C:
@@ -96,7 +94,7 @@ def register(cls: C) -> C:
 def storable(cls: C) -> C:
     """Stores a named tuple through `restore`."""
 
-    def by_fields(self: Any) -> tuple[Any, ...]:
+    def by_fields(self: NamedTuple) -> tuple[Any, ...]:
         return reduce(self, self._asdict())
 
     cls.__reduce__ = by_fields  # type: ignore[assignment, method-assign]

@@ -13,6 +13,7 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.storage import reduce, register
 
 PyTree: TypeAlias = Any
+AnyArray: TypeAlias = Any  # NumPy's or JAX's, in code that runs on the host or under a trace
 Shape: TypeAlias = tuple[int, ...]
 
 
@@ -136,7 +137,7 @@ def _mark_entry_points(cls: type) -> None:
             setattr(cls, name, member.getter(entry_point(member.fget)))
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A short description: the numbers of a small array, the type and shape of any other."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{k!r}: {brief(v)}" for k, v in value.items()) + "}"

@@ -1,7 +1,7 @@
 """Pytrees of arrays: their shapes and types, and indexing along their leading axes."""
 
 import math
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,18 @@ from jaxmc._src.base.arguments import require_drawable
 from jaxmc._src.base.struct import PyTree, Shape
 
 T = TypeVar("T")
+Index: TypeAlias = Array | np.ndarray | int | slice
+Shaped: TypeAlias = Array | np.ndarray | np.generic | jax.ShapeDtypeStruct
 
 
-def describe(tree: PyTree) -> PyTree:
-    """The shapes and types of a pytree's leaves."""
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+def describe(tree: PyTree, without: int = 0) -> PyTree:
+    """The shapes and types of a pytree's leaves, `without` that many leading axes."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[without:], leaf.dtype), tree)
+
+
+def is_scalar(point: PyTree) -> bool:
+    """Whether a point, or its description, is one bare number."""
+    return getattr(point, "shape", None) == ()
 
 
 def scalar(dtype: DTypeLike) -> jax.ShapeDtypeStruct:
@@ -55,7 +62,7 @@ def indices(shape: Shape) -> Array:
     return jnp.arange(math.prod(require_drawable(shape)), dtype=jnp.int32).reshape(shape)
 
 
-def take(tree: T, index: Any) -> T:
+def take(tree: T, index: Index) -> T:
     """Indexes the leading axis of every leaf. An array index must be in range and not negative."""
     if isinstance(index, int | slice):
         return jax.tree.map(lambda leaf: leaf[index], tree)
@@ -90,7 +97,7 @@ def unflatten_leading(tree: T, shape: tuple[int, ...]) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
 
 
-def holds_floats(x: Any) -> bool:
+def holds_floats(x: Shaped) -> bool:
     """Whether an array, or its description, is of a float type."""
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape, static
+from jaxmc._src.base.trees import describe
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
@@ -28,7 +29,7 @@ class Batch(Composed):
     @property
     def _one(self) -> Sampler:
         """The shapes and types of one member."""
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.members)
+        return describe(self.members, without=1)
 
     def _map(self, fn: Callable[..., Any], *args: Any, axis: int = 0) -> Any:
         """`fn(member, *args)` for every member, along `axis` of the arguments and results."""
@@ -52,7 +53,7 @@ class Batch(Composed):
         if shape[rank:] != self.batch_shape:
             raise ValueError(f"x must end in the batch's shape {self.batch_shape}, not {shape}.")
 
-        def flatten(leaf: Array, one: Any) -> Array:
+        def flatten(leaf: Array, one: jax.ShapeDtypeStruct) -> Array:
             return jnp.broadcast_to(leaf, shape + one.shape).reshape(*shape[:rank], -1, *one.shape)
 
         flat = [jax.tree.map(flatten, x, event) for x in xs]

@@ -4,7 +4,6 @@ Samplers of one type are stacked, so that time grows with the number of types, n
 """
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,21 +24,18 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.base import Distribution
 
 _CHEAP_TO_COPY = 64  # numbers in a sampler: copying it for a draw costs about as much as the draw
-_MOST_WRITTEN_OUT = (
-    4  # samplers of one type. A loop compiles sooner, but `certified` cannot read it
-)
 
 
 class Group(Struct):
     """Samplers of one type, stacked along a leading axis, and their numbers among all."""
 
-    stack: Any
+    stack: Sampler
     numbers: Array
 
     @property
     def example(self) -> Sampler:
         """The shapes and types of one member."""
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.stack)
+        return describe(self.stack, without=1)
 
     def draw(self, stream: Stream, member: Array, run: Runner) -> Scored:
         """One draw from each listed member. An entry equal to the group's size gets any value."""
@@ -62,9 +58,9 @@ class Group(Struct):
         owners = jnp.searchsorted(
             ends[: num_members - 1], indices((2 * num_members,)), side="right"
         )
-        x, score, info = jax.vmap(lambda owner, lane: run(take(self.stack, owner), lane, (batch,)))(
-            owners, stream.lanes(2 * num_members)
-        )
+        draw_batches = jax.vmap(lambda owner, lane: run(take(self.stack, owner), lane, (batch,)))
+        x, score, info = draw_batches(owners, stream.lanes(2 * num_members))
+        # A draw's place is its rank by member, moved on by the unused ends of earlier batches.
         order = jnp.argsort(member)
         place = jnp.zeros(size, jnp.int32).at[order].set(indices((size,)))
         place += ((ends - num_batches) * batch - (jnp.cumsum(counts) - counts))[member].astype("i4")
@@ -91,15 +87,12 @@ class Components(Struct):
             raise ValueError(
                 f"components must all make draws of one shape, not {shapes[0]} and {different[0]}."
             )
-        return Components(
-            tuple(
-                Group(
-                    jax.tree.map(_stack, *(samplers[n] for n in numbers)),
-                    jnp.asarray(np.array(numbers, np.int32)),
-                )
-                for numbers in kinds.values()
-            )
-        )
+
+        def group(numbers: list[int]) -> Group:
+            stack = jax.tree.map(_stack, *(samplers[n] for n in numbers))
+            return Group(stack, jnp.asarray(np.array(numbers, np.int32)))
+
+        return Components(tuple(map(group, kinds.values())))
 
     @property
     def size(self) -> int:
@@ -132,12 +125,7 @@ class Components(Struct):
         """Folds `step(total, sampler, number)` over the samplers, one at a time."""
         body = jax.checkpoint(lambda value, item: (step(value, *item), None))
         for group in self.groups:
-            members = group.stack, group.numbers
-            if group.numbers.size > _MOST_WRITTEN_OUT:
-                start, _ = control.scan(body, start, members)
-            else:
-                for i in range(group.numbers.size):
-                    start = step(start, *jax.tree.map(operator.itemgetter(i), members))
+            start, _ = control.scan(body, start, (group.stack, group.numbers))
         return start
 
     def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:

@@ -16,7 +16,7 @@ from jaxmc._src.base.host import over_largest
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, checked
 from jaxmc._src.base.struct import PyTree, Shape, brief
-from jaxmc._src.base.trees import expand, holds_floats, leading_shape, unflatten_leading
+from jaxmc._src.base.trees import expand, holds_floats, is_scalar, leading_shape, unflatten_leading
 from jaxmc._src.combinators.batch import Batch
 from jaxmc._src.combinators.components import Components
 from jaxmc._src.core.composed import Composed, Runner, Scored
@@ -30,8 +30,7 @@ from jaxmc._src.tables.categorical import Categorical, as_weights, build_categor
 from jaxmc._src.tracing.derivatives import (
     NO_PATHWISE_GRADIENT,
     RefusedGradientError,
-    differentiate_as,
-    zeros_batched_with,
+    zeros_differentiated_as,
 )
 
 _VALLEY = 1e-4  # density times distance: about the share of the draws that lie in a valley
@@ -87,7 +86,7 @@ class Mixture(Composed):
 
     @property
     def _is_real_scalar(self) -> bool:
-        return getattr(self.event, "shape", None) == () and holds_floats(self.event)
+        return is_scalar(self.event) and holds_floats(self.event)
 
     @property
     def float_type(self) -> np.dtype:
@@ -124,7 +123,7 @@ class Mixture(Composed):
         return jnp.minimum(below, 0), jnp.minimum(above, 0)
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
-        if getattr(self.event, "shape", None) != ():
+        if not is_scalar(self.event):
             raise lacks(self, "icdf")
         return quantile_from_tails(self, p, is_upper)
 
@@ -167,8 +166,9 @@ def _moved_by_weights(mixture: Mixture, x: Array) -> Array:
     none, the mean of their derivatives would be zero nearly every time, so it is NaN.
     """
 
-    def surrogate(live: Any, fixed: Any, zeros: Array) -> Array:
-        (moving, _), (still, x) = live, fixed
+    def surrogate(live: tuple[Mixture, Array], fixed: tuple[Mixture, Array], zeros: Array) -> Array:
+        moving, _ = live
+        still, x = fixed
         if moving.choice.values is still.choice.values:
             return zeros
         try:
@@ -182,7 +182,7 @@ def _moved_by_weights(mixture: Mixture, x: Array) -> Array:
             raise RefusedGradientError(NO_PATHWISE_GRADIENT) from None
 
     inputs = (mixture, lax.stop_gradient(x))
-    return differentiate_as(lambda inputs: zeros_batched_with(inputs, inputs[1]), surrogate, inputs)
+    return zeros_differentiated_as(surrogate, inputs, like=x)
 
 
 @compiled()
@@ -211,7 +211,8 @@ def _batch_of(values: Array, samplers: list[Sampler]) -> Batch:
 
     def build(values: Array, rows: list[Any]) -> Mixture:
         parts = [row or sampler for row, sampler in zip(rows, samplers, strict=True)]
-        choice, components = build_categorical(values, False, "tree"), Components.of(parts)
+        choice = build_categorical(values, False, "tree")
+        components = Components.of(parts)
         return Mixture(choice, components, _first_failure(choice, components))
 
     members = jax.vmap(build)(flatten(values, 1), rows)

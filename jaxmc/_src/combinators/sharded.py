@@ -19,7 +19,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 
 
-def as_mesh(mesh: Any) -> Mesh:
+def as_mesh(mesh: Mesh | None) -> Mesh:
     """The user's mesh, by default one axis over all devices, with sharding left to the compiler."""
     if mesh is None:
         return Mesh(np.array(jax.devices()), ("devices",))

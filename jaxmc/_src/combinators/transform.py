@@ -63,11 +63,9 @@ class Transformed(Composed):
 
     def _pull_back(self, y: PyTree, member: str) -> tuple[PyTree, Array]:
         """The preimages of `y` and the log-Jacobians, which are -inf where there is no preimage."""
-        inverse_fn, source, image = (
-            self.inverse_fn,
-            Layout.of(self.base.event),
-            Layout.of(self.event),
-        )
+        inverse_fn = self.inverse_fn
+        source = Layout.of(self.base.event)
+        image = Layout.of(self.event)
         if inverse_fn is None:
             raise lacks(self, member)
 
@@ -80,12 +78,14 @@ class Transformed(Composed):
             if not source.is_continuous:
                 return x, jnp.where(jnp.all(jnp.abs(miss) <= 1e-5 * jnp.abs(y)), 0, -jnp.inf)
             jacobian = jax.jacfwd(inverse)(y)
+            # The round trip's miss is carried back to x, and compared with what rounding could
+            # cause.
             size = jnp.abs(source.ravel(x)) + matmul(jnp.abs(jacobian), jnp.abs(y)) + 1e-3
             has_preimage = jnp.all(jnp.abs(matmul(jacobian, miss)) <= _INVERSE_ERROR * size)
-            is_scalar = source.size == 1
-            value = (
-                jnp.log(jnp.abs(jacobian[0, 0])) if is_scalar else jnp.linalg.slogdet(jacobian)[1]
-            )
+            if source.size == 1:
+                value = jnp.log(jnp.abs(jacobian[0, 0]))
+            else:
+                _, value = jnp.linalg.slogdet(jacobian)
             return x, jnp.where(has_preimage, value, -jnp.inf)
 
         return inverse_fn.map(y, pull_back)
@@ -143,7 +143,9 @@ class Transformed(Composed):
 
         return self._tails(x, tails, (0.0, 1.0))[is_upper]
 
-    def _tails(self, x: Array, of_base: Callable[[Array], Any], extremes: Any) -> list[Array]:
+    def _tails(
+        self, x: Array, of_base: Callable[[Array], Any], extremes: tuple[float, float]
+    ) -> list[Array]:
         """Both tails, from those of the base. `extremes` stand for none and for all of the mass."""
         is_decreasing, outcome = _direction(self, "cdf")
         preimage, log_jacobian = self._pull_back(x.astype(self.event.dtype), "cdf")
@@ -192,7 +194,7 @@ def _moves_an_end(sampler: Transformed) -> list[Array]:
     log_density = sampler.unnormalized_log_density(fn.map(x))
     density = jnp.exp(log_density - jnp.median(log_density))
 
-    def moves(position: int, constant: Any) -> Array:
+    def moves(position: int, constant: Array) -> Array:
         def quantiles(value: Array) -> Array:
             return fn.with_constant(position, value).map(x)
 

@@ -88,11 +88,11 @@ class Truncated(Wrapper):
 
     def _log_tails(self, x: Array) -> LogTails:
         x, low, high = self._broadcast(x)
-        (start, stop), is_before, is_after = self._ends(x.shape), x < low, x >= high
-        point, log_mass = (
-            self.base._log_tails(jnp.where(jnp.isinf(x), 0, x)),
-            log_between(start, stop),
-        )
+        start, stop = self._ends(x.shape)
+        is_before = x < low
+        is_after = x >= high
+        point = self.base._log_tails(jnp.where(jnp.isinf(x), 0, x))
+        log_mass = log_between(start, stop)
         below, above = log_between(start, point) - log_mass, log_between(point, stop) - log_mass
         below = jnp.where(is_before | (x == -jnp.inf), -jnp.inf, jnp.where(is_after, 0, below))
         above = jnp.where(is_before | (x == -jnp.inf), 0, jnp.where(is_after, -jnp.inf, above))
@@ -105,7 +105,9 @@ class Truncated(Wrapper):
         p, is_upper, low, high = self._broadcast(p, is_upper)
         fixed, own = lax.stop_gradient((self, p))
         start, stop = fixed._ends(p.shape)
-        log_mass, near, far = log_between(start, stop), jnp.log(own), jnp.log1p(-own)
+        log_mass = log_between(start, stop)
+        near = jnp.log(own)
+        far = jnp.log1p(-own)
         below = jnp.logaddexp(start[0], log_mass + jnp.where(is_upper, far, near))
         above = jnp.logaddexp(stop[1], log_mass + jnp.where(is_upper, near, far))
         log_p, side = jnp.minimum(below, above), above < below
@@ -193,7 +195,7 @@ def _validate_mass(sampler: Truncated) -> Outcome:
     )
 
 
-def _as_whole(end: Any, dtype: DTypeLike, is_low: bool) -> Array:
+def _as_whole(end: ArrayLike, dtype: DTypeLike, is_low: bool) -> Array:
     """An end as the nearest integer inside the range."""
     end = as_array("low and high", as_abscissa(end, is_integer=True, is_floored=False))
     return saturated(jnp.ceil(end) if is_low else jnp.floor(end), dtype)

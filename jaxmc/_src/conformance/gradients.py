@@ -17,7 +17,7 @@ from jaxmc._src.tracing.derivatives import RefusedGradientError
 
 Cdf = Callable[[float, np.ndarray], np.ndarray]
 
-_NUM_KEYS, _NUM_DRAWS = 32, 1000
+_NUM_KEYS, _NUM_DRAWS = 32, 1000  # the spread over keys gives each gradient a standard error
 _MULTIPLIER = 6.1  # Student's t on 31 degrees of freedom exceeds it once in a million
 _ROUNDING = 2e-3  # the relative error that an implicit gradient may have in float32
 _STEP = 1e-5  # relative; a central difference in float64 is then good to 1e-10
@@ -34,7 +34,7 @@ def audit_gradients(
     view: Callable[[Any], Any],
     cdf: Cdf,
     t: float,
-    draws: Any,
+    draws: PyTree,
     is_traceable: bool,
 ) -> set[str]:
     """The names of the gradients that are right. Any other must be refused, or NaN."""

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-ALPHA = 1e-6
+ALPHA = 1e-6  # the false-alarm rate of one check, so that a suite of thousands stays quiet
 _COMMON = 10  # expected draws from which a cell's count is normal enough for chi-squared
 
 
-def require(holds: Any, message: str) -> None:
+def require(holds: ArrayLike, message: str) -> None:
     """`assert`, which `python -O` cannot turn off."""
     if not np.all(holds):
         raise AssertionError(message)
@@ -25,7 +25,7 @@ def gamma_tail(shape: float, x: float) -> float:
     return total + (math.erfc(math.sqrt(x)) if shape % 1 else 0)
 
 
-def assert_fits(draws: Any, cdf: Callable[[np.ndarray], np.ndarray]) -> None:
+def assert_fits(draws: ArrayLike, cdf: Callable[[np.ndarray], np.ndarray]) -> None:
     """Kolmogorov-Smirnov, and a chi-squared test on bins that reach into both tails."""
     u = np.sort(cdf(np.asarray(draws, np.float64).ravel()))
     require(np.isfinite(u), "Some draws are NaN, or the CDF is NaN at them.")
@@ -38,7 +38,7 @@ def assert_fits(draws: Any, cdf: Callable[[np.ndarray], np.ndarray]) -> None:
     assert_counts(np.histogram(u, edges)[0], np.diff(edges))
 
 
-def assert_fits_integers(draws: Any, cdf: Callable[[np.ndarray], np.ndarray]) -> None:
+def assert_fits_integers(draws: ArrayLike, cdf: Callable[[np.ndarray], np.ndarray]) -> None:
     """Chi-squared on every integer in the range of the draws, and on both tails beyond it."""
     draws = np.asarray(draws).ravel()
     values = np.arange(draws.min() - 1, draws.max() + 1)
@@ -46,22 +46,24 @@ def assert_fits_integers(draws: Any, cdf: Callable[[np.ndarray], np.ndarray]) ->
     assert_counts(np.bincount(draws - values[0], minlength=probabilities.size), probabilities)
 
 
-def assert_counts(counts: Any, probabilities: Any) -> None:
+def assert_counts(counts: ArrayLike, probabilities: ArrayLike) -> None:
     """Chi-squared. The rare cells are pooled, and their total is tested as a Poisson count."""
-    counts, probabilities = np.asarray(counts), np.asarray(probabilities, np.float64)
+    counts = np.asarray(counts)
+    probabilities = np.asarray(probabilities, np.float64)
     require(counts[probabilities == 0] == 0, "Some draws fall where the probability is zero.")
     expected = probabilities / probabilities.sum() * counts.sum()
     is_rare = expected < _COMMON
     _assert_chi_squared(counts[~is_rare], expected[~is_rare], (~is_rare).sum() - 1, "counts")
     seen, mean = int(counts[is_rare].sum()), expected[is_rare].sum()
-    at_most, at_least = gamma_tail(seen + 1, mean), 1 - gamma_tail(seen, mean)
+    at_most = gamma_tail(seen + 1, mean)
+    at_least = 1 - gamma_tail(seen, mean)
     require(min(at_most, at_least) > ALPHA, f"{seen} draws fall in cells that expect {mean:.3g}.")
 
 
-def assert_independent(x: Any, y: Any) -> None:
+def assert_independent(x: ArrayLike, y: ArrayLike) -> None:
     """A contingency test on a grid of quantiles, which sees more than correlation does."""
 
-    def cells(values: Any) -> np.ndarray:
+    def cells(values: np.ndarray) -> np.ndarray:
         octiles = np.quantile(values, np.arange(1, 8) / 8)
         return np.unique(np.searchsorted(octiles, values), return_inverse=True)[1]
 
@@ -72,7 +74,8 @@ def assert_independent(x: Any, y: Any) -> None:
     _assert_chi_squared(table, expected, rows.max() * columns.max(), "pairs of draws")
 
 
-def _assert_chi_squared(counts: Any, expected: Any, degrees: int, name: str) -> None:
-    statistic, degrees = ((counts - expected) ** 2 / expected).sum(), max(degrees, 1)
+def _assert_chi_squared(counts: np.ndarray, expected: np.ndarray, degrees: int, name: str) -> None:
+    statistic = ((counts - expected) ** 2 / expected).sum()
+    degrees = max(degrees, 1)
     message = f"The {name} have a chi-squared of {statistic:.4g} on {degrees} degrees of freedom."
     require(gamma_tail(degrees / 2, statistic / 2) > ALPHA, message)

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.status import Status, check
 from jaxmc._src.base.struct import PyTree, Shape, brief, is_built_in
-from jaxmc._src.base.trees import describe, holds_floats, take
+from jaxmc._src.base.trees import describe, holds_floats, is_scalar, take
 from jaxmc._src.conformance.gradients import audit_gradients
 from jaxmc._src.conformance.statistics import (
     assert_fits,
@@ -75,7 +76,7 @@ class Conformance:
         self._sampler, self._key = build(self._first), jax.random.key(0)
         if not isinstance(self._sampler, Sampler):
             raise TypeError(f"build must return a Sampler, not {brief(self._sampler)}.")
-        if view is None and getattr(self._sampler.event, "shape", None) != ():
+        if view is None and not is_scalar(self._sampler.event):
             raise ValueError("The draws are not scalars, so pass view= to map each to a number.")
 
     def check_all(self) -> None:
@@ -111,7 +112,8 @@ class Conformance:
             return compared
         sampler, cdf = self._sampler, functools.partial(self._cdf, self._first)
         x = np.quantile(sampler.sample(self._key, MANY), _LEVELS, method="nearest")
-        points, tolerance = x.astype(float), 5e-5 if sampler.float_type == np.float32 else 1e-8
+        points = x.astype(float)
+        tolerance = 5e-5 if sampler.float_type == np.float32 else 1e-8
         if holds_floats(x):
             step = 1e-6 * np.maximum(np.abs(points), np.ptp(points[:, 1]) / 100)
             log_density = np.log((cdf(points + step) - cdf(points - step)) / (2 * step))
@@ -182,7 +184,7 @@ class Conformance:
             return
         lanes = [self._first, math.nan if self._invalid is None else self._invalid, self._second]
 
-        def draw(t: Any) -> Any:
+        def draw(t: ArrayLike) -> PyTree:
             sampler = self._build(t)
             return *sampler.sample_with_info(self._key, FEW), sampler.status
 
@@ -203,7 +205,8 @@ class Conformance:
 
     def check_shard_map(self, num_draws: int = MANY) -> None:
         """Inside `shard_map`, each of up to two devices has its own key and its own parameter."""
-        mesh, split = Mesh(np.array(jax.devices()[:2]), ("d",)), PartitionSpec("d")
+        mesh = Mesh(np.array(jax.devices()[:2]), ("d",))
+        split = PartitionSpec("d")
         ts = [self._first, self._second if self._is_traceable else self._first][: mesh.size]
 
         def draw(keys: Array, t: Array) -> PyTree:
@@ -246,7 +249,7 @@ class Conformance:
         fits(values, functools.partial(self._cdf, t))
 
 
-def _assert_close(name: str, found: Any, expected: Any, tolerance: float) -> None:
+def _assert_close(name: str, found: PyTree, expected: PyTree, tolerance: float) -> None:
     error = np.abs(np.asarray(found, float) - expected).max()
     require(error <= tolerance, f"{name} is off by {error:.3g}.")
 

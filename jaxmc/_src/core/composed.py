@@ -16,7 +16,7 @@ from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.gradients import refusals_of
 from jaxmc._src.core.info import Info, total
-from jaxmc._src.core.points import Points
+from jaxmc._src.core.points import Points, Tails
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, draw_at, draw_from
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -48,7 +48,7 @@ class Runner:
         """The runner for draws that pass through a function which may be discontinuous."""
         return Runner(False, self.points) if may_jump and self.pathwise else self
 
-    def tails(self, stream: Stream, shape: Shape, event_shape: Shape, dtype: DTypeLike) -> Any:
+    def tails(self, stream: Stream, shape: Shape, event_shape: Shape, dtype: DTypeLike) -> Tails:
         """Uniforms for a sampler's own use, as `Bits.tail` gives them."""
         if self.points is None:
             return stream.draw(shape + event_shape).tail(dtype)
@@ -59,11 +59,12 @@ class Runner:
     ) -> Scored:
         """One draw from `make(input)` for each input along the leading axis."""
         size, points = jax.tree.leaves(inputs)[0].shape[0], self.points
-        first = points and points.num_taken
+        first = points.num_taken if points else 0  # every lane takes the same columns
 
-        def draw(lane: tuple[PyTree, Stream, Any]) -> Scored:
-            own = None if points is None else Points(lane[2], first or 0)
-            drawn = Runner(self.pathwise, own)(make(lane[0]), lane[1], ())
+        def draw(lane: tuple[PyTree, Stream, Tails | None]) -> Scored:
+            given, bits, tails = lane
+            own = None if points is None else Points(tails, first)
+            drawn = Runner(self.pathwise, own)(make(given), bits, ())
             if points is not None and own is not None:
                 points.num_taken = own.num_taken
             return drawn
@@ -80,8 +81,8 @@ class Runner:
             taken = self.points.take(shape, (count, num_uniforms(one)), one.float_type)
             tails = jax.tree.map(lambda part: jnp.moveaxis(part, -2, 0), taken)
 
-        def draw(member: Sampler, lane: Stream, tails: Any) -> Scored:
-            return Runner(self.pathwise, tails and Points(tails))(member, lane, shape)
+        def draw(member: Sampler, lane: Stream, tails: Tails | None) -> Scored:
+            return Runner(self.pathwise, Points(tails) if tails else None)(member, lane, shape)
 
         return jax.vmap(draw)(members, stream.lanes(count), tails)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend.elementary import horner
 from jaxmc._src.base.arguments import as_tolerance, require_callable
@@ -99,7 +100,7 @@ def capture_integrand(name: str, fn: Callable[[Any], PyTree], event: PyTree) -> 
     """Captures a function to be averaged. Booleans and integers that it returns become floats."""
     require_callable(name, fn)
 
-    def as_float(value: Any) -> Array:
+    def as_float(value: ArrayLike) -> Array:
         array = jnp.asarray(value)
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real. Return the real and imaginary parts as a pair.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.base.arguments import as_array, float64_remedy
+from jaxmc._src.base.arguments import USE_FLOAT64, ArrayLike, as_array
 from jaxmc._src.base.host import in_float64, leaves_range, rounded
 from jaxmc._src.base.status import is_eager, warn
 
@@ -26,7 +26,7 @@ class Level(NamedTuple):
     doubt: Array
 
     @staticmethod
-    def of(name: str, u: Any, dtype: np.dtype) -> "Level | Array":
+    def of(name: str, u: ArrayLike, dtype: np.dtype) -> "Level | Array":
         """Takes the complement on the host if u is there. Any other u is left for `of_array`."""
         array, value = as_array(name, u), in_float64(u)
         if value is None:
@@ -35,7 +35,7 @@ class Level(NamedTuple):
         if np.any(leaves_range(p, dtype) & (p < 1) & (p > 0)):
             warn(
                 f"{name} is too small for {np.dtype(dtype)}, so its quantile is that of 0. "
-                + float64_remedy()
+                f"{USE_FLOAT64}."
             )
         is_rounded = (rounded(value, dtype) == value) & (value > 0.5)  # it may have been a `cdf`
         doubt = is_rounded * np.finfo(dtype).eps
@@ -49,7 +49,7 @@ class Level(NamedTuple):
         return Level(jnp.where(is_flipped, 1 - u, u), is_flipped, doubt)
 
 
-def as_abscissa(x: Any, is_integer: bool, is_floored: bool) -> Any:
+def as_abscissa(x: ArrayLike, is_integer: bool, is_floored: bool) -> Any:
     """Points on the host in a type that keeps what a law on the integers needs of them.
 
     Whole numbers stay exact if they fit JAX's integers, and otherwise become floats.
@@ -63,24 +63,24 @@ def as_abscissa(x: Any, is_integer: bool, is_floored: bool) -> Any:
     return np.floor(value).astype(int) if is_whole and np.asarray(x).dtype.kind == "f" else x
 
 
-def at_host_points(tail: Callable[[Array], Array], x: Any, dtype: np.dtype) -> Array:
+def at_host_points(tail: Callable[[Array], Array], x: ArrayLike, dtype: np.dtype) -> Array:
     """`tail(x)`, with a warning if x is on the host and its rounding may have changed that."""
-    result, value = tail(array := as_array("x", x)), in_float64(x)
+    array, value = as_array("x", x), in_float64(x)
+    result = tail(array)
     if value is None or array.dtype.kind != "f" or not is_eager():
         return result
     nearest = rounded(value, dtype)
     is_exact = (nearest == value) | np.isnan(value)
     if is_exact.all():
         return result
-    other = np.nextafter(
-        nearest.astype(dtype), np.where(value > nearest, np.inf, -np.inf).astype(dtype)
-    )
+    toward_value = np.where(value > nearest, np.inf, -np.inf).astype(dtype)
+    other = np.nextafter(nearest.astype(dtype), toward_value)
     other = np.where(nearest == 0, np.sign(value) * np.finfo(dtype).tiny, other)
     neighbour = tail(jnp.asarray(np.where(is_exact, nearest, other).astype(array.dtype)))
     change = np.nan_to_num(np.abs(np.asarray(neighbour) - np.asarray(result))).max(initial=0)
     if change > _NOTICEABLE:
         warn(
             f"x has more digits or range than {np.dtype(dtype)} holds, and the probability changes "
-            f"by {change:.2g} between the floats on either side of it. " + float64_remedy()
+            f"by {change:.2g} between the floats on either side of it. {USE_FLOAT64}."
         )
     return result

@@ -1,7 +1,7 @@
 """Supplies gradients that autodiff would miss, and refuses those that would be silently wrong."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import holds_floats
-from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient, zeros_batched_with
+from jaxmc._src.tracing.derivatives import (
+    differentiate_as,
+    refuse_gradient,
+    zeros_differentiated_as,
+)
 
 T = TypeVar("T")
 
@@ -21,12 +25,12 @@ def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:
     Its Jacobian is formed in forward mode, so few numbers should be differentiated.
     """
 
-    def surrogate(live: T, fixed: T, result: Any) -> Any:
+    def surrogate(live: T, fixed: T, result: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(fixed)
         moving = {i: x for i, x in enumerate(jax.tree.leaves(live)) if x is not leaves[i]}
         start, unravel = ravel_pytree({i: leaves[i] for i in moving})
 
-        def floats(vector: Any) -> list[Any]:
+        def floats(vector: Array) -> list[Any]:
             values = unravel(vector)
             outputs = fn(
                 jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)])
@@ -43,29 +47,42 @@ def in_forward_mode(fn: Callable[[T], Any], inputs: T) -> Any:
     return differentiate_as(fn, surrogate, inputs)
 
 
-def implicit_quantile(sampler: Any, x: Array, u: Array | None = None) -> Array:
+class HasTails(Protocol):
+    """A law on the line, with the hook `tail` of a `Sampler`."""
+
+    def tail(self, x: Array, is_upper: bool) -> Array: ...
+
+
+class _Quantiles(NamedTuple):
+    law: HasTails
+    x: Array
+    u: Array | None
+
+
+def implicit_quantile(sampler: HasTails, x: Array, u: Array | None = None) -> Array:
     """Gives points on the line the derivatives of quantiles: dx = (du - dF(x)) / density(x).
 
     That suits any exact draw, however it was made (Figurnov, Mohamed and Mnih 2018).
     """
 
-    def surrogate(live: Any, fixed: Any, x: Array) -> Array:
-        is_upper = fixed[0].tail(lax.stop_gradient(x), False) > 0.5
+    def surrogate(live: _Quantiles, fixed: _Quantiles, x: Array) -> Array:
+        is_upper = fixed.law.tail(lax.stop_gradient(x), False) > 0.5
 
-        def signed_tail(law: Any, x: Array) -> Array:
+        def signed_tail(law: HasTails, x: Array) -> Array:
+            """F(x) up to a constant, from the smaller tail, which is the more precise."""
             return jnp.where(is_upper, -law.tail(x, True), law.tail(x, False))
 
-        density = jax.jvp(lambda x: signed_tail(fixed[0], x), (x,), (jnp.ones_like(x),))[1]
-        return (((0 if u is None else live[2]) - signed_tail(live[0], x)) / density).astype(x.dtype)
+        _, density = jax.jvp(lambda x: signed_tail(fixed.law, x), (x,), (jnp.ones_like(x),))
+        level = 0 if live.u is None else live.u
+        return ((level - signed_tail(live.law, x)) / density).astype(x.dtype)
 
-    return differentiate_as(lambda inputs: inputs[1], surrogate, (sampler, lax.stop_gradient(x), u))
+    inputs = _Quantiles(sampler, lax.stop_gradient(x), u)
+    return differentiate_as(lambda inputs: inputs.x, surrogate, inputs)
 
 
-def gradient_only(x: Any) -> Any:
+def gradient_only(x: Array) -> Array:
     """Zeros with the derivatives of `x`. Unless they are asked for, `x` is never computed."""
-    return differentiate_as(
-        lambda x: zeros_batched_with(x, jnp.asarray(x)), lambda live, *_: live, x
-    )
+    return zeros_differentiated_as(lambda live, *_: live, x, like=x)
 
 
 def refuse_moving_support(value: T, ends: PyTree) -> T:
@@ -85,15 +102,13 @@ def refusals_of(x: Array) -> Array:
     return 0 * gradient_only(x)
 
 
-def nan_gradient_where(is_unknown: Array, x: Any) -> Array:
+def nan_gradient_where(is_unknown: Array, x: Array) -> Array:
     """A zero, whose derivative in the flagged elements of `x` is NaN."""
     if not holds_floats(x):
         return jnp.zeros(())
 
-    def surrogate(live: Any, fixed: Any, _: Array) -> Array:
-        (x, _), (_, is_unknown) = live, fixed
+    def surrogate(live: tuple[Array, Array], fixed: tuple[Array, Array], _: Array) -> Array:
+        x, is_unknown = live[0], fixed[1]
         return x * jnp.where(is_unknown, jnp.nan, 0).astype(x.dtype)
 
-    return differentiate_as(
-        lambda pair: zeros_batched_with(pair, jnp.asarray(pair[0])), surrogate, (x, is_unknown)
-    ).sum()
+    return zeros_differentiated_as(surrogate, (x, is_unknown), like=x).sum()

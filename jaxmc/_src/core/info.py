@@ -1,12 +1,14 @@
 """The report that comes with a batch of draws."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc._src.base.status import Outcome, Status
 from jaxmc._src.base.struct import Shape, Struct
@@ -24,7 +26,7 @@ class Result(Struct):
         return {k: status_name(v) if k == "status" else v for k, v in super()._shown().items()}
 
 
-def status_name(status: Any) -> Any:
+def status_name(status: Array) -> Array | str:
     """The name of a concrete scalar status, or the status itself."""
     try:
         return Status(int(status)).name
@@ -55,7 +57,12 @@ class Info(Result):
     _detail: Array | None = None
 
     @staticmethod
-    def _of(outcome: Outcome, proposed: Any, evaluated: Any = 0, accepted: Any = None) -> "Info":
+    def _of(
+        outcome: Outcome,
+        proposed: ArrayLike,
+        evaluated: ArrayLike = 0,
+        accepted: ArrayLike | None = None,
+    ) -> "Info":
         proposed, evaluated = (_as_float(count) for count in (proposed, evaluated))
         accepted = proposed if accepted is None else _as_float(accepted)
         rate = jnp.where(proposed > 0, accepted / jnp.maximum(proposed, 1), 1)
@@ -70,6 +77,10 @@ class Info(Result):
     def _unpacked(packed: Array) -> "Info":
         status, *counts = packed[:4]
         return Info(status.astype(jnp.int32), *counts, packed[4:].astype(jnp.float32))  # type: ignore[call-arg]
+
+    def _reworded(self, messages: Mapping[Status, str]) -> "Info":
+        """This report, with these messages in place of their statuses' general ones."""
+        return self._replace(_detail=self._outcome.reworded(messages).detail)
 
     def _before(self, outcome: Outcome) -> "Info":
         """This report, given an outcome that came later."""
@@ -92,7 +103,7 @@ def report(shape: Shape, outcome: Outcome | None = None) -> Info:
     return Info._of(outcome or Outcome.ok(), math.prod(shape))
 
 
-def _as_float(count: Any) -> Array:
+def _as_float(count: ArrayLike) -> Array:
     return jnp.asarray(np.float64(count) if isinstance(count, int) else count, float)
 
 

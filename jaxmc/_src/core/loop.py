@@ -11,13 +11,14 @@ instead run as long as its unluckiest lane. There are two ways to place what is 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend.chunks import with_block_size
 from jaxmc._src.backend.fusion import keep, keep_threads
@@ -29,6 +30,8 @@ from jaxmc._src.core.blocks import compact
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.stragglers import uneven_loop
+
+T = TypeVar("T")
 
 DEFAULT_MAX_TRIALS = 10_000  # at a lower acceptance, MCMC is nearly always the better method
 MANY_DRAWS = 2**16  # from here on, set-up that speeds up each draw pays for itself
@@ -56,9 +59,9 @@ class Proposals(NamedTuple):
 
     x: PyTree
     verdict: Array
-    num_evaluations: Any = 0
+    num_evaluations: ArrayLike = 0
     outcome: Outcome | None = None
-    num_proposals: Any = None
+    num_proposals: ArrayLike | None = None
 
 
 def judge(is_accepted: Array, *failures: tuple[Array, Status]) -> Array:
@@ -87,9 +90,9 @@ def first_failure(x: PyTree, verdict: Array, worst: Array) -> Outcome:
 class Counts(NamedTuple):
     """Candidates so far."""
 
-    proposed: Any = 0
-    evaluated: Any = 0
-    accepted: Any = 0
+    proposed: ArrayLike = 0
+    evaluated: ArrayLike = 0
+    accepted: ArrayLike = 0
 
 
 class _Loop(NamedTuple):
@@ -113,14 +116,14 @@ Explain = Callable[[PyTree, Array, Array], Outcome]
 
 
 def accept_reject_loop(
-    step: Callable[[Any, Array], tuple[Any, Proposals, Any]],
-    state: Any,
-    remaining: Any,
+    step: Callable[[T, Array], tuple[T, Proposals, ArrayLike]],
+    state: T,
+    remaining: ArrayLike,
     blank: Proposals,
     max_trials: int = DEFAULT_MAX_TRIALS,
     explain: Explain = first_failure,
     counts: Counts = _NO_COUNTS,
-) -> tuple[Any, Proposals, Info]:
+) -> tuple[T, Proposals, Info]:
     """Runs `step(state, remaining) -> (state, block, num_proposed)` until the draws are made.
 
     It stops early when a proposal reveals a failure, or when the counts show beyond doubt that
@@ -132,7 +135,7 @@ def accept_reject_loop(
     def is_hopeless(counts: Counts) -> Array:
         # Chernoff: at an acceptance of 1 / max_trials, so few has a chance below exp(-20).
         expected = counts.proposed / float(max_trials)
-        return counts.accepted < expected - jnp.sqrt(40 * expected)
+        return jnp.less(counts.accepted, expected - jnp.sqrt(40 * expected))
 
     def is_running(loop: _Loop) -> Array:
         is_ok = (loop.worst <= 0) & (loop.last.outcome is None or loop.last.outcome.is_ok)
@@ -203,6 +206,9 @@ def collect(
         True 0.5
     """
 
+    def explain_block(x: PyTree, verdict: Array, worst: Array) -> Outcome:
+        return explain(Proposals(x, verdict)) if explain else first_failure(x, verdict, worst)
+
     def in_blocks_of(size: int) -> tuple[PyTree, Info]:
         x, _, info = collect_adapting(
             stream,
@@ -213,9 +219,7 @@ def collect(
             size,
             built=built,
             max_trials=max_trials,
-            explain=(lambda x, verdict, _: explain(Proposals(x, verdict)))
-            if explain
-            else first_failure,
+            explain=explain_block,
         )
         return x, info
 
@@ -224,8 +228,8 @@ def collect(
 
 def collect_adapting(
     stream: Stream,
-    propose: Callable[[Stream, Any], tuple[Proposals, Any]],
-    envelope: Any,
+    propose: Callable[[Stream, T], tuple[Proposals, T]],
+    envelope: T,
     event: PyTree,
     num_draws: int,
     size: int,
@@ -233,8 +237,13 @@ def collect_adapting(
     built: Outcome,
     max_trials: int = DEFAULT_MAX_TRIALS,
     explain: Explain = first_failure,
-) -> tuple[PyTree, Any, Info]:
-    """`collect`, where each block of `size` candidates may improve the envelope for the next."""
+) -> tuple[PyTree, T, Info]:
+    """`collect`, where each block of `size` candidates may improve the envelope for the next.
+
+    The accepted candidates of a block take the next free slots in order, and any surplus is
+    dropped. No slot depends on a candidate's value, so the draws stay independent. The last
+    envelope is returned too.
+    """
     if num_draws == 0:
         return zeros(event, 0), envelope, Info._of(built, 0)
     last = num_draws - 1
@@ -247,7 +256,7 @@ def collect_adapting(
             )
         return jax.tree.map(lambda old, new: put(old, position, new), out, block.x)
 
-    def step(state: _Collecting, remaining: Array) -> tuple[_Collecting, Proposals, Any]:
+    def step(state: _Collecting, remaining: Array) -> tuple[_Collecting, Proposals, ArrayLike]:
         out = state.out
         block, envelope = propose(stream.at_round(state.round), state.envelope)
         block = block._replace(verdict=keep(block.verdict))

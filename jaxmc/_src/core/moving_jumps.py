@@ -7,7 +7,7 @@ narrowed down to the piece that most exceeds that, and a jump found there belong
 nudging the parameter takes it away.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, size_of
 from jaxmc._src.tracing.capture import Function
-from jaxmc._src.tracing.derivatives import differentiate_as, zeros_batched_with
+from jaxmc._src.tracing.derivatives import zeros_differentiated_as
 from jaxmc._src.tracing.jumps import jumps
 
 _NUM_POINTS = 32  # each starts a line to the next, and a longer one that reaches past the mass
@@ -28,6 +28,15 @@ _NUM_PIECES, _NUM_ZOOMS = 16, 4  # a line is narrowed to 1 part in 65,536
 _LOG_FAINT = 25.0  # a jump this far below the highest point moves no mass that matters
 _LEAST_POWER = 0.25  # a density that reaches zero more abruptly than this power has a jump there
 _NUDGE = 0.011673  # relative; not round, so that it is no multiple of a step function's period
+
+
+class _Probed(NamedTuple):
+    """A function, rows of points in its mass, and the corners of its support."""
+
+    fn: Function
+    points: Array
+    low: Array
+    high: Array
 
 
 class _Piece(NamedTuple):
@@ -41,27 +50,26 @@ def guard_jumps(fn: Function, x: PyTree, low: PyTree, high: PyTree) -> Array:
 
     The search runs only if such a derivative is asked for. `low` and `high` bound the support.
     """
-    found, layout, dtype = jumps(fn.program), Layout.of(*fn.arguments), fn.result.dtype
-    suspects, zero = sorted(found.thresholds | found.hidden), jnp.zeros((), dtype)
+    found = jumps(fn.program)
+    layout = Layout.of(*fn.arguments)
+    dtype = fn.result.dtype
+    suspects = sorted(found.thresholds | found.hidden)
+    zero = jnp.zeros((), dtype)
     if not (suspects and layout.is_continuous and size_of(x)):
         return zero
 
-    def surrogate(live: Any, fixed: Any, zero: Array) -> Array:
-        (moving, *_), (still, points, low, high) = live, fixed
+    def surrogate(live: _Probed, fixed: _Probed, zero: Array) -> Array:
+        moving, still = live.fn, fixed.fn
         asked = [i for i in suspects if moving.constants[i] is not still.constants[i]]
         if not asked:
             return zero
-        flags = _moves_a_jump(*lax.stop_gradient((still, points, low, high)), asked)
+        flags = _moves_a_jump(*lax.stop_gradient(fixed), asked)
         unknown = [moving.constants[i] * jnp.where(flag, jnp.nan, 0) for i, flag in flags.items()]
         return sum((term.sum().astype(dtype) for term in unknown), zero)
 
     points = layout.ravel(x).reshape(-1, layout.size)[:_NUM_POINTS]
     rest = lax.stop_gradient((points, layout.ravel(low), layout.ravel(high)))
-    return fn.refuse_unknown(
-        differentiate_as(
-            lambda inputs: zeros_batched_with(inputs, jnp.zeros((), dtype)), surrogate, (fn, *rest)
-        )
-    )
+    return fn.refuse_unknown(zeros_differentiated_as(surrogate, _Probed(fn, *rest), like=zero))
 
 
 def _moves_a_jump(
@@ -87,11 +95,8 @@ def _moves_a_jump(
 
     def zoom(number: Array, piece: _Piece) -> _Piece:
         stride = (piece.end - piece.start) / _NUM_PIECES
-        x = (
-            piece.start[None]
-            + np.arange(_NUM_PIECES + 1, dtype=stride.dtype)[:, None] * stride[None]
-        )
-        x = x.at[-1].set(piece.end)
+        steps = np.arange(_NUM_PIECES + 1, dtype=stride.dtype)[:, None]
+        x = (piece.start[None] + steps * stride[None]).at[-1].set(piece.end)
         h, slope = jax.vmap(lambda x: fn.with_slope(*map(layout.unravel, (x, stride))))(x)
         excess = _excess(h, jnp.nan_to_num(slope), floor, number == _NUM_ZOOMS - 1)
         worst = jnp.argmax(excess)
@@ -100,10 +105,10 @@ def _moves_a_jump(
     def search(line: tuple[Array, Array]) -> dict[int, Array]:
         start, end = (jnp.clip(x, first, last) for x in line)
         piece = control.repeat(_NUM_ZOOMS, zoom, _Piece(start, end, jnp.zeros_like(floor)))
+        # A rise is no jump if rounding explains it: that of the function, or that of the points.
         grid = (info.eps * jnp.abs(piece.start) / spread).sum()
-        noise = (
-            8 * fn.rounding_steps(layout.unravel(piece.start)).height + 64 * grid + 64 * info.eps
-        )
+        step_height = fn.rounding_steps(layout.unravel(piece.start)).height
+        noise = 8 * step_height + 64 * grid + 64 * info.eps
         is_jump = piece.excess > jnp.fmin(noise, 1)
 
         def rise(fn: Function) -> Array:

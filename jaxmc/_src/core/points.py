@@ -8,6 +8,9 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.base.struct import Shape
 
+# Uniforms, each as its distance from the nearer end of (0, 1), and whether that end is 1.
+Tails = tuple[Array, Array]
+
 
 class Points:
     """Rows of tail probabilities and their sides. Each part of a sampler takes the next columns.
@@ -15,10 +18,10 @@ class Points:
     Without any, it hands out medians, and so counts the columns that a sampler needs.
     """
 
-    def __init__(self, tails: tuple[Array, Array] | None = None, num_taken: int = 0) -> None:
+    def __init__(self, tails: Tails | None = None, num_taken: int = 0) -> None:
         self.tails, self.num_taken = tails, num_taken
 
-    def take(self, shape: Shape, event_shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:
+    def take(self, shape: Shape, event_shape: Shape, dtype: DTypeLike) -> Tails:
         """A uniform for every element of `shape + event_shape`, as `Bits.tail` gives it."""
         first, full = self.num_taken, shape + event_shape
         self.num_taken += math.prod(event_shape)

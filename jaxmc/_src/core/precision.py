@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxmc._src.base.arguments import USE_FLOAT64
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.weights import evenly_by_weight, usable
 from jaxmc._src.tracing.capture import Function
 
 T = TypeVar("T")
@@ -23,7 +25,7 @@ CEILING, DOUBTFUL = 0.01, 0.002  # in total variation: the most that is accepted
 NUM_PROBES = 64  # each stands for 1.6% of the mass, so a stretch that is all noise is seen
 _JITTER_SHARE = 0.25  # of its effect that is left to jitter, by the searches and hulls it misleads
 _LARGEST_STEP = 4.0  # beyond this, all is lost anyway
-_MOST_CANDIDATES = 2**14
+_MOST_CANDIDATES = 2**14  # weighted points that the probes are chosen from, which is plenty for 64
 
 
 class Noise(NamedTuple):
@@ -50,8 +52,7 @@ class Noise(NamedTuple):
     @staticmethod
     def weighted(fn: Function, x: PyTree, log_weights: Array) -> "Noise":
         """From points that follow the law once they are weighted."""
-        log_weights = lax.stop_gradient(log_weights[:_MOST_CANDIDATES])
-        log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+        log_weights = usable(lax.stop_gradient(log_weights[:_MOST_CANDIDATES]))
         weights = jnp.exp(log_weights - jnp.nan_to_num(log_weights.max()))
         return Noise.at(fn, take(x, evenly_by_weight(weights, min(NUM_PROBES, weights.size))))
 
@@ -65,18 +66,11 @@ class Noise(NamedTuple):
         )
 
 
-def evenly_by_weight(weights: Array, count: int) -> Array:
-    """The indices of the items at `count` evenly spaced quantiles of the weights."""
-    sums = jnp.cumsum(weights)
-    levels = ((np.arange(count) + 0.5) / count).astype(sums.dtype) * sums[-1]
-    return jnp.minimum(jnp.searchsorted(sums, levels), weights.size - 1)
-
-
 def with_float64(dtype: DTypeLike, remedy: str) -> str:
     """A sentence that offers a remedy, and float64 too to those who are not using it."""
     if dtype == np.float64:
         return f"{remedy[0].upper()}{remedy[1:]}."
-    return f'Use float64, with jax.config.update("jax_enable_x64", True), or {remedy}.'
+    return f"{USE_FLOAT64}, or {remedy}."
 
 
 def _consequence(dtype: DTypeLike) -> str:

@@ -22,15 +22,15 @@ from jaxmc._src.base.trees import indices
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.tracing.capture import default_key
 
-# The paper's constants.
-_MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
-_KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
+_MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)  # the paper's
+_KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)  # the golden ratio, and sqrt(3) - 1
 
 
 @jax.jit
 def philox(key: tuple[Array, Array], counter: tuple[Any, ...]) -> tuple[Array, ...]:
     """Four random words for every counter."""
-    (k0, k1), (a, b, c, d) = key, jnp.broadcast_arrays(*counter)
+    k0, k1 = key
+    a, b, c, d = jnp.broadcast_arrays(*counter)
     for _ in range(10):
         a, b, c, d = (
             high_word(_MULTIPLIERS[1], c) ^ b ^ k0,
@@ -87,7 +87,7 @@ def _fraction(high: Array, low: Array, dtype: DTypeLike) -> Array:
     return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Array) -> Array:
     """Checks that `key` is one typed or legacy PRNG key."""
     dtype = getattr(key, "dtype", None)
     is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
@@ -194,7 +194,7 @@ class Stream(Struct):
         words = self.branch("keys")._words(indices((size,)))[:num_words]
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1))
 
-    def _words(self, index: Any) -> tuple[Any, ...]:
+    def _words(self, index: ArrayLike) -> tuple[Any, ...]:
         high, low = np.array(divmod(self.path, 2**32), np.uint32)
         number = np.uint32(0) if self.round is None else self.round
         key = self.key

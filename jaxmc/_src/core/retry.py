@@ -24,7 +24,6 @@ from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import (
     ACCEPT,
     DEFAULT_MAX_TRIALS,
-    MANY_DRAWS,
     REJECT,
     Counts,
     Proposals,
@@ -38,6 +37,7 @@ from jaxmc._src.core.stragglers import uneven_loop
 T = TypeVar("T")
 
 Attempt = Callable[[Stream, Array], Proposals]
+FEWEST_REPAIRED = 2**13  # draws. With fewer, trying them all again is cheaper than finding holes
 
 
 class _Retrying(NamedTuple):
@@ -124,7 +124,7 @@ def retry(
         num_words = max(words_per_lane, -(-num_draws * width // (32 * BLOCK_ELEMENTS)))
         return _repair(stream, attempt, out, built, num_words, first_trial=int(shortcut is None))
 
-    if shortcut is None and num_draws < MANY_DRAWS // 8:  # too few to be worth finding the holes
+    if shortcut is None and num_draws < FEWEST_REPAIRED:
         return all_at_once()
     return picking_out_on_cpu(width, hole_by_hole, all_at_once)
 
@@ -132,7 +132,10 @@ def retry(
 def _retry_all(
     stream: Stream, attempt: Attempt, event: jax.ShapeDtypeStruct, size: int, built: Outcome
 ) -> tuple[Array, Info]:
-    """The counts play no part in the condition, so XLA drops them if the `Info` is not read."""
+    """Tries every element in each round, and keeps the first candidate of each that is accepted.
+
+    The counts play no part in the condition, so XLA drops them if the `Info` is not read.
+    """
 
     def is_running(state: _Retrying) -> Array:
         return (state.worst == REJECT) & (state.trial < DEFAULT_MAX_TRIALS) & built.is_ok
@@ -164,7 +167,12 @@ def _retry_all(
 def _repair(
     stream: Stream, attempt: Attempt, out: Array, built: Outcome, num_words: int, first_trial: int
 ) -> tuple[Array, Info]:
-    """Fills the NaN (-1) in `out`. Each lane works on its first hole until that is filled."""
+    """Fills the holes in `out`, which are NaN (-1).
+
+    The elements are dealt out among lanes, and each lane keeps a bit for each of its own that is a
+    hole. In a round, every lane makes one attempt at its first hole. A round is therefore far
+    smaller than the batch, and needs no sort to find its work.
+    """
     size, rows = len(out), indices((num_words, 1))
     num_lanes = -(-size // (32 * num_words))
     leading = out.reshape(size, -1)[:, 0]

@@ -6,7 +6,7 @@ which no bit depends on a higher one does just that, and needs no state (Burley 
 """
 
 import functools
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +20,14 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.random import Bits, Stream, as_key
 
+Words = TypeVar("Words", Array, np.ndarray)
+
 MAX_DIMS = 21201  # the length of Joe and Kuo's (2008) table, which SciPy holds
 MAX_POINTS = 2**28  # SciPy steps through every point to reach a direction number
 _MULTIPLIERS = np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32)  # Vegdahl's (2021)
 
 
-def _reverse_bits(words: Any) -> Any:
+def _reverse_bits(words: Words) -> Words:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         words = ((words >> shift) & np.uint32(mask)) | ((words & np.uint32(mask)) << shift)
     return (words >> 16) | (words << 16)

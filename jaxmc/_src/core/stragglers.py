@@ -29,8 +29,8 @@ _NARROWING = 8  # a search or a rejection loop has about one slow lane in this m
 class _Closures(NamedTuple):
     """What a loop's condition and its step close over."""
 
-    test: Any
-    step: Any
+    test: list[Array]
+    step: list[Array]
 
 
 class _Lanes(NamedTuple):
@@ -40,13 +40,19 @@ class _Lanes(NamedTuple):
 
 
 def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop`, for a loop that is never differentiated."""
+    """`lax.while_loop`, for a loop that is never differentiated.
+
+    Under a wide `vmap`, all lanes step together until only one in `_NARROWING` is still running.
+    Those are gathered into a narrow batch, which finishes alone, and their results are put back. A
+    batching rule cannot see what a function closes over, so that is made an argument first.
+    """
     if is_sharded():
         return control.while_loop(is_running, step, carry)
     carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
-    (test, tested), (advance, read) = hoist(is_running, carry), hoist(step, carry)
+    test, tested = hoist(is_running, carry)
+    advance, read = hoist(step, carry)
 
-    def run(data: Any, carry: T) -> T:
+    def run(data: _Closures, carry: T) -> T:
         partials = functools.partial(test, data.test), functools.partial(advance, data.step)
         return control.while_loop(*partials, carry)
 
@@ -54,17 +60,17 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
 
     @loop.def_vmap
     @entry_point
-    def run_lanes(size: int, is_batched: list[Any], data: Any, carry: T) -> tuple[T, Any]:
+    def run_lanes(size: int, is_batched: list[Any], data: _Closures, carry: T) -> tuple[T, Any]:
         axes, carry_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
         all_batched = jax.tree.map(lambda _: True, carry)
         if jax.export.is_symbolic_dim(size) or size < _WIDE:
             return jax.vmap(run, (axes, carry_axes))(data, carry), all_batched
         carry = jax.vmap(lambda x: x, (carry_axes,), axis_size=size)(carry)
 
-        def running(data: Any, carry: T) -> Array:
+        def running(data: _Closures, carry: T) -> Array:
             return jax.vmap(test, (axes.test, 0))(data.test, carry)
 
-        def run_until(num_left: int, data: Any, carry: T) -> _Lanes:
+        def run_until(num_left: int, data: _Closures, carry: T) -> _Lanes:
             def step_all(lanes: _Lanes) -> _Lanes:
                 stepped = jax.vmap(advance, (axes.step, 0))(data.step, lanes.carry)
                 carry = keep(select(lanes.is_running, stepped, lanes.carry))

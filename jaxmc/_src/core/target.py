@@ -89,7 +89,7 @@ class Target(Struct):
         low, high = jnp.maximum(self.low, low), jnp.minimum(self.high, high)
         return Target(self.fn, low.astype(self.low.dtype), high.astype(self.low.dtype), True)
 
-    def as_points(self, x: Any) -> PyTree:
+    def as_points(self, x: PyTree) -> PyTree:
         """A user's points, in the types of the target's."""
         (point,) = self.fn.arguments
         return jax.tree.map(lambda a, one: a.astype(one.dtype), as_tree("x", x), point)
@@ -114,6 +114,11 @@ class Target(Struct):
     def layout(self) -> Layout:
         """How flat vectors map to points."""
         return Layout.of(*self.fn.arguments)
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The corners of the support, as flat vectors."""
+        return self.layout.ravel(self.low), self.layout.ravel(self.high)
 
     @property
     def size(self) -> int:
@@ -224,14 +229,14 @@ def support_box(sampler: Sampler) -> tuple[Array, Array]:
     return layout.ravel(low), layout.ravel(high)
 
 
-def _corner(end: Any, point: PyTree, default: float) -> PyTree:
-    def fill(value: Any, leaf: Any) -> Array:
+def _corner(end: PyTree, point: PyTree, default: float) -> PyTree:
+    def fill(value: object, leaf: jax.ShapeDtypeStruct) -> Array:
         if isinstance(value, tuple | list):
             value = [default if item is None else item for item in value]
         value = as_array("support", default if value is None else value, float_type_of(leaf))
         return value if value.shape == leaf.shape else jnp.broadcast_to(value, leaf.shape)
 
-    def fill_subtree(value: Any, subtree: PyTree) -> PyTree:
+    def fill_subtree(value: PyTree, subtree: PyTree) -> PyTree:
         return jax.tree.map(functools.partial(fill, value), subtree)
 
     try:

@@ -7,7 +7,8 @@ own end.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,9 @@ from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import MANY_DRAWS, Proposals, judge
+from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.random import Bits, Stream
-from jaxmc._src.core.retry import per_element, retry
+from jaxmc._src.core.retry import FEWEST_REPAIRED, per_element, retry
 from jaxmc._src.distributions.saddle_point import (
     Mean,
     binomial_log_pmf,
@@ -30,7 +31,7 @@ from jaxmc._src.distributions.saddle_point import (
     poisson_log_pmf,
     whole_type,
 )
-from jaxmc._src.tracing.evaluation import in_stages, quickly
+from jaxmc._src.tracing.evaluation import quickly, quickly_in_parts
 
 SMALL_MEAN = 10  # the least for which the paper's hat holds
 _NUM_CELLS = 256  # on each side of the mode; see `_offset`
@@ -47,7 +48,7 @@ class Hat(NamedTuple):
     height: Array
 
     @staticmethod
-    def of(variance: Array, p: Any) -> "Hat":
+    def of(variance: Array, p: Array | float) -> "Hat":
         """The paper's constants. The mode's probability is replaced by a bound on it."""
         b = 1.15 + 2.53 * jnp.sqrt(variance)
         height = (2.83 + 5.1 / b) * (1 + 0.1 / variance) / math.sqrt(2 * math.pi)
@@ -71,7 +72,7 @@ def _offset(hat: Hat, bits: Bits, fraction: Array) -> tuple[Array, Array]:
     return whole + jnp.floor((coarse - whole) + fine + (fraction + 0.5)), s
 
 
-def _by_inversion(bits: Bits, first: Array, rate: Array, odds: Any) -> Array:
+def _by_inversion(bits: Bits, first: Array, rate: Array, odds: Array | None) -> Array:
     """A count with P(0) = `first` and P(k + 1) / P(k) = (rate - odds k) / (k + 1)."""
     p, is_upper = bits.tail(first.dtype)
     terms = [first]
@@ -79,7 +80,7 @@ def _by_inversion(bits: Bits, first: Array, rate: Array, odds: Any) -> Array:
         factor = rate if odds is None else jnp.maximum(rate - odds * k, 0)
         terms.append(terms[-1] * (factor * (1 / (k + 1))))
 
-    def count_sums(terms: list[Array], is_counted: Any) -> Array:
+    def count_sums(terms: list[Array], is_counted: Callable[[Array, Array], Array]) -> Array:
         total, count = jnp.zeros_like(p), jnp.zeros_like(p)
         for term in terms:
             total += term
@@ -105,7 +106,8 @@ def _by_rejection(position: Bits, coin: Bits, p: Array, n: Array | None) -> Arra
 def _by_either(position: Bits, coin: Bits, p: Array, n: Array | None) -> Array:
     """One try by the method that suits each mean."""
     mean = p if n is None else n.astype(p.dtype) * p
-    capped, large = jnp.minimum(mean, SMALL_MEAN), _by_rejection(position, coin, p, n)
+    capped = jnp.minimum(mean, SMALL_MEAN)
+    large = _by_rejection(position, coin, p, n)
     if n is None:
         small = _by_inversion(position, jnp.exp(-capped), capped, None).astype(large.dtype)
     else:
@@ -130,14 +132,14 @@ def _draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tup
     """
     parameters = per_element(jax.lax.stop_gradient((p, n)), shape)
     size, event = math.prod(shape), scalar(whole_type(p.dtype))
-    is_many = size >= MANY_DRAWS // 8
+    is_many = size >= FEWEST_REPAIRED
 
-    def tries(method: Any, stream: Stream, index: Array) -> Array:
+    def tries(method: Callable[..., Array], stream: Stream, index: Array) -> Array:
         p, n = parameters(index)
         p = jnp.where((p >= 0) & (p < highest_rate(p.dtype)), p, 0)
         if not is_many:
             return quickly(method, *stream.bits(index, 2), p, n)
-        return in_stages(method, *stream._stored_bits(index), *keep((p, n)))
+        return quickly_in_parts(method, *stream._stored_bits(index), *keep((p, n)))
 
     def first_pass(stream: Stream, _: Array) -> Array:
         return in_blocks(

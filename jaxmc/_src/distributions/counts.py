@@ -47,7 +47,7 @@ _FITS = "whose draws fit the integer type. For counts above 2e9, use float64"
 _LOG_RARE = 21.0  # a law may pass the integer type once in a billion draws; such a draw then fails
 
 
-def as_trials(n: Any, dtype: np.dtype) -> Array:
+def as_trials(n: ArrayLike, dtype: np.dtype) -> Array:
     """The argument `n` as integers, with -1 for any that is not a whole number in range."""
     checked = as_array("n", n, float if is_on_host(n) else None)
     xp, given = (np, np.asarray(n, float)) if is_on_host(n) else (jnp, checked)
@@ -114,7 +114,8 @@ class Count(ScalarDistribution):
     def _in_range(self, x: Array) -> tuple[Any, Array, Array]:
         """The aligned law, the whole part of x, and the nearest count in range."""
         aligned, x = self._aligned(x)
-        k, (low, high) = whole_part(x, self.float_type), aligned._ends()
+        k = whole_part(x, self.float_type)
+        low, high = aligned._ends()
         return aligned, k, jnp.maximum(k if high is jnp.inf else jnp.minimum(k, high), low)
 
     def log_density(self, x: Array) -> Array:
@@ -128,17 +129,18 @@ class Count(ScalarDistribution):
         below, above = aligned._log_split(nearest)
         unknown = jnp.where(jnp.isnan(jnp.broadcast_to(x, k.shape)), jnp.nan, 0).astype(below.dtype)
         is_before = k < aligned._ends()[0]
-        return jnp.where(is_before, -jnp.inf, below) + unknown, jnp.where(
-            is_before, 0, above
-        ) + unknown
+        below, above = jnp.where(is_before, -jnp.inf, below), jnp.where(is_before, 0, above)
+        return below + unknown, above + unknown
 
     def tail(self, x: Array, is_upper: bool) -> Array:
-        own, other = self._log_tails(x)[:: -1 if is_upper else 1]
+        below, above = self._log_tails(x)
+        own, other = (above, below) if is_upper else (below, above)
         return jnp.where(other < own, -jnp.expm1(other), jnp.exp(own))  # the smaller is precise
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         aligned, p, is_upper = self._aligned(p, is_upper)
-        mean, reach = aligned._mean_and_variance()[0], aligned._reach(1 - jnp.log(p))
+        mean = aligned._mean_and_variance()[0]
+        reach = aligned._reach(1 - jnp.log(p))
         reach = jnp.where(p > 0, reach + 1e-6 * mean + 2, jnp.inf)  # the mean itself is rounded
         low, high = (aligned._in_range(mean + side * reach)[2] for side in (-1, 1))
         return search_quantile(aligned._log_tails, jnp.log(p), is_upper, low, high)
@@ -243,7 +245,9 @@ class Binomial(Trials):
         return binomial_log_pmf(k, self.n, mean)
 
     def _log_split(self, k: Array) -> tuple[Array, Array]:
-        (rarer, mean), p, is_last = self._rarer(k), self.p, k == self.n
+        rarer, mean = self._rarer(k)
+        p = self.p
+        is_last = k == self.n
         a, b = k.astype(p.dtype) + 1, jnp.maximum(self.n - k, 1).astype(p.dtype)
         excess = jnp.where(p > 0.5, -1, 1).astype(p.dtype) * mean.excess(rarer)
         y = jnp.where(is_last, -jnp.inf, _log_quotient(p * b, self._q * a, -self._q - excess))

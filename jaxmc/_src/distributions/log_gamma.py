@@ -24,7 +24,7 @@ from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element, retry
-from jaxmc._src.tracing.evaluation import in_stages
+from jaxmc._src.tracing.evaluation import quickly_in_parts
 
 _LOG1P_REST = [(-1) ** (k + 1) / k for k in range(4, 13)]  # log(1 + t), from the term in t^4
 
@@ -62,8 +62,8 @@ def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, 
         a = keep(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
         uniforms = functools.partial(stream._tails_and_coins, index, dtype)
         tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
-        z = normal_draw(jnp.abs(tail), in_stages) * jnp.where(tail < 0, -1, 1).astype(dtype)
-        y, is_accepted = in_stages(_candidate, a, z, coin)
+        z = normal_draw(jnp.abs(tail), quickly_in_parts) * jnp.where(tail < 0, -1, 1).astype(dtype)
+        y, is_accepted = quickly_in_parts(_candidate, a, z, coin)
         return Proposals(y, judge(is_accepted))
 
     y, info = retry(stream, attempt, scalar(dtype), size, built=Outcome.ok())

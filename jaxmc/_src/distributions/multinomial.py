@@ -84,7 +84,8 @@ class Multinomial(Distribution):
         if x.shape[-1:] != self.event_shape:
             raise ValueError(f"x must end in an axis of {self.event_shape}, not {x.shape}.")
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.event.shape))
-        (n, p), k = self._cells(x.shape), jnp.maximum(whole_part(x, self.float_type), 0)
+        n, p = self._cells(x.shape)
+        k = jnp.maximum(whole_part(x, self.float_type), 0)
         is_most = p > 0.5
         rarer = Mean.of_product(n, jnp.where(is_most, 1 - p, p))
         excess = jnp.where(is_most, -rarer.excess(n - k), rarer.excess(k))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, xlogy
 from jax.typing import DTypeLike
 
@@ -21,7 +20,7 @@ from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.base import Distribution, at_rank, is_finite, is_positive, mirror
-from jaxmc._src.distributions.ellipsoid import Ellipsoid
+from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.distributions.gamma import StudentT, log_gamma_quantile
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.numerics.floats import with_gradient_of
@@ -138,9 +137,8 @@ class _Elliptical(_VectorDistribution):
 
     def _moments(self) -> tuple[Array, Array]:
         squares = (self.scale_tril**2).sum(-1)
-        return jnp.broadcast_to(self.loc, self.event.shape), jnp.broadcast_to(
-            squares, self.event.shape
-        )
+        shape = self.event.shape
+        return jnp.broadcast_to(self.loc, shape), jnp.broadcast_to(squares, shape)
 
     def _offsets_at(self, points: Points, shape: Shape) -> Array:
         """Centred normal vectors."""
@@ -152,11 +150,8 @@ class _Elliptical(_VectorDistribution):
         return jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
 
     @property
-    def _ellipsoid(self) -> Ellipsoid:
-        factor = self.scale_tril
-        identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-        inverse = solve_triangular(factor, identity, lower=True)
-        return Ellipsoid(self.loc, factor, inverse, jnp.log(self._diagonal).sum(-1))
+    def _ellipsoid(self) -> Ellipsoids:
+        return Ellipsoids.from_cholesky(self.loc, self.scale_tril)
 
 
 def _precise_cholesky(given: ArrayLike, matrix: Array) -> Array:

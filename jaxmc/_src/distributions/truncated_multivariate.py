@@ -38,7 +38,7 @@ from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 
 _MAX_STEPS = 60  # of Newton's method, which usually needs fewer than ten
-_STEP_LENGTHS = 0.5 ** np.arange(12)
+_STEP_LENGTHS = 0.5 ** np.arange(12)  # of the line search, all tried at once
 _FAR_OUT = 30.0  # marginal deviations, a tenth of the tilt at which float32 gives out
 _MARGIN = 0.01  # added to the log-bound, for the slope that is left at the saddle point
 _NUM_SCRAMBLES, _NUM_POINTS = 16, 1024  # they give the probability to about 1e-4 of itself
@@ -341,15 +341,12 @@ def _draw(sampler: TruncatedMultivariateNormal, stream: Stream, count: int) -> t
 
     y, info = collect(stream, propose, sampler.event, count, built=sampler.validate())
     remedy = "Use float64, or jaxmc.gibbs on the log-density."
-    status, detail = info._outcome.reworded(
-        {
-            Status.BOUND_VIOLATED: f"the covariance is too near singular for the tilting. {remedy}",
-            Status.BUDGET_EXHAUSTED: f"the tilting accepts almost nothing in this box. {remedy}",
-        }
-    )
+    messages = {
+        Status.BOUND_VIOLATED: f"the covariance is too near singular for the tilting. {remedy}",
+        Status.BUDGET_EXHAUSTED: f"the tilting accepts almost nothing in this box. {remedy}",
+    }
     x = y[:, jnp.argsort(order)] + sampler.normal.loc[None]
-    x = keep_inside(x, sampler.low[None], sampler.high[None])
-    return x, info._replace(status=status, _detail=detail)
+    return keep_inside(x, sampler.low[None], sampler.high[None]), info._reworded(messages)
 
 
 @compiled(is_brief=True)

@@ -85,7 +85,12 @@ class _Standard(NamedTuple):
         return jnp.log(total * length) - mode**2 / 2 - LOG_SQRT_2PI, mean, variance
 
     def quantile(self, p: Array, is_upper: Array) -> tuple[Array, Array]:
-        """A quantile as its distance from `a` or from zero, and whether it is from `a`."""
+        """A quantile as its distance from `a` or from zero, and whether it is from `a`.
+
+        The normal quantile of the matching tail probability is a first answer. Near `a`, or far
+        out, it has lost digits of the distance from `a`, which a Halley step on the hazard
+        restores.
+        """
         is_central, tiny = self.is_central, jnp.finfo(p.dtype).tiny
         u, rest = jnp.where(is_upper, 1 - p, p), jnp.where(is_upper, p, 1 - p)
         # Work in the tail beyond `a`, or if central in the mirror image of the one before it.
@@ -159,7 +164,8 @@ class TruncatedNormal(ScalarDistribution):
     def _standardize(self) -> tuple[_Standard, Array]:
         """The standard form, and the end of the support that `a` stands for."""
         # Ends beyond all the mass are drawn in, which keeps infinities out of the gradients.
-        mode, reach = jnp.clip(self.loc, self.low, self.high), _NO_MASS * self.scale
+        mode = jnp.clip(self.loc, self.low, self.high)
+        reach = _NO_MASS * self.scale
         below, above = (jnp.minimum(gap, reach) for gap in (mode - self.low, self.high - mode))
         is_mirrored = (self.loc >= self.high) | (below > above)
         near = jnp.where(is_mirrored, self.high, self.low)
@@ -245,14 +251,8 @@ class TruncatedNormal(ScalarDistribution):
         return x.reshape(full), report(shape)
 
 
-@computed_once
-def _signed_tails(stream: Stream, index: Array, dtype: DTypeLike) -> Array:
-    """Tail probabilities, negated for the upper tail."""
-    return mirror(*stream.bits(index, 1)[0].tail(dtype))
-
-
 def _draw_at(laws: Callable[[Array], TruncatedNormal], stream: Stream, index: Array) -> Array:
     """The draws of the elements with these flat indices."""
     chosen = laws(index)
-    signed = _signed_tails(stream, index, chosen.float_type)
+    signed = computed_once(lambda: stream.bits(index, 1)[0]._signed_tail(chosen.float_type))()
     return chosen._interior_icdf(jnp.abs(signed), signed < 0)

@@ -37,10 +37,9 @@ _CROWDED = 1.5  # log-density at the cut, over that a quarter turn from the mode
 
 def _candidate(kappa: Array, p: Array, coin: Array) -> tuple[Array, Array]:
     """|x| for the tail probability `p` of the envelope, and whether it is accepted."""
-    # The paper's kappa (r - 1). The first root is written so that kappa^2 cannot overflow.
-    least = 0.5 + 0.25 / (
-        jnp.sqrt(kappa + 0.5) * jnp.sqrt(kappa - 0.5 + 0.5 / (kappa + 0.5)) + kappa
-    )
+    # The paper's kappa (r - 1). Its root of 1/4 + kappa^2 is split, so that it cannot overflow.
+    half_root = jnp.sqrt(kappa + 0.5) * jnp.sqrt(kappa - 0.5 + 0.5 / (kappa + 0.5))
+    least = 0.5 + 0.25 / (half_root + kappa)
     rise = jnp.sqrt(least / (least + 2 * kappa)) * sine_of_quarter(1 - 2 * p)
     run = sine_of_quarter(2 * p)
     c = least + 2 * kappa * rise**2 / (rise**2 + run**2)

@@ -14,7 +14,7 @@ from jaxmc._src.base.arguments import ArrayLike, as_array, require_callable
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.base.trees import indices, scalar, unflatten_leading
+from jaxmc._src.base.trees import indices, is_scalar, scalar, unflatten_leading
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.estimate import Estimate, capture_integrand
 from jaxmc._src.core.gradients import gradient_only, in_forward_mode
@@ -82,6 +82,7 @@ class _AllButOne(Composed):
         return self.count.validate().then(self.term.validate())
 
     def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+        """Whether each sum has any term, and the sum of all its terms but one."""
         size = math.prod(shape)
         count, count_score, info = run.before_a_jump(True)(
             self.count, stream.branch("count"), (size,)
@@ -147,9 +148,10 @@ def random_sum_cdf(
     """
     count, term = sampler_argument("count", count), sampler_argument("term", term)
     for name, sampler in (("count", count), ("term", term)):
-        if getattr(sampler.event, "shape", None) != ():
+        if not is_scalar(sampler.event):
             raise ValueError(f"{name} must draw scalars, not {sampler.event}.")
-    sampler, threshold = _AllButOne(count, term), as_array("x", x, term.float_type)
+    sampler = _AllButOne(count, term)
+    threshold = as_array("x", x, term.float_type)
 
     def conditional(draw: tuple[Array, Array]) -> Array:
         has_terms, partial_sum = draw

@@ -4,7 +4,7 @@ The coefficients are fitted to a separate pilot run, so the estimate stays unbia
 streams.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -27,32 +27,30 @@ from jaxmc._src.estimators.job import Job
 from jaxmc._src.numerics.floats import with_gradient_of
 from jaxmc._src.tracing.capture import Function
 
+Control = tuple[Callable[[PyTree], PyTree], PyTree]  # a function of a draw, and its known mean
+
 # Draws in the pilot. Its noise adds about 1 / size of the variance that is left, for each control.
 _FEWEST, _MOST = 2**10, 2**15
 _IMPLAUSIBLE = 8.0  # standard errors between a control's mean in the pilot and the one given
 
 
-def _as_controls(control: Any, event: PyTree) -> tuple[Function, Array]:
+def _is_pair(item: object) -> bool:
+    return isinstance(item, tuple | list) and len(item) == 2 and callable(item[0])
+
+
+def _as_controls(control: Control | Sequence[Control], event: PyTree) -> tuple[Function, Array]:
     """The argument `control`, as one function of a draw and a vector of its means."""
-    is_pair = isinstance(control, tuple | list) and len(control) == 2 and callable(control[0])
-    pairs = [control] if is_pair else control
-    if (
-        not isinstance(pairs, tuple | list)
-        or not pairs
-        or not all(
-            isinstance(pair, tuple | list) and len(pair) == 2 and callable(pair[0])
-            for pair in pairs
-        )
-    ):
+    pairs: Sequence[Any] = [control] if _is_pair(control) else control
+    if not (isinstance(pairs, tuple | list) and pairs and all(map(_is_pair, pairs))):
         raise TypeError(
             f"control must be a pair (control_fn, mean) or a list of pairs, not {brief(control)}."
         )
     fn = capture_integrand("control_fn", lambda x: [pair[0](x) for pair in pairs], event)
 
-    def spread(mean: Any, results: PyTree) -> PyTree:
+    def spread(mean: Array, results: PyTree) -> PyTree:
         return jax.tree.map(lambda one: jnp.broadcast_to(mean, one.shape), results)
 
-    def conform(mean: Any, result: PyTree) -> PyTree:
+    def conform(mean: PyTree, result: PyTree) -> PyTree:
         mean = as_point("the mean of a control", mean)
         if hasattr(result, "shape") and not hasattr(mean, "shape"):
             mean = jnp.stack(jax.tree.leaves(mean))
@@ -86,20 +84,21 @@ def _regress(
     return coefficients, jnp.where(jnp.any(g != 0, 0), jnp.abs(bias) / unit * size**0.5, 0).max()
 
 
-def controlled(job: Job, control: Any, estimate: Callable[[Job], Estimate]) -> Estimate:
+def controlled(
+    job: Job, control: Control | Sequence[Control], estimate: Callable[[Job], Estimate]
+) -> Estimate:
     """Runs a job on the function less its controls, beside the function itself."""
     fn, layout, event = job.fn, job.layout, job.sampler.event
     controls, means = _as_controls(control, event)
     width = max(size_of(event), layout.size, means.size)
-    size = int(
-        np.clip(job.num_samples // 8, _FEWEST, max(min(_MOST, BLOCK_ELEMENTS // width), _FEWEST))
-    )
+    size = max(min(job.num_samples // 8, _MOST, BLOCK_ELEMENTS // width), _FEWEST)
     coefficients, distance = _regress(
         job.key, *lax.stop_gradient((fn, controls, means, job.sampler)), max(size, 20 * means.size)
     )
 
     def both(x: PyTree) -> tuple[PyTree, PyTree]:
-        value, deviations = fn(x), Layout.of(controls.result).ravel(controls(x)) - means
+        value = fn(x)
+        deviations = Layout.of(controls.result).ravel(controls(x)) - means
         adjustment = (deviations[:, None] * coefficients).sum(0)
         return layout.unravel(layout.ravel(value) - adjustment), value
 
@@ -109,7 +108,8 @@ def controlled(job: Job, control: Any, estimate: Callable[[Job], Estimate]) -> E
             f"A control's average is {distance:.0f} standard errors from the mean that was given "
             "for it. If that mean is wrong, so is the estimate."
         )
-    (value, plain), (stderr, plain_stderr) = found.value, found.stderr
+    value, plain = found.value
+    stderr, plain_stderr = found.stderr
     return found._replace(
         # The plain mean's gradient is right even if a control's mean was given as a constant.
         value=jax.tree.map(with_gradient_of, plain, value),

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ from jaxmc._src.core.estimate import (
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.control import controlled
-from jaxmc._src.estimators.job import MAX_SAMPLES, Job, as_tolerances, warn_of_budget
+from jaxmc._src.estimators.job import MAX_SAMPLES, Job, Mean, Run, as_tolerances, warn_of_budget
 from jaxmc._src.estimators.moments import Moments
 from jaxmc._src.estimators.quasi import SobolJob, sobol_mean
 
@@ -46,7 +46,9 @@ class _Tally(NamedTuple):
     outcome: Outcome
 
 
-def _block(job: Job, stream: Stream, device: Array, number: Array, pathwise: bool | None) -> Any:
+def _block(
+    job: Job, stream: Stream, device: Array, number: Array, pathwise: bool | None
+) -> tuple[Array, Array, Array, Outcome]:
     """The function's values at a block of draws, which of them count, scores and an outcome."""
     size, extra = divmod(job.num_samples, job.num_blocks * job.num_devices)
     shape, stream = (size + (extra > 0),), stream.at_round(number)
@@ -67,10 +69,8 @@ def _is_precise(job: Job, moments: Moments, num_parts: int = 1) -> Array:
 
 
 def _start(job: Job) -> _Tally:
-    outcome = job.outcome
-    tally = _Tally(
-        jnp.int32(0), Moments.empty(job.layout.size, float_type_of(job.fn.result)), outcome
-    )
+    nothing = Moments.empty(job.layout.size, float_type_of(job.fn.result))
+    tally = _Tally(jnp.int32(0), nothing, job.outcome)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (job.num_devices, *x.shape)), tally)
 
 
@@ -87,7 +87,7 @@ def _advance(job: Job, tallies: _Tally | None, stop: jax.typing.ArrayLike) -> _T
 
         def add_block(tally: _Tally) -> _Tally:
             @computed_once
-            def evaluate() -> Any:
+            def evaluate() -> tuple[Array, Array, Outcome]:
                 values, is_counted, _, outcome = _block(job, stream, device, tally.num_blocks, None)
                 return values, ~is_counted[-1], outcome
 
@@ -109,18 +109,18 @@ def _merged(tallies: _Tally) -> Moments:
     return loops.scan(lambda total, part: (total.merge(part), None), first, rest)[0]
 
 
-def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Array, Array]:
+def _surrogate(live: Run, fixed: Run, result: Mean) -> Mean:
     """The mean and its standard error, from the same draws, in a form that autodiff can follow.
 
     Weighting each draw by exp(score - its present value) and normalising makes the derivative of
     the mean E[grad f] + Cov(f, grad score).
     """
-    (job, _, _), (_, tallies, _) = live, fixed
+    job, tallies = live.job, fixed.tallies
     mean, _ = lax.stop_gradient(result)
     moments = _merged(tallies)
     unit = jnp.where(moments.squares > 0, moments.unit, 1)
 
-    def run(job: Job, stream: Stream, device: Array, inputs: Any) -> Array:
+    def run(job: Job, stream: Stream, device: Array, inputs: tuple[Array, Array, Array]) -> Array:
         blocks_drawn, mean, unit = inputs
 
         def sums(number: Array) -> Array:
@@ -146,10 +146,10 @@ def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
     if tallies is None:
         tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)
     moments = _merged(tallies)
-    result, outcome = (moments.mean, moments.stderr), tallies.outcome.first()
-    return job.estimate(_surrogate, tallies, result, moments.size, outcome), _is_precise(
-        job, moments
-    )
+    result = (moments.mean, moments.stderr)
+    outcome = tallies.outcome.first()
+    estimate = job.estimate(_surrogate, tallies, result, moments.size, outcome)
+    return estimate, _is_precise(job, moments)
 
 
 def _independent_mean(job: Job, progress: bool) -> tuple[Estimate, Array]:

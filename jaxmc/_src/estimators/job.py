@@ -1,7 +1,7 @@
 """An expectation to estimate, and what every way of streaming one shares."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,17 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 
+J = TypeVar("J", bound="Job")
+
 MAX_SAMPLES = 2**40  # keeps the number of blocks within an int32
 
 
-def as_num_samples(num_samples: Any, maximum: int = MAX_SAMPLES) -> int:
+def as_num_samples(num_samples: int, maximum: int = MAX_SAMPLES) -> int:
     """Checks the argument `num_samples`. A standard error needs at least two draws."""
     return as_count("num_samples", num_samples, minimum=2, maximum=maximum)
 
 
-def as_tolerances(rtol: Any, atol: Any) -> Array | None:
+def as_tolerances(rtol: float | None, atol: float | None) -> Array | None:
     """The arguments `rtol` and `atol` as a pair, if either is given."""
     if rtol is None and atol is None:
         return None
@@ -72,6 +74,17 @@ def guard_thresholds(value: PyTree, fn: Function) -> PyTree:
         "there, write it with jnp.maximum or jnp.abs, or use expectation(..., gradient='pathwise')."
     )
     return refuse_gradient(fn.refuse_unknown(value), fn.thresholds, message)
+
+
+Mean = tuple[Array, Array]  # a vector of means, and their standard errors
+
+
+class Run(NamedTuple, Generic[J]):
+    """A finished job, whose draws a derivative makes again."""
+
+    job: J
+    tallies: PyTree
+    result: Mean
 
 
 class Job(Struct):
@@ -125,13 +138,15 @@ class Job(Struct):
         """How the function's result maps to a vector."""
         return Layout.of(self.fn.result)
 
-    def on_devices(self, fn: Callable[["Job", Stream, Array, Any], Any], inputs: PyTree) -> PyTree:
+    def on_devices(
+        self, fn: Callable[[Self, Stream, Array, Any], PyTree], inputs: PyTree
+    ) -> PyTree:
         """Runs `fn(job, stream, device, inputs)` on each device. Results gain a device axis."""
         if self.mesh is None:
             result = fn(self, Stream.of(self.key), jnp.int32(0), inputs)
             return jax.tree.map(lambda leaf: leaf[None], result)
 
-        def local(stream: Stream, device: Array, both: Any) -> tuple[None, PyTree]:
+        def local(stream: Stream, device: Array, both: tuple[Self, PyTree]) -> tuple[None, PyTree]:
             job, inputs = both
             return None, fn(job, stream, device, inputs)
 
@@ -154,10 +169,15 @@ class Job(Struct):
         return control.scan(add, zeros, indices((self.num_blocks,)))[0]
 
     def estimate(
-        self, surrogate: Any, tallies: PyTree, result: Any, size: Array, outcome: Outcome
+        self,
+        surrogate: Callable[[Run, Run, Mean], Mean],
+        tallies: PyTree,
+        result: Mean,
+        size: Array,
+        outcome: Outcome,
     ) -> Estimate:
         """The mean and standard error in `result`, with the derivatives of `surrogate`."""
-        result = differentiate_as(lambda inputs: inputs[2], surrogate, (self, tallies, result))
+        result = differentiate_as(lambda run: run.result, surrogate, Run(self, tallies, result))
         if self.gradient in ("auto", "score"):
             result = guard_thresholds(result, self.fn)
         value, stderr = map(self.layout.unravel, result)

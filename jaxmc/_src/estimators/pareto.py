@@ -33,9 +33,8 @@ def _fit(excess: Array, count: Array) -> tuple[Array, Array]:
 
     shapes = jax.vmap(shape_at)(candidates)
     profile = n * (jnp.log(-candidates / shapes) - shapes - 1)
-    b = jnp.sum(
-        candidates * jax.nn.softmax(jnp.where(is_candidate & (shapes != 0), profile, -jnp.inf))
-    )
+    posterior = jax.nn.softmax(jnp.where(is_candidate & (shapes != 0), profile, -jnp.inf))
+    b = jnp.sum(candidates * posterior)
     shape = shape_at(b)
     return (n * shape + 5) / (n + 10), -shape / b
 

@@ -5,7 +5,7 @@ Student t interval (L'Ecuyer 2018). Every scramble has the first 2^m points of t
 largest m that the budget allows or the first that meets a tolerance.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import MissingMemberError
 from jaxmc._src.core.sobol import MAX_DIMS, MAX_POINTS, as_tails, sobol_words
-from jaxmc._src.estimators.job import Job
+from jaxmc._src.estimators.job import Job, Mean, Run
 from jaxmc._src.tracing.evaluation import apply_op, apply_quickly
 
 FEWEST_SCRAMBLES = 16  # with fewer, the interval's own width is too uncertain
@@ -78,7 +78,9 @@ class SobolJob(Job):
     def num_blocks(self) -> int:
         return self.num_points // self.points_per_block
 
-    def scrambled(self, stream: Stream, number: Array, pathwise: bool | None) -> Any:
+    def scrambled(
+        self, stream: Stream, number: Array, pathwise: bool | None
+    ) -> tuple[Array, Array, Outcome]:
         """The function's values and the scores at a block of every scramble, and an outcome."""
         size, shape = self.points_per_block, (self.num_scrambles * self.points_per_block,)
         seeds = stream.branch("scrambles").draw((self.num_scrambles, self.num_dims))
@@ -104,7 +106,7 @@ class _Means(NamedTuple):
 
 @compiled(is_hot=True)
 def _advance(job: SobolJob, means: _Means, stop: jax.typing.ArrayLike) -> _Means:
-    def run(job: Any, stream: Stream, device: Array, inputs: tuple[_Means, Array]) -> _Means:
+    def run(job: SobolJob, stream: Stream, device: Array, inputs: tuple[_Means, Array]) -> _Means:
         def add_block(state: _Means) -> _Means:
             number = keep_threads(state.num_blocks)
             values, _, outcome = computed_once(job.scrambled)(stream, number, None)
@@ -154,11 +156,11 @@ def _num_draws(job: SobolJob, means: _Means) -> Array:
     return means.num_blocks.sum().astype(means.center.dtype) * per_block
 
 
-def _surrogate(live: Any, fixed: Any, result: tuple[Array, Array]) -> tuple[Array, Array]:
+def _surrogate(live: Run[SobolJob], fixed: Run[SobolJob], result: Mean) -> Mean:
     """The estimate from the same points, with each weighted by exp(score - its present value)."""
-    job, means, mean = live[0], fixed[1], lax.stop_gradient(result[0])
+    job, means, mean = live.job, fixed.tallies, lax.stop_gradient(result[0])
 
-    def run(job: Any, stream: Stream, device: Array, inputs: Any) -> Array:
+    def run(job: SobolJob, stream: Stream, device: Array, inputs: tuple[Array, Array]) -> Array:
         num_blocks, mean = inputs
 
         def sums(number: Array) -> Array:

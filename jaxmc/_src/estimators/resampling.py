@@ -131,7 +131,8 @@ def resample(
         >>> print(jaxmc.resample(key, jnp.log(jnp.array([0.5, 0.25, 0.25])), 4))
         [0 0 1 2]
     """
-    key, values = as_key(key), as_weights("log_weights", less_largest(log_weights)[0])
+    key = as_key(key)
+    values = as_weights("log_weights", less_largest(log_weights)[0])
     size = as_resample_size(num_samples, values.size, method, replace)
     index, info = _resample(key, values, size, method, replace)
     checked(info)

@@ -25,6 +25,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, require_icdf
 from jaxmc._src.distributions.elementary import Uniform
 from jaxmc._src.tables.categorical import as_weights
+from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 MAX_STRATA = 2**26  # so that ten pilot draws for each stay below 2^30
@@ -64,7 +65,7 @@ class Strata(Struct):
         checked(self)
 
     @staticmethod
-    def _equal(parts: Any, size: int, dtype: DTypeLike) -> "Strata":
+    def _equal(parts: "Components | _Cut", size: int, dtype: DTypeLike) -> "Strata":
         strata = object.__new__(Strata)
         strata._set(probabilities=jnp.asarray(np.full(size, 1 / size, dtype)), _parts=parts)
         return checked(strata)
@@ -103,7 +104,7 @@ class _Stratum(Composed):
 
 
 @compiled("size")
-def _build_all(fn: Any, size: int) -> Components:
+def _build_all(fn: Function, size: int) -> Components:
     numbers = indices((size,))
     return Components((Group(jax.vmap(fn)(numbers), numbers),))
 
@@ -140,11 +141,8 @@ class _Cut(Struct):
                 "draws can be differentiated. Use jaxmc.expectation."
             )
             x = refuse_gradient(x, self.base, message)
-        return (
-            x,
-            jnp.zeros(numbers.shape, self.base.float_type),
-            nan_report(x, numbers.shape, "icdf"),
-        )
+        score = jnp.zeros(numbers.shape, self.base.float_type)
+        return x, score, nan_report(x, numbers.shape, "icdf")
 
     def _place(self, stream: Stream, numbers: Array) -> Array:
         raise NotImplementedError
@@ -180,7 +178,8 @@ def quantile_strata(base: Sampler, num_strata: int) -> Strata:
         >>> print(f"{jaxmc.stratified(key, jnp.exp, strata, 100_000).value:.1f}")
         1.6
     """
-    base, size = sampler_argument("base", base), as_count("num_strata", num_strata, 1, MAX_STRATA)
+    base = sampler_argument("base", base)
+    size = as_count("num_strata", num_strata, 1, MAX_STRATA)
     require_icdf(base)
     if base.event.shape != ():
         raise ValueError(f"base must draw scalars, not {base.event}. For a box, use grid_strata.")

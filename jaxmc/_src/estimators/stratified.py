@@ -103,9 +103,8 @@ def _stratified(
         # Every component of the function counts alike, whatever its size.
         overall = (shares[:, None] * pilot.variance).sum(0, keepdims=True)
         best = shares * jnp.sqrt(jnp.where(overall > 0, pilot.variance / overall, 0).sum(1))
-        shares = _DEFENSIVE * shares + (1 - _DEFENSIVE) * jnp.where(
-            best.sum() > 0, best / best.sum(), 0
-        )
+        neyman = jnp.where(best.sum() > 0, best / best.sum(), 0)
+        shares = _DEFENSIVE * shares + (1 - _DEFENSIVE) * neyman
         outcome = outcome.then(pilot.outcome)
     if counts is None:
         counts = _allocate(shares, total)

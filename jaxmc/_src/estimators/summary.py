@@ -22,9 +22,9 @@ class Summary(str):
 
     rows: dict[str, dict[str, float]]
 
-    def __new__(cls, text: str = "", rows: Any = None) -> "Summary":
+    def __new__(cls, text: str = "", rows: dict[str, dict[str, float]] | None = None) -> "Summary":
         table = super().__new__(cls, text)
-        table.rows = rows
+        table.rows = rows or {}
         return table
 
     def __reduce__(self) -> Any:
@@ -71,7 +71,7 @@ def summary(x: PyTree, *, level: float = 0.95) -> Summary:
     return Summary(_format(rows), rows)
 
 
-def coordinate_name(path: Any, index: tuple[int, ...] = ()) -> str:
+def coordinate_name(path: jax.tree_util.KeyPath, index: tuple[int, ...] = ()) -> str:
     """What to call an element of a pytree's leaf. A lone array is `x`."""
     name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
     return name + (str(list(index)) if index else "")
@@ -126,6 +126,6 @@ def _format(rows: dict[str, dict[str, float]]) -> str:
         "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
         for name, *cells in lines
     ]
-    return "\n".join(
-        text + [f"... and {len(rows) - _MAX_ROWS} more in .rows"] * (len(rows) > _MAX_ROWS)
-    )
+    if len(rows) > _MAX_ROWS:
+        text.append(f"... and {len(rows) - _MAX_ROWS} more in .rows")
+    return "\n".join(text)

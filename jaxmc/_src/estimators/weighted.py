@@ -21,7 +21,7 @@ from jaxmc._src.base.host import is_on_host, less_largest
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, warn
 from jaxmc._src.base.struct import PyTree, Struct
-from jaxmc._src.base.trees import expand, select, take
+from jaxmc._src.base.trees import describe, expand, select, take
 from jaxmc._src.core.estimate import (
     Estimate,
     allowing_for_unseen,
@@ -124,7 +124,7 @@ class WeightedSamples(Struct):
         the result is the unbiased estimate of the integral of `fn(x) exp(logdensity_fn(x))` over
         the proposal's support.
         """
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.samples)
+        one = describe(self.samples, without=1)
         return checked(_expectation(self, capture_integrand("fn", fn, one), bool(self_normalize)))
 
     def quantile(self, q: ArrayLike) -> PyTree:
@@ -156,7 +156,9 @@ class WeightedSamples(Struct):
         """Raises or warns, if the call is eager."""
         if is_eager():
             check(self)
-            size, k, ess = self.log_weights.size, float(self.pareto_k), float(self.ess)
+            size = self.log_weights.size
+            k = float(self.pareto_k)
+            ess = float(self.ess)
             # A tail fitted to few or to nearly equal weights is noise.
             if k > _WORST_K and size >= 100 and ess < 0.9 * size:
                 warn(
@@ -202,7 +204,7 @@ def _weights(weighted: WeightedSamples) -> Array:
     return mask_failed(jax.nn.softmax(weighted._relative), weighted._outcome.is_ok)
 
 
-def _sum_of_squares(weighted: WeightedSamples, terms: Array, center: Any = 0) -> Array:
+def _sum_of_squares(weighted: WeightedSamples, terms: Array, center: Array | float = 0) -> Array:
     """The sum of (terms - center)^2 over the draws, for terms proportional to the weights."""
     total = ((terms - center) ** 2).sum(0)
     if weighted._score is None:
@@ -246,11 +248,13 @@ def replace_weightless(samples: PyTree, has_weight: Array) -> PyTree:
 def _expectation(weighted: WeightedSamples, fn: Function, self_normalize: bool) -> Estimate:
     layout, n = Layout.of(fn.result), float(weighted.log_weights.size)
     samples = replace_weightless(weighted.samples, weighted.log_weights > -jnp.inf)
-    values, weights = layout.ravel(fn.map(samples)), weighted.weights[:, None]
+    values = layout.ravel(fn.map(samples))
+    weights = weighted.weights[:, None]
     if self_normalize:
         center = lax.stop_gradient(take(values, jnp.argmax(weighted.log_weights)))
         mean = center + (weights * (values - center[None])).sum(0)
-        terms, average = weights * (values - mean[None]), jnp.zeros_like(mean[None])
+        terms = weights * (values - mean[None])
+        average = jnp.zeros_like(mean[None])
     else:
         mean = (weights * values).sum(0)
         terms, average = weights * values, mean[None] / n

@@ -126,7 +126,11 @@ def _seeded(model: Model) -> Callable[..., object]:
 
 
 def find_latents(model: Model, given: list[Sites]) -> Latents:
-    """The latent sites, started at each of the `given` points, which may name only some of them."""
+    """The latent sites, started at each of the `given` points, which may name only some of them.
+
+    A site that a point leaves out starts at its prior's mean, given the sites before it. The model
+    is only traced, and one compiled program then computes all the starts.
+    """
 
     def trace_from(values: Sites) -> dict[str, Site]:
         started = handlers.substitute(
@@ -185,7 +189,7 @@ def _unmasked(law: Distribution) -> tuple[Distribution, Any]:
     return base, counts & mask.reshape(mask.shape + (1,) * (law.event_dim - base.event_dim))
 
 
-def _over(flags: Any, free: Array, site: Site) -> Array:
+def _over(flags: Array | bool, free: Array, site: Site) -> Array:
     """Flags for a site's batch, spread over its unconstrained coordinates."""
     rank = biject_to(_unmasked(site["fn"])[0].support).domain.event_dim
     return jnp.broadcast_to(jnp.reshape(flags, jnp.shape(flags) + (1,) * rank), free.shape)
@@ -206,9 +210,8 @@ def capture_joint(model: Model, latents: Latents) -> tuple[Function, list[Sites]
         free = dict(point)
         for name, index in kept.items():
             shape = latents.is_missing[name].shape
-            free[name] = (
-                jnp.zeros(np.prod(shape, dtype=int)).at[index].set(point[name]).reshape(shape)
-            )
+            entries = jnp.zeros(np.prod(shape, dtype=int)).at[index].set(point[name])
+            free[name] = entries.reshape(shape)
         with handlers.trace() as sites, handlers.seed(rng_seed=np.zeros(2, np.uint32)):
             log_density = -potential_energy(model.fn, model.args, model.kwargs, free)
         for name, index in kept.items():

@@ -17,6 +17,7 @@ from jaxmc._src.base.struct import brief
 from jaxmc._src.core.precision import with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
+from jaxmc._src.core.weights import usable
 from jaxmc._src.interop.numpyro_model import (
     Model,
     Sites,
@@ -46,17 +47,15 @@ def _rounding_loss(
 
     NumPyro evaluates the density at that end, so whatever lies beyond it is lost.
     """
-    log_weights = log_p - log_q
-    weights = jax.nn.softmax(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf))
+    weights = jax.nn.softmax(usable(log_p - log_q))
     outcome = Outcome.ok()
     for name, flags in is_rounded.map(x).items():
         share = jnp.where(flags, weights, 0).sum()
         stderr = jnp.sqrt(jnp.where(flags, weights**2, 0).sum())
+        remedy = "sample its logit or logarithm, or use a less extreme prior"
         message = (
             f"{{value}} or more of the mass lies so close to an end of the support of {name!r} "
-            "that rounding loses it. "
-        ) + with_float64(
-            weights.dtype, "sample its logit or logarithm, or use a less extreme prior"
+            f"that rounding loses it. {with_float64(weights.dtype, remedy)}"
         )
         is_lost = share - stderr > limit
         outcome = outcome.then(fail_if(is_lost, Status.TOLERANCE_NOT_MET, message, value=share))

@@ -55,12 +55,10 @@ class ToBetween(transforms.Transform):
 
     def _inverse(self, x: Array) -> Array:
         has_low, has_high, low, high = self._ends()
-        log_odds = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(
-            jnp.where(has_high, high - x, 1)
-        )
-        return jnp.where(has_low | has_high, log_odds, x)
+        below, above = jnp.where(has_low, x - low, 1), jnp.where(has_high, high - x, 1)
+        return jnp.where(has_low | has_high, jnp.log(below) - jnp.log(above), x)
 
-    def log_abs_det_jacobian(self, z: Array, x: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, z: Array, x: Array, intermediates: object = None) -> Array:
         has_low, has_high, low, high = self._ends()
         is_bounded = has_low & has_high
         sigmoid = jnp.log(jnp.where(is_bounded, high - low, 1)) + z - 2 * jax.nn.softplus(z)
@@ -73,7 +71,7 @@ class ToBetween(transforms.Transform):
 transforms.biject_to.register(Between)(lambda ends: ToBetween(ends.low, ends.high))
 
 
-def _constraint(sampler: Sampler, event_rank: int) -> Any:
+def _constraint(sampler: Sampler, event_rank: int) -> constraints.Constraint:
     if sampler._is_on_simplex:
         return constraints.simplex
     with jax.ensure_compile_time_eval():
@@ -84,10 +82,10 @@ def _constraint(sampler: Sampler, event_rank: int) -> Any:
     return constraints.independent(base, event_rank) if event_rank else base
 
 
-def _num_values(support: Any) -> int | None:
+def _num_values(support: constraints.Constraint) -> int | None:
     """How many integers NumPyro, which counts from 0, must try: 0 if it cannot, None if unknown."""
     if not (support.is_discrete and support.event_dim == 0 and hasattr(support, "upper_bound")):
-        return 2 * (support is constraints.boolean)
+        return 2 if support is constraints.boolean else 0
     ends = support.lower_bound, support.upper_bound
     if any(isinstance(end, jax.core.Tracer) for end in ends):
         return None
@@ -101,18 +99,18 @@ class SamplerDistribution(Distribution):
     pytree_data_fields = ("sampler", "_support")
     pytree_aux_fields = ("_num_values",)
 
-    def __init__(self, sampler: Sampler, support: Any) -> None:
+    def __init__(self, sampler: Sampler, support: constraints.Constraint | None) -> None:
         shape = sampler.event.shape
         batch = getattr(sampler, "batch_shape", ())
         self.sampler = sampler
-        self._support = (
-            _constraint(sampler, len(shape) - len(batch)) if support is None else support
-        )
+        if support is None:
+            support = _constraint(sampler, len(shape) - len(batch))
+        self._support = support
         self._num_values = _num_values(self._support)
         super().__init__(batch_shape=batch, event_shape=shape[len(batch) :])
 
     @property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return self._support
 
     @property
@@ -141,7 +139,7 @@ class SamplerDistribution(Distribution):
         sampler = self.sampler if self.has_rsample else jax.lax.stop_gradient(self.sampler)
         return sampler.sample(key, sample_shape)
 
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         values = self.sampler.log_prob(value)
         return values if self.batch_shape else per_draw(self.sampler, values, value)
 

@@ -13,7 +13,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.status import checked, mask_failed, warn
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import float_type_of, holds_floats
+from jaxmc._src.base.trees import describe, float_type_of, holds_floats
 from jaxmc._src.core.estimate import (
     Estimate,
     capture_integrand,
@@ -71,7 +71,7 @@ class Chains(Result):
 
     def expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
         """The mean of `fn` over all draws, with standard errors that allow for autocorrelation."""
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), self.samples)
+        one = describe(self.samples, without=2)
         return checked(_expectation(self, capture_integrand("fn", fn, one)))
 
     def summary(self, *, level: float = 0.95) -> Summary:
@@ -86,7 +86,7 @@ class Chains(Result):
     def _centered(self) -> "Chains":
         """The chains with any float64 NumPy draws shifted to zero, which float32 then holds."""
 
-        def center(x: Any) -> Any:
+        def center(x: Array | np.ndarray) -> Array | np.ndarray:
             return x - x[:1, :1] if isinstance(x, np.ndarray) and x.dtype == np.float64 else x
 
         return self._replace(samples=jax.tree.map(center, self.samples))
@@ -149,10 +149,8 @@ def _screen(x: Array) -> Array:
     """Split R-hats of location and spread on thinned draws, squashed in place of ranking."""
     x = x[:, :: max(min(x.size // 2**15, x.shape[1] // 200), 1)]
     typical = jnp.sort(x.ravel()[:: max(x.size // 256, 1)])
-    center, scale = (
-        typical[typical.size // 2],
-        typical[typical.size * 3 // 4] - typical[typical.size // 4],
-    )
+    center = typical[typical.size // 2]
+    scale = typical[typical.size * 3 // 4] - typical[typical.size // 4]
     z = (split(x) - center) / jnp.where(scale > 0, scale, 1)
     z /= 1 + jnp.abs(z)
     return jnp.maximum(plain_rhat(z), plain_rhat(jnp.abs(z)))

@@ -28,10 +28,8 @@ def _normal_scores(x: Array) -> Array:
     is_new = ordered[1:] != ordered[:-1]
     first = lax.cummax(jnp.where(jnp.append(True, is_new), position, 0))
     last = lax.cummin(jnp.where(jnp.append(is_new, True), position, size), reverse=True)
-    below, above = (
-        (first + last).astype(x.dtype) / 2,
-        (2 * size - 2 - first - last).astype(x.dtype) / 2,
-    )
+    below = (first + last).astype(x.dtype) / 2
+    above = (2 * size - 2 - first - last).astype(x.dtype) / 2
     z = ndtri((jnp.minimum(below, above) + 5 / 8) / (size + 1 / 4)) * jnp.sign(above - below)
     return jnp.zeros_like(z).at[order].set(z).reshape(x.shape)
 

@@ -1,7 +1,7 @@
 """What the Markov kernels share. They follow BlackJAX's conventions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,8 @@ from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.info import Result
 from jaxmc._src.core.target import Target
+
+States: TypeAlias = PyTree  # of any kernel, ours or not, along a leading axis of chains
 
 NO_CHAIN_GRADIENT = (
     "The draws of a Markov chain have no gradient. Run it on "

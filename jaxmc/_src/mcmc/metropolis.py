@@ -66,12 +66,8 @@ def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
         return layout.unravel(layout.ravel(x) + move), jnp.zeros((), z.dtype), (), ()
     if isinstance(proposal, Sampler):
         y, info = draw_from(proposal, stream, ())
-        return (
-            y,
-            joint_log_density(proposal, x) - joint_log_density(proposal, y),
-            (info._outcome,),
-            (),
-        )
+        hastings = joint_log_density(proposal, x) - joint_log_density(proposal, y)
+        return y, hastings, (info._outcome,), ()
     forward = proposal(x)
     y, info = draw_from(forward, stream, ())
     backward = proposal(y)
@@ -131,7 +127,7 @@ def _start(
     return MetropolisState(position, *outcome, logdensity, scale, is_tunable)
 
 
-def _walk_scale(scale: Any, position: PyTree) -> Array:
+def _walk_scale(scale: PyTree, position: PyTree) -> Array:
     layout = Layout.of(position)
     if scale is None:
         scale = BEST_STEP / layout.size**0.5

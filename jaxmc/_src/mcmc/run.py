@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +17,10 @@ from jaxmc._src.base.progress import NUM_STAGES, in_stages
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, check, fail_if, is_eager, mask_failed
 from jaxmc._src.base.struct import PyTree, brief
-from jaxmc._src.base.trees import take
+from jaxmc._src.base.trees import describe, take
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.mcmc.chains import Chains
-from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State
+from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, States
 from jaxmc._src.mcmc.metropolis import MetropolisState
 from jaxmc._src.mcmc.warmup import Tuner, tune_step
 from jaxmc._src.tracing.capture import Function, capture_random
@@ -30,7 +30,7 @@ _DIVERGENCE_FLAGS = ("is_divergent", "diverging")  # in BlackJAX, and in NumPyro
 
 
 class _Drawing(NamedTuple):
-    states: Any
+    states: States
     positions: PyTree
     rates: Array
     divergences: Array  # of all chains, in the steps that led to each kept draw
@@ -39,7 +39,7 @@ class _Drawing(NamedTuple):
 _keys = computed_once(Stream.keys)
 
 
-def _step_all(stream: Stream, step: Function, states: Any) -> tuple[Any, Array, Array]:
+def _step_all(stream: Stream, step: Function, states: States) -> tuple[States, Array, Array]:
     num_chains = len(jax.tree.leaves(states)[0])
     return jax.vmap(step)(jax.random.clone(_keys(stream, num_chains)), states)
 
@@ -47,7 +47,7 @@ def _step_all(stream: Stream, step: Function, states: Any) -> tuple[Any, Array, 
 @compiled("num_chains", "per_chain")
 def _initialize(
     key: Array, init: Function, initial: PyTree, num_chains: int, per_chain: bool
-) -> Any:
+) -> States:
     keys = Stream.of(key).branch("init").keys(num_chains)
     return jax.vmap(init, (0, 0 if per_chain else None))(keys, initial)
 
@@ -70,12 +70,18 @@ def _start_tuning(states: MetropolisState) -> tuple[MetropolisState, Tuner]:
 
 @compiled("count", "num_warmup")
 def _tune(
-    key: Array, step: Function, states: Any, tuner: Tuner, first: Any, count: int, num_warmup: int
-) -> tuple[Any, Tuner]:
+    key: Array,
+    step: Function,
+    states: MetropolisState,
+    tuner: Tuner,
+    first: int,
+    count: int,
+    num_warmup: int,
+) -> tuple[MetropolisState, Tuner]:
     stream = Stream.of(key).branch("tune")
 
     def advance(number: Array, carry: tuple[Any, Tuner]) -> tuple[Any, Tuner]:
-        def move(states: Any) -> tuple[Any, Array]:
+        def move(states: MetropolisState) -> tuple[Any, Array]:
             return _step_all(stream.at_round(first + number), step, states)[:2]
 
         return tune_step(move, first + number, num_warmup, *carry)
@@ -85,7 +91,13 @@ def _tune(
 
 @compiled("num_skipped", "num_draws", "thin", is_hot=True)
 def _draw(
-    key: Array, step: Function, states: Any, first: Any, num_skipped: int, num_draws: int, thin: int
+    key: Array,
+    step: Function,
+    states: States,
+    first: int,
+    num_skipped: int,
+    num_draws: int,
+    thin: int,
 ) -> _Drawing:
     """From step number `first`, skips some steps and then keeps every `thin`-th position.
 
@@ -114,7 +126,7 @@ def _draw(
 
 
 @compiled("num_samples")
-def _collect(states: Any, pieces: list[Any], num_samples: int, inputs: Any) -> Chains:
+def _collect(states: States, pieces: list[Any], num_samples: int, inputs: PyTree) -> Chains:
     positions, rates, divergences = jax.tree.map(
         lambda *parts: jnp.concatenate(parts)[:num_samples], *pieces
     )
@@ -143,14 +155,14 @@ def _has_diverged(*reports: Any) -> Array:
     return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
 
 
-def _capture_step(kernel: Any, states: Any) -> Function:
-    def step(key: Array, state: Any) -> tuple[Any, Array, Array]:
+def _capture_step(kernel: Sequence[Callable[..., PyTree]], states: States) -> Function:
+    def step(key: Array, state: PyTree) -> tuple[Any, Array, Array]:
         new, info = kernel[1](key, state)
         rate = getattr(info, "acceptance_rate", getattr(info, "is_accepted", 1.0))
         new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
         return new, jnp.mean(jnp.asarray(rate, float)), _has_diverged(new, info)
 
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
+    one = describe(states, without=1)
     return capture_random("the kernel's step", step, one)
 
 
@@ -170,8 +182,8 @@ def run_chains(
     """Runs vmapped chains of a kernel from `metropolis`, `gibbs` or BlackJAX.
 
     Called eagerly, it raises on a failure in any chain and warns if the chains disagree or
-    diverge. Chains
-    that share a start can all miss the same mode, so spread them out with `per_chain`.
+    diverge. Chains that share a start can all miss the same mode, so spread them out with
+    `per_chain`.
 
     Args:
         key: a PRNG key.
@@ -197,10 +209,8 @@ def run_chains(
         raise TypeError(
             f"kernel must be a pair (init, step), as from jaxmc.metropolis, not {brief(kernel)}."
         )
-    num_samples, num_chains = (
-        as_count("num_samples", num_samples),
-        as_count("num_chains", num_chains),
-    )
+    num_samples = as_count("num_samples", num_samples)
+    num_chains = as_count("num_chains", num_chains)
     num_warmup, thin = as_count("num_warmup", num_warmup, minimum=0), as_count("thin", thin)
     total = as_count(
         "num_warmup + num_samples * thin", num_warmup + num_samples * thin, maximum=2**30
@@ -218,7 +228,9 @@ def run_chains(
     live = _capture_step(kernel, states)
     step, pieces = lax.stop_gradient(live), []
 
-    def warm_up(states: Any, tuner: Tuner | None, start: int, stop: int) -> Any:
+    def warm_up(
+        states: States, tuner: Tuner | None, start: int, stop: int
+    ) -> tuple[States, Tuner | None]:
         if tuner is not None:
             return _tune(key, step, states, tuner, start, stop - start, num_warmup)
         return _draw(key, step, states, start, stop - start, 0, thin)[0], None

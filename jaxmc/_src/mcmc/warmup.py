@@ -7,7 +7,7 @@ Gelman and Gilks 1997). Nothing changes after warm-up, so the draws come from on
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +61,7 @@ class Tuner(NamedTuple):
             jnp.where(is_telling, size, 1), 0 * ones, shape, zero, zero, 0 * states.scale, 0 * shape
         )
 
-    def applied(self, states: MetropolisState, mask: Any = 1) -> MetropolisState:
+    def applied(self, states: MetropolisState, mask: Array | int = 1) -> MetropolisState:
         """The states with the current scale."""
         scale = expand(self.units, self.shape) * (jnp.exp(self.log_step) * self.shape * mask)
         return states._replace(scale=jnp.broadcast_to(scale, (len(self.means), *scale.shape)))

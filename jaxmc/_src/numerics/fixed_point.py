@@ -5,7 +5,7 @@ before that. These sums are exact on any back end, with or without x64.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ class Fixed(NamedTuple):
         """The nearest floats."""
         return self.whole.astype(dtype) + self.fraction.astype(dtype) * 2.0**-32
 
-    def rank(self, x: "Fixed", low: Any = 0, high: Any = None) -> Array:
+    def rank(self, x: "Fixed", low: Array | int = 0, high: Array | None = None) -> Array:
         """How many of these sorted numbers are at most each `x`, known to be `low` to `high`."""
         size = self.whole.size
         span = jnp.max((size if high is None else high) - low, initial=1).astype(jnp.int32)
@@ -90,7 +90,8 @@ class Fixed(NamedTuple):
         if size < LONG:
             return jnp.zeros(size, jnp.int32), jnp.full(size, self.whole.size, jnp.int32)
         marks = jnp.minimum(64 * jnp.arange(size // 64 + 2, dtype=jnp.int32), size - 1)
-        ranks, group = self.rank(take(x, marks)), jnp.arange(size, dtype=jnp.int32) >> 6
+        ranks = self.rank(take(x, marks))
+        group = jnp.arange(size, dtype=jnp.int32) >> 6
         return take(ranks, group), take(ranks, group + 1)
 
 

@@ -1,11 +1,12 @@
 """The grid of floating-point numbers."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
+
+# Searches scale their grids by this, since kinks, poles and edges tend to lie at round numbers.
+NOT_ROUND = 1.1673
 
 
 def spacing(x: Array) -> Array:
@@ -56,7 +57,7 @@ def float_before(x: Array) -> Array:
     return -inner_ends(-x, -x)[0]
 
 
-def saturated(x: Any, dtype: DTypeLike) -> Array:
+def saturated(x: ArrayLike, dtype: DTypeLike) -> Array:
     """`x` in another type, held within its finite range and one short of an integer type's ends."""
     x = jnp.asarray(x)
     if jnp.issubdtype(dtype, jnp.floating):

@@ -5,17 +5,23 @@ the zero of sin(x) / x. So a NaN matters only in a region that could hold some o
 method bounds that share as well as it can. Arrays may be NumPy's or JAX's.
 """
 
-from typing import Any
-
 import numpy as np
 
+from jaxmc._src.base.struct import AnyArray
 
-def nan_matters(log_share: Any, tolerance: Any) -> Any:
+
+def nan_matters(log_share: AnyArray, tolerance: AnyArray | float) -> AnyArray:
     """Whether a NaN matters in a region that could hold at most this share of the mass."""
     return log_share > log_share.__array_namespace__().log(tolerance)
 
 
-def possible_log_share(low: Any, high: Any, is_bulk: Any, log_share: Any, support: Any) -> Any:
+def possible_log_share(
+    low: AnyArray,
+    high: AnyArray,
+    is_bulk: AnyArray,
+    log_share: AnyArray | float,
+    support: tuple[AnyArray, AnyArray],
+) -> AnyArray:
     """That bound for boxes, when nothing is known of the density's shape.
 
     A box near the bulk may be as dense as the highest point seen. One that is further away than a

@@ -31,7 +31,7 @@ def refine(
     split: Callable[[T, Any], tuple[T, Any]],
     max_rounds: int,
     *,
-    is_worthwhile: Any = True,
+    is_worthwhile: Array | bool = True,
     loop: Callable[..., _Refinement] = control.while_loop,
 ) -> T:
     """Runs rounds until one splits nothing.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ def last_where(holds: Callable[[Array], Array], first: Array, span: int) -> Arra
     """
     num_steps = span.bit_length()
 
-    def halve(step: Any, index: Array) -> Array:
+    def halve(step: Array | int, index: Array) -> Array:
         trial = jnp.minimum(index + (1 << (num_steps - 1 - step)), first + span)
         return jnp.where(holds(trial), trial, index)
 
@@ -115,14 +115,20 @@ def search_quantile(
     return first_where(is_past, first, last)
 
 
-def range_of(sampler: Sampler, shape: Shape, low: Any = None, high: Any = None) -> list[Array]:
+def range_of(
+    sampler: Sampler, shape: Shape, low: Array | None = None, high: Array | None = None
+) -> list[Array]:
     """Finite ends, in the type of the draws, of the sampler's support or of a range within it."""
     ends = known_support(sampler) or (-jnp.inf, jnp.inf)
     if not holds_floats(sampler.event):  # a float may have rounded a large integer inwards
         ends = jax.tree.map(lambda end: jnp.trunc(end * (1 + 2.0**-22)), ends)
         ends = jnp.where(ends[0] > 2**22, 0, ends[0]), ends[1]
     first, last = (jnp.broadcast_to(saturated(end, sampler.event.dtype), shape) for end in ends)
-    return [first, last] if low is None else [jnp.maximum(first, low), jnp.minimum(last, high)]
+    return (
+        [first, last]
+        if low is None or high is None
+        else [jnp.maximum(first, low), jnp.minimum(last, high)]
+    )
 
 
 def quantile_from_tails(sampler: Sampler, p: Array, is_upper: Array) -> Array:

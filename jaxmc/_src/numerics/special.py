@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 
 from jaxmc._src.backend.elementary import horner
 
-LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)  # the standard normal's log-normaliser
 
 
 def log1mexp(x: Array) -> Array:
@@ -30,7 +30,8 @@ def log_between(start: tuple[Array, Array], stop: tuple[Array, Array]) -> Array:
 def exp_remainder(y: Array) -> Array:
     """exp(y) - 1 - y, by its series where those terms would cancel."""
     is_small = jnp.abs(y) < 0.25
-    small, count = jnp.where(is_small, y, 0), 14 if y.dtype == jnp.float64 else 8
+    small = jnp.where(is_small, y, 0)
+    count = 14 if y.dtype == jnp.float64 else 8
     series = small * small * horner([1 / math.factorial(k) for k in range(2, count)], small)
     return jnp.where(is_small, series, jnp.exp(y) - 1 - y)
 

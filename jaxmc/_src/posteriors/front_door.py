@@ -23,6 +23,7 @@ from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, SamplingError, Status
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import is_scalar
 from jaxmc._src.combinators.transform import Transformed, transform
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
@@ -62,7 +63,9 @@ class Reshaped(Transformed):
     """A sampler from the front door, whose draws are mapped to the form that the user works in."""
 
     @staticmethod
-    def of(base: Sampler, forward_fn: Callable[[Any], Any], inverse_fn: Any) -> "Reshaped":
+    def of(
+        base: Sampler, forward_fn: Callable[[Any], Any], inverse_fn: Callable[[PyTree], PyTree]
+    ) -> "Reshaped":
         """`transform`, keeping what the base says about itself."""
         return Reshaped(**vars(transform(base, forward_fn, inverse_fn)))
 
@@ -85,7 +88,7 @@ class Reshaped(Transformed):
         return repr(self.base)
 
 
-def _point_of(support: Any, dtype: DTypeLike | None) -> PyTree:
+def _point_of(support: PyTree, dtype: DTypeLike | None) -> PyTree:
     """The shapes and types of a point, as far as the support tells them."""
     if isinstance(support, dict):
         dtype = float_dtype(dtype, *jax.tree.leaves(support))
@@ -109,7 +112,7 @@ def _point_of(support: Any, dtype: DTypeLike | None) -> PyTree:
 def _best_start(target: Target) -> PyTree:
     """The highest of a thousand points spread over the support."""
     fn = FlatTarget(jax.lax.stop_gradient(target))
-    low, high = fn.ends
+    low, high = target.ends
     inside = jnp.clip(0, low + jnp.maximum(jnp.abs(low), 1) * jnp.isfinite(low), jnp.inf)
     inside = jnp.where(jnp.isfinite(high), high - jnp.maximum(jnp.abs(high), 1), inside)
     origin = jnp.where(jnp.isfinite(high - low), low / 2 + high / 2, jnp.nan_to_num(inside))
@@ -117,20 +120,21 @@ def _best_start(target: Target) -> PyTree:
     unbounding = Unbounding(origin[:, None], 2 * ones, (low[:, None], high[:, None]))
     y = Stream.fixed().draw((origin.size, 1024)).normal(origin.dtype)
     x = unbounding.inverse(y * jnp.linspace(0, 1, 1024, dtype=y.dtype)[None] ** 0.25).T
-    return fn.layout.unravel(x[jnp.argmax(fn.map(x))])
+    return target.layout.unravel(x[jnp.argmax(fn.map(x))])
 
 
 def _on_arrays(
     build: Callable[..., Sampler],
-    logdensity_fn: Any,
+    logdensity_fn: Callable[[PyTree], ArrayLike],
     support: Support | None,
     point: PyTree,
     **options: Any,
 ) -> Sampler:
     """Applies a builder that takes only numbers or vectors to points of any form."""
     layout = Layout.of(point)
-    dtype, shape = layout.leaves[0].dtype, () if layout.size == 1 else (layout.size,)
-    if getattr(point, "shape", None) == ():
+    dtype = layout.leaves[0].dtype
+    shape = () if layout.size == 1 else (layout.size,)
+    if is_scalar(point):
         return build(logdensity_fn, support, dtype=dtype, **options)
 
     def flatten(x: PyTree) -> Array:
@@ -255,7 +259,8 @@ def from_logdensity(
     def by_ladder() -> Sampler:
         target = Target.capture(logdensity_fn, point, support)
         start = _best_start(target) if initial is None else initial
-        given, goal = [start, *as_starts(hints, start)], tolerance or DEFAULT_TOLERANCE
+        given = [start, *as_starts(hints, start)]
+        goal = tolerance or DEFAULT_TOLERANCE
         if certify:
             proposal = fit_proposal(logdensity_fn, start, support=support, method="adaptive")
             return rejection(logdensity_fn, proposal, support=support, certify=True, **options)

@@ -161,8 +161,14 @@ def search_for_modes(
 def first_passing(
     density: Unbounded, modes: Modes, given: list[PyTree], settings: Settings
 ) -> Audited:
-    """Fits and audits the rungs in turn, and returns the first that passes, or else the last."""
-    target, (tolerance, method, progress, *_) = density.target, settings
+    """Fits and audits the rungs in turn, and returns the first that passes, or else the last.
+
+    The Student t laws get a short audit if tempering can follow them. Tempering is also tried if
+    they pass with a poor acceptance, and then the better of the two is kept. Under a trace only
+    values can tell which that is, so the result holds both.
+    """
+    target = density.target
+    tolerance, method, progress, *_ = settings
 
     def by_tempering(modes: Modes) -> Audited:
         proposal = temper(density, modes, given, progress)

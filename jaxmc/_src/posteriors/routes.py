@@ -28,6 +28,7 @@ def _route(target: Target, structure: Structure | None) -> list[str | None]:
     if structure is None:
         return [None]
     has_shared = structure.partition.shared.size > 0
+    may_temper = target.size <= MOST_TEMPERED
     if structure.grouped:
         if not has_shared and target.size <= MOST_SHARED:
             return [None, "hierarchical"]
@@ -36,12 +37,12 @@ def _route(target: Target, structure: Structure | None) -> list[str | None]:
             # A few effects that the code singles out would form a funnel with their own scale.
             num_more = structure.partition.shared.size - structure.as_coupled.partition.shared.size
             route.insert(int(num_more >= FEWEST_GROUPS), _AS_COUPLED)
-        return [*route, *[None] * (target.size <= MOST_TEMPERED)]
+        return [*route, None] if may_temper else route
     if not (has_shared and structure.is_within_reach and is_eager()):
         return [None]
     if target.size <= _SLOW_TO_TEMPER:
         return [None, "hierarchical"]
-    return ["mixture", "hierarchical", *["adaptive"] * (target.size <= MOST_TEMPERED)]
+    return ["mixture", "hierarchical", "adaptive"] if may_temper else ["mixture", "hierarchical"]
 
 
 def _first_success(
@@ -52,11 +53,9 @@ def _first_success(
         try:
             return build(method)
         except SamplingError as error:
-            if (
-                error.status != Status.TOLERANCE_NOT_MET
-                and route[0] in (None, "mixture")
-                and not errors
-            ):
+            # If the ladder finds a fault in the density itself, no other method could do better.
+            is_by_ladder = not errors and method in (None, "mixture")
+            if is_by_ladder and error.status != Status.TOLERANCE_NOT_MET:
                 raise
             errors[method] = error
     failure = errors[route[0]]

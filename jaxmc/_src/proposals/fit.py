@@ -1,7 +1,6 @@
 """Proposals fitted to a target: at its mode, or to all of it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from jaxmc._src.proposals.tempering import temper
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, dependence_on
 
 
-def as_starts(hints: Any, initial: PyTree) -> list[PyTree]:
+def as_starts(hints: PyTree, initial: PyTree) -> list[PyTree]:
     """The argument `hints`, as a list of points like `initial`."""
     layout = Layout.of(initial)
     if isinstance(hints, dict) and all(jnp.ndim(leaf) for leaf in jax.tree.leaves(hints)):
@@ -57,9 +56,9 @@ def fit_proposal(
     "laplace" is one Student t at the mode, shaped by the autodiff Hessian. "adaptive" is a mixture
     of them, learned by tempering, behind a triangular map. It finds other modes and follows curved
     ridges and funnels. It starts with `from_logdensity`'s search for modes, and then tempering
-    looks over the whole of a bounded coordinate, a factor of about 1000
-    either way on one with a single end, and about 300 standard deviations of the first mode on a
-    free one. No search can promise every mode: name those that you know of in `hints`.
+    looks over the whole of a bounded coordinate, a factor of about 1000 either way on one with a
+    single end, and about 300 standard deviations of the first mode on a free one. No search can
+    promise every mode: name those that you know of in `hints`.
 
     Any proposal gives `rejection` and `importance` the same answer, so they treat the fit as a
     constant when they are differentiated. Elsewhere its gradient is refused.
@@ -85,7 +84,8 @@ def fit_proposal(
     """
     require_choice("method", method, "laplace", "adaptive")
     initial = as_point("initial", initial, dtype)
-    target, starts = Target.capture(logdensity_fn, initial, support), as_starts(hints, initial)
+    target = Target.capture(logdensity_fn, initial, support)
+    starts = as_starts(hints, initial)
     if method == "adaptive":
         if df is not None:
             raise ValueError("df belongs to method='laplace'. The adaptive fit has its own tails.")

@@ -17,15 +17,15 @@ from jaxmc._src.base.struct import PyTree, Shape, Struct
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
-from jaxmc._src.distributions.ellipsoid import Ellipsoid
+from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.distributions.gamma import student_log_density
 from jaxmc._src.numerics.optimize.newton import Curvature, FlatTarget, climb, with_mode_gradient
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, dependence_on
 
 # Five is close to a normal in the middle. The others cover ever heavier tails, to beyond Cauchy's.
 DEGREES_OF_FREEDOM = np.array([5.0, 2.0, 1.0, 0.5])
-# In units of the Hessian's, which may be far off, or for a flat top say nothing at all.
-_FAR = np.arange(32, 121, 2)
+_FAR = np.arange(32, 121, 2)  # exponents, which are sparse out to the ends of float32's range
+# In the Hessian's deviations, which may be far off, or for a flat top say nothing at all.
 _DISTANCES = 2.0 ** np.concatenate([-_FAR[::-1], np.arange(-30, 30.1, 0.5), _FAR])
 
 
@@ -41,8 +41,8 @@ class FittedProposal(LearnedProposal):
     _method = "laplace"
 
     @property
-    def _ellipsoid(self) -> Ellipsoid:
-        return Ellipsoid(self.center, self.axes, self.inverse_axes, self.log_determinant)
+    def _ellipsoid(self) -> Ellipsoids:
+        return Ellipsoids(self.center, self.axes, self.inverse_axes, self.log_determinant)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         x, info = self._ellipsoid.draw_student(stream, shape, self.df)
@@ -66,19 +66,22 @@ def _find_mode(target: Target, initial: PyTree) -> _Mode:
     fn = FlatTarget(target)
     mode, outcome = climb(fn, initial)
     return _Mode(
-        mask_failed(fn.layout.unravel(with_mode_gradient(fn, mode)), outcome.is_ok), outcome
+        mask_failed(target.layout.unravel(with_mode_gradient(fn, mode)), outcome.is_ok), outcome
     )
 
 
 @compiled(is_setup=True)
 def fit_laplace(target: Target, initial: PyTree, df: Array) -> FittedProposal:
-    """The Student t at the mode near `initial`, with the best of the degrees of freedom `df`."""
+    """The Student t at the mode near `initial`, with the best of the degrees of freedom `df`.
+
+    The Hessian gives the axes. Their lengths come from how fast the density really falls along
+    them, which is the same for a normal and also right for flat tops, kinks and boundaries. The
+    best degrees of freedom are those with the lowest bound along the axes.
+    """
     fn = FlatTarget(lax.stop_gradient(target))
     mode, outcome = climb(fn, initial)
     local = Curvature.at(fn, mode)
 
-    # The Hessian gives the axes. Their lengths come from how fast the density really falls along
-    # them, which is the same for a normal and also right for flat tops, kinks and boundaries.
     distances = _DISTANCES.astype(mode.dtype)
     rays = jnp.stack([local.axes.T, -local.axes.T], axis=1)[:, :, None, :]
     points = mode[None, None, None] + rays * distances[None, None, :, None]
@@ -108,7 +111,7 @@ def fit_laplace(target: Target, initial: PyTree, df: Array) -> FittedProposal:
         log_determinant=jnp.log(lengths).sum() + jnp.log(local.units).sum(),
         df=df[jnp.argmin(jax.vmap(log_bound)(df))],
         dependence=dependence_on(target),
-        layout=fn.layout,
+        layout=target.layout,
     )
 
 

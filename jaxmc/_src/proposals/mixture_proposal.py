@@ -17,8 +17,9 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
+from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.numerics.search import rank
-from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, Ellipsoids, draw_standard
+from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, draw_standard
 from jaxmc._src.proposals.triangular import Triangular
 from jaxmc._src.proposals.unbounding import UnboundedProposal
 

@@ -25,13 +25,13 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, select, take
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
+from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.numerics.optimize import bfgs
-from jaxmc._src.proposals.student_mixture import Ellipsoids
 from jaxmc._src.proposals.unbounding import Unbounded
 
 _NUM_CLIMBS = 12  # side by side, beyond those from hints
 _MOST_MODES = 64  # with more, they are a ridge or a field of ripples, and tempering does better
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 24  # enough to fill the table at three new modes a round
 _RAY_LENGTH = 32  # scouts, which at ten deviations out are a tenth of that distance apart
 _NEAREST = 3.0  # deviations; proposals themselves land on any mode that is closer
 _HARDER = 16  # times the scouts, in the last round for a target with several modes
@@ -39,9 +39,7 @@ _LEAST_BUDGET = 0.25  # blocks; a round takes at least one, and a hard round the
 _NEGLIGIBLE = 20.0  # in log-mass below the heaviest mode: 2e-9, far beyond Laplace's error
 _SAME_MODE = 1.5  # deviations between two peaks. Equal normals need 2 to have a valley between them
 _FAR = 1e5  # in log-density, and in the start's own scale
-_FURTHEST = (
-    1e30  # times the start's own scale: a climb that gets there has found no end to the mass
-)
+_FURTHEST = 1e30  # in the start's own scale: a climb that gets there has found no end to the mass
 NO_MODE = "no mode was found. Start closer to one, or use MCMC (jaxmc.run_chains)."
 
 
@@ -161,9 +159,8 @@ def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
         climbs = jax.vmap(bfgs.update)(state.climbs, trials, values, gradients)
         climbs = select(state.is_running, climbs, state.climbs)
         # A climb that is slow and still far below the others is lost on some plateau.
-        is_behind = (
-            climbs.value < jnp.maximum(climbs.value.max(), modes.heights.max()) - _NEGLIGIBLE
-        )
+        highest = jnp.maximum(climbs.value.max(), modes.heights.max())
+        is_behind = climbs.value < highest - _NEGLIGIBLE
         is_running = (climbs.value > -jnp.inf) & ~climbs.has_arrived
         is_running &= ~_has_diverged(climbs, starts)
         is_running &= state.number < jnp.where(is_behind, patience, 10 * patience)
@@ -245,7 +242,8 @@ def _cast(
 ) -> tuple[Array, PyTree, Array]:
     """A block of scouts from one mode, as columns and as points, all flagged as remote."""
     home, dtype = take(modes.shapes, number % modes.num_found), modes.heights.dtype
-    stream, num_rays = Stream.fixed().branch("scouts").at_round(number), size // _RAY_LENGTH
+    stream = Stream.fixed().branch("scouts").at_round(number)
+    num_rays = size // _RAY_LENGTH
     normals = stream.draw((home.center.size + 1, num_rays))
     directions = normals.normal(dtype)[1:]
     directions = matmul(home.axes, directions / jnp.linalg.norm(directions, axis=0, keepdims=True))

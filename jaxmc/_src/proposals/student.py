@@ -27,14 +27,16 @@ from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, select, take
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.weights import truncated_weights, usable, with_even_share
+from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.proposals.modes import NO_MODE, Modes
-from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, Ellipsoids, draw_standard
+from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, draw_standard
 from jaxmc._src.proposals.unbounding import Unbounded, UnboundedProposal
 from jaxmc._src.samplers.rejection.weighing import Weighed, weigh
 from jaxmc._src.tracing.evaluation import quickly
 
 _CAUCHY_SHARE = 0.05  # enough for an audit to see a tail far wider than the fit
-_MOST_REFITS = 40
+_MOST_REFITS = 40  # blocks, which is room to add every component and let the mixture settle
 _MOST_ADDED = 11  # components; a target that needs more is better served by a triangular map
 _TILT = 1.5  # the power of the weights that is fitted to, which leans to where the fit is thin
 _SETTLED = 0.02  # a fit's squared change for each coordinate, below which a block buys nothing
@@ -52,10 +54,8 @@ class _Component(NamedTuple):
 
     def log_terms(self, squares: Array) -> Array:
         """The same logarithms at these squared Mahalanobis distances, in a row for each law."""
-        df, largest = (
-            np.array([[CORE_DF], [CAUCHY_DF]], squares.dtype),
-            jnp.finfo(squares.dtype).max,
-        )
+        df = np.array([[CORE_DF], [CAUCHY_DF]], squares.dtype)
+        largest = jnp.finfo(squares.dtype).max
         squares = jnp.where(squares < largest, squares, largest)[None]
         log_spread = jnp.log(1 + squares / df)
         return self.log_peaks[:, None] - (df + self.shape.center.size) / 2 * log_spread
@@ -186,7 +186,7 @@ def _from_laplace(density: Unbounded, modes: Modes, is_single: bool) -> _Fitting
 
 
 def _with_floor(shares: Array, count: Array) -> Array:
-    floored = (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / count.astype(shares.dtype)
+    floored = with_even_share(shares / shares.sum(), _EVEN_SHARE, count.astype(shares.dtype))
     return jnp.where(indices(shares.shape) < count, floored, 0)
 
 
@@ -215,11 +215,8 @@ def _match_moments(own: Ellipsoids, z: Array, weights: Array) -> tuple[Ellipsoid
         solve_triangular(factor, own.inverse_axes, lower=True),
         own.log_determinant + jnp.log(jnp.diagonal(factor)).sum(),
     )
-    return select(
-        jnp.isfinite(new.log_determinant),
-        (new, step**2 * signal / size),
-        (own, jnp.zeros_like(step)),
-    )
+    is_sound = jnp.isfinite(new.log_determinant)
+    return select(is_sound, new, own), jnp.where(is_sound, step**2 * signal / size, 0)
 
 
 class _Update(NamedTuple):
@@ -239,11 +236,9 @@ def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
     """
     proposal = state.proposal
     y, log_jacobian = proposal.columns(drawn.x)
-    size, num_draws = y.shape
-    log_weights = drawn.log_p - drawn.log_q
-    log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
-    # Truncation (Ionides 2008) keeps one freak weight from deciding everything.
-    weights = jnp.minimum(num_draws * jax.nn.softmax(log_weights), num_draws**0.5)
+    size = len(y)
+    log_weights = usable(drawn.log_p - drawn.log_q)
+    weights = truncated_weights(log_weights)
     tilted, log_q = keep((jnp.exp(_TILT * jnp.log(weights)), drawn.log_q - log_jacobian))
 
     def refit_one(k: Array, update: _Update) -> _Update:

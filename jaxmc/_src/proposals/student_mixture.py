@@ -13,15 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from jaxmc._src.backend.fusion import computed_once, keep
 from jaxmc._src.backend.linear import matmul
-from jaxmc._src.base.storage import storable
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.random import Stream
-from jaxmc._src.distributions.base import mirror
+from jaxmc._src.core.weights import Membership
+from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.tracing.evaluation import quickly
 
 # Degrees of freedom. A t with 8 covers a normal with a bound of sqrt(1 + d / 8), and both of these
@@ -29,77 +28,6 @@ from jaxmc._src.tracing.evaluation import quickly
 CORE_DF, CAUCHY_DF = 8, 1
 _LEAST_PRECISION = 0.5  # plain EM would write off a mode with no component of its own as outliers
 _REDUNDANT = 0.5  # a component may be moved once heavier ones hold this share of its points
-_JITTER = 2e-6  # added to a correlation matrix, so that float32 can factor it
-
-
-@storable
-class Ellipsoids(NamedTuple):
-    """The maps t -> `center + axes @ t`, along a leading axis."""
-
-    center: Array
-    axes: Array
-    inverse_axes: Array
-    log_determinant: Array
-
-    @staticmethod
-    def of(center: Array, covariance: Array) -> "Ellipsoids":
-        """From scale matrices."""
-        identity = jnp.broadcast_to(jnp.eye(center.shape[1], dtype=center.dtype), covariance.shape)
-        floor = jnp.finfo(center.dtype).eps ** 2 * (center**2 + _JITTER)  # the float grid's own
-        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
-        padding = (_JITTER * center.shape[1] * variance + floor)[:, None] * identity
-        axes = jnp.linalg.cholesky(covariance + padding)
-        axes = jnp.where(jnp.isfinite(axes).all((1, 2), keepdims=True), axes, identity)
-        log_determinant = jnp.log(jnp.diagonal(axes, axis1=1, axis2=2)).sum(1)
-        return Ellipsoids(
-            center, axes, solve_triangular(axes, identity, lower=True), log_determinant
-        )
-
-    @staticmethod
-    def from_axes(center: Array, axes: Array) -> "Ellipsoids":
-        """From any matrices of axes. Rows are scaled first, or pivoting would follow the units."""
-        units = jnp.abs(axes).max(2, keepdims=True)
-        factors = lu_factor(axes / units)
-        identity = jnp.broadcast_to(jnp.eye(center.shape[1], dtype=center.dtype), axes.shape)
-        pivots = jnp.abs(jnp.diagonal(factors[0], axis1=1, axis2=2))
-        log_determinant = jnp.log(pivots).sum(1) + jnp.log(units).sum((1, 2))
-        return Ellipsoids(center, axes, lu_solve(factors, identity) / units.mT, log_determinant)
-
-    @staticmethod
-    def spheres(center: Array, radius: float = 1.0) -> "Ellipsoids":
-        """Of one radius."""
-        count, size = center.shape
-        identity = jnp.broadcast_to(jnp.eye(size, dtype=center.dtype), (count, size, size))
-        log_determinant = jnp.full(count, size * math.log(radius), center.dtype)
-        return Ellipsoids(center, radius * identity, identity / radius, log_determinant)
-
-    def whiten(self, y: Array) -> Array:
-        """The preimages of points, for a single ellipsoid."""
-        return matmul(self.inverse_axes, y - self.center[:, None])
-
-    def squares(self, z: Array) -> Array:
-        """The squared Mahalanobis distance of every point from every centre."""
-        count, size = self.center.shape
-        whitened = matmul(self.inverse_axes.reshape(-1, size), z).reshape(count, size, -1)
-        shift = (self.inverse_axes * self.center[:, None]).sum(2, keepdims=True)
-        return ((whitened - shift) ** 2).sum(1)
-
-    def log_densities(self, squares: Array, df: int) -> Array:
-        """Those of each component's Student t."""
-        size = self.center.shape[-1]
-        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
-        constant -= size / 2 * math.log(df * math.pi)
-        log_spread = jnp.log(1 + squares / df)
-        return constant - self.log_determinant[..., None] - (df + size) / 2 * log_spread
-
-    def place(self, member: Array, t: Array) -> Array:
-        """The image of each point under its own member's map."""
-        count, size = self.center.shape
-        is_member = (indices((count, 1)) == member[None]).astype(t.dtype)
-        padded = jnp.concatenate([t, jnp.ones_like(t[:1])])
-        maps = jnp.concatenate([self.axes, self.center[..., None]], axis=2).swapaxes(0, 1)
-        sorted_in = (is_member[:, None] * padded[None]).reshape(count * (size + 1), -1)
-        return matmul(maps.reshape(size, -1), sorted_in)
 
 
 def draw_standard(
@@ -110,9 +38,8 @@ def draw_standard(
     They are normals over the root of a chi-squared's mean. All come from one call of the generator,
     since each call takes a quarter of a second to compile.
     """
-    signed = computed_once(
-        lambda: mirror(*stream.draw((size + CORE_DF // 2 + 1, count)).tail(dtype))
-    )()
+    shape = (size + CORE_DF // 2 + 1, count)
+    signed = computed_once(lambda: stream.draw(shape)._signed_tail(dtype))()
     normals = keep(jnp.sign(signed[: size + 1]) * normal_draw(jnp.abs(signed[: size + 1])))
     *uniforms, spare = 2 * jnp.abs(signed[size:])
 
@@ -150,12 +77,9 @@ class Fit(NamedTuple):
     @staticmethod
     def of(assignment: Assignment, z: Array, weights: Array) -> "Fit":
         """The M step. A component with too few points borrows the others' mean scale matrix."""
-        tiny = jnp.finfo(z.dtype).tiny ** 0.5
-        held = assignment.responsibility * weights[None]
-        shares = held.sum(1) + tiny
-        counts = shares**2 / ((held**2).sum(1) + tiny)
-        pull = held * assignment.precision
-        pull /= pull.sum(1, keepdims=True) + tiny
+        held, shares, counts = Membership.of(assignment.responsibility, weights)
+        pull = held * assignment.precision  # a Student t heeds its far points less
+        pull /= pull.sum(1, keepdims=True) + jnp.finfo(z.dtype).tiny ** 0.5
         center = matmul(pull, z.T)
         deviations = (z[None] - center[..., None]) * jnp.sqrt(pull)[:, None]
         covariance = matmul(deviations, deviations.mT)

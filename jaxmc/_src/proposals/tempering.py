@@ -24,10 +24,12 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
+from jaxmc._src.core.weights import truncated_weights, with_even_share
+from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.proposals.mixture_proposal import MixtureProposal
 from jaxmc._src.proposals.modes import NO_MODE, Modes
-from jaxmc._src.proposals.student_mixture import CORE_DF, Assignment, Ellipsoids, Fit, reseeded
+from jaxmc._src.proposals.student_mixture import CORE_DF, Assignment, Fit, reseeded
 from jaxmc._src.proposals.triangular import Triangular, fit_triangular
 from jaxmc._src.proposals.unbounding import Unbounded
 from jaxmc._src.samplers.rejection.weighing import weigh
@@ -42,7 +44,8 @@ _STEP_ESS, _LAGGING_ESS, _LEAST_ESS = 0.3, 0.4, 0.04
 _CAUCHY_SHARE = 0.08  # the least that goes to the heavy tails
 _PEAK_SHARE = 0.15  # of the Laplace fits at beta = 1, which shows EM any mode that it has lost
 _WIDE_SHARE = 0.005  # of the starting law in the end, so that draws go on looking for other modes
-_NUM_TUNING_STEPS = 60
+_EVEN_SHARE = 0.2  # of the transported components' draws, which keeps a light one learning
+_NUM_TUNING_STEPS = 60  # of Adam, at a step of 0.3 or less: enough to move a share 1000-fold
 _NUM_PEAKS = 4  # Laplace fits, beyond those from hints. Every draw pays for each of them
 # The scale of the law that tempering starts from, which finds modes out to about three times it.
 _WIDE = 100.0  # on a free coordinate, in standard deviations of the first mode
@@ -67,15 +70,22 @@ def _num_components(target: Target) -> int:
 def widest_start(
     density: Unbounded, modes: Modes, given: list[PyTree]
 ) -> tuple[MixtureProposal, Array]:
-    """The proposal that tempering starts from, and a 1 for each of its Laplace fits that exists."""
+    """The proposal that tempering starts from, and a 1 for each of its Laplace fits that exists.
+
+    Coordinates are centred on the first mode, and scaled so that the wide law is a standard Student
+    t. A bounded one then spans its range, and any other reaches well past the initial point. Above
+    `MOST_TEMPERED` coordinates nothing is learned, so all the draws go to the Laplace fits.
+    """
     target, plain = density
     layout, size, dtype, count = target.layout, target.size, target.dtype, _num_components(target)
     # The first mode leads, and the heaviest others follow it.
     num_peaks = min(_NUM_PEAKS + len(given) - 1, modes.heights.size)
     order = lax.top_k(modes.log_masses.at[0].set(jnp.inf).astype(jnp.float32), num_peaks)[1]
-    peaks, is_found = take(modes.shapes, order), modes.heights[order] > -jnp.inf
+    peaks = take(modes.shapes, order)
+    is_found = modes.heights[order] > -jnp.inf
 
-    start, (low, high) = layout.ravel(given[0]), map(layout.ravel, (target.low, target.high))
+    start = layout.ravel(given[0])
+    low, high = target.ends
     origin = jnp.where(is_found[0], plain.inverse(peaks.center[:1].T)[:, 0], start)
     centred = plain._replace(origin=origin[:, None])
     middle = jnp.where(jnp.isfinite(high - low), low / 2 + high / 2, origin)
@@ -99,7 +109,7 @@ def widest_start(
     radius = min(1.5 * count ** (-1 / size), 1)
     spread = max(1 - radius**2, 1 / size) ** 0.5
     centers = spread * Stream.fixed().draw((count, size)).normal(dtype)
-    is_tempered, usable = size <= MOST_TEMPERED, is_found.astype(dtype)
+    is_tempered, has_peak = size <= MOST_TEMPERED, is_found.astype(dtype)
     no_mode = fail_if((not is_tempered) & (modes.num_found == 0), Status.TOLERANCE_NOT_MET, NO_MODE)
     proposal = MixtureProposal(
         outcome=modes.outcome.then(no_mode),
@@ -112,7 +122,7 @@ def widest_start(
         shares=jnp.zeros(()),
     )
     transported_shares = jnp.full(count, is_tempered, dtype)
-    return with_shares(proposal, usable * (not is_tempered), transported_shares), usable
+    return with_shares(proposal, has_peak * (not is_tempered), transported_shares), has_peak
 
 
 def with_shares(proposal: MixtureProposal, peaks: Array, transported: Array) -> MixtureProposal:
@@ -222,11 +232,11 @@ def _fit_components(stage: _Stage, assignment: Assignment, z: Array, weights: Ar
 
 
 @compiled(is_brief=True)
-def _refit(stage: _Stage, usable: Array, x: PyTree, log_p: Array, log_q: Array) -> _Stage:
+def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array) -> _Stage:
     """One stage: raises beta, weighs the draws `x` for it, and refits the map and the mixture.
 
-    `log_p` and `log_q` are the target's and the proposal's log-densities at the draws. `usable` is
-    1 for each Laplace fit that exists. A fit that is not finite leaves the proposal as it was.
+    `log_p` and `log_q` are the target's and the proposal's log-densities at the draws. `has_peak`
+    is 1 for each Laplace fit that exists. A fit that is not finite leaves the proposal as it was.
     """
     proposal = stage.proposal
     y, log_jacobian = proposal.columns(x)
@@ -253,9 +263,8 @@ def _refit(stage: _Stage, usable: Array, x: PyTree, log_p: Array, log_q: Array) 
     fit = _fit_components(stage, assignment, z, weights)
 
     has_arrived = beta == 1
-    peak_shares = has_arrived * _PEAK_SHARE * usable / jnp.maximum(usable.sum(), 1)
-    # A component with a small share gets more draws than that, or it would starve.
-    shares = 0.8 * fit.shares + 0.2 / count
+    peak_shares = has_arrived * _PEAK_SHARE * has_peak / jnp.maximum(has_peak.sum(), 1)
+    shares = with_even_share(fit.shares, _EVEN_SHARE, count)
     refitted = proposal._replace(transport=transport, transported=fit.components)
     refitted = with_shares(refitted, peak_shares, shares)
     parts = jax.tree.leaves((transport, fit))
@@ -271,20 +280,16 @@ def _refit(stage: _Stage, usable: Array, x: PyTree, log_p: Array, log_q: Array) 
 @compiled(is_brief=True)
 def _tune_shares(proposal: MixtureProposal, x: PyTree, log_p: Array, log_q: Array) -> Array:
     """The shares that minimise the weights' third moment, which is near to minimising the bound."""
-    log_weights = log_p - log_q
-    log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
-    is_used = log_weights > -jnp.inf
+    is_used = jnp.isfinite(log_p - log_q)
     relative = jnp.where(is_used[None, None], proposal.log_terms(x)[0] - log_q[None, None], 0)
     relative = jnp.exp(jnp.minimum(relative, 30)).reshape(proposal.shares.size, -1)
-    # Truncation (Ionides 2008) keeps one freak weight from deciding everything.
-    weights = jnp.minimum(jax.nn.softmax(log_weights), log_weights.size**-0.5 / 4)
+    weights = truncated_weights(log_p - log_q, cap=1 / 4)  # a lower cap, since they are cubed
 
     def shares_of(logits: Array) -> Array:
         shares = jax.nn.softmax(logits).reshape(2, -1)
         roots = jnp.sqrt(shares.sum(0))  # so that light components, at a ridge's end, get more
-        floor = (
-            jnp.stack([0 * roots, _CAUCHY_SHARE * roots / roots.sum()]).at[0, 0].set(_WIDE_SHARE)
-        )
+        floor = jnp.stack([0 * roots, _CAUCHY_SHARE * roots / roots.sum()])
+        floor = floor.at[0, 0].set(_WIDE_SHARE)
         return (1 - floor.sum()) * shares + floor
 
     def gain(logits: Array) -> Array:
@@ -306,7 +311,8 @@ def temper(
     density: Unbounded, modes: Modes, given: list[PyTree], progress: bool
 ) -> MixtureProposal:
     """The proposal, with any failure in its status. An eager call compiles each part alone."""
-    target, (start, usable) = density.target, widest_start(density, modes, given)
+    target = density.target
+    start, has_peak = widest_start(density, modes, given)
 
     def is_running(stage: _Stage) -> Array:
         return stage.proposal.outcome.is_ok & (stage.num_at_target <= _NUM_FINAL_STAGES)
@@ -318,7 +324,7 @@ def temper(
             def step(stage: _Stage) -> _Stage:
                 drawn = weigh(target, stage.proposal, stage.number, _block_size(target))
                 advance(1)
-                return _refit(stage, usable, drawn.x, drawn.log_p, drawn.log_q)
+                return _refit(stage, has_peak, drawn.x, drawn.log_p, drawn.log_q)
 
             stage = control.staged_loop(is_running, step, stage)
     drawn = weigh(target, stage.proposal, stage.number, _block_size(target))

@@ -97,9 +97,7 @@ def _log_size(residuals: Array) -> Array:
 def _choose_parents(u: Array, weights: Array, count: int) -> Array:
     """The coordinates that explain most of the others' curvature and scale, causes first."""
     size = len(u)
-    quadratic = (
-        u * u - u * matmul(u**3, weights)[:, None]
-    )  # the part of the square that is not linear
+    quadratic = u * u - u * matmul(u**3, weights)[:, None]  # the square, less its linear part
     rows = _standardized(jnp.concatenate([u, quadratic, _log_size(u)]), weights)[0]
     explained = matmul(rows[: 2 * size] * weights[None], rows.T) ** 2
     linear, nonlinear = explained[:size, :size], explained[size:, :size]
@@ -135,7 +133,8 @@ def _regress(gram: Array, moments: Array, is_allowed: Array) -> Array:
 def fit_triangular(y: Array, weights: Array) -> Triangular:
     """Fits the map to weighted points by iterated least squares. The weights sum to 1."""
     blank = Triangular.identity(len(y), y.dtype)
-    count, (u, center, spread) = blank.parents.size, _standardized(y, weights)
+    count = blank.parents.size
+    u, center, spread = _standardized(y, weights)
     parents = _choose_parents(u, weights, count)
     matters = weights > 0.01 / weights.size
     reach = jnp.maximum(1.5 * jnp.where(matters[None], jnp.abs(u[parents]), 0).max(1), _REACH)

@@ -6,7 +6,7 @@ Fisher information, so that parameters of any size move at a sensible rate.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,10 +75,11 @@ def _tune(
     target, family, params = lax.stop_gradient((target, family, params))
     layout, events = Layout.of(params), Layout.of(family.result.event)
 
-    def proposal_at(theta: Array) -> Any:
+    def proposal_at(theta: Array) -> Sampler:
         return family(layout.unravel(theta))
 
     def stage(number: Array, state: _Stage) -> _Stage:
+        """Draws from the present proposal, and optimises the objective at those points."""
         theta, peaks, outcome = state
         current = proposal_at(theta)
         draws, info = draw_from(current, Stream.fixed(), (4 * NUM_SCAN,))
@@ -121,15 +122,12 @@ def _tune(
             move=lambda theta, update: theta + update * units,
         )
         is_nan = jnp.isnan(log_p[:NUM_SCAN])
-        return _Stage(
-            theta,
-            peaks,
-            outcome.then(
-                info._outcome,
-                fail_if(is_nan, Status.NAN_DENSITY, point=take(draws, jnp.argmax(is_nan))),
-                fail_if(~is_used.any(), Status.NO_MASS),
-            ),
+        outcome = outcome.then(
+            info._outcome,
+            fail_if(is_nan, Status.NAN_DENSITY, point=take(draws, jnp.argmax(is_nan))),
+            fail_if(~is_used.any(), Status.NO_MASS),
         )
+        return _Stage(theta, peaks, outcome)
 
     peaks = jnp.full((_NUM_STAGES, events.size), jnp.nan, target.dtype)
     start = _Stage(layout.ravel(params), peaks, target.outcome)

@@ -96,7 +96,7 @@ class Unbounded(NamedTuple):
     @staticmethod
     def of(target: Target, start: Array) -> "Unbounded":
         """The target in the coordinates of `Unbounding.about` a flat vector."""
-        low, high = (target.layout.ravel(end)[:, None] for end in (target.low, target.high))
+        low, high = (end[:, None] for end in target.ends)
         unbounding = Unbounding.about(start[:, None], low, high)
         return Unbounded(
             target, unbounding if target.has_support else unbounding._replace(ends=None)

@@ -14,7 +14,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_floats, require_choice
 from jaxmc._src.base.host import less_largest, over_largest
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import expand, indices
 from jaxmc._src.core.gradients import gradient_only
@@ -187,21 +187,12 @@ def build_categorical(values: Array, is_logits: bool, method: str) -> Categorica
         is_invalid = is_invalid if is_logits else is_invalid | (fixed.min(-1) < 0)
     else:
         is_invalid = ~((fixed >= nothing) & (fixed < jnp.inf)).all(-1)
-    outcome = fail_if(
-        is_invalid,
-        Status.INVALID_PARAMETER,
-        f"logits{where} must not be NaN or +inf."
-        if is_logits
-        else f"weights{where} must be finite and not negative. If they are logarithms, take their "
-        "exponentials.",
-        point=first_row(is_invalid),
-    ).then(
-        fail_if(
-            is_empty,
-            Status.NO_MASS,
-            f"every weight{where} is zero. Make one positive.",
-            point=first_row(is_empty),
-        )
+    rule = "must be finite and not negative. If they are logarithms, take their exponentials."
+    invalid = f"logits{where} must not be NaN or +inf." if is_logits else f"weights{where} {rule}"
+    empty = f"every weight{where} is zero. Make one positive."
+    outcome = Outcome.then(
+        fail_if(is_invalid, Status.INVALID_PARAMETER, invalid, point=first_row(is_invalid)),
+        fail_if(is_empty, Status.NO_MASS, empty, point=first_row(is_empty)),
     )
     weights = jnp.where(outcome.is_ok, _scaled(fixed, is_logits)[0], 1)
     table = tree or (AliasTable if method == "alias" else GuideTable).build(weights)
@@ -209,15 +200,16 @@ def build_categorical(values: Array, is_logits: bool, method: str) -> Categorica
 
 
 def as_weights(
-    name: str, values: Any, dtype: DTypeLike | None = None, is_batch: bool = False
+    name: str, values: object, dtype: DTypeLike | None = None, is_batch: bool = False
 ) -> Array:
     """Checks that an argument is a vector of floats, or with `is_batch` an array of such rows."""
     array = as_floats(dtype, **{name: values})[name]
     is_shaped = array.ndim == 1 or (is_batch and array.ndim > 1)
     if not is_shaped or array.shape[-1] == 0 or array.size > MAX_CATEGORIES:
+        remedy = "" if is_batch else " For a batch of vectors, use jax.vmap."
         raise ValueError(
             f"{name} must be a vector of 1 to {MAX_CATEGORIES} numbers, not of shape "
-            f"{array.shape}." + " For a batch of vectors, use jax.vmap." * (not is_batch)
+            f"{array.shape}.{remedy}"
         )
     return array
 

@@ -141,7 +141,8 @@ class SumTree(NamedTuple):
         self, stream: Stream, size: int, rows: Array, weigh: Callable[[Array, Array], Array]
     ) -> Array:
         """`size` independent indices, from each row in turn."""
-        (num_rows, length), number = rows.shape, indices((size,))
+        num_rows, length = rows.shape
+        number = indices((size,))
         row, index, width = number % max(num_rows, 1), 0 * number, -(-length // _FAN)
         u = keep(stream.draw((len(self.levels) + _FAN.bit_length() - 1, size)).uniform(rows.dtype))
 

@@ -17,6 +17,7 @@ from jaxmc._src.base.trees import has_nan, take
 from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.gradients import nan_gradient_where, refuse_moving_support
 from jaxmc._src.core.info import report
+from jaxmc._src.core.points import Tails
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, lacks
 from jaxmc._src.numerics.floats import spacing, with_gradient_of
@@ -54,10 +55,24 @@ class Place(NamedTuple):
 Corners = list[tuple[Array, Any]]  # flat indices into the leading axes of a table, and weights
 
 
-def blend(table: Array, corners: Corners, stride: int = 1, offset: Any = 0) -> Array:
+def blend(table: Array, corners: Corners, stride: int = 1, offset: Array | int = 0) -> Array:
     """The weighted sum of a table's entries at the corners."""
     flat = table.ravel()
     return functools.reduce(jnp.add, (w * take(flat, row * stride + offset) for row, w in corners))
+
+
+def _count_cells(sums: Array, corners: Corners, p: Array, is_upper: Array) -> tuple[Array, Array]:
+    """How many whole cells a tail of probability `p` covers, and what share of the next."""
+    size = sums.shape[-1] - 1
+    offset = is_upper.astype(jnp.int32) * (size + 1)
+
+    def sum_to(count: Array | int) -> Array:
+        return blend(sums, corners, 2 * (size + 1), offset + count)
+
+    goal = p * sum_to(size)
+    count = last_where(lambda count: sum_to(count) <= goal, 0 * offset, size - 1)
+    before, after = sum_to(count), sum_to(count + 1)
+    return count, (goal - before) / jnp.where(after > before, after - before, 1)
 
 
 class Gridded(BuiltSampler, Composed):
@@ -88,7 +103,7 @@ class Gridded(BuiltSampler, Composed):
         """For each row of cells along the axis, where draws cannot flow along it."""
         raise NotImplementedError
 
-    def _flowing(self, places: list[Place], tails: Any) -> list[Place]:
+    def _flowing(self, places: list[Place], tails: Tails | None) -> list[Place]:
         """The places, with derivatives in the table that make draws follow a changing law."""
         raise NotImplementedError
 
@@ -136,16 +151,8 @@ class Gridded(BuiltSampler, Composed):
         places: list[Place] = []
         corners: Corners = [(jnp.zeros(p.shape[:-1], jnp.int32), 1)]
         for axis, heights in enumerate(self._marginals[1:]):
-            sums, side, size = self._sums(axis), is_upper[..., axis], self.grid[axis].size - 1
-            offset = side.astype(jnp.int32) * (size + 1)
-
-            def sum_to(count: Any, sums: Array = sums, at: Any = (corners, offset)) -> Array:
-                return blend(sums, at[0], 2 * sums.shape[-1], at[1] + count)
-
-            goal = p[..., axis] * sum_to(size)
-            count = last_where(lambda j, f=sum_to, g=goal: f(j) <= g, 0 * offset, size - 1)  # type: ignore[misc]
-            before, after = sum_to(count), sum_to(count + 1)
-            share = (goal - before) / jnp.where(after > before, after - before, 1)
+            side, size = is_upper[..., axis], self.grid[axis].size - 1
+            count, share = _count_cells(self._sums(axis), corners, p[..., axis], side)
             cell = jnp.where(side, size - 1 - count, count)
             lower, upper = self._edge_heights(heights, corners, cell)
             near = jnp.where(side, upper, lower) / jnp.where(lower + upper > 0, lower + upper, 1)
@@ -165,25 +172,24 @@ class Gridded(BuiltSampler, Composed):
         log_height = jnp.where(height > 0, jnp.log(jnp.where(height > 0, height, 1)), -jnp.inf)
         return log_height + self._log_volume(places) - jnp.log(total)
 
-    def _draw_places(self, stream: Stream, shape: Shape, run: Runner) -> tuple[list[Place], Any]:
+    def _draw_places(
+        self, stream: Stream, shape: Shape, run: Runner
+    ) -> tuple[list[Place], Tails | None]:
         tails = run.tails(stream, shape, (len(self.grid),), self.float_type)
         return self._invert(*tails), tails
 
     def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
         places, tails = lax.stop_gradient(self)._draw_places(stream, shape, run)
         score = jnp.zeros(shape, self.float_type)
-        if run.pathwise is None and any(
-            isinstance(a, jax.core.Tracer) for a in (self.values, *self.grid)
-        ):
+        is_traced = any(isinstance(a, jax.core.Tracer) for a in (self.values, *self.grid))
+        if run.pathwise is None and is_traced:
             places = self._flowing(places, tails)
         elif run.pathwise is not None:
             score = self._log_index_density(places)
         x = self._point([place.on(grid) for place, grid in zip(places, self.grid, strict=True)])
-        return (
-            refuse_moving_support(x, self.grid) if run.pathwise is False else x,
-            score,
-            report(shape),
-        )
+        if run.pathwise is False:
+            x = refuse_moving_support(x, self.grid)
+        return x, score, report(shape)
 
     def _unless_gapped(self, table: "Gridded") -> Array:
         """Zero, with a NaN derivative if mass would have to jump a gap as the table changes."""
@@ -202,9 +208,8 @@ class Gridded(BuiltSampler, Composed):
             own = (x[..., axis] if self.is_vector else x).astype(grid.dtype)
             # The last point belongs to the last cell that has any width.
             last = jnp.searchsorted(grid, grid[-1], side="left") - 1
-            cell = jnp.clip(jnp.searchsorted(grid, own, side="right") - 1, 0, last).astype(
-                jnp.int32
-            )
+            cell = jnp.searchsorted(grid, own, side="right") - 1
+            cell = jnp.clip(cell, 0, last).astype(jnp.int32)
             low, high = take(grid, cell), take(grid, cell + 1)
             own = jnp.where(own < low, low, jnp.where(own > high, high, own))
             is_upper = high - own < own - low
@@ -226,23 +231,24 @@ class Gridded(BuiltSampler, Composed):
     def tail(self, x: Array, is_upper: bool) -> Array:
         if self.is_vector:
             raise lacks(self, "cdf")
-        (place,), sums, size = self._places_of(x), self._sums(0), self.grid[0].size - 1
+        (place,) = self._places_of(x)
+        sums = self._sums(0)
+        size = self.grid[0].size - 1
         origin = [(jnp.zeros_like(place.cell), 1)]
-        near, far = self._edge_heights(self._marginals[1], origin, place.cell)[
-            :: -1 if is_upper else 1
-        ]
+        lower, upper = self._edge_heights(self._marginals[1], origin, place.cell)
+        near, far = (upper, lower) if is_upper else (lower, upper)
         way = jnp.where(place.is_from_above == is_upper, place.way, 1 - place.way)
         share = way * (2 * near + way * (far - near)) / jnp.where(near + far > 0, near + far, 1)
-        count, row = size - 1 - place.cell if is_upper else place.cell, sums[int(is_upper)]
+        count = size - 1 - place.cell if is_upper else place.cell
+        row = sums[int(is_upper)]
         before, after = take(row, count), take(row, count + 1)
         return jnp.where(jnp.isnan(x), jnp.nan, (before + share * (after - before)) / row[-1])
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         if self.is_vector:
             raise lacks(self, "icdf")
-        return self._invert(p[..., None], jnp.broadcast_to(is_upper, p.shape)[..., None])[0].on(
-            self.grid[0]
-        )
+        (place,) = self._invert(p[..., None], jnp.broadcast_to(is_upper, p.shape)[..., None])
+        return place.on(self.grid[0])
 
     def _moments(self) -> tuple[Array, Array]:
         means, variances = [], []
@@ -256,10 +262,8 @@ class Gridded(BuiltSampler, Composed):
             cells, widths = jnp.arange(grid.size - 1, dtype=jnp.int32), jnp.diff(grid)
             lower, upper = turned._edge_heights(heights, [(0 * cells, 1)], cells)
             lean = (upper - lower) / jnp.where(lower + upper > 0, lower + upper, 1)
-            masses, centers = (
-                turned._cell_masses(heights, 0) / total,
-                grid[:-1] + widths * (0.5 + lean / 6),
-            )
+            masses = turned._cell_masses(heights, 0) / total
+            centers = grid[:-1] + widths * (0.5 + lean / 6)
             means.append((masses * centers).sum())
             within = widths**2 * (1 / 12 - lean**2 / 36)
             variances.append((masses * ((centers - means[-1]) ** 2 + within)).sum())

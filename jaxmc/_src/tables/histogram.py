@@ -1,7 +1,7 @@
 """Samplers from tables: `histogram`, flat in each bin, and `tabulated`, linear between points."""
 
 import math
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +13,11 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.arguments import ArrayLike, as_array, float_dtype
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, blaming_rounding, checked, fail_if, mask_failed
-from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.loop import MANY_DRAWS
+from jaxmc._src.core.points import Tails
 from jaxmc._src.core.precision import with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.tables.draws import AliasTable
@@ -24,6 +25,17 @@ from jaxmc._src.tables.gridded import Corners, Gridded, Place, blend
 from jaxmc._src.tracing.derivatives import differentiate_as
 
 G = TypeVar("G", bound=Gridded)
+
+
+class _Drawn(NamedTuple, Generic[G]):
+    """A table, the places of some draws, and the uniforms that they came from."""
+
+    table: G
+    places: list[Place]
+    tails: Tails | None = None
+
+    def ways(self) -> list[Array]:
+        return [place.way for place in self.places]
 
 
 def _with_ways(places: list[Place], ways: list[Array]) -> list[Place]:
@@ -52,7 +64,9 @@ class Histogram(Gridded):
     def _log_volume(self, places: list[Place]) -> Array:
         return jnp.zeros((), self.float_type)
 
-    def _draw_places(self, stream: Stream, shape: Shape, run: Runner) -> tuple[list[Place], Any]:
+    def _draw_places(
+        self, stream: Stream, shape: Shape, run: Runner
+    ) -> tuple[list[Place], Tails | None]:
         if run.points is not None or math.prod(shape) < max(MANY_DRAWS, self.values.size):
             return super()._draw_places(stream, shape, run)
         # A large batch pays for an alias table, which needs no search.
@@ -72,25 +86,25 @@ class Histogram(Gridded):
         passages = self._passages(axis).sum(tuple(range(axis + 1, self.values.ndim)))
         return jnp.pad(passages == 0, [(0, 0)] * axis + [(1, 0)])  # at each cell's lower face
 
-    def _flowing(self, places: list[Place], tails: Any) -> list[Place]:
+    def _flowing(self, places: list[Place], tails: Tails | None) -> list[Place]:
         """A draw's conditional law jumps from bin to bin, so autodiff of inversion would be biased.
 
         The change in mass is instead sent through the faces between bins, one axis at a time, and a
         draw moves with the flux over the density (Jankowiak and Obermeyer 2018).
         """
 
-        def surrogate(live: Any, fixed: Any, ways: list[Array]) -> list[Array]:
-            (moving, _), (still, places) = live, fixed
+        def surrogate(live: _Drawn, fixed: _Drawn, ways: list[Array]) -> list[Array]:
+            moving, still, places = live.table, fixed.table, fixed.places
             change, masses = (t._marginals[-1] / t._marginals[0] for t in (moving, still))
-            change, cell = change + still._unless_gapped(moving), [place.cell for place in places]
+            change = change + still._unless_gapped(moving)
+            cell = [place.cell for place in places]
             flows = []
             for axis, place in enumerate(_with_ways(places, ways)):
                 later, passages = tuple(range(axis + 1, masses.ndim)), still._passages(axis)
                 through = -jnp.cumsum(change.sum(later, keepdims=True), axis)
                 total = passages.sum(later, keepdims=True)
-                flux = lax.slice_in_dim(through, 0, -1, axis=axis) * (
-                    passages / jnp.where(total > 0, total, 1)
-                )
+                shares = passages / jnp.where(total > 0, total, 1)  # none through an empty bin
+                flux = lax.slice_in_dim(through, 0, -1, axis=axis) * shares
                 flux = jnp.pad(flux, [(int(k == axis),) * 2 for k in range(masses.ndim)])
                 change += jnp.diff(flux, axis=axis)
                 lower, upper = (
@@ -101,8 +115,7 @@ class Histogram(Gridded):
                 flows.append(jnp.where(place.is_from_above, -flow, flow))
             return flows
 
-        ways = differentiate_as(lambda both: [p.way for p in both[1]], surrogate, (self, places))
-        return _with_ways(places, ways)
+        return _with_ways(places, differentiate_as(_Drawn.ways, surrogate, _Drawn(self, places)))
 
 
 class Tabulated(Gridded):
@@ -146,19 +159,22 @@ class Tabulated(Gridded):
         # Across a jump in any axis but the last, the later coordinates would have to jump too.
         return (masses == 0) & (~is_jump | (axis < len(self.grid) - 1))
 
-    def _flowing(self, places: list[Place], tails: Any) -> list[Place]:
-        def surrogate(live: Any, fixed: Any, ways: list[Array]) -> list[Array]:
-            (moving, *_), (still, tails, _) = live, fixed
-            return [place.way + still._unless_gapped(moving) for place in moving._invert(*tails)]
+    def _flowing(self, places: list[Place], tails: Tails | None) -> list[Place]:
+        """The conditional laws change continuously, so autodiff of the inversion is right."""
 
-        inputs = (self, tails, [place.way for place in places])
-        return _with_ways(places, differentiate_as(lambda inputs: inputs[2], surrogate, inputs))
+        def surrogate(live: _Drawn, fixed: _Drawn, ways: list[Array]) -> list[Array]:
+            moved = live.table._invert(*fixed.tails or ())
+            return [place.way + fixed.table._unless_gapped(live.table) for place in moved]
+
+        drawn = _Drawn(self, places, tails)
+        return _with_ways(places, differentiate_as(_Drawn.ways, surrogate, drawn))
 
 
-def _read(cls: type[G], values: Any, grid: Any, dtype: DTypeLike | None) -> G:
+def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None) -> G:
     """Checks the shapes of a table, and builds its sampler."""
     is_flat = cls is Histogram
-    name, grid_name = cls._name, "edges" if is_flat else "grid"
+    name = cls._name
+    grid_name = "edges" if is_flat else "grid"
     is_vector = isinstance(grid, tuple | list) and len(grid) > 0 and np.ndim(grid[0]) > 0
     axes = list(grid) if is_vector else [grid]
     dtype = float_dtype(dtype, values, *axes)
@@ -182,6 +198,7 @@ def _read(cls: type[G], values: Any, grid: Any, dtype: DTypeLike | None) -> G:
 
 @compiled(is_setup=True)
 def _build(table: G) -> G:
+    """The table with every axis in rising order, and any fault of its entries as its outcome."""
     name, values, grids = table._name, table.values, list(table.grid)
     is_flat = isinstance(table, Histogram)
 
@@ -201,13 +218,11 @@ def _build(table: G) -> G:
         steps = jnp.where(is_falling, -1, 1).astype(grid.dtype) * jnp.diff(grid)
         is_bad = ~((steps >= 0) & (steps < jnp.inf) & (grid[0] != grid[-1]))
         if is_flat:  # a bin without width can hold nothing
-            is_bad |= (steps == 0) & (
-                jnp.moveaxis(values, axis, 0).reshape(steps.size, -1) > 0
-            ).any(1)
+            slabs = jnp.moveaxis(values, axis, 0).reshape(steps.size, -1)
+            is_bad |= (steps == 0) & (slabs > 0).any(1)
         message = (
             f"the {'edges' if is_flat else 'grid'} of axis {axis} must be finite and in order, "
-            "with "
-            "room for the mass between them, but entries {point} are not. "
+            "with room for the mass between them, but entries {point} are not. "
             + with_float64(grid.dtype, "sort them and measure them from a nearby origin")
         )
         first = jnp.argmax(is_bad)

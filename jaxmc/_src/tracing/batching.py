@@ -11,8 +11,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import describe
 from jaxmc._src.tracing.evaluation import apply_quickly
 from jaxmc._src.tracing.jaxprs import ELEMENTWISE
 from jaxmc._src.tracing.program import Op, Program, Traced, is_custom, read, scan_carry, trace
@@ -24,7 +26,7 @@ def along_last_axis(fn: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
     """`jax.vmap(fn)`, for a hot loop that is never differentiated."""
 
     def batched(x: PyTree) -> T:
-        point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), x)
+        point = describe(x, without=1)
         traced, tree = trace(fn, point, is_opaque=_is_opaque)
         columns = [jnp.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(x)]
         results = _run(traced, columns, [True] * len(columns), columns[0].shape[-1])
@@ -33,7 +35,7 @@ def along_last_axis(fn: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
     return batched
 
 
-def _spread(value: Any, is_batched: bool, shape: Shape, size: int) -> Array:
+def _spread(value: ArrayLike, is_batched: bool, shape: Shape, size: int) -> Array:
     return jnp.broadcast_to(value if is_batched else jnp.asarray(value)[..., None], (*shape, size))
 
 

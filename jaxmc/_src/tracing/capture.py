@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
@@ -31,9 +32,8 @@ from jaxmc._src.tracing.program import Program, is_custom, trace
 from jaxmc._src.tracing.rounding import RoundingSteps, magnitude, rounding_steps
 from jaxmc._src.tracing.unrolling import is_worth_unrolling, run_unrolled
 
-_NARROW = (
-    2**12
-)  # elements in one point's arrays; wider ones leave a chunk too few points for a vector
+# Elements in one point's arrays. Wider ones leave a chunk too few points to fill a vector.
+_NARROW = 2**12
 
 
 class Function(Struct):
@@ -42,8 +42,8 @@ class Function(Struct):
     constants: tuple[Any, ...]
     numbers: Any
     code: Static[Program] = static()
-    argument_tree: Any = static()
-    result_tree: Any = static()
+    argument_tree: PyTreeDef = static()
+    result_tree: PyTreeDef = static()
 
     @property
     def program(self) -> Program:
@@ -112,7 +112,7 @@ class Function(Struct):
         """Whether it is already what `capture_scalar` would make of it."""
         return (self.arguments, self.result) == ((describe(point),), scalar(float_type_of(point)))
 
-    def with_constant(self, position: int, value: Any) -> "Function":
+    def with_constant(self, position: int, value: Array) -> "Function":
         """The same code with another value for one of its constants."""
         return self._replace(
             constants=(*self.constants[:position], value, *self.constants[position + 1 :])
@@ -209,7 +209,7 @@ class Function(Struct):
     def _result(self, leaves: list[Any]) -> PyTree:
         return jax.tree.unflatten(self.result_tree, map(jnp.asarray, leaves))
 
-    def _describe(self, tree: Any, slots: list[int]) -> PyTree:
+    def _describe(self, tree: PyTreeDef, slots: list[int]) -> PyTree:
         return describe(jax.tree.unflatten(tree, [self.program.types[slot] for slot in slots]))
 
     def __reduce__(self) -> Any:
@@ -324,7 +324,7 @@ def capture_random(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Funct
     return capture(name, lambda key, *xs: fn(vary(key, axes), *xs), default_key(), *args)
 
 
-def as_scalar(name: str, value: Any) -> Array:
+def as_scalar(name: str, value: object) -> Array:
     """Checks that the function `name` returned one real number."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
         raise TypeError(f"{name} must return one number, not {type(value).__name__}.")

@@ -33,15 +33,6 @@ _ACCUMULATIONS = frozenset("cumlogsumexp cummax cummin cumprod cumsum".split())
 _SCATTERS = ("scatter", "scatter-add")
 
 
-def depending_on(program: Program, slots: Sequence[int]) -> frozenset[int]:
-    """The slots whose values are computed from any of these."""
-    found = set(slots)
-    for op in program.ops:
-        if not found.isdisjoint(op.inputs):
-            found.update(op.outputs)
-    return frozenset(found)
-
-
 def follow_marks(fn: Function, marks: Sequence[Array]) -> PyTree:
     """Flags for the elements of the results, given flags for the function's last argument leaves.
 

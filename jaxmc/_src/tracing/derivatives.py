@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.settings import entry_point
@@ -35,7 +36,7 @@ def differentiate_as(
     def function(*leaves: Any) -> Any:
         return primal(jax.tree.unflatten(structure, leaves))
 
-    def rule(leaves: Any, tangents: Any) -> tuple[Any, Any]:
+    def rule(leaves: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
         result, fixed = function(*leaves), jax.tree.unflatten(structure, leaves)
         moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
         moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
@@ -53,15 +54,22 @@ def differentiate_as(
     return function(*leaves)
 
 
-def zeros_batched_with(inputs: PyTree, like: Array) -> Array:
-    """Zeros of the shape and type of `like`, for a primal whose only purpose is its derivative.
+def zeros_differentiated_as(
+    surrogate: Callable[[T, T, Array], Array], inputs: T, like: ArrayLike
+) -> Array:
+    """`differentiate_as` for zeros of the shape and type of `like`, which only carry a derivative.
 
     Under `vmap` they have a batch axis if any of the inputs has. JAX needs that of a primal whose
     tangent has one. The compiler drops the dependence, so the inputs need not be computed.
     """
-    leaves = jax.tree.leaves(inputs)
-    ties = [jnp.where(False, jnp.ravel(leaf)[:1], 0).sum().astype(like.dtype) for leaf in leaves]
-    return sum(ties, jnp.zeros_like(like))
+    shape, dtype = jnp.shape(like), jnp.result_type(like)
+
+    def zeros(inputs: T) -> Array:
+        leaves = jax.tree.leaves(inputs)
+        ties = [jnp.where(False, jnp.ravel(leaf)[:1], 0).sum().astype(dtype) for leaf in leaves]
+        return sum(ties, jnp.zeros(shape, dtype))
+
+    return differentiate_as(zeros, surrogate, inputs)
 
 
 _RULE_NUMBERS = itertools.count()
@@ -113,7 +121,9 @@ def _guard(message: str, inputs: list[Any]) -> Any:
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
-def _guard_jvp(message: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _guard_jvp(
+    message: str, primals: tuple[list[Array]], tangents: tuple[list[Array | SymbolicZero]]
+) -> tuple[Any, Any]:
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[0]):
         raise RefusedGradientError(message)
     return _guard(message, *primals), np.zeros((), jax.dtypes.float0)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.backend.elementary import vector_kernel
@@ -13,6 +14,7 @@ from jaxmc._src.backend.explicit_axes import other_mesh
 from jaxmc._src.backend.fusion import as_written, computed_once, is_worth_storing
 from jaxmc._src.backend.platform import by_platform
 from jaxmc._src.backend.vectors import vector_sum
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import describe, holds_floats
 from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 from jaxmc._src.tracing.jaxprs import CUSTOM_CALLS, inner_jaxprs, open_jaxpr
@@ -51,11 +53,11 @@ def quickly(fn: Callable[..., Any], *args: Any) -> Any:
     return evaluate(fn, *args, apply=apply_quickly)
 
 
-def in_stages(fn: Callable[..., Any], *args: Any) -> Any:
+def quickly_in_parts(fn: Callable[..., Any], *args: Any) -> Any:
     """`quickly`, with each float64 logarithm of a long vector in a loop of its own.
 
     One loop over several logarithms is a chain too long for a CPU to overlap its passes, and takes
-    up to four times as long. The arguments should be stored, since several stages may read them.
+    up to four times as long. The arguments should be stored, since several loops may read them.
     """
 
     def apply(op: Op, *args: Any) -> list[Any]:
@@ -85,12 +87,13 @@ def evaluate(
     return jax.tree.unflatten(tree, [values[slot] for slot in program.results])
 
 
-def hoist(fn: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
+def hoist(fn: Callable[[Any], Any], x: PyTree) -> tuple[Callable[[Any, Any], Any], list[Any]]:
     """Writes `fn(x)` as `pure(data, x)`, where `data` is all that `fn` closes over."""
     closed, result = jax.make_jaxpr(jax.jit(lambda x: fn(x)), return_shape=True)(x)
-    (jaxpr, data), structure = open_jaxpr(closed), jax.tree.structure(result)
+    jaxpr, data = open_jaxpr(closed)
+    structure = jax.tree.structure(result)
 
-    def pure(data: Any, x: Any) -> Any:
+    def pure(data: Sequence[Array], x: PyTree) -> PyTree:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(x)))
 
     return pure, list(data)
@@ -124,10 +127,10 @@ def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[
     def unpacked(fn: Callable[..., list[Any]], *xs: Any) -> list[Any]:
         return [vary(x, axes) for x in evaluate(fn, *xs, is_opaque=lambda op: False)]
 
-    def surrogate(live: Any, fixed: Any, results: list[Any]) -> list[Any]:
+    def surrogate(live: list[Array], fixed: list[Array], results: list[Any]) -> list[Any]:
         moving = {i: x for i, x in enumerate(live) if x is not fixed[i]}
 
-        def derivative(primals: Any, tangents: dict[int, Any]) -> list[Any]:
+        def derivative(primals: list[Array], tangents: dict[int, Any]) -> list[Any]:
             def along(values: dict[int, Any]) -> list[Any]:
                 return call(*(values.get(i, x) for i, x in enumerate(primals)))
 
@@ -144,7 +147,7 @@ def _bind_on_devices(op: Op, args: Sequence[Any], axes: frozenset[Any]) -> list[
     )
 
 
-def _retyped(closed: Any, axes: frozenset[Any]) -> Any:
+def _retyped(closed: ClosedJaxpr, axes: frozenset[Any]) -> ClosedJaxpr:
     """The same code, for arguments and results that all vary over the mesh axes."""
     program, constants, numbers = read(closed)
 

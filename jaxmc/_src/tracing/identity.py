@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxmc._src.tracing.jaxprs import inner_jaxprs, is_self_contained, is_solver, open_jaxpr
+from jaxmc._src.tracing.jaxprs import (
+    Code,
+    Equation,
+    inner_jaxprs,
+    is_self_contained,
+    is_solver,
+    open_jaxpr,
+)
 from jaxmc._src.tracing.program import Op, Program, trace
 
 # Derivative and batching rules, which are new objects at every trace. `_rule_key` stands for them.
@@ -46,7 +53,7 @@ def _shared(program: Static[Program]) -> Static[Program]:
     return program
 
 
-def _op_key(op: Any) -> Hashable:
+def _op_key(op: Equation) -> Hashable:
     params = [(name, _value_key(x)) for name, x in op.params.items() if name not in _RULE_PARAMS]
     has_rule = not op.params.keys().isdisjoint(_RULE_PARAMS)
     return op.primitive, tuple(params), has_rule and _rule_key(Op(op.primitive, op.params, (), ()))
@@ -68,9 +75,8 @@ def _rule_key(op: Op) -> Hashable:
     if is_solver(source):
         return source
     has_constants = bool(op.params.get("num_consts"))
-    if is_self_contained(source) and (
-        probe is _batch or not (probe is _pull_back or has_constants)
-    ):
+    has_nothing_hidden = probe is _batch or (probe is _push_forward and not has_constants)
+    if is_self_contained(source) and has_nothing_hidden:
         return source
     if has_constants:
         return itself
@@ -92,16 +98,16 @@ def _of_inexact(op: Op, args: Sequence[Any]) -> Callable[[dict[int, Any]], dict[
     return lambda values: _inexact(op.bind_as_traced(*(dict(enumerate(args)) | values).values()))
 
 
-def _push_forward(op: Op, args: Sequence[Any], tangents: Sequence[Any], _: Any) -> Any:
+def _push_forward(op: Op, args: Sequence[Any], tangents: Sequence[Any], _: object) -> Any:
     return jax.jvp(_of_inexact(op, args), (_inexact(args),), (_inexact(tangents),))
 
 
-def _pull_back(op: Op, args: Sequence[Any], _: Any, cotangents: Sequence[Any]) -> Any:
+def _pull_back(op: Op, args: Sequence[Any], _: object, cotangents: Sequence[Any]) -> Any:
     results, pull_back = jax.vjp(_of_inexact(op, args), _inexact(args))
     return results, pull_back(_inexact(cotangents))
 
 
-def _batch(op: Op, first: Sequence[Any], second: Sequence[Any], _: Any) -> Any:
+def _batch(op: Op, first: Sequence[Any], second: Sequence[Any], _: object) -> Any:
     return jax.vmap(op.bind_as_traced)(*map(jnp.stack, zip(first, second, strict=True)))
 
 
@@ -113,7 +119,7 @@ _PROBES = {
 }
 
 
-def _value_key(value: Any) -> Any:
+def _value_key(value: object) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _jaxpr_key(value)
     if isinstance(value, tuple | list):
@@ -127,7 +133,7 @@ def _value_key(value: Any) -> Any:
     return (type(value), value)
 
 
-def _jaxpr_key(closed: Any) -> Hashable:
+def _jaxpr_key(closed: Code) -> Hashable:
     jaxpr, consts = open_jaxpr(closed)
     numbering: dict[Any, int] = {}
 

@@ -6,11 +6,24 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
+
+Code: TypeAlias = Jaxpr | ClosedJaxpr
+
+
+class Equation(Protocol):
+    """What a jaxpr's equation and an `Op` have in common."""
+
+    @property
+    def primitive(self) -> Primitive: ...
+
+    @property
+    def params(self) -> dict[str, Any]: ...
+
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
 CHECKPOINTS = ("checkpoint", "remat2")
@@ -52,12 +65,12 @@ _TYPICAL_PASSES = 10  # of a loop of unknown length
 _TRUSTED = (jax.__path__[0], Path(__file__).parents[1])
 
 
-def open_jaxpr(closed: Any) -> tuple[Any, Sequence[Any]]:
+def open_jaxpr(closed: Code) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and its constants, whether or not it is closed."""
     return (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, ())
 
 
-def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
+def inner_jaxprs(params: dict[str, Any]) -> Iterator[Code]:
     """The code among an equation's parameters."""
     for value in params.values():
         for item in value if isinstance(value, tuple | list) else (value,):
@@ -81,7 +94,7 @@ def is_solver(source: str) -> bool:
     return is_trusted(source) and bool(re.search(r"experimental.ode\.py", source))
 
 
-def name_of(equation: Any) -> str:
+def name_of(equation: Equation) -> str:
     """The primitive's name, `custom:<name>` for a function of JAX's or ours, or a table call's."""
     params = equation.params
     if "_prim" in params:  # JAX 0.12 wraps its high-level primitives in one
@@ -95,7 +108,7 @@ def name_of(equation: Any) -> str:
     return equation.primitive.name
 
 
-def _is_table_call(closed: Any) -> bool:
+def _is_table_call(closed: Code) -> bool:
     """Whether this is `searchsorted` or `interp` on one table, and not a derivative or a batch."""
     jaxpr = open_jaxpr(closed)[0]
     shapes, results = ([var.aval.shape for var in side] for side in (jaxpr.invars, jaxpr.outvars))
@@ -108,7 +121,7 @@ def _is_table_call(closed: Any) -> bool:
     return is_plain and len(shapes[1]) == 1 and shapes[2] == shapes[1] and results == shapes[:1]
 
 
-def names_in(equations: Sequence[Any]) -> Iterator[str]:
+def names_in(equations: Sequence[Equation]) -> Iterator[str]:
     """The name of every equation, those of inner code included."""
     for equation in equations:
         yield name_of(equation)
@@ -116,7 +129,7 @@ def names_in(equations: Sequence[Any]) -> Iterator[str]:
             yield from names_in(open_jaxpr(inner)[0].eqns)
 
 
-def largest_array(closed: Any) -> int:
+def largest_array(closed: Code) -> int:
     """The size of the largest array that some code makes."""
     eqns = open_jaxpr(closed)[0].eqns
     sizes = [math.prod(getattr(var.aval, "shape", ())) for eqn in eqns for var in eqn.outvars]
@@ -124,7 +137,7 @@ def largest_array(closed: Any) -> int:
     return max([1, *sizes, *inner])
 
 
-def inner_cost(equation: Any) -> int:
+def inner_cost(equation: Equation) -> int:
     """The total size of the arrays that an equation's inner code makes."""
     eqns = [eqn for code in inner_jaxprs(equation.params) for eqn in open_jaxpr(code)[0].eqns]
     sizes = [math.prod(getattr(var.aval, "shape", ())) for eqn in eqns for var in eqn.outvars]
@@ -133,7 +146,7 @@ def inner_cost(equation: Any) -> int:
     return num_passes * (sum(sizes) + sum(map(inner_cost, eqns))) if eqns else 0
 
 
-def with_copied_arrays(value: Any) -> Any:
+def with_copied_arrays(value: object) -> Any:
     """Parameters of an equation, with a copy of every NumPy array that their code closes over.
 
     JAX keeps a reference to such an array, and would compile whatever it holds by then.

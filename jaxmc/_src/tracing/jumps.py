@@ -45,6 +45,12 @@ class Jumps(NamedTuple):
 
 
 class _Flow(NamedTuple):
+    """What is known of one value, in terms of the argument and the constants that it may involve.
+
+    It is computed from its `sources`. It depends on a discrete decision about those in
+    `decided_by`, and of those, the ones in `cut_by` choose between levels or an infinity.
+    """
+
     sources: frozenset[int] = frozenset()
     decided_by: frozenset[int] = frozenset()
     cut_by: frozenset[int] = frozenset()
@@ -73,7 +79,7 @@ class _Analysis:
         self.table_size = 0
 
     def follow(
-        self, program: Program, arguments: list[_Flow], constants: Any = None
+        self, program: Program, arguments: list[_Flow], constants: list[_Flow] | None = None
     ) -> list[_Flow]:
         """The flows into a program's results, given those into its arguments."""
         constants = constants or [_Flow()] * len(program.constants)
@@ -135,7 +141,7 @@ class _Analysis:
             flows[carry] = carried
 
 
-def _flow_of(value: Any) -> _Flow:
+def _flow_of(value: _Flow | np.ndarray) -> _Flow:
     if isinstance(value, _Flow):
         return value
     return _Flow(is_infinite=value.dtype.kind == "f" and bool(np.isinf(value).any()))
@@ -145,7 +151,8 @@ def _flow_of(value: Any) -> _Flow:
 def jumps(program: Program) -> Jumps:
     """Finds the comparisons and roundings that autodiff would treat as constant."""
     constants = [_Flow(frozenset([i])) for i in range(len(program.constants))]
-    arguments, analysis = [_Flow(frozenset([_ARGUMENT]))] * len(program.arguments), _Analysis()
+    arguments = [_Flow(frozenset([_ARGUMENT]))] * len(program.arguments)
+    analysis = _Analysis()
     flow = _join(*analysis.follow(program, arguments, constants))
     decided_by = flow.decided_by.union(*analysis.unknown.values())
     return Jumps(

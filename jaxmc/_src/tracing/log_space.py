@@ -32,7 +32,7 @@ def any_shift(x: Array) -> Array:
 
 
 @any_shift.defjvp
-def _any_shift_jvp(primals: tuple[Array], _: Any) -> tuple[Array, Array]:
+def _any_shift_jvp(primals: tuple[Array], _: tuple[Array]) -> tuple[Array, Array]:
     shift = any_shift(*primals)
     return shift, jnp.zeros_like(shift)
 
@@ -56,7 +56,7 @@ class _Wide(NamedTuple):
     exponent: Array
 
     @staticmethod
-    def of(x: Any) -> "_Wide":
+    def of(x: "_Wide | Array") -> "_Wide":
         return x if isinstance(x, _Wide) else _Wide(jnp.asarray(x), jnp.zeros_like(x))
 
     @staticmethod

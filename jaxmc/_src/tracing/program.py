@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Primitive
+from jax.core import AbstractValue
+from jax.extend.core import JaxprEqn, Literal, Primitive, Var
 
 from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.backend.explicit_axes import in_traced_layout, without_layouts
@@ -18,6 +19,7 @@ from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.tracing.jaxprs import (
     CALLS,
     CUSTOM_CALLS,
+    Code,
     inner_cost,
     inner_jaxprs,
     largest_array,
@@ -117,11 +119,15 @@ class Program:
     @functools.cached_property
     def varying(self) -> frozenset[int]:
         """The slots that depend on the arguments."""
-        slots = set(self.arguments)
+        return self.depending_on(self.arguments)
+
+    def depending_on(self, slots: Sequence[int]) -> frozenset[int]:
+        """These slots, and those whose values are computed from any of them."""
+        found = set(slots)
         for op in self.ops:
-            if not slots.isdisjoint(op.inputs):
-                slots.update(op.outputs)
-        return frozenset(slots)
+            if not found.isdisjoint(op.inputs):
+                found.update(op.outputs)
+        return frozenset(found)
 
     def size(self, slot: int) -> int:
         """The number of elements in a slot."""
@@ -180,22 +186,27 @@ def scan_carry(program: Program, op: Op, body: Program) -> slice:
     return slice(stop - (len(op.outputs) - num_stacked(op.outputs, body.results)), stop)
 
 
-def read(closed: Any, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
-    """The program of a jaxpr."""
+def read(closed: Code, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
+    """The program of a jaxpr.
+
+    Calls are inlined unless `is_opaque` says otherwise, and equations that change no value are
+    dropped. The arrays and plain floats that the code holds are taken out of it, so that new data
+    give an equal program and compile nothing.
+    """
     program, constants, numbers = Program(), [], []
 
-    def new_slot(aval: Any) -> int:
+    def new_slot(aval: AbstractValue) -> int:
         program.types.append(aval)
         return len(program.types) - 1
 
-    def slot_of(atom: Any, slots: dict[Any, int]) -> int:
+    def slot_of(atom: Var | Literal, slots: dict[Var, int]) -> int:
         if not isinstance(atom, Literal):
             return slots[atom]
         slot = new_slot(atom.aval)
         program.literals[slot] = np.asarray(atom.val, program.types[slot].dtype)
         return slot
 
-    def inline(closed: Any, inputs: Sequence[int]) -> list[int]:
+    def inline(closed: Code, inputs: Sequence[int]) -> list[int]:
         jaxpr, consts = open_jaxpr(closed)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, consts, strict=True):
@@ -216,9 +227,8 @@ def read(closed: Any, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
                 outputs = tuple(new_slot(var.aval) for var in eqn.outvars)
                 params = without_layouts(name, with_copied_arrays(op.params))
                 if any(True for _ in inner_jaxprs(params)):
-                    op = op._replace(
-                        traced_for=tuple(var.aval for var in (*eqn.invars, *eqn.outvars))
-                    )
+                    types = tuple(var.aval for var in (*eqn.invars, *eqn.outvars))
+                    op = op._replace(traced_for=types)
                 program.ops.append(op._replace(params=params, outputs=outputs))
             slots.update(zip(eqn.outvars, outputs, strict=True))
         return [slot_of(var, slots) for var in jaxpr.outvars]
@@ -235,12 +245,12 @@ def read(closed: Any, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
     return Traced(program, constants, numbers)
 
 
-def _changes_nothing(eqn: Any) -> bool:
+def _changes_nothing(eqn: JaxprEqn) -> bool:
     """Whether the equation only changes a weak type, or is `as_written`."""
-    if eqn.primitive.name == "reduce_precision":
-        info = jnp.finfo(eqn.outvars[0].aval.dtype)
-        return (eqn.params["exponent_bits"], eqn.params["mantissa_bits"]) == (info.nexp, info.nmant)
-    return bool(
-        eqn.primitive.name == "convert_element_type"
-        and eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
-    )
+    if eqn.primitive.name not in ("reduce_precision", "convert_element_type"):
+        return False
+    dtype = eqn.invars[0].aval.dtype  # type: ignore[attr-defined]
+    if eqn.primitive.name == "convert_element_type":
+        return bool(eqn.params["new_dtype"] == dtype)
+    info = jnp.finfo(dtype)
+    return (eqn.params["exponent_bits"], eqn.params["mantissa_bits"]) == (info.nexp, info.nmant)

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import holds_floats, select
 from jaxmc._src.tracing.evaluation import apply_op
-from jaxmc._src.tracing.jaxprs import MOVES, RESHAPES
+from jaxmc._src.tracing.jaxprs import MOVES, RESHAPES, Code
 from jaxmc._src.tracing.program import Op, Program, bodies, read, scan_carry
 
 _EXACT = frozenset(
@@ -91,9 +92,15 @@ def rounding_steps(program: Program, inputs: Sequence[Any]) -> RoundingSteps:
 def _running_error(
     program: Program, inputs: Sequence[Any], given: Sequence[Any], exact: frozenset[int]
 ) -> tuple[list[Any], list[Any], Array]:
-    """The results, their steps, and whether there is jitter. A constant's step is `None`."""
+    """The results, their steps, and whether there is jitter. A constant's step is `None`.
+
+    An operation's step is the larger of what its inputs pass on and its own rounding. The `exact`
+    slots keep no error when they are only moved or rescaled, since that leaves them as coarse as an
+    argument is. Jitter comes from a long sum, or from adding two large terms that both vary.
+    """
     slots = program.constants + program.numbers + program.arguments
-    steps, flags = dict(zip(slots, given, strict=True)), [jnp.asarray(False)]
+    steps = dict(zip(slots, given, strict=True))
+    flags = [jnp.asarray(False)]
     rescaled = {slot for slot in exact if program.is_float(slot)}  # rounded as an argument is
 
     def apply(op: Op, *args: Any) -> list[Any]:
@@ -111,9 +118,8 @@ def _running_error(
             is_scaling = op.name == "mul" or (op.name == "div" and moving == [op.inputs[0]])
             # A whole number becomes a float exactly, as far out as any search goes.
             is_counted = op.name == "convert_element_type" and not program.is_float(op.inputs[0])
-            if rescaled.issuperset(moving) and (
-                op.name in MOVES or (is_scaling and len(moving) == 1)
-            ):
+            is_relabelling = op.name in MOVES or (is_scaling and len(moving) == 1)
+            if is_relabelling and rescaled.issuperset(moving):
                 rescaled.update(op.outputs)
             elif op.name not in _EXACT and op.name not in _LEVELS and not is_counted:
                 after = [
@@ -121,9 +127,8 @@ def _running_error(
                     for x, v in zip(after, values, strict=True)
                 ]
             if op.name in ("add", "sub") and len(moving) == 2:
-                flags.append(
-                    jnp.any(jnp.minimum(*map(jnp.abs, jnp.broadcast_arrays(*args))) > _LARGE_TERM)
-                )
+                smaller = jnp.minimum(*map(jnp.abs, jnp.broadcast_arrays(*args)))
+                flags.append(jnp.any(smaller > _LARGE_TERM))
         if op.name in (*_SUMS, "scan"):
             flags.append(jnp.asarray(max(map(program.size, op.inputs)) >= _MANY_TERMS))
         steps.update(zip(op.outputs, after, strict=True))
@@ -131,11 +136,8 @@ def _running_error(
 
     values = program.run(inputs, apply)
     results = [values[slot] for slot in program.results]
-    return (
-        results,
-        [steps.get(slot) for slot in program.results],
-        functools.reduce(jnp.logical_or, flags),
-    )
+    has_jitter = functools.reduce(jnp.logical_or, flags)
+    return results, [steps.get(slot) for slot in program.results], has_jitter
 
 
 def _own_step(op: Op, value: Array) -> Array:
@@ -186,7 +188,7 @@ def _passed_on(op: Op, args: Sequence[Any], steps: Sequence[Any], values: list[A
     return after
 
 
-def _body(closed: Any, args: Sequence[Any], steps: Sequence[Any]) -> tuple[Any, Any, Array]:
+def _body(closed: Code, args: Sequence[Any], steps: Sequence[Any]) -> tuple[Any, Any, Array]:
     """`_running_error` on the code of a loop or a branch, with a step for every float result."""
     program, constants, numbers = read(closed, lambda op: False)
     data = [*constants, *numbers]
@@ -200,7 +202,7 @@ def _body(closed: Any, args: Sequence[Any], steps: Sequence[Any]) -> tuple[Any, 
     return values, list(map(_or_zeros, after, values)), is_jitter
 
 
-def _or_zeros(step: Any, value: Any) -> Any:
+def _or_zeros(step: Array | None, value: Array) -> Array | None:
     return jnp.zeros_like(value) if step is None and holds_floats(value) else step
 
 
@@ -222,9 +224,12 @@ class _Carry(NamedTuple):
 
 def _through_scan(program: Program, op: Op, args: Sequence[Any], steps: Sequence[Any]) -> Any:
     carry = scan_carry(program, op, bodies(op)[0])
-    size, direction = carry.stop - carry.start, -1 if op.params["reverse"] else 1
+    size = carry.stop - carry.start
+    direction = -1 if op.params["reverse"] else 1
 
-    def step(state: _Carry, sliced: Any) -> tuple[_Carry, Any]:
+    def step(
+        state: _Carry, sliced: tuple[Array, list[Array], list[Array | None]]
+    ) -> tuple[_Carry, Any]:
         _, xs, x_steps = sliced
         values, after, is_jitter = _body(
             op.params["jaxpr"],
@@ -234,7 +239,7 @@ def _through_scan(program: Program, op: Op, args: Sequence[Any], steps: Sequence
         state = _Carry(values[:size], after[:size], state.is_jitter | is_jitter)
         return state, (values[size:], after[size:])
 
-    def in_order(tree: Any) -> Any:
+    def in_order(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[::direction], tree)
 
     first = [jnp.asarray(x, x.dtype) for x in args[carry]]

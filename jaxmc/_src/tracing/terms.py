@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.tracing.capture import Function
-from jaxmc._src.tracing.dependence import depending_on
 from jaxmc._src.tracing.evaluation import apply_op
 from jaxmc._src.tracing.jaxprs import MOVES
 from jaxmc._src.tracing.program import Op, Program
@@ -68,7 +67,7 @@ def as_terms(fn: Function, fixed: PyTree, moving: PyTree) -> tuple[Array, list[A
     """
     program = fn.program
     values = program.run(fn.inputs(fixed, moving), apply_op)
-    dependent = depending_on(program, program.arguments[-len(jax.tree.leaves(moving)) :])
+    dependent = program.depending_on(program.arguments[-len(jax.tree.leaves(moving)) :])
     steps = _last_steps(program, dependent)
     read = {slot for op in steps for slot in op.inputs} | set(program.results)
     slots = sorted((read & dependent) - {slot for op in steps for slot in op.outputs})

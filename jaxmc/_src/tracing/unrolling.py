@@ -1,4 +1,4 @@
-"""Runs a function of a short vector as code on its separate coordinates.
+"""Writes code out: a function of a short vector by its coordinates, or a `scan` by its steps.
 
 Under `vmap`, XLA vectorises along the last axis and stops fusing at each sum. For points of a few
 coordinates that leaves a CPU's registers mostly empty. Written out, the function becomes one loop
@@ -12,10 +12,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxmc._src.base.struct import AnyArray
+from jaxmc._src.tracing.evaluation import apply_op
 from jaxmc._src.tracing.jaxprs import ELEMENTWISE
-from jaxmc._src.tracing.program import Op, Program
+from jaxmc._src.tracing.program import Op, Program, read, scan_carry
 
 _MOST_STEPS = 600  # scalar operations; a longer function takes too long to compile
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -81,11 +83,11 @@ def _filled(shape: Sequence[int], element: Callable[[tuple[int, ...]], Any]) -> 
     return scalars
 
 
-def _apart(x: Any) -> np.ndarray:
+def _apart(x: AnyArray) -> np.ndarray:
     return x if x.dtype == object else _filled(x.shape, lambda index: x[index] if index else x)
 
 
-def _whole(x: Any) -> Any:
+def _whole(x: AnyArray) -> AnyArray:
     if x.dtype != object:
         return x
     return jnp.stack(list(x.flat)).reshape(x.shape) if x.ndim else x[()]
@@ -122,3 +124,18 @@ def run_unrolled(program: Program, inputs: list[Any], apply: Callable[..., list[
 
     values = program.run(inputs, step)
     return [_whole(values[slot]) for slot in program.results]
+
+
+def apply_step_by_step(program: Program, op: Op, *args: Array) -> list[Array]:
+    """`apply_op` for an operation of `program`, but a `scan` runs as a loop in Python."""
+    if op.name != "scan" or not op.params["length"]:
+        return apply_op(op, *args)
+    body, constants, numbers = read(op.params["jaxpr"])
+    carry, steps = scan_carry(program, op, body), range(op.params["length"])
+    state, outputs = list(args[carry]), {}
+    for i in reversed(steps) if op.params["reverse"] else steps:
+        inputs = [*args[: carry.start], *state, *(xs[i] for xs in args[carry.stop :])]
+        values = body.run([*constants, *numbers, *inputs], apply_op)
+        results = [values[slot] for slot in body.results]
+        state, outputs[i] = results[: len(state)], results[len(state) :]
+    return state + [jnp.stack(ys) for ys in zip(*(outputs[i] for i in steps), strict=True)]

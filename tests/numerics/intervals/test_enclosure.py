@@ -310,6 +310,17 @@ def test_a_users_derivative_rule_is_not_trusted():
     assert bounds.lower <= 0 and bounds.upper >= np.sin(1)
 
 
+def nested_scans(x):
+    """Every part of a scan matters here: its constants, its order, its carry and its outputs."""
+
+    def step(total, rate):
+        inner = jax.lax.fori_loop(0, 2, lambda _, y: rate * y + jnp.sin(x), total)
+        return inner, inner * rate
+
+    last, steps = jax.lax.scan(step, x, jnp.array([0.2, 0.5, 0.9]), reverse=True)
+    return last + steps @ jnp.array([1.0, -2, 0.3])
+
+
 DENSITIES = {
     "norm": lambda x: stats.norm.logpdf(x, 1, 2),
     "t": lambda x: stats.t.logpdf(x, 3),
@@ -342,6 +353,10 @@ DENSITIES = {
     "mixture": lambda x: jaxmc.mixture(
         [1, 2, 3], [jaxmc.Normal(), jaxmc.Cauchy(), jaxmc.Normal(3)]
     ).log_prob(x),
+    "many of one type": lambda x: jaxmc.mixture(
+        np.arange(1, 8), [jaxmc.Normal(loc) for loc in range(7)]
+    ).log_prob(x),
+    "nested scans": nested_scans,
 }
 
 
@@ -364,6 +379,7 @@ def test_usual_densities_are_enclosed(name):
         (lambda x: special.gammainc(2.0, x), "igamma"),
         (lambda x: jnp.sort(jnp.stack([x, -x]))[0], "sort"),
         (lambda x: x % 2, "rem"),
+        (lambda x: jax.lax.fori_loop(0, 65, lambda _, y: y / 2, x), "scan"),
     ],
 )
 def test_an_unsupported_primitive_is_refused_by_name(fn, name):

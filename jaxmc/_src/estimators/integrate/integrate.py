@@ -40,7 +40,7 @@ from jaxmc._src.estimators.job import (
     warn_of_budget,
 )
 from jaxmc._src.numerics.floats import spacing
-from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach
+from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, POLE_POWER, Approach
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
@@ -109,9 +109,8 @@ class _Progress(NamedTuple):
     @property
     def estimate(self) -> tuple[Array, Array]:
         count = jnp.maximum(self.num_counted, 1)
-        return self.center + self.unit * self.sums[0] / count, self.unit * root(
-            self.sums[2]
-        ) / count
+        value = self.center + self.unit * self.sums[0] / count
+        return value, self.unit * root(self.sums[2]) / count
 
 
 def _is_precise(job: _Integral, state: _Progress) -> Array:
@@ -150,12 +149,18 @@ def _start(job: _Integral) -> _Progress:
 
 @compiled("num_rounds", is_hot=True)
 def _advance(job: _Integral, state: _Progress, num_rounds: int) -> _Progress:
+    """Runs up to `num_rounds` more rounds, and stops early on a failure or at the tolerance.
+
+    Rounds start to count once the map has settled: two in a row agree, the error has stopped
+    falling fast, and no single evaluation dominates. That is decided before a round is drawn, so
+    counting it adds no bias.
+    """
+
     def one_round(state: _Progress) -> _Progress:
         number = keep_threads(state.number)
         # The map moves boldly at first, and then gently, so that its noise dies down.
-        damping = jnp.where(
-            state.is_counting, _GENTLE, _BOLD / max(job.low.size / 4, 1) ** 0.5
-        ).astype(job.low.dtype)
+        bold = _BOLD / max(job.low.size / 4, 1) ** 0.5
+        damping = jnp.where(state.is_counting, _GENTLE, bold).astype(job.low.dtype)
         stream = Stream.of(job.key).at_round(number)
         on_cube = functools.partial(job.on_cube, state.axes)
         found, grid = run_round(stream, on_cube, state.grid, job.round_size, damping)
@@ -167,9 +172,8 @@ def _advance(job: _Integral, state: _Progress, num_rounds: int) -> _Progress:
         offset = (found.value - center) / unit
         terms = jnp.stack([offset, offset**2, (found.stderr / unit) ** 2])
         agrees = jnp.abs(value - state.latest.value) <= 3 * jnp.hypot(stderr, state.latest.stderr)
-        is_settled = jnp.all(
-            agrees & (stderr >= _SETTLED * state.latest.stderr) & (stderr < jnp.inf)
-        )
+        has_levelled_off = (stderr >= _SETTLED * state.latest.stderr) & (stderr < jnp.inf)
+        is_settled = jnp.all(agrees & has_levelled_off)
         is_settled &= jnp.all(latest.largest <= _DOMINANT * magnitude) & jnp.any(magnitude > 0)
         is_due = number + 1 >= min(int(_MOST_ADAPTING * job.num_rounds), 30)
         return _Progress(
@@ -188,9 +192,8 @@ def _advance(job: _Integral, state: _Progress, num_rounds: int) -> _Progress:
 
     @jax.checkpoint
     def step(state: _Progress, _: Array) -> tuple[_Progress, None]:
-        is_running = (
-            state.outcome.is_ok & ~_is_precise(job, state) & (state.number < job.num_rounds)
-        )
+        is_done = _is_precise(job, state) | (state.number >= job.num_rounds)
+        is_running = state.outcome.is_ok & ~is_done
         return control.cond(is_running, lambda: one_round(state), lambda: state), None
 
     return control.scan(step, state, jnp.zeros(num_rounds))[0]
@@ -215,11 +218,11 @@ def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
     log_rate += jnp.tile(jnp.where(np.eye(size, dtype=bool), 0, log_widths[None]).sum(1), 2)[None]
 
     # A tail goes on beyond the last point with mass if it is a power law that no jump has ended.
-    is_straight = jnp.abs(jnp.diff(logs, 2)[..., 0]) < 0.01 + 0.2 * jnp.abs(power)
+    is_power_law = jnp.abs(jnp.diff(logs, 2)[..., 0]) < 0.01 + 0.2 * jnp.abs(power)
     is_ended = job.fn.may_jump & (jnp.abs(nearest) < farthest(limits.dtype) ** 0.9)
     span = jnp.tile(jnp.diff(state.axes.reach, axis=0).ravel(), 2)
     is_at_end = approach.distance[:, 0] < 1e-4 * span
-    is_open = jnp.where(approach.is_infinite[None], is_straight & ~is_ended[None], is_at_end[None])
+    is_open = jnp.where(approach.is_infinite[None], is_power_law & ~is_ended[None], is_at_end[None])
     rate = jnp.where(is_open, jnp.exp(log_rate), 0)
     is_large = ~(rate <= 1e-6 * state.latest.magnitude[:, None]) & (rate > 0)
     diverges = ((power < FLAT_POWER) & is_large).any(0)
@@ -229,14 +232,16 @@ def _probe_ends(job: _Integral, state: _Progress) -> tuple[Outcome, Array]:
         "the integral diverges{at}, towards an end of the box. Check fn, or move that end.",
         point=x[:, 3 * jnp.argmax(diverges)],
     )
-    return outcome, jnp.where(power < 0.99, rate / jnp.maximum(power, FLAT_POWER), 0).sum(1)
+    return outcome, jnp.where(power < POLE_POWER, rate / jnp.maximum(power, FLAT_POWER), 0).sum(1)
 
 
 def _has_collapsed(job: _Integral, state: _Progress) -> Array:
     """Whether the map has closed in on a few floats of the cube or the box, short of its ends."""
-    edges, (first, last) = state.grid.edges, state.axes.cut
+    edges = state.grid.edges
+    first, last = state.axes.cut
     in_cube = (jnp.diff(edges) < _FEWEST_FLOATS * spacing(edges[:, 1:])) & (edges[:, 1:] < 0.999)
-    x, run = state.axes.place(job.ends, edges)[0], max(int(_DOMINANT * edges.shape[1]), 2)
+    x = state.axes.place(job.ends, edges)[0]
+    run = max(int(_DOMINANT * edges.shape[1]), 2)
     is_inner = jnp.minimum(x - first, last - x) > _FEWEST_FLOATS * spacing(x)
     in_box = (x[:, run:] - x[:, :-run] < spacing(x[:, run:])) & is_inner[:, run:]
     return in_cube.any() | in_box.any()
@@ -251,19 +256,28 @@ class _Doubts(NamedTuple):
     is_precise: Array
 
 
+def _disagreement(state: _Progress, rounding: Array) -> tuple[Array, Array]:
+    """The rounds' chi-squared for each degree of freedom, and the same as a normal score."""
+    first, second, variances = lax.stop_gradient(state.sums)
+    count, df = state.num_counted, jnp.maximum(state.num_counted - 1, 1)
+    claimed = variances / count + (4 * rounding / state.unit) ** 2
+    ratio = jnp.where(claimed > 0, (second - first**2 / count) / df / claimed, 0)
+    # The ratio's cube root is nearly normal, with this variance (Wilson and Hilferty 1931).
+    variance = 2 / (9 * df)
+    return ratio, (jnp.cbrt(ratio) - 1 + variance) / jnp.sqrt(variance)
+
+
 @compiled(is_setup=True)
 def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
-    (value, stderr), count, outcome = state.estimate, state.num_counted, state.outcome
-    first, second, variances = lax.stop_gradient(state.sums)
+    """The estimate, and the reasons to doubt it.
+
+    The standard error is widened if the rounds disagree by more than they claim. It also takes in
+    rounding, and whatever lies beyond the last float of a tail or a pole.
+    """
+    value, stderr = state.estimate
+    count, outcome = state.num_counted, state.outcome
     rounding = jnp.finfo(value.dtype).eps * state.latest.magnitude
-    claimed = variances / count + (4 * rounding / state.unit) ** 2
-    ratio = jnp.where(
-        claimed > 0, (second - first**2 / count) / jnp.maximum(count - 1, 1) / claimed, 0
-    )
-    spread = 2 / (
-        9 * jnp.maximum(count - 1, 1)
-    )  # of the ratio's cube root (Wilson and Hilferty 1931)
-    disagreement = (jnp.cbrt(ratio) - 1 + spread) / jnp.sqrt(spread)
+    ratio, disagreement = _disagreement(state, rounding)
     stderr *= jnp.sqrt(jnp.where(disagreement > _WIDENING, ratio, 1))
     divergence, lost = _probe_ends(*lax.stop_gradient((job, state)))
     outcome = _validate(job).then(divergence, outcome)
@@ -280,12 +294,12 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
     value, stderr = map(Layout.of(job.fn.result).unravel, result)
     magnitude = count * state.latest.magnitude
     doubts = _Doubts(
-        disagreement.max(),
-        jnp.where(magnitude > 0, state.largest / magnitude, state.largest > 0).max(),
-        _has_collapsed(*lax.stop_gradient((job, state))),
-        jnp.all((state.largest == 0) & (job.low != job.high).all()),
-        jnp.where(lost > 0, lost / state.latest.magnitude, 0).max(),
-        _is_precise(job, state),
+        disagreement=disagreement.max(),
+        dominance=jnp.where(magnitude > 0, state.largest / magnitude, state.largest > 0).max(),
+        is_collapsed=_has_collapsed(*lax.stop_gradient((job, state))),
+        is_zero=jnp.all((state.largest == 0) & (job.low != job.high).all()),
+        lost_share=jnp.where(lost > 0, lost / state.latest.magnitude, 0).max(),
+        is_precise=_is_precise(job, state),
     )
     return Estimate._of(value, stderr, count * job.round_size, outcome), doubts
 
@@ -364,7 +378,8 @@ def integrate(
     except ValueError:
         shapes = [end.shape for end in ends.values()]
         raise ValueError(f"low and high have shapes {shapes}, which do not broadcast.") from None
-    integrand, tolerances = capture_integrand("fn", fn, low), as_tolerances(rtol, atol)
+    integrand = capture_integrand("fn", fn, low)
+    tolerances = as_tolerances(rtol, atol)
     num_samples = as_count("num_samples", num_samples, minimum=100, maximum=MAX_SAMPLES)
     num_stages = NUM_STAGES * low.size + 2 * (low.size > 1)  # the diagonal takes two
     stage_size = int(np.clip(_SURVEY_SHARE * num_samples / num_stages, *_STAGE_SIZES))

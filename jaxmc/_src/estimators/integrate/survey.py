@@ -17,7 +17,7 @@ from jaxmc._src.backend import control
 from jaxmc._src.estimators.integrate.axes import Axes
 from jaxmc._src.numerics.floats import inner_ends
 
-NUM_STAGES = 4
+NUM_STAGES = 4  # two by orders of magnitude, one from each end, and two where mass was seen
 _NEGLIGIBLE = 1e-7  # a share of the mass, below float32's rounding of the integral
 _NARROW = 0.02  # of a finite axis. VEGAS finds a wider mass by itself, behind a linear map
 _STEEP = 1.5  # the least power k that is used. VEGAS copes with a milder pole or tail
@@ -36,7 +36,8 @@ def _by_magnitude(ends: Array, count: int) -> tuple[Array, Array]:
 
     Zero stands in for a missing end if it is inside, and otherwise the two sets interleave.
     """
-    (low, high), dtype = ends, ends.dtype
+    low, high = ends
+    dtype = ends.dtype
     z = (np.arange(count)[None] + np.array([[0.25], [0.75]])) / count
     orders = np.log(min(farthest(dtype), 1e150))
     # Squares put more of the points near a distance of 1, or near the width of the box.
@@ -140,7 +141,9 @@ def survey(
         edges: even increments of each axis of the cube.
     """
     dtype, outward = ends.dtype, np.array([-1, 1], ends.dtype)[:, None, None]
-    far, has_end, width = farthest(dtype), jnp.isfinite(ends), ends[1] - ends[0]
+    far = farthest(dtype)
+    has_end = jnp.isfinite(ends)
+    width = ends[1] - ends[0]
     limits = jnp.stack(inner_ends(ends[0], ends[1], far))
     limits = jnp.where((ends == 0) & (width > far**-0.5)[None], -outward / far, limits)
     limits = jnp.where((width == 0)[None], ends, limits)

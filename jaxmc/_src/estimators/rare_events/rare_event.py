@@ -12,7 +12,7 @@ component on the heaviest draw (Raftery and Bao 2010).
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import MissingMemberError, Sampler, draw_from, joint_log_density
+from jaxmc._src.core.weights import Membership, truncated_weights, with_even_share
 from jaxmc._src.estimators.job import MAX_SAMPLES
 from jaxmc._src.estimators.moments import Moments
 from jaxmc._src.estimators.rare_events.splitting import (
@@ -48,6 +49,8 @@ from jaxmc._src.estimators.rare_events.splitting import (
 from jaxmc._src.numerics.search import rank
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.derivatives import refuse_gradient
+
+Space = tuple[Evaluate, tuple[Particles, Outcome]]  # how to evaluate points, and the first ones
 
 _MOST_LEVELS = 20  # down to a probability of 1e-19
 _MOST_ELEMENTS = 2**22  # in the population, whatever the budget
@@ -86,20 +89,22 @@ class _Shifts(NamedTuple):
         return take(self.means, member) + jnp.sqrt(take(self.variances, member))[:, None] * noise
 
     def fitted(self, z: Array, log_weights: Array) -> "_Shifts":
-        """Some steps of EM on weighted points, which leave the wide component as it is."""
-        weights, size = jax.nn.softmax(log_weights), z.shape[1]
+        """Some steps of EM on weighted points, which leave the wide component as it is.
+
+        The components stay spherical, since no population could teach them 100 x 100 covariances.
+        """
+        weights, size = truncated_weights(log_weights), z.shape[1]
+        weights /= weights.sum()
 
         def step(_: Array, fit: _Shifts) -> _Shifts:
-            held = jax.nn.softmax(fit.log_terms(z), axis=0) * weights[None]
-            shares = held.sum(1)
-            held /= shares[:, None] + 1e-30
-            # A component that has next to no points stays where it is.
-            is_held = (shares > 0) & ((held**2).sum(1) < 0.5)
+            held, shares, counts = Membership.of(jax.nn.softmax(fit.log_terms(z), axis=0), weights)
+            held /= shares[:, None]
+            is_held = counts > 2  # a component that has next to no points stays where it is
             means = select(is_held, matmul(held, z), fit.means)
             variances = (matmul(held, (z**2).sum(1)) - (means**2).sum(1)) / size
             # Below a variance of 1/2 the weights' own is infinite. In few dimensions stay clear.
             variances = jnp.where(is_held, jnp.maximum(variances, 0.6 + 0.4 * min(4 / size, 1)), 1)
-            shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / shares.size
+            shares = with_even_share(shares, _EVEN_SHARE, shares.size)
             return _Shifts(means, variances, (1 - _WIDE_SHARE) * shares)
 
         fit = control.repeat(_NUM_EM_STEPS, step, take(self, slice(1, None)))
@@ -144,16 +149,11 @@ def _weigh(
     log_unit = logsumexp(log_weights) - math.log(found.log_probability.size)
     count = int(np.clip(len(z) // _PER_COMPONENT, 8, _MOST_COMPONENTS))
 
-    def refit(shifts: _Shifts, z: Array, log_weights: Array) -> _Shifts:
-        # Truncation (Ionides 2008) keeps one weight from taking a component for itself.
-        cap = logsumexp(log_weights) - math.log(len(z)) / 2
-        return shifts.fitted(z, jnp.minimum(log_weights, cap))
-
     def learn(state: _Weighing, z: Array, logs: Array) -> _Shifts:
         means, spare = state.shifts.means, 1 + state.number
-        is_heavy = logs.max() > math.log(len(z)) / 2  # in the sense of that truncation
+        is_heavy = logs.max() > math.log(len(z)) / 2  # enough for the fit to truncate it
         means = means.at[spare].set(jnp.where(is_heavy, z[jnp.argmax(logs)], means[spare]))
-        return refit(state.shifts._replace(means=means), z, logs)
+        return state.shifts._replace(means=means).fitted(z, logs)
 
     def add_block(state: _Weighing) -> _Weighing:
         number = keep_threads(state.number)
@@ -170,7 +170,7 @@ def _weigh(
         )
 
     num_refits = jnp.minimum(_NUM_REFITS, num_blocks // 4)
-    shifts = refit(_spread_out(stream.branch("seeds"), z, log_weights, count), z, log_weights)
+    shifts = _spread_out(stream.branch("seeds"), z, log_weights, count).fitted(z, log_weights)
     start = _Weighing(
         shifts, jnp.int32(0), Moments.empty(1, z.dtype), jnp.zeros((), z.dtype), found.outcome
     )
@@ -189,7 +189,7 @@ def _judged(fn: Function, z: Array, x: PyTree, log_density: Array) -> tuple[Part
     return Particles(z, values, log_density), outcome
 
 
-def _in_normal_space(stream: Stream, fn: Function, sampler: Sampler, size: int) -> Any:
+def _in_normal_space(stream: Stream, fn: Function, sampler: Sampler, size: int) -> Space:
     """The function of the normals that the sampler maps to a draw, and the first particles."""
     dtype = sampler.float_type
 
@@ -202,7 +202,7 @@ def _in_normal_space(stream: Stream, fn: Function, sampler: Sampler, size: int) 
     return evaluate, evaluate(stream.draw((size, num_uniforms(sampler))).normal(dtype))
 
 
-def _in_its_own_space(stream: Stream, fn: Function, sampler: Sampler, size: int) -> Any:
+def _in_its_own_space(stream: Stream, fn: Function, sampler: Sampler, size: int) -> Space:
     """The same for a sampler that has only a density, in coordinates that whiten its draws."""
     layout = Layout.of(sampler.event)
     x, info = draw_from(sampler, stream, (size,))
@@ -214,12 +214,12 @@ def _in_its_own_space(stream: Stream, fn: Function, sampler: Sampler, size: int)
         log_density = joint_log_density(sampler, x).astype(z.dtype)
         return _judged(fn, z, x, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density))
 
+    def evaluate(z: Array) -> tuple[Particles, Outcome]:
+        return at(z, layout.unravel(center + matmul(z, upper)))
+
     z = jax.scipy.linalg.solve_triangular(upper, (flat - center).T, trans=1).T
     start, outcome = at(z, x)
-    return lambda z: at(z, layout.unravel(center + matmul(z, upper))), (
-        start,
-        info._outcome.then(outcome),
-    )
+    return evaluate, (start, info._outcome.then(outcome))
 
 
 class _Climbs(NamedTuple):
@@ -304,7 +304,8 @@ def _estimate(
     count = is_used.sum(dtype=log_groups.dtype)
     log_unit = logsumexp(log_groups, where=is_used) - jnp.log(count)
     value, df = jnp.ones_like(log_unit), count - 1
-    stderr, is_lost = _relative_error(log_groups - log_unit, count), jnp.asarray(False)
+    stderr = _relative_error(log_groups - log_unit, count)
+    is_lost = jnp.asarray(False)
     outcome = outcome.then(found.outcome)
     if is_mapped:
         num_blocks = min(num_samples // size, 2**30) - 1 - found.num_levels

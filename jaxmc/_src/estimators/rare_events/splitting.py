@@ -23,7 +23,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.numerics.floats import float_before
 
 CHAIN_LENGTH = 8  # so each level is about an eighth as likely as the last
-_BEST_ACCEPTANCE = 0.35
+_BEST_ACCEPTANCE = 0.35  # between a random walk's best rates in one dimension and in many
 _LEVEL_SAMPLE = 4096  # particles that choose a level, which need not be an exact quantile
 
 
@@ -85,7 +85,8 @@ def split(
     Seeds are chosen among those by systematic resampling, and every state of their chains joins the
     next population. The step adapts towards a fixed acceptance rate.
     """
-    (num_groups, size), dtype = start.values.shape, start.z.dtype
+    num_groups, size = start.values.shape
+    dtype = start.z.dtype
     num_chains = size // CHAIN_LENGTH
 
     def is_running(population: Population) -> Array:
@@ -95,6 +96,7 @@ def split(
         return population.outcome.is_ok & is_rare & (population.num_levels < max_levels)
 
     def raise_level(population: Population) -> Population:
+        """One level: picks seeds above it, and grows a chain from each to refill the groups."""
         bits = stream.at_round(keep_threads(population.num_levels))
         level = jnp.minimum(_next_level(population), threshold)
         ranks = jnp.cumsum(population.particles.values > level, axis=1).astype(dtype)

@@ -9,16 +9,16 @@ expression that is NaN on the whole box has the empty interval, from +inf to -in
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-_LGAMMA_ARGMIN, _LGAMMA_MIN = 1.4616321449683622, -0.12148629053584961
-_I1E_ARGMAX, _I1E_MAX = 1.5451272579925426, 0.21909197495053098
+_LGAMMA_ARGMIN, _LGAMMA_MIN = 1.4616321449683622, -0.12148629053584961  # at the root of digamma
+_I1E_ARGMAX, _I1E_MAX = 1.5451272579925426, 0.21909197495053098  # the one peak of i1e
 
 # A GPU divides to within 2 epsilons, at the end of an interval and inside it; and widening rounds.
 _DIVISION = 5
@@ -30,10 +30,10 @@ class Interval(NamedTuple):
     low: Array
     high: Array
     may_be_nan: Array
-    may_jump: Any = False  # one flag: whether the array may be discontinuous on the box
+    may_jump: Array | bool = False  # one flag: whether the array may be discontinuous on the box
 
     @staticmethod
-    def of(x: Any) -> "Interval":
+    def of(x: "Interval | ArrayLike") -> "Interval":
         """An interval as it is, or the interval of one exact value."""
         if isinstance(x, Interval):
             return x
@@ -53,7 +53,7 @@ class Interval(NamedTuple):
         """The largest absolute value."""
         return jnp.maximum(jnp.abs(self.low), jnp.abs(self.high))
 
-    def holds(self, x: Any) -> Array:
+    def holds(self, x: float) -> Array:
         """Whether `x` is inside."""
         return (self.low <= x) & (x <= self.high)
 
@@ -67,15 +67,15 @@ def result(
     low: Array,
     high: Array,
     *inputs: Interval,
-    relative: Any = 0.0,
-    absolute: tuple[Any, Any] = (0.0, 0.0),
-    may_be_nan: Any = False,
+    relative: float = 0.0,
+    absolute: Sequence[ArrayLike] = (0.0, 0.0),
+    may_be_nan: Array | bool = False,
 ) -> Interval:
     """Widens an elementwise result outward, and passes on what is known of its inputs."""
     tiny = jnp.finfo(low.dtype).tiny
     is_empty = functools.reduce(jnp.logical_or, [x.is_empty for x in inputs], jnp.asarray(False))
 
-    def outward(end: Array, side: int, extra: Any) -> Array:
+    def outward(end: Array, side: int, extra: ArrayLike) -> Array:
         error = relative * jnp.abs(end) + extra
         error = jnp.where((end != 0) & (relative > 0), jnp.maximum(error, tiny), error)
         moved = jnp.where(jnp.isinf(end), end, end + side * error)
@@ -106,9 +106,8 @@ def absolute(x: Interval) -> Interval:
 
 def add(x: Interval, y: Interval) -> Interval:
     """x + y."""
-    clash = ((x.high == jnp.inf) & (y.low == -jnp.inf)) | (
-        (x.low == -jnp.inf) & (y.high == jnp.inf)
-    )
+    clash = (x.high == jnp.inf) & (y.low == -jnp.inf)
+    clash |= (x.low == -jnp.inf) & (y.high == jnp.inf)
     return result(x.low + y.low, x.high + y.high, x, y, relative=_eps(x), may_be_nan=clash)
 
 
@@ -195,7 +194,11 @@ def integer_power(x: Interval, n: int) -> Interval:
 
 
 def power(x: Interval, y: Interval) -> Interval:
-    """x ** y, which for x < 0 is defined only at whole y."""
+    """x ** y, which for x < 0 is defined only at whole y.
+
+    The parts of x on the two sides of zero are bounded apart and then joined. On the left, the
+    power of |x| is negated for an odd y, and may have either sign if y is uncertain.
+    """
     is_exact = y.low == y.high
     is_whole, is_odd = is_exact & (y.low % 1 == 0), is_exact & (y.low % 2 == 1)
     low, high = _corners(jnp.power, x._replace(low=jnp.where(x.low > 0, x.low, 0)), y)
@@ -205,21 +208,12 @@ def power(x: Interval, y: Interval) -> Interval:
     )
     left = jnp.where(is_odd | ~is_exact, -most, least), jnp.where(is_odd, -least, most)
     has_left = (x.low < 0) & (is_whole | ~is_exact)
-    low, high = (
-        jnp.where(has_left, jnp.minimum(low, left[0]), low),
-        jnp.where(has_left, jnp.maximum(high, left[1]), high),
-    )
+    low = jnp.where(has_left, jnp.minimum(low, left[0]), low)
+    high = jnp.where(has_left, jnp.maximum(high, left[1]), high)
     error = allowed_error(low.dtype)
     more = [jnp.nan_to_num(error * jnp.abs(v * jnp.log(jnp.abs(v))) / 4) for v in (low, high)]
-    found = result(
-        low,
-        high,
-        x,
-        y,
-        relative=error,
-        absolute=(more[0], more[1]),
-        may_be_nan=(x.low < 0) & ~is_whole,
-    )
+    may_be_nan = (x.low < 0) & ~is_whole
+    found = result(low, high, x, y, relative=error, absolute=more, may_be_nan=may_be_nan)
     # NaN ** 0 and 1 ** NaN are both 1.
     has_one = (x.may_be_nan & y.holds(0)) | (y.may_be_nan & x.holds(1))
     return found._replace(
@@ -240,15 +234,9 @@ def wave(fn: Callable[[Array], Array], crest: float, x: Interval) -> Interval:
     ends = [jnp.nan_to_num(fn(end)) for end in (x.low, x.high)]
     low = jnp.where(_crosses(x, crest + math.pi, 2 * math.pi), -1, jnp.minimum(*ends))
     high = jnp.where(_crosses(x, crest, 2 * math.pi), 1, jnp.maximum(*ends))
-    more = jnp.minimum(2 * _eps(x) * x.size, 2)
-    found = result(
-        low,
-        high,
-        x,
-        relative=allowed_error(low.dtype),
-        absolute=(more, more),
-        may_be_nan=x.size == jnp.inf,
-    )
+    more = jnp.minimum(2 * _eps(x) * x.size, 2)  # from reducing a large argument
+    error, is_endless = allowed_error(low.dtype), x.size == jnp.inf
+    found = result(low, high, x, relative=error, absolute=(more, more), may_be_nan=is_endless)
     return clamp(found, -1, 1)
 
 

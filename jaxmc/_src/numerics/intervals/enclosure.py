@@ -18,7 +18,8 @@ from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.layout import Layout
-from jaxmc._src.base.trees import take
+from jaxmc._src.base.struct import AnyArray
+from jaxmc._src.base.trees import Shaped, take
 from jaxmc._src.numerics.intervals import arithmetic as iv
 from jaxmc._src.numerics.intervals.arithmetic import Interval
 from jaxmc._src.numerics.intervals.rules import (
@@ -32,6 +33,7 @@ from jaxmc._src.tracing.identity import Static, static_op
 from jaxmc._src.tracing.jaxprs import TABLE_CALLS
 from jaxmc._src.tracing.log_space import any_shift, run_in_log_space
 from jaxmc._src.tracing.program import Op, Program, is_custom
+from jaxmc._src.tracing.unrolling import apply_step_by_step
 
 _MAX_UNROLLED = 64  # steps of a scan; each adds its operations to every evaluation
 
@@ -64,12 +66,11 @@ def _is_cancelling_shift(program: Program, op: Op) -> bool:
         return False
     trail, slot = [], found["add", 1].inputs[0]
     while slot in makers and makers[slot] is not found["sub", 1]:
-        trail += [makers[slot].name] * (makers[slot].name not in (*reshapes, "abs"))
+        if makers[slot].name not in (*reshapes, "abs"):
+            trail.append(makers[slot].name)
         slot = makers[slot].inputs[0]
-    return slot in makers and trail in (
-        ["log", "reduce_sum", "exp"],
-        ["log", "reduce_sum", "mul", "exp"],
-    )
+    plain, weighted = ["log", "reduce_sum", "exp"], ["log", "reduce_sum", "mul", "exp"]
+    return slot in makers and trail in (plain, weighted)
 
 
 def _rewritten(fn: Function, for_gradient: bool) -> Callable[[Array], Array]:
@@ -94,11 +95,25 @@ def _is_custom_or_table(op: Op) -> bool:
     return is_custom(op) or op.name in TABLE_CALLS
 
 
-def _flatten(name: str, fn: Callable[[Array], Any], vector: Any) -> Function:
+def _capture(
+    name: str, fn: Callable[[Array], Any], vector: Shaped, is_opaque: Callable[[Op], bool]
+) -> Function:
+    """Captures a function with its short scans written out, since a loop has no interval rule."""
+    captured, budget = capture_with(name, fn, vector, is_opaque=is_opaque), _MAX_UNROLLED
+    while True:  # each pass spends some of the budget, and lays bare the scans one level down
+        num_steps = sum(op.params["length"] for op in captured.program.ops if op.name == "scan")
+        if not 0 < num_steps <= budget:
+            return captured
+        budget -= num_steps
+        apply = functools.partial(apply_step_by_step, captured.program)
+        captured = capture_with(
+            name, functools.partial(captured, apply=apply), vector, is_opaque=is_opaque
+        )
+
+
+def _flatten(name: str, fn: Callable[[Array], Any], vector: jax.ShapeDtypeStruct) -> Function:
     """Captures with calls inlined, and so without users' own derivative rules."""
-    return capture_with(
-        name, fn, vector, is_opaque=lambda op: op.name in (*ATOMIC_CALLS, *TABLE_CALLS)
-    )
+    return _capture(name, fn, vector, lambda op: op.name in (*ATOMIC_CALLS, *TABLE_CALLS))
 
 
 @compiled("op")
@@ -111,7 +126,7 @@ def _apply_to_batch(op: Static[Op], *args: Any) -> list[Interval]:
     return jax.vmap(functools.partial(apply, op.code), axes)(*args)
 
 
-def _batch_of_one(x: Any) -> Interval:
+def _batch_of_one(x: Array | np.ndarray) -> Interval:
     return jax.tree.map(lambda part: np.asarray(part)[None], _exactly(x))
 
 
@@ -133,7 +148,7 @@ class _Interpreter:
     would take XLA many seconds.
     """
 
-    def __init__(self, fn: Function, vector: Any) -> None:
+    def __init__(self, fn: Function, vector: jax.ShapeDtypeStruct) -> None:
         self.program = fn.program
         self.constants = fn.inputs(vector)[:-1]
         self.steps = {id(op): static_op(op) for op in fn.program.ops}
@@ -179,14 +194,10 @@ class Enclosure:
             def plain(x: Array) -> Array:
                 return as_scalar(name, fn(layout.unravel(x))).astype(x.dtype)
 
-            whole = capture_with(name, plain, x, is_opaque=_is_custom_or_table)
+            whole = _capture(name, plain, x, _is_custom_or_table)
             return run_in_log_space(whole.program, whole.inputs(x))
 
         given = _flatten(name, flat, vector)
-        lengths = [op.params["length"] for op in given.program.ops if op.name == "scan"]
-        if lengths and sum(lengths) <= _MAX_UNROLLED:
-            with contextlib.suppress(TypeError), jax.disable_jit():
-                given = _flatten(name, flat, vector)
         self.fn, self.width = given, given.width * layout.size
         self.value = _Interpreter(_flatten(name, _rewritten(given, False), vector), vector)
         self.gradient: _Interpreter | None = None
@@ -198,7 +209,7 @@ class Enclosure:
         """The function itself at the rows of `points`."""
         return np.asarray(_map(self.fn, points))
 
-    def __call__(self, low: Any, high: Any) -> Bounds:
+    def __call__(self, low: AnyArray, high: AnyArray) -> Bounds:
         """The bounds on the boxes whose corners are the rows of `low` and `high`."""
         flags: tuple[Any, Any] = np.zeros(low.shape, bool), np.zeros(len(low), bool)
         middle = np.clip(low / 2 + high / 2, low, high)

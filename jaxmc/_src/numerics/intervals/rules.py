@@ -274,14 +274,10 @@ def _triangular_solve(op: Op, matrix: Interval, right: Interval) -> Interval:
 
 def _first_true(op: Op, x: Interval) -> Interval:
     """`argmax` of booleans, with which `jnp.select` finds its case."""
-    (axis,), (first_possible,), (first_certain,) = (
-        op.params["axes"],
-        op.bind(x.high),
-        op.bind(x.low),
-    )
-    last = jnp.where(x.high, lax.broadcasted_iota(first_certain.dtype, x.high.shape, axis), 0).max(
-        axis
-    )
+    (axis,) = op.params["axes"]
+    first_possible, first_certain = op.bind(x.high)[0], op.bind(x.low)[0]
+    positions = lax.broadcasted_iota(first_certain.dtype, x.high.shape, axis)
+    last = jnp.where(x.high, positions, 0).max(axis)
     has_true = x.low.any(axis)
     low, high = jnp.where(has_true, first_possible, 0), jnp.where(has_true, first_certain, last)
     return Interval(low, high, jnp.zeros(low.shape, bool), jnp.any(low != high))
@@ -294,7 +290,9 @@ def _select_case(index: Interval, *cases: Interval) -> Interval:
     return found
 
 
-def _scatter_add(op: Op, operand: Any, index: Any, updates: Any) -> Interval:
+def _scatter_add(
+    op: Op, operand: Interval | Array, index: Interval | Array, updates: Interval | Array
+) -> Interval:
     if isinstance(index, Interval):
         raise _refuse(op, " as an index")
     operand, updates = Interval.of(operand), Interval.of(updates)
@@ -308,9 +306,8 @@ def apply(op: Op, *args: Any) -> list[Any]:
     """Applies an operation to intervals. What does not depend on them is computed as usual."""
     if not any(isinstance(x, Interval) for x in args):
         return op.bind(*args)
-    is_indexed = op.name in ("gather", "dynamic_slice") and any(
-        isinstance(x, Interval) for x in args[1:]
-    )
+    has_uncertain_index = any(isinstance(x, Interval) for x in args[1:])
+    is_indexed = op.name in ("gather", "dynamic_slice") and has_uncertain_index
     if op.name in MOVES and not is_indexed:
         return _move(op, args, list(range(min(MOVES[op.name], len(args)))))
     if op.name == "scatter":
@@ -322,6 +319,12 @@ def apply(op: Op, *args: Any) -> list[Any]:
 
 
 def _apply_rule(op: Op, *args: Interval) -> Interval:
+    """The interval rule of one operation, or its refusal.
+
+    Rules that take any type come first, then those of booleans, and then those of floats. An
+    operand that is repeated, as in x * x or x != x, is one number and not two, which gives a
+    tighter bound.
+    """
     name, x = op.name, args[0]
     kind, is_repeated = np.dtype(x.low.dtype).kind, len(args) == 2 and op.inputs[0] == op.inputs[1]
     if name == "convert_element_type":

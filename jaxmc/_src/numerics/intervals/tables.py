@@ -85,16 +85,15 @@ def look_up(op: Op, table: Interval, *index: Interval) -> Interval:
         least, most = _range(table, *(end.reshape(low.shape) for end in index[0][:2]))
     else:
         least, most = table.low.min(), table.high.max()
-    low, high = (
-        jnp.where(is_open, jnp.minimum(low, least), low),
-        jnp.where(is_open, jnp.maximum(high, most), high),
-    )
+    low = jnp.where(is_open, jnp.minimum(low, least), low)
+    high = jnp.where(is_open, jnp.maximum(high, most), high)
     return Interval(low, high, may_be_nan, is_open | table.may_jump)
 
 
 def search_sorted(op: Op, table: Interval, x: Interval) -> Interval:
     """`searchsorted`, which rises with the value and falls with the entries. NaN sorts last."""
-    (low,), (high,) = op.bind(table.high, x.low), op.bind(table.low, x.high)
+    (low,) = op.bind(table.high, x.low)
+    (high,) = op.bind(table.low, x.high)
     return _whole(
         jnp.minimum(low, high), jnp.where(x.may_be_nan, table.low.size, high).astype(high.dtype)
     )
@@ -109,24 +108,19 @@ def interpolate(
     """
     info, blur = jnp.finfo(x.low.dtype), (knots.high - knots.low).max()
     ends = x.low - blur, x.high + blur
-    low, high = (
-        functools.reduce(
-            join,
-            [
-                op.bind(end, knots.low, table[side], *(fill[side] for fill in fills))[0]
-                for end in ends
-            ],
-        )
-        for side, join in enumerate((jnp.fmin, jnp.fmax))
-    )
+
+    def at_ends(side: int) -> list[Array]:
+        """The values there, given the entries' lower bounds (0) or their upper ones (1)."""
+        entries = table[side], *(fill[side] for fill in fills)
+        return [op.bind(end, knots.low, *entries)[0] for end in ends]
+
+    low, high = jnp.fmin(*at_ends(0)), jnp.fmax(*at_ends(1))
     first = jnp.searchsorted(knots.low, ends[0], side="left")
     stop = jnp.searchsorted(knots.low, ends[1], side="right")
     least, most = _range(table, first, stop - 1)
     has_knot = first < stop
-    low, high = (
-        jnp.where(has_knot, jnp.fmin(low, least), low),
-        jnp.where(has_knot, jnp.fmax(high, most), high),
-    )
+    low = jnp.where(has_knot, jnp.fmin(low, least), low)
+    high = jnp.where(has_knot, jnp.fmax(high, most), high)
     # The formula's rounding is relative to the two entries that it joins.
     around = _range(table, first - 1, stop)
     error = 4 * info.eps * jnp.maximum(*map(jnp.abs, around))

@@ -87,7 +87,13 @@ def propose(climb: Climb) -> Trial:
 
 
 def update(climb: Climb, trial: Trial, value: Array, gradient: Array) -> Climb:
-    """Corrects the axes by the secant to the trial point, and moves there if it is higher."""
+    """Corrects the axes by the secant to the trial point, and moves there if it is higher.
+
+    The change in the gradient gives a row of the Hessian. Its part along the step stretches that
+    axis to one standard deviation, and the rest shears the other axes until they are conjugate to
+    it. That is the BFGS update in product form. The shear is skipped where rounding or a wall may
+    have made it, and the stretch is limited, so that one bad secant cannot spoil the axes.
+    """
     x, direction, length, newton_length, is_probing = trial
     dtype, is_first = climb.x.dtype, climb.value == -jnp.inf
     axis = (climb.axes * direction[None]).sum(1)
@@ -103,9 +109,8 @@ def update(climb: Climb, trial: Trial, value: Array, gradient: Array) -> Climb:
     was_cut_short = ~is_probing & (length < newton_length)
     # A step that its reach kept too short to change the value has shown nothing.
     rounding = 8 * jnp.finfo(dtype).eps * jnp.abs(climb.value)
-    is_blind = (
-        was_cut_short & ~is_first & (jnp.maximum(length * newton_length, jnp.abs(gain)) < rounding)
-    )
+    is_too_short = jnp.maximum(length * newton_length, jnp.abs(gain)) < rounding
+    is_blind = was_cut_short & ~is_first & is_too_short
     has_failed = ~is_probing & ~(gain > 0) & ~is_blind
     curvature = jnp.maximum(curvature, jnp.where(has_failed, 4, 0))  # at least halve its axis
     stretch = jnp.clip(curvature**-0.5, _LEAST_STRETCH, _MOST_STRETCH)

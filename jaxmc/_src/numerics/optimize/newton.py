@@ -4,7 +4,7 @@ Every step is followed by a search over a geometric grid of step lengths, so it 
 where the function is not concave or has kinks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.linear import matmul
-from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.core.target import Target
@@ -29,22 +28,12 @@ class FlatTarget(Struct):
 
     target: Target
 
-    @property
-    def layout(self) -> Layout:
-        """How vectors map to the target's points."""
-        return Layout.of(*self.target.fn.arguments)
-
-    @property
-    def ends(self) -> tuple[Array, Array]:
-        """The corners of the support."""
-        return self.layout.ravel(self.target.low), self.layout.ravel(self.target.high)
-
     def __call__(self, x: Array) -> Array:
-        return self.target(self.layout.unravel(x))
+        return self.target(self.target.layout.unravel(x))
 
     def map(self, x: Array) -> Array:
         """The log-density at many vectors, with -inf for NaN."""
-        values = self.target.map(self.layout.unravel(x))
+        values = self.target.map(self.target.layout.unravel(x))
         return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
 
@@ -103,13 +92,13 @@ class Curvature(NamedTuple):
         found = _differentiate(fn, x)
         gradient, hessian, probe = found.gradient, found.hessian, found.probe
         gradient, hessian = (jnp.where(jnp.isfinite(a), a, 0) for a in (gradient, hessian))
-        low, high = inner_ends(*fn.ends)
+        low, high = inner_ends(*fn.target.ends)
         is_free = ~(((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0)))
         size = jnp.sqrt(jnp.abs(jnp.diagonal(hessian))) / probe
         size = jnp.where(is_free & (size > 0), size, jnp.maximum(size, jnp.abs(gradient)))
         units = jnp.where(size > 0, 1 / size, jnp.maximum(jnp.abs(x), 1))
-        is_straight = is_free & (jnp.diagonal(hessian) == 0)  # so let steps grow with x
-        units = jnp.where(is_straight, jnp.maximum(units, jnp.abs(x) / 1024), units)
+        is_linear = is_free & (jnp.diagonal(hessian) == 0)  # so let steps grow with x
+        units = jnp.where(is_linear, jnp.maximum(units, jnp.abs(x) / 1024), units)
         scaled = -hessian * (units / probe)[:, None] * (units / probe)[None, :]
         identity = jnp.eye(x.size, dtype=x.dtype)
         is_kept = is_free[:, None] & is_free[None, :] & jnp.isfinite(scaled)
@@ -148,8 +137,8 @@ def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
     more than rounding. A climb that leaves the range of floats shows that the density is not
     integrable.
     """
-    fn, start = lax.stop_gradient((fn, fn.layout.ravel(initial)))
-    low, high = inner_ends(*fn.ends)
+    fn, start = lax.stop_gradient((fn, fn.target.layout.ravel(initial)))
+    low, high = inner_ends(*fn.target.ends)
     size, limit = start.size, search_limit(start.dtype)
     first_value = fn(start)
     outcome = fn.target.outcome.then(
@@ -190,16 +179,15 @@ def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
         directions = jnp.stack([newton, steepest, saddle, -saddle, coordinate, -coordinate])
         moves = directions[:, None, :] * _STEP_LENGTHS.astype(x.dtype)[None, :, None]
         if fn.target.fn.has_open_loop:  # a solver may never return from a point far out
-            moves /= jnp.maximum(
-                jnp.abs(moves / (1 + jnp.abs(x))[None, None]).max(2, keepdims=True), 1
-            )
+            relative = jnp.abs(moves / (1 + jnp.abs(x))[None, None]).max(2, keepdims=True)
+            moves /= jnp.maximum(relative, 1)
         trials = jnp.clip(x[None] + moves.reshape(-1, size), low[None], high[None])
         values = fn.map(trials)
         # Next to an end, a formula may overflow where the density itself is negligible.
         is_at_end = jnp.any((trials == low[None]) | (trials == high[None]), axis=1)
         values = jnp.where(is_at_end & (values == jnp.inf), -jnp.inf, values)
         # Within rounding of the top, values cannot rank the trials, but the gradient still can.
-        noise = 2 * fn.target.with_rounding(fn.layout.unravel(x))[1] + jnp.finfo(x.dtype).eps
+        noise = 2 * fn.target.with_rounding(fn.target.layout.unravel(x))[1] + jnp.finfo(x.dtype).eps
         full_step = int(np.flatnonzero(_STEP_LENGTHS == 1)[0])
         best = jnp.where(values[full_step] >= values.max() - noise, full_step, jnp.argmax(values))
         is_taken, is_progress = values[best] >= value - noise, values[best] > value + noise
@@ -221,15 +209,21 @@ def climb(fn: FlatTarget, initial: PyTree) -> tuple[Array, Outcome]:
     )
 
 
+class _AtMode(NamedTuple):
+    fn: FlatTarget
+    mode: Array
+
+
 def with_mode_gradient(fn: FlatTarget, mode: Array) -> Array:
     """Gives a mode its derivative in the target's parameters, by the implicit function theorem."""
 
-    def surrogate(live: Any, fixed: Any, mode: Array) -> Array:
-        (moving, _), (still, _) = live, fixed
-        local = Curvature.at(still, mode)
-        (low, high), (low_0, high_0) = moving.ends, still.ends
+    def surrogate(live: _AtMode, fixed: _AtMode, mode: Array) -> Array:
+        """One Newton step from the mode. A coordinate that is pressed against an end follows it."""
+        local = Curvature.at(fixed.fn, mode)
+        low, high = live.fn.target.ends
+        low_0, high_0 = fixed.fn.target.ends
         shift = jnp.where(local.gradient < 0, low - low_0, high - high_0)
         pushed = mode + jnp.where(local.is_free, 0, shift)
-        return pushed + local.solve(jax.grad(moving)(pushed))
+        return pushed + local.solve(jax.grad(live.fn)(pushed))
 
-    return differentiate_as(lambda inputs: inputs[1], surrogate, (fn, mode))
+    return differentiate_as(lambda inputs: inputs.mode, surrogate, _AtMode(fn, mode))

@@ -1,7 +1,7 @@
 """How a density behaves where floats run out: at the support's ends and at poles."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ _FACTORS = np.array([1.0, 4.0, 16.0])  # far enough apart for a slope to stand o
 
 
 FLAT_POWER = 1e-3  # mass that falls with a lower power of the distance cannot be told from infinite
+POLE_POWER = 0.99  # a finite density has power 1 at a finite end, and one this low has a pole
 _NEAR_OVERFLOW = 0.01  # a step of rounding this high, in log-density, at an edge that is far out
 _FAINT = 1e-6  # a share of the mass for each e-fold of distance
 
@@ -32,7 +33,8 @@ class Approach(NamedTuple):
     @staticmethod
     def to(limit: Array, nearest: Array) -> "Approach":
         """The approaches to a vector of limits, given the nearest point of each."""
-        factors, is_infinite = _FACTORS.astype(limit.dtype)[None], jnp.isinf(limit)
+        factors = _FACTORS.astype(limit.dtype)[None]
+        is_infinite = jnp.isinf(limit)
         origin = jnp.where(is_infinite, 0, limit)[:, None]
         offset = (nearest[:, None] - origin) * jnp.where(is_infinite[:, None], 1 / factors, factors)
         return Approach(origin + offset, jnp.abs(offset), is_infinite)
@@ -47,16 +49,13 @@ class Approach(NamedTuple):
         mass = logs + jnp.log(self.distance)
         near, far = (mass[:, 1] - mass[:, 0]) / math.log(4), (mass[:, 2] - mass[:, 1]) / math.log(4)
         # A density that falls exponentially, on a coarse grid, is steeper further out.
-        is_power_law = jnp.isfinite(near) & (
-            self.is_infinite | (near < far + 0.1 * jnp.abs(1 - near))
-        )
-        return jnp.where(mass[:, 0] < jnp.inf, mass[:, 0], -jnp.inf), jnp.where(
-            is_power_law, near, 1
-        )
+        is_steady = self.is_infinite | (near < far + 0.1 * jnp.abs(1 - near))
+        power = jnp.where(jnp.isfinite(near) & is_steady, near, 1)
+        return jnp.where(mass[:, 0] < jnp.inf, mass[:, 0], -jnp.inf), power
 
 
 def lost_to_overflow(
-    target: Target, outermost: Array, log_total: Any
+    target: Target, outermost: Array, log_total: Array
 ) -> tuple[Array, Array, Outcome]:
     """The share of the mass beyond where the tails' formulas overflow, their powers, and a failure.
 
@@ -64,7 +63,8 @@ def lost_to_overflow(
     that is far out, short of the support's end, and no comparison has put an edge there. Any
     other has an infinite power.
     """
-    ends, sides = jnp.stack([target.low, target.high]), np.array([-1, 1], target.dtype)
+    ends = jnp.stack([target.low, target.high])
+    sides = np.array([-1, 1], target.dtype)
     reach = sides * outermost
     is_cut = (reach > overflow_range(target.dtype)) & (reach < search_limit(target.dtype) / 2)
     is_cut &= reach < sides * ends / 2

@@ -22,7 +22,7 @@ from jaxmc._src.core.gradients import nan_gradient_where
 from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import spacing
-from jaxmc._src.numerics.quadrature.ends import Approach
+from jaxmc._src.numerics.quadrature.ends import POLE_POWER, Approach
 from jaxmc._src.numerics.quadrature.partition import Partition, searched_range
 from jaxmc._src.numerics.search import rank
 from jaxmc._src.tracing.derivatives import differentiate_as
@@ -65,14 +65,10 @@ class _Integral:
 
         # Each end drags the nodes between it and a pivot: the middle, or the nearest jump.
         ends, self.ends = jnp.stack([target.low, target.high]), jnp.stack([fixed.low, fixed.high])
-        self.pivots = jnp.stack(
-            [
-                jnp.clip(panels.jumps[0], panels.b[0], jnp.maximum(panels.a[middle], panels.b[0])),
-                jnp.clip(
-                    panels.jumps[1], jnp.minimum(panels.b[middle], panels.a[last]), panels.a[last]
-                ),
-            ]
-        )
+        first_end, last_start = panels.b[0], panels.a[last]
+        lower = jnp.clip(panels.jumps[0], first_end, jnp.maximum(panels.a[middle], first_end))
+        upper = jnp.clip(panels.jumps[1], jnp.minimum(panels.b[middle], last_start), last_start)
+        self.pivots = jnp.stack([lower, upper])
         is_finite = jnp.isfinite(self.ends)
         self.shifts = jnp.where(is_finite, ends, 0) - jnp.where(is_finite, self.ends, 0)
         self.spans = jnp.where(is_finite, self.ends - self.pivots, jnp.inf)
@@ -113,7 +109,7 @@ class _Integral:
 
     def _beyond(self) -> Array:
         """The mass between each end and the last float before it. Only poles have any."""
-        is_pole = (self.panels.powers[:2] < 0.99) & (self.panels.end_mass > 1e-13)
+        is_pole = (self.panels.powers[:2] < POLE_POWER) & (self.panels.end_mass > 1e-13)
         approach = Approach.to(self.ends, jnp.stack(searched_range(self.fixed)))
         y = jnp.where(is_pole[:, None], approach.x, self.median)
         log_rate, power = approach.extrapolate(jax.vmap(jax.vmap(self._log_density))(y))
@@ -160,10 +156,10 @@ class _Integral:
 
 
 class _Inputs(NamedTuple):
-    value: Any  # to be given a derivative
+    value: Array  # to be given a derivative
     target: Target
     panels: Any  # or what they are made from
-    argument: Any = None  # the probabilities of quantiles, or the points of a CDF
+    argument: Array | None = None  # the probabilities of quantiles, or the points of a CDF
 
 
 def _with_derivative(surrogate: Callable[[_Inputs, _Inputs, Array], Array], inputs: _Inputs) -> Any:
@@ -187,7 +183,8 @@ def quantile_gradient(
     def surrogate(live: _Inputs, fixed: _Inputs, x: Array) -> Array:
         panels = get_partition(*lax.stop_gradient((fixed.target, fixed.panels)))
         log_density = fixed.target.fn.map(x) - log_normalizer(fixed.target, panels)
-        change = (0 if u is None else live.argument) - _Integral(live.target, panels).signed_tail(x)
+        level = 0 if live.argument is None else live.argument
+        change = level - _Integral(live.target, panels).signed_tail(x)
         return change * jnp.where(panels.outcome.is_ok, jnp.exp(-log_density), jnp.nan)
 
     return _with_derivative(surrogate, _Inputs(x, target, source, u)) if x.size else x
@@ -195,10 +192,12 @@ def quantile_gradient(
 
 def cdf_gradient(value: Array, x: Array, target: Target, panels: Partition) -> Array:
     """Gives `value`, the CDF at `x`, its derivatives in the target and in `x`."""
-    return _with_derivative(
-        lambda live, fixed, _: _Integral(live.target, fixed.panels).signed_tail(live.argument),
-        _Inputs(value, target, panels, x),
-    )
+
+    def surrogate(live: _Inputs, fixed: _Inputs, _: Array) -> Array:
+        assert live.argument is not None
+        return _Integral(live.target, fixed.panels).signed_tail(live.argument)
+
+    return _with_derivative(surrogate, _Inputs(value, target, panels, x))
 
 
 def log_normalizer(target: Target, panels: Partition) -> Array:

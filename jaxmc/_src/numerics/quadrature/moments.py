@@ -1,10 +1,11 @@
 """The mean and variance of a law on the line, from weighted points or from its quantiles."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc._src.base.trees import expand, holds_floats
 from jaxmc._src.core.sampler import Sampler, known_support
@@ -17,15 +18,16 @@ _LEAST_ROOM = 2e-3  # between a tail's power and the one at which a moment diver
 _NUM_INTEGERS = 4096  # a wider law on the integers is smooth enough to be summed in strides
 
 
-def weighted_moments(x: Array, weights: Array, support: Any) -> tuple[Array, Array]:
+def weighted_moments(
+    x: Array, weights: Array, support: Sequence[ArrayLike] | None
+) -> tuple[Array, Array]:
     """From points along a leading axis. A moment that an endless tail keeps adding to is NaN."""
-    has_weight, center = (
-        weights > 0,
-        lax.stop_gradient(jnp.where(weights > 0, weights * x, 0).sum(0)),
-    )
+    has_weight = weights > 0
+    center = lax.stop_gradient(jnp.where(weights > 0, weights * x, 0).sum(0))
     offsets = jnp.where(has_weight, x - center[None], 0)
     shift = (weights * offsets).sum(0)
     low, high = (jnp.broadcast_to(end, center.shape) for end in support or (-jnp.inf, jnp.inf))
+    # The far points lie in the outer three quarters of an endless side, and hold next to no mass.
     is_far = (offsets > offsets.max(0, keepdims=True) / 4) & jnp.isinf(high)[None]
     is_far |= (offsets < offsets.min(0, keepdims=True) / 4) & jnp.isinf(low)[None]
     is_far &= jnp.where(is_far, weights, 0).sum(0, keepdims=True) < 1e-4
@@ -38,7 +40,9 @@ def weighted_moments(x: Array, weights: Array, support: Any) -> tuple[Array, Arr
     return (center + shift) * settled(weights * jnp.abs(offsets)), squares.sum(0) * settled(squares)
 
 
-def _with_power_tails(x: Array, weights: Array, p: np.ndarray, support: Any) -> tuple[Array, Array]:
+def _with_power_tails(
+    x: Array, weights: Array, p: np.ndarray, support: Sequence[ArrayLike] | None
+) -> tuple[Array, Array]:
     """`weighted_moments` of both tails' quantiles at rising p, and what lies beyond the furthest.
 
     Where |x| grows as p^-index, the part of the m-th moment beyond p is p x^m / (1 - m index).
@@ -61,11 +65,8 @@ def _with_power_tails(x: Array, weights: Array, p: np.ndarray, support: Any) -> 
     def beyond(m: int) -> Array:
         room = jnp.where(is_power, 1 - m * index, 1)
         exists = room > _LEAST_ROOM
-        rest = (
-            jnp.where(exists, furthest, 0) ** (m - 1)
-            * (p[0] * furthest)
-            / jnp.where(exists, room, 1)
-        )
+        part = jnp.where(exists, furthest, 0) ** (m - 1) * (p[0] * furthest)
+        rest = part / jnp.where(exists, room, 1)
         return jnp.where(exists, rest, jnp.nan).sum(0)
 
     return mean + beyond(1), variance + beyond(2)
@@ -77,7 +78,8 @@ def moments_from_quantiles(sampler: Sampler) -> tuple[Array, Array]:
 
     def quantiles(p: np.ndarray) -> Array:
         full = (2 * p.size, *shape)
-        both, is_upper = jnp.asarray(np.tile(p, 2), dtype), jnp.arange(2 * p.size) >= p.size
+        both = jnp.asarray(np.tile(p, 2), dtype)
+        is_upper = jnp.arange(2 * p.size) >= p.size
         return sampler.quantile(
             *(jnp.broadcast_to(a.reshape(-1, *[1] * len(shape)), full) for a in (both, is_upper))
         )

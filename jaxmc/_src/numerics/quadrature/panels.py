@@ -19,8 +19,10 @@ from jaxmc._src.numerics.floats import float_before, spacing
 
 DEGREE = 5  # the paper's choice for a u-error of 1e-10
 _COSINES = -np.cos(np.pi * np.arange(3 * DEGREE + 1) / (3 * DEGREE))
-_NODES = (1 + _COSINES) / 2
+_NODES = (1 + _COSINES) / 2  # on (0, 1)
+# From values at the nodes to Chebyshev coefficients.
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_COSINES, 3 * DEGREE))
+# From those values to the integrals up to each node.
 _TO_INTEGRALS = chebyshev.chebval(_COSINES, chebyshev.chebint(_TO_SERIES, lbnd=-1)) / 2
 # From the coefficients of s, ..., s^5 to the Bernstein coefficients of the derivative.
 _TO_SLOPES = np.array(
@@ -54,7 +56,13 @@ def last_point(target: Target, a: Array, b: Array) -> Array:
 
 
 def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
-    """Measures each interval [a, b]. Without `invert`, only the integral's error counts."""
+    """Measures each interval [a, b]. Without `invert`, only the integral's error counts.
+
+    The density is evaluated at the nodes, relative to its highest value there. Its last three
+    Chebyshev coefficients estimate the integral's error, and the inverse polynomial adds its own.
+    If a concave peak could hide between two nodes, the mass that it might hold is the error
+    instead, which is how the search climbs to a mode from its far tails.
+    """
     info, width = jnp.finfo(a.dtype), b - a
     t = _NODES.astype(a.dtype)[None]
     last = last_point(target, a, b)
@@ -74,7 +82,8 @@ def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
         is_zero &= ((x > a[:, None]) & (x < last[:, None])) | jnp.isnan(raw)
     has_zero = is_zero.any(1)
     sum_error = jnp.where(has_zero, area, 0.25 * jnp.abs(sums[:, -3:]).sum(1))
-    coefficients, inverse_error = jnp.zeros((a.size, 0), a.dtype), jnp.zeros_like(a)
+    coefficients = jnp.zeros((a.size, 0), a.dtype)
+    inverse_error = jnp.zeros_like(a)
     if invert:
         coefficients, inverse_error = _fit_inverse(integrals / area[:, None], p / area[:, None])
 
@@ -83,6 +92,7 @@ def measure(target: Target, a: Array, b: Array, *, invert: bool) -> Panels:
     log_width = jnp.log(width)
     log_error = jnp.log(sum_error + area * inverse_error)
     log_error = jnp.where(hidden > 1 + 8 * noise, hidden, log_error)
+    # No halving removes the error from the spacing of floats in x, or from rounding in the density.
     log_grid = (logs + jnp.log(spacing(x))).max(1) - math.log(4)
     log_noise = peak + log_width + jnp.log(area * jnp.minimum(noise / 2, 0.25))
     jump = jnp.abs(jnp.diff(p, axis=1)).max(1)
@@ -135,8 +145,8 @@ def _fit_inverse(s: Array, density: Array) -> tuple[Array, Array]:
     coefficients = jnp.stack([terms[1] + 1, *terms[2:]], axis=1)
 
     is_increasing = jnp.all(matmul(coefficients, _TO_SLOPES.astype(s.dtype)) > 0.05, axis=1)
-    straight = np.eye(DEGREE, dtype=s.dtype)[:1]
-    coefficients = jnp.where(is_increasing[:, None], coefficients, straight)
+    linear = np.eye(DEGREE, dtype=s.dtype)[:1]
+    coefficients = jnp.where(is_increasing[:, None], coefficients, linear)
     miss = jnp.abs(inverse_polynomial(coefficients[:, None, :], s) - t)
     return coefficients, jnp.where(is_increasing[:, None], 1.2 * miss * density, miss).max(1)
 

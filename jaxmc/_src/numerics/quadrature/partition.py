@@ -16,12 +16,14 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.typing import DTypeLike
 
-from jaxmc._src.base.arguments import as_array
+from jaxmc._src.base.arguments import ArrayLike, as_array
 from jaxmc._src.base.status import Outcome, Status, fail_if
-from jaxmc._src.base.trees import take
-from jaxmc._src.core.precision import CEILING, NUM_PROBES, Noise, evenly_by_weight, with_float64
+from jaxmc._src.base.trees import indices, take
+from jaxmc._src.core.precision import CEILING, NUM_PROBES, Noise, with_float64
 from jaxmc._src.core.target import Target
+from jaxmc._src.core.weights import evenly_by_weight
 from jaxmc._src.numerics.floats import (
+    NOT_ROUND,
     inner_ends,
     search_limit,
     spacing,
@@ -35,13 +37,15 @@ from jaxmc._src.numerics.refinement import Slots, refine
 
 # Every octave from 0.001 to a million, where most densities live, and ever fewer beyond.
 _EXPONENTS = [-100, -60, -40, -28, -20, -14, *range(-10, 21), 24, 30, 40, 60, 100, 250]
-_GRID = 1.1673 * 2.0 ** np.array(_EXPONENTS)  # the factor keeps nodes off round numbers
+_GRID = NOT_ROUND * 2.0 ** np.array(_EXPONENTS)  # distances from zero, or from the nearer end
 _TAIL_ACCURACY = 1e-3  # of every panel relative to its own mass, so that tails keep their shape
 _HOPELESS = 0.02  # a u-error that no float grid excuses
 _BATCH = 64  # panels halved in a round: enough to fill vectors, few enough to go where it counts
 _LARGE = 2**13  # a capacity that rounds of that size would take too long to fill
 _MAX_ROUNDS = 1000  # a jump takes one round for each bit of its place, and a pole a few hundred
 
+_IS_END = np.array([True, True, False, False])  # of the four limits; the others are at the peak
+_FLAT_AT_PEAK = 0.05  # in place of `FLAT_POWER`, since a peak's place is known only to a few floats
 
 NO_MASS_WITHOUT_HINTS = (
     "the density was zero at every point tried. Say where the mass is with support=, hints= or "
@@ -98,7 +102,7 @@ def default_tolerance(dtype: DTypeLike) -> float:
     return 1e-10 if dtype == np.float64 else 1e-6
 
 
-def as_hints(name: str, hints: Any, target: Target) -> Array:
+def as_hints(name: str, hints: ArrayLike, target: Target) -> Array:
     """A user's points of interest, as a vector."""
     points = as_array(name, hints, target.dtype)
     return points if points.ndim == 1 else points.ravel()
@@ -120,9 +124,8 @@ def first_edges(target: Target) -> Array:
     if not target.fn.table_size:
         return edges
     coarse = jnp.sort(jnp.clip(jnp.concatenate([low[None], edges, high[None]]), low, high))
-    grid = coarse[:-1, None] + jnp.diff(coarse)[:, None] * np.append(0, fractions)[None].astype(
-        low.dtype
-    )
+    shares = np.append(0, fractions).astype(low.dtype)
+    grid = coarse[:-1, None] + jnp.diff(coarse)[:, None] * shares[None]
     grid = jnp.sort(jnp.append(grid, high))
     return jnp.append(edges, breakpoints(lax.stop_gradient(target), grid))
 
@@ -146,7 +149,7 @@ def default_capacity(target: Target, num_hints: int) -> int:
 def partition(
     target: Target,
     edges: Array,
-    tolerance: Any,
+    tolerance: Array | float,
     capacity: int,
     *,
     invert: bool = True,
@@ -232,72 +235,119 @@ def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, inver
     return slots.regions
 
 
-def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None) -> Partition:
-    """Adds the mass beyond the last floats, looks for failures, and sorts the panels.
+class _Limits(NamedTuple):
+    """The density as a power law towards the two ends, and towards its peak from both sides."""
 
-    Next to each end, and on each side of the highest point, the density is extrapolated as a power
-    law. That gives the mass beyond an end, and shows a pole or a tail that is not integrable. The
-    u-error adds that mass to the panels' own errors. Failures are ordered so that a cause is
-    reported before its effects. Without a `remedy`, rounding is not judged.
-    """
-    low, high = searched_range(target)
-    top = panels.a[jnp.argmax(panels.log_peak)]
-    reach = 16 * spacing(top)
-    approach = Approach.to(
-        jnp.stack([target.low, target.high, top, top]),
-        jnp.stack([low, high, top - reach, top + reach]),
-    )
-    log_rate, powers = approach.extrapolate(target.map(approach.x))
-    is_interior = (top - 64 * reach > low) & (top + 64 * reach < high)
-    powers = jnp.where(is_interior | (np.arange(4) < 2), powers, 1)
-    log_beyond = log_rate[:2] - jnp.log(jnp.maximum(powers[:2], FLAT_POWER))
+    peak: Array
+    approach: Approach
+    log_rate: Array
+    powers: Array
 
-    # A panel in which the density vanishes has been narrowed to nothing, and gets no draws.
-    log_mass = jnp.where(panels.has_zero, -jnp.inf, panels.log_mass)
-    scale = jnp.maximum(panels.log_mass.max(), jnp.finfo(target.dtype).min)
-    mass, beyond = jnp.exp(log_mass - scale), jnp.exp(log_beyond - scale)
-    total = mass.sum() + beyond.sum()
-    mass, beyond, log_total = mass / total, beyond / total, scale + jnp.log(total)
-
-    def share(log_amount: Array) -> Array:
-        return jnp.exp(log_amount - log_total)
-
-    error, sum_error = share(panels.log_error), share(panels.log_sum_error)
-    inner_error = (error + 2 * share(panels.log_resolution)).max() + jnp.sqrt((sum_error**2).sum())
-    unmet = jnp.where(_is_improvable(panels) & (panels.log_error > -jnp.inf), error, 0)
-    unmet = jnp.maximum(unmet.max(), jnp.where(panels.has_zero, unmet, 0).sum())  # those are lost
-    is_divergent = (powers < np.array([FLAT_POWER, FLAT_POWER, 0.05, 0.05], target.dtype)) & (
-        log_rate - scale >= _negligible(tolerance)
-    )
-    at_peak = panels.log_peak.max() + jnp.log(panels.b - panels.a) - log_total
-    corners, support = (panels.a[:, None], panels.b[:, None]), (target.low, target.high)
-    could_hold = possible_log_share(*corners, mass > tolerance / 1000, at_peak, support)
-    matters = nan_matters(could_hold, tolerance)
-    # A log-density that rises until it overflows has all its mass in one float, far from the rest.
-    is_soaring = scale > jnp.finfo(target.dtype).eps ** -2
-    is_nan, is_infinite = matters & panels.has_nan, (matters | is_soaring) & panels.has_infinity
-    nearby = jnp.where(total > 0, top, 0)
-    nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))
-    noise, outcome = Noise(jnp.zeros((), target.dtype), top), target.outcome
-    if remedy is not None:
-        noise = Noise.at(target.fn, _spread(panels.a, panels.b, mass, NUM_PROBES))
-        outermost = (
-            jnp.where(mass > 0, panels.a, high).min(),
-            jnp.where(mass > 0, panels.b, low).max(),
+    @staticmethod
+    def of(target: Target, panels: Panels) -> "_Limits":
+        low, high = searched_range(target)
+        peak = panels.a[jnp.argmax(panels.log_peak)]
+        reach = 16 * spacing(peak)  # near enough to see a pole, and far enough to resolve it
+        approach = Approach.to(
+            jnp.stack([target.low, target.high, peak, peak]),
+            jnp.stack([low, high, peak - reach, peak + reach]),
         )
-        lost, cut_powers, diverges = lost_to_overflow(target, jnp.stack(outermost), log_total)
-        noise, outcome = noise._replace(effect=noise.effect + lost), outcome.then(diverges)
-        powers = powers.at[:2].min(cut_powers)
-    is_at_end = is_divergent & (np.arange(4) < 2)
-    diverges_at = approach.x[jnp.argmax(is_divergent), 0]
-    out_of_range = jnp.where(approach.is_infinite[:2], beyond, 0).sum()
-    outcome = outcome.then(
-        fail_if(is_at_end, Status.NOT_INTEGRABLE, point=diverges_at),
+        log_rate, powers = approach.extrapolate(target.map(approach.x))
+        is_interior = (peak - 64 * reach > low) & (peak + 64 * reach < high)
+        return _Limits(peak, approach, log_rate, jnp.where(is_interior | _IS_END, powers, 1))
+
+
+class _Masses(NamedTuple):
+    """The probabilities of the panels, and of what lies beyond the last float at each end."""
+
+    inside: Array
+    beyond: Array
+    log_largest: Array  # of the panels' masses, before they were normalised
+    log_total: Array
+
+    @staticmethod
+    def of(panels: Panels, limits: _Limits) -> "_Masses":
+        log_beyond = limits.log_rate[:2] - jnp.log(jnp.maximum(limits.powers[:2], FLAT_POWER))
+        # A panel in which the density vanishes has been narrowed to nothing, and gets no draws.
+        log_mass = jnp.where(panels.has_zero, -jnp.inf, panels.log_mass)
+        log_largest = jnp.maximum(panels.log_mass.max(), jnp.finfo(log_mass.dtype).min)
+        inside, beyond = jnp.exp(log_mass - log_largest), jnp.exp(log_beyond - log_largest)
+        total = inside.sum() + beyond.sum()
+        return _Masses(inside / total, beyond / total, log_largest, log_largest + jnp.log(total))
+
+    def share(self, log_amount: Array) -> Array:
+        return jnp.exp(log_amount - self.log_total)
+
+
+def _faults(
+    target: Target, panels: Panels, limits: _Limits, masses: _Masses, tolerance: Array, noise: Noise
+) -> Outcome:
+    """What is wrong with the density itself. A cause is reported before its effects."""
+    least_powers = np.where(_IS_END, FLAT_POWER, _FLAT_AT_PEAK).astype(target.dtype)
+    is_divergent = limits.powers < least_powers
+    is_divergent &= limits.log_rate - masses.log_largest >= _negligible(tolerance)
+    diverges_at = limits.approach.x[jnp.argmax(is_divergent), 0]
+
+    at_peak = panels.log_peak.max() + jnp.log(panels.b - panels.a) - masses.log_total
+    corners, support = (panels.a[:, None], panels.b[:, None]), (target.low, target.high)
+    is_bulk = masses.inside > tolerance / 1000
+    matters = nan_matters(possible_log_share(*corners, is_bulk, at_peak, support), tolerance)
+    # A log-density that rises until it overflows has all its mass in one float, far from the rest.
+    is_soaring = masses.log_largest > jnp.finfo(target.dtype).eps ** -2
+    is_nan, is_infinite = matters & panels.has_nan, (matters | is_soaring) & panels.has_infinity
+    # Of the NaNs, the most readable is reported: the one about a unit from the mass.
+    nearby = jnp.where(masses.log_total > -jnp.inf, limits.peak, 0)
+    nan_at = jnp.argmin(jnp.where(is_nan, jnp.abs(jnp.abs(panels.a - nearby) - 1), jnp.inf))
+    return Outcome.then(
+        fail_if(is_divergent & _IS_END, Status.NOT_INTEGRABLE, point=diverges_at),
         fail_if(is_nan & ~is_divergent.any(), Status.NAN_DENSITY, point=panels.a[nan_at]),
         fail_if(is_infinite, Status.NOT_INTEGRABLE, point=panels.a[jnp.argmax(is_infinite)]),
         fail_if(panels.log_mass.max() == -jnp.inf, Status.NO_MASS, NO_MASS_WITHOUT_HINTS),
         noise.outcome,  # which may look like a pole, or use up the panels
         fail_if(is_divergent, Status.NOT_INTEGRABLE, point=diverges_at),
+    )
+
+
+def _jumps(target: Target, panels: Panels, mass: Array) -> Array:
+    """The first and last places where the density jumps, at a height that matters."""
+    low, high = searched_range(target)
+    typical = jnp.sum(jnp.where(mass > 0, mass * panels.log_peak, 0))
+    is_jump = panels.has_step & (panels.log_peak > typical - 14)  # a millionth as high
+    is_jump &= (panels.a > low) & (panels.b < high)
+    first = jnp.where(is_jump, panels.a, jnp.inf).min()
+    return jnp.stack([first, jnp.where(is_jump, panels.b, -jnp.inf).max()])
+
+
+def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None) -> Partition:
+    """Normalises and sorts the panels, states their error, and looks for failures.
+
+    The u-error is that of the worst panel's inverse, plus the errors of all the integrals, which
+    add up like independent ones, plus the mass beyond the last floats. Without a `remedy`, rounding
+    is not judged.
+    """
+    low, high = searched_range(target)
+    eps, limits = jnp.finfo(target.dtype).eps, _Limits.of(target, panels)
+    masses = _Masses.of(panels, limits)
+    mass, beyond, powers = masses.inside, masses.beyond, limits.powers
+
+    noise, outcome = Noise(jnp.zeros((), target.dtype), limits.peak), target.outcome
+    if remedy is not None:
+        noise = Noise.at(target.fn, _spread(panels.a, panels.b, mass, NUM_PROBES))
+        first = jnp.where(mass > 0, panels.a, high).min()
+        outermost = jnp.stack([first, jnp.where(mass > 0, panels.b, low).max()])
+        lost, cut_powers, diverges = lost_to_overflow(target, outermost, masses.log_total)
+        noise = noise._replace(effect=noise.effect + lost)
+        outcome = outcome.then(diverges)
+        powers = powers.at[:2].min(cut_powers)
+
+    error, sum_error = masses.share(panels.log_error), masses.share(panels.log_sum_error)
+    worst = (error + 2 * masses.share(panels.log_resolution)).max()
+    inner_error = worst + jnp.sqrt((sum_error**2).sum())
+    unmet = jnp.where(_is_improvable(panels) & (panels.log_error > -jnp.inf), error, 0)
+    unmet = jnp.maximum(unmet.max(), jnp.where(panels.has_zero, unmet, 0).sum())  # those are lost
+    out_of_range = jnp.where(limits.approach.is_infinite[:2], beyond, 0).sum()
+    outcome = outcome.then(
+        _faults(target, panels, limits, masses, tolerance, noise),
         fail_if(
             ~(unmet <= tolerance),
             Status.TOLERANCE_NOT_MET,
@@ -309,33 +359,23 @@ def _finish(target: Target, panels: Panels, tolerance: Array, remedy: str | None
             Status.TOLERANCE_NOT_MET,
             "this float type cannot resolve the density{at}: it is too narrow or too spread out. "
             + with_float64(target.dtype, "shift and rescale the variable"),
-            point=top,
+            point=limits.peak,
         ),
     )
 
-    typical = jnp.sum(jnp.where(mass > 0, mass * panels.log_peak, 0))
-    is_jump = panels.has_step & (panels.log_peak > typical - 14)  # a millionth as high
-    is_jump &= (panels.a > low) & (panels.b < high)
-    jumps = [
-        jnp.where(is_jump, panels.a, jnp.inf).min(),
-        jnp.where(is_jump, panels.b, -jnp.inf).max(),
-    ]
-    starts, order = lax.sort_key_val(
-        jnp.where(mass > 0, panels.a, jnp.inf), jnp.arange(mass.size, dtype=jnp.int32)
-    )
+    # In each panel the error of the CDF changes sign at every one of the polynomial's knots.
+    variation = (DEGREE * jnp.minimum(error, mass) + sum_error).sum()
+    starts, order = lax.sort_key_val(jnp.where(mass > 0, panels.a, jnp.inf), indices(mass.shape))
     return Partition(
         jnp.minimum(starts, high),
         *take((panels.b, mass, panels.coefficients), order),
         num_used=(mass > 0).sum(dtype=jnp.int32),
         end_mass=beyond,
         powers=powers,
-        jumps=jnp.stack(jumps),
-        log_normalizer=log_total,
-        u_error=inner_error + beyond.max() + jnp.finfo(target.dtype).eps,
-        # In each panel the error of the CDF changes sign at every one of the polynomial's knots.
-        total_variation=(DEGREE * jnp.minimum(error, mass) + sum_error).sum()
-        + beyond.sum()
-        + 4 * jnp.finfo(target.dtype).eps,
+        jumps=_jumps(target, panels, mass),
+        log_normalizer=masses.log_total,
+        u_error=inner_error + beyond.max() + eps,
+        total_variation=variation + beyond.sum() + 4 * eps,
         noise=noise.effect,
         outcome=outcome,
     )

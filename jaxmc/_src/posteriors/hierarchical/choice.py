@@ -24,7 +24,6 @@ from jaxmc._src.posteriors.hierarchical.quadrature import FEWEST_NODES, Quadratu
 from jaxmc._src.posteriors.hierarchical.sampler import Hierarchical, compose_with_effects
 from jaxmc._src.posteriors.ladder import Settings
 from jaxmc._src.tracing.capture import capture
-from jaxmc._src.tracing.dependence import depending_on
 
 _MOST_GUESSES = 5  # each takes a few tenths of a second to check
 
@@ -47,7 +46,7 @@ class Structure(NamedTuple):
         if self.grouped is None or self.partition.shared.size < 2:
             return False
         program = self.grouped.sums.terms.program
-        return depending_on(program, program.arguments[:1]).isdisjoint(program.results)
+        return program.depending_on(program.arguments[:1]).isdisjoint(program.results)
 
     @property
     def is_within_reach(self) -> bool:
@@ -71,7 +70,8 @@ def find_structure(
         # A short vector that splits off would leave the main one among the shared parameters.
         if groups is None and not is_asked_for and partition.effects.size < partition.shared.size:
             continue
-        separated, names = separate(target, partition, given), partition.names(target.layout)
+        separated = separate(target, partition, given)
+        names = partition.names(target.layout)
         if grouped := by_group(separated.log_density, names, is_trusting=groups is not None):
             is_more = whole and 0 < whole.partition.shared.size < partition.shared.size
             as_coupled = whole if is_more and whole and whole.is_within_reach else None
@@ -84,7 +84,8 @@ def hierarchical(
 ) -> Hierarchical:
     """A sampler of the target that integrates its effects out."""
     separated = structure.separated or separate(target, structure.partition, given)
-    (*starts, low, high), center = separated.shared, separated.effects
+    *starts, low, high = separated.shared
+    center = separated.effects
     # As in the search for modes, a start that is not zero is taken to show the units.
     scale = tuple(abs(own) + (own == 0).astype(own.dtype) for own in center)
     common = (low, high, target.has_support, target, separated.assemble, center, scale)

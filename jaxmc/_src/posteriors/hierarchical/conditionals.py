@@ -94,7 +94,10 @@ def _differences(middle: Array, ahead: Array, behind: Array) -> tuple[Array, Arr
 def _newton(frame: Frame, values: Array, least_stretch: Array) -> tuple[Frame, Array, Array]:
     """The frame that the values on the stencil imply, and two measures of how far it has moved.
 
-    They are the squared length of the step, and the largest factor between a curvature and 1.
+    The differences give the gradient and the Hessian along the old axes. The Hessian's Cholesky
+    factor turns those into conjugate axes of one deviation each, and the centre takes Newton's
+    step. The measures are the squared length of that step, and the largest factor between a
+    curvature and 1.
     """
     size = len(frame.center)
     lines = [_differences(values[0], *values[i : i + 2]) for i in range(1, len(values), 2)]

@@ -26,6 +26,7 @@ from jaxmc._src.proposals.unbounding import Unbounding, log_slope
 from jaxmc._src.tracing.batching import along_last_axis
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.dependence import follow_marks
+from jaxmc._src.tracing.program import Op
 from jaxmc._src.tracing.terms import apply_with_sums, as_terms
 
 Effects = tuple[Array, ...]  # for each kind of effect, its value in every group
@@ -63,12 +64,17 @@ def _is_known_to_be_endless(ends: Array) -> bool:
 
 
 def separate(target: Target, partition: Partition, given: list[PyTree]) -> Separated:
-    """Rewrites the target. If nothing is shared, a standard normal stands in for a parameter."""
+    """Rewrites the target as a function of its shared parameters and its unbounded effects.
+
+    The user's program is run again, with each slice of the point read straight from one of the two.
+    A term that reads only shared parameters then shows no dependence on the effects. If nothing is
+    shared, a standard normal stands in for a parameter, so that the ladder has something to draw.
+    """
     layout, fn, num_shared = target.layout, target.fn, partition.shared.size
     flat = _flatten(target, given)
     if not any(isinstance(row, jax.core.Tracer) for row in flat):
         flat = jax.device_get(flat)  # indexing on the host compiles nothing
-    stand_ins = np.array([0] * len(given) + [-np.inf, np.inf], target.dtype)[:, None]
+    stand_ins = np.append(np.zeros(len(given)), [-np.inf, np.inf]).astype(target.dtype)[:, None]
     shared = [x[partition.shared] for x in flat] if num_shared else list(stand_ins)
     first, low, high = (x[partition.effects.reshape(-1, 1)] for x in (flat[0], *flat[-2:]))
     is_free = not target.has_support or all(map(_is_known_to_be_endless, (low, high)))
@@ -83,7 +89,8 @@ def separate(target: Target, partition: Partition, given: list[PyTree]) -> Separ
         y = jnp.concatenate(effects)
         if unbounding is None:
             return y, jnp.zeros((), y.dtype)
-        x, (least, most) = unbounding.inverse(y[:, None]), inner_ends(low, high)
+        x = unbounding.inverse(y[:, None])
+        least, most = inner_ends(low, high)
         is_clipped = (x <= least) | (x >= most)  # beyond, y moves and x does not
         return x[:, 0], jnp.where(is_clipped, -jnp.inf, -log_slope(x, low, high)).sum()
 
@@ -102,14 +109,13 @@ def separate(target: Target, partition: Partition, given: list[PyTree]) -> Separ
 
     def log_density(shared: Array, effects: Effects) -> Array:
         x, log_jacobian = bounded(effects)
-        values = fn.program.run(
-            fn.inputs(assemble(shared, effects)),
-            lambda op, *args: (
-                apply_with_sums(op, *args)
-                if parts.keys().isdisjoint(op.outputs)
-                else [read(slot, shared, x) for slot in op.outputs]
-            ),
-        )
+
+        def apply(op: Op, *args: Array) -> list[Array]:
+            if parts.keys().isdisjoint(op.outputs):
+                return apply_with_sums(op, *args)
+            return [read(slot, shared, x) for slot in op.outputs]
+
+        values = fn.program.run(fn.inputs(assemble(shared, effects)), apply)
         stand_in = 0 if num_shared else -(shared[0] ** 2) / 2 - LOG_SQRT_2PI
         return values[fn.program.results[0]] + log_jacobian + stand_in
 

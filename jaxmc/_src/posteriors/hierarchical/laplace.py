@@ -74,6 +74,11 @@ class LaplaceMarginal(Marginal):
         return -jax.jacrev(jax.grad(self._at, 1), 1)(shared, effects)
 
     def _find_mode(self, shared: Array, most_steps: Array) -> _Newton:
+        """The effects' conditional mode, and the Cholesky factor of their precision there.
+
+        This is Newton's method, damped wherever a step falls. It ends once the last factor is that
+        of a point within a deviation of the mode, or the density has shown itself to be quadratic.
+        """
         evaluate = jax.value_and_grad(self._at, 1)
 
         def step(state: _Newton) -> _Newton:
@@ -89,7 +94,8 @@ class LaplaceMarginal(Marginal):
                 trial = here.effects + here.length * here.step
                 value, gradient = evaluate(shared, trial)
                 step = cho_solve((factor, True), gradient)
-                squares, length = (step * gradient).sum(), jnp.minimum(2 * here.length, 1)
+                squares = (step * gradient).sum()
+                length = jnp.minimum(2 * here.length, 1)
                 first_miss = jnp.where(number == 1, squares, here.first_miss)
                 there = _Point(trial, value, step, length, squares, first_miss)
                 is_higher = value > here.value - _ARRIVED

@@ -26,7 +26,7 @@ from jaxmc._src.posteriors.hierarchical.conditionals import Located, locate, ste
 from jaxmc._src.posteriors.hierarchical.groups import Effects, GroupSums
 from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal
 
-FEWEST_NODES = 6
+FEWEST_NODES = 6  # for each effect. Pilot draws add more if the estimate is too noisy
 _SPREAD = 4.0  # of the map from t to z: near the best for normal, Student and log-gamma laws
 _MOST_STEPS = 64  # of the search, enough to narrow onto a spike from a million times its width
 _REMOTE_STEPS = 16  # where the shared parameters are beyond all the mass that has been found
@@ -135,9 +135,8 @@ def _trapezoid(
         stretches = [1 / jnp.maximum(1 - own**2, jnp.finfo(dtype).eps) for own in t]
         pairs = list(zip(t, stretches, strict=True))
         widths = [_SPREAD * spacing * (1 + own**2) * stretch**2 for own, stretch in pairs]
-        return [_SPREAD * own * stretch for own, stretch in pairs], functools.reduce(
-            lax.mul, widths
-        )
+        z = [_SPREAD * own * stretch for own, stretch in pairs]
+        return z, functools.reduce(lax.mul, widths)
 
     def add(number: Array, so_far: _Sum) -> _Sum:
         z, width = node(number)

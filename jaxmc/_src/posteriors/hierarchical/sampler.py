@@ -27,12 +27,12 @@ from jaxmc._src.core.precision import (
     NUM_PROBES,
     Noise,
     checked_for_rounding,
-    evenly_by_weight,
     with_float64,
 )
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import TargetSampler
+from jaxmc._src.core.weights import evenly_by_weight, truncated_weights
 from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, integrate_block
 from jaxmc._src.posteriors.ladder import (
     Audited,
@@ -48,7 +48,7 @@ from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, propose
 
 _QUIET = 0.03  # a relative variance of the estimate, which costs about a third of the acceptance
-_MORE_NODES = 1.4
+_MORE_NODES = 1.4  # times as many after a noisy pilot, so that two steps double them
 _MOST_LOST = 0.02  # a share of searches. The audit can judge the large weights that fewer cause
 _NUM_SCORED = 2**12  # draws, whose mean score is the gradient of the evidence
 _NEAR_AN_END = 50.0  # times the spacing of floats there
@@ -71,7 +71,8 @@ class _SharedRejection(ClippedRejection):
         shared, info = draw_from(self.proposal, stream.branch("proposal"), (size,))
         log_q, is_remote = self.proposal.assess(shared)  # type: ignore[attr-defined]
         found = self.marginal.integrate(shared, is_remote, stream.branch("effects"))
-        envelope, u = self.log_bound + log_q, stream.draw((size,)).uniform(self.target.dtype)
+        envelope = self.log_bound + log_q
+        u = stream.draw((size,)).uniform(self.target.dtype)
         verdict = self._judge(found.log_value, envelope, jnp.log(u))
         x = self.marginal.points(shared, found.effects)
         return Proposals(x, verdict, size, info._outcome), found.log_value - envelope
@@ -144,10 +145,8 @@ def _pilot(
 
 
 def _weights(log_p: Array, drawn: Weighed) -> Array:
-    """Truncated importance weights (Ionides 2008), whose mean is about 1."""
-    log_weights = jnp.where(jnp.isfinite(log_p - drawn.log_q), log_p - drawn.log_q, -jnp.inf)
-    weights = jnp.minimum(log_p.size * jax.nn.softmax(log_weights), log_p.size**0.5)
-    return jnp.nan_to_num(weights)
+    """Truncated importance weights, which are all zero if no draw has any."""
+    return jnp.nan_to_num(truncated_weights(log_p - drawn.log_q))
 
 
 class _Tuning(NamedTuple):
@@ -207,9 +206,8 @@ def _inspect(
     joint, weights = marginal.joint, _weights(found.log_value, drawn)
     is_coarse = found.is_coarse
     if joint.has_support:
-        x, low, high = map(
-            joint.layout.ravel, (marginal.points(drawn.x, found.effects), joint.low, joint.high)
-        )
+        x = joint.layout.ravel(marginal.points(drawn.x, found.effects))
+        low, high = joint.ends
         info = jnp.finfo(x.dtype)
         gap = jnp.minimum(x - low[None], high[None] - x)
         is_coarse |= (gap < _NEAR_AN_END * (info.eps * jnp.abs(x) + info.tiny)).any(1)

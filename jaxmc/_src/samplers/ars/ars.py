@@ -139,11 +139,10 @@ class Ars(TargetSampler):
             target, hull = lax.stop_gradient((self.target, self.hull))
             return stream_draws(stream, target, hull, self.max_points, size, self.outcome)
 
-        x, info = (
-            as_it_is()
-            if size == 1
-            else picking_out_on_cpu(self.target.fn.width, adaptively, as_it_is)
-        )
+        if size == 1:
+            x, info = as_it_is()
+        else:
+            x, info = picking_out_on_cpu(self.target.fn.width, adaptively, as_it_is)
         x = quantile_gradient(x.reshape(shape), self.target, self.hull, panels_for_gradients)
         return x, info
 
@@ -230,8 +229,10 @@ def _build(live: Target, initial_points: Array, max_points: int) -> Ars:
     target, points = lax.stop_gradient((live, initial_points))
     if points.size == 0:
         return start_ars(live, Start(jnp.full((), jnp.nan, target.dtype)), max_points)
-    sampler, given = start_ars(live, Start(points.mean()), max_points), Tangents.at(target, points)
-    hull, is_convex = sampler.hull.merge(given), sampler.hull.is_outside(given.x, given.h)
+    sampler = start_ars(live, Start(points.mean()), max_points)
+    given = Tangents.at(target, points)
+    hull = sampler.hull.merge(given)
+    is_convex = sampler.hull.is_outside(given.x, given.h)
     is_outside = ~((target.low <= points) & (points <= target.high))
     outcome = target.outcome.then(
         fail_if(is_outside, Status.INVALID_PARAMETER, "initial_points must lie in the support."),

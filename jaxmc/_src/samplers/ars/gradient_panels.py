@@ -82,8 +82,10 @@ def _marched(target: Target, hull: Hull) -> Partition:
     tolerance, and chooses the next width from that error. A side is done when its tangent shows
     that the mass beyond is negligible.
     """
-    dtype, (first, last) = target.dtype, searched_range(target)
-    (tolerance, capacity), nodes = _limits(dtype), gauss_rule(dtype)[0]
+    dtype = target.dtype
+    first, last = searched_range(target)
+    tolerance, capacity = _limits(dtype)
+    nodes = gauss_rule(dtype)[0]
     top = take(hull.points, jnp.argmax(hull.points.h))
     scale = jnp.maximum((hull.points.x[-1] - hull.points.x[0]) / 2, spacing(top.x))
     allowed = tolerance + 4 * target.fn.with_rounding(top.x)[1]
@@ -93,6 +95,7 @@ def _marched(target: Target, hull: Hull) -> Partition:
         return jnp.exp(h - top.h), jnp.exp(h - top.h) * slope
 
     def step(state: _March) -> _March:
+        """Tries one panel outward from `here`. The last on a side goes all the way to its end."""
         here, side = state.here, state.side
         end = jnp.where(side < 0, first, last)
         room, least = jnp.abs(end - here.x), 4 * spacing(here.x)
@@ -103,7 +106,9 @@ def _marched(target: Target, hull: Hull) -> Partition:
         new = Tangents.at(target, jnp.where(width < room, here.x + side * width, end))
         values = at_nodes(density_and_slope, here.x, new.x, target.fn.width)
         heights, slopes = zip(*values, strict=True)
-        stride, after, mass = new.x - here.x, jnp.exp(new.h - top.h), gauss_mean(heights)
+        stride = new.x - here.x
+        after = jnp.exp(new.h - top.h)
+        mass = gauss_mean(heights)
         # The slope's first moment too, since with a kink either error can vanish by chance.
         moment = gauss_mean([slope * node for slope, node in zip(slopes, nodes, strict=True)])
         error = jnp.abs(gauss_mean(slopes) * stride - (after - before))
@@ -112,11 +117,8 @@ def _marched(target: Target, hull: Hull) -> Partition:
         error /= allowed * jnp.maximum(before, after) + grid
         is_kept = new.is_usable & ((error <= 1) | (width <= least) | is_last)
 
-        here, total = select(
-            is_kept,
-            (new, state.total + mass * jnp.abs(stride)),
-            (here, state.total),
-        )
+        here = select(is_kept, new, here)
+        total = jnp.where(is_kept, state.total + mass * jnp.abs(stride), state.total)
         appended = jnp.where(indices(state.edges.shape) > state.num_panels, new.x, state.edges)
         edges = jnp.where(side < 0, jnp.append(new.x, state.edges[:-1]), appended)
         # Under concavity, the tangent bounds the mass that is left.

@@ -4,7 +4,7 @@ A concave log-density lies below its tangents and above its chords. The lowest t
 envelope of exponential pieces, which can be sampled by inversion.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -144,7 +144,7 @@ class Hull(NamedTuple):
         is_above = (h > envelope + self.slack + size) & (h > peak - NEGLIGIBLE_DROP)
         return is_above | (h < squeeze - self.slack - size)
 
-    def _narrowed(self, new: Tangents, is_wanted: Any) -> tuple["Hull", Array]:
+    def _narrowed(self, new: Tangents, is_wanted: Array | bool) -> tuple["Hull", Array]:
         """Cuts the range at points with no density. Also returns which of the rest are tangents."""
         is_bound = is_wanted & (new.h < self.points.h.max() - NEGLIGIBLE_DROP)
         low = jnp.where(is_bound & (new.x < self.points.x[0]), new.x, self.low).max()
@@ -154,7 +154,8 @@ class Hull(NamedTuple):
 
     def insert(self, new: Tangents, is_wanted: Array) -> "Hull":
         """Adds one tangent, if there is room."""
-        points, (hull, is_added) = self.points, self._narrowed(new, is_wanted)
+        points = self.points
+        hull, is_added = self._narrowed(new, is_wanted)
         is_added &= self.num_points < points.x.size
         slot = jnp.arange(points.x.size, dtype=jnp.int32)
         place = jnp.minimum(jnp.sum(points.x < new.x, dtype=jnp.int32), self.num_points)
@@ -171,10 +172,8 @@ class Hull(NamedTuple):
         """Adds a vector of tangents, and the room for them."""
         hull, is_added = self._narrowed(new, True)
         is_used = jnp.append(jnp.arange(self.points.x.size) < self.num_points, is_added)
-        both, num_points = (
-            Tangents(*map(jnp.append, self.points, new)),
-            is_used.sum(dtype=jnp.int32),
-        )
+        both = Tangents(*map(jnp.append, self.points, new))
+        num_points = is_used.sum(dtype=jnp.int32)
         order = jnp.argsort(jnp.where(is_used, both.x, jnp.inf))
         order = order[jnp.minimum(jnp.arange(order.size), num_points - 1)]
         return hull._replace(points=take(both, order), num_points=num_points)

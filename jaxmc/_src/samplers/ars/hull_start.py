@@ -7,7 +7,7 @@ without density met on the way becomes a bound of the domain.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,9 @@ from jaxmc._src.numerics.nan_rule import nan_matters
 from jaxmc._src.samplers.ars.hull import NEGLIGIBLE_DROP, Hull, Tangents
 
 # Where to look for any density at all: on both sides of the start, at distances that grow and
-# shrink, and then on both sides of zero, or of the nearest end, at every scale of float32.
+# shrink.
 _OFFSETS = np.ravel([[r, -r, 1 / r, -1 / r] for r in 2 ** (0.75 * np.arange(1, 77))])
+# If that finds none: on both sides of zero, or of the nearest end, at every scale of float32.
 _SCALES = np.ravel([[r, -r] for r in 2.0 ** np.arange(-124, 124, 4)])
 _MAX_STEPS = _OFFSETS.size + _SCALES.size + 200  # the rest crosses the floats, and bisects
 # For a normal the best outer tangents lie 1 below the top, and any drop in this range does nearly
@@ -40,10 +41,8 @@ _NEGLIGIBLE = math.exp(-25)  # a share of the mass that billions of draws would 
 def default_start(target: Target) -> Array:
     """A point inside the support, away from round numbers, where kinks tend to be."""
     low, high = target.low, target.high
-    from_low, from_high = (
-        low + 1.167 * jnp.maximum(1, low / 64),
-        high - 1.167 * jnp.maximum(1, -high / 64),
-    )
+    from_low = low + 1.167 * jnp.maximum(1, low / 64)
+    from_high = high - 1.167 * jnp.maximum(1, -high / 64)
     x = jnp.where(low > -1, from_low, jnp.where(high < 1, from_high, 0.1167))
     return jnp.where((low < x) & (x < high), x, 0.5327 * low + 0.4673 * high)
 
@@ -52,8 +51,8 @@ class Start(NamedTuple):
     """Where the search begins, its first step if that is known, and the probes to make."""
 
     x: Array
-    stride: Any = 0.0
-    probes: Any = _PROBES
+    stride: Array | float = 0.0
+    probes: Array | np.ndarray = _PROBES
 
     @staticmethod
     def warm(target: Target, x: Array, bits: Bits) -> "Start":
@@ -95,7 +94,9 @@ class _ModeSearch(NamedTuple):
     last: Tangents  # the latest try
 
 
-def _find_top(target: Target, start: Array, stride: Array) -> tuple[Tangents, Array, Tangents]:
+def _find_top(
+    target: Target, start: Array, stride: Array | float
+) -> tuple[Tangents, Array, Tangents]:
     """A point within about 1 of the highest log-density, a guess at the scale, and the last try.
 
     The search brackets the mode between a rising and a falling tangent, and narrows that bracket.
@@ -151,9 +152,8 @@ def _find_top(target: Target, start: Array, stride: Array) -> tuple[Tangents, Ar
     left, right, last = search.left, search.right, search.last
     top = select(left.is_usable & ~(right.is_usable & (right.h > left.h)), left, right)
     deviation = jnp.sqrt(right.x - left.x) / jnp.sqrt(left.slope - right.slope)
-    scale = jnp.where(  # where a normal, or an exponential, has dropped by 1
-        left.is_usable & right.is_usable, 1.4 * deviation, 1 / jnp.abs(top.slope)
-    )
+    # The distance at which a normal, or an exponential, has dropped by 1.
+    scale = jnp.where(left.is_usable & right.is_usable, 1.4 * deviation, 1 / jnp.abs(top.slope))
     scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
     return top, scale, last._replace(h=jnp.where(jnp.abs(search.x) < limit, last.h, jnp.inf))
 
@@ -172,7 +172,12 @@ class _SideSearch(NamedTuple):
 
 
 def _find_outer(target: Target, top: Tangents, scale: Array, side: Array) -> _SideSearch:
-    """Searches one side of the top for an abscissa some way down."""
+    """Searches one side of the top for an abscissa about one unit of log-density down.
+
+    Each try narrows a bracket of distances. The next one aims at the wanted drop, by the power law
+    that the last try's drop and slope imply. It bisects instead if that aim leaves the bracket, and
+    at every fourth step, so that a poor aim cannot stall it.
+    """
 
     def step(state: _SideSearch) -> _SideSearch:
         distance, count = state.distance, state.num_steps
@@ -183,10 +188,8 @@ def _find_outer(target: Target, top: Tangents, scale: Array, side: Array) -> _Si
         outer = select(is_good, new, state.outer)
         is_bound = ~(new.h > -jnp.inf) & (side * new.x < side * state.bound.x)
         bound = select(is_bound, new, state.bound)
-        near, far = (
-            jnp.where(is_short, distance, state.near),
-            jnp.where(is_short, state.far, distance),
-        )
+        near = jnp.where(is_short, distance, state.near)
+        far = jnp.where(is_short, state.far, distance)
         room = jnp.abs(bound.x - top.x)
         # Most of the way to a bound, a flat density needs no lower tangent.
         is_found = (is_good & ~is_short) | (near >= 0.7 * room) | (room <= 4 * spacing(top.x))
@@ -239,7 +242,7 @@ def _survey_side(
     top: Tangents,
     scale: Array,
     slack: Array,
-    probes: Any,
+    probes: Array | np.ndarray,
     fault: _Fault,
     side: Array,
 ) -> tuple[_Fault, tuple[Tangents, Array]]:
@@ -272,9 +275,8 @@ def _survey_side(
     is_endless = jnp.isinf(bound.x) & (side * outer.slope >= 0)
     is_endless |= (jnp.abs(reach) > overflow_range(reach.dtype)) & ~is_found
     fault = fault.then(is_endless & ~is_found, Status.NOT_INTEGRABLE, outer.x)
-    fault = fault.then(
-        ~is_found & (search.num_steps > _MAX_STEPS), Status.BUDGET_EXHAUSTED, outer.x
-    )
+    has_run_out = ~is_found & (search.num_steps > _MAX_STEPS)
+    fault = fault.then(has_run_out, Status.BUDGET_EXHAUSTED, outer.x)
     fault = fault.then(is_endless | ~is_found, Status.NOT_LOG_CONCAVE, outer.x)
     return fault, (outer, bound.x)
 

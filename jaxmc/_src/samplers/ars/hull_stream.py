@@ -33,7 +33,7 @@ from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
 
 # Flat hats waste 1 proposal in 256 and leave 1 in 1000 to the tails, in tables of 20 kB.
 _CELLS = DyadicCells(bits=8, octaves=10)
-_LOG_RAISE = math.log1p(2.0**-_CELLS.bits)
+_LOG_RAISE = math.log1p(2.0**-_CELLS.bits)  # the most that the hull varies across a cell
 _STEPS = 2.0**13  # values of a 32-bit uniform in the narrowest cell. Shares are whole steps
 _FEWEST_FLOATS = 1000  # in a cell, so that rounding its edges changes its width by under 0.1%
 _REACH = 4.2  # normal scores of the new tangents: those of the extremes of 100,000 draws
@@ -89,9 +89,15 @@ def _flat_hats(hull: Hull, pieces: Pieces) -> _FlatHats:
 def stream_draws(
     stream: Stream, target: Target, hull: Hull, max_points: int, size: int, built: Outcome
 ) -> tuple[Array, Info]:
-    """`size` exact draws from the target, under a hull that is filled and then frozen."""
+    """`size` exact draws from the target, under a hull that is filled and then frozen.
+
+    A first pass settles every draw whose uniform falls under its cell's squeeze, which is nearly
+    all of them, with one look-up and no evaluation. `attempt` makes the same decision from the same
+    bits, and goes on to the full test of rejection for the others.
+    """
     hull, outcome = _filled(target, hull, max_points)
-    dtype, (first, last) = target.dtype, inner_ends(hull.low, hull.high)
+    dtype = target.dtype
+    first, last = inner_ends(hull.low, hull.high)
     # Work relative to the top, so that cells keep their precision at any location and height.
     origin, peak = take((hull.points.x, hull.points.h), jnp.argmax(hull.points.h))
     points = hull.points._replace(x=hull.points.x - origin, h=hull.points.h - peak)

@@ -1,7 +1,6 @@
 """Why a tree of cells may make no sampler: NaN, no mass, no integral, a pole or a loose proof."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,12 @@ from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Status, fail
+from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.core.precision import DOUBTFUL, NUM_PROBES, Noise, checked_for_rounding
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import overflow_range, search_limit
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
-from jaxmc._src.numerics.quadrature.ends import Approach
+from jaxmc._src.numerics.quadrature.ends import POLE_POWER, Approach
 from jaxmc._src.samplers.certified.cells import Cells, log_sum
 
 _LEAST_PROVED = 0.01  # the lowest proved acceptance rate that makes a usable sampler
@@ -29,7 +29,7 @@ _judged = compiled(is_setup=True)(lambda noise: noise.outcome)
 
 
 @compiled()
-def _end_powers(target: Target, point: Any, limits: Any, nearest: Any) -> Array:
+def _end_powers(target: Target, point: np.ndarray, limits: AnyArray, nearest: AnyArray) -> Array:
     """The power law with which mass falls towards a limit along each axis, from `point`."""
     approach = Approach.to(limits, nearest)
     x = jnp.where(
@@ -53,21 +53,22 @@ def _find_pole(cells: Cells, target: Target) -> np.ndarray | None:
     limits = np.where(is_at_low, np.ravel(target.low), np.ravel(target.high))
     limits = np.where(np.abs(nearest) == tiny, 0, limits)
     powers = np.asarray(_end_powers(target, low / 2 + high / 2, limits, nearest))
-    return (
-        nearest
-        if np.any((is_at_low | is_at_high) & np.isfinite(limits) & (powers < 0.99))
-        else None
-    )
+    has_pole = (is_at_low | is_at_high) & np.isfinite(limits) & (powers < POLE_POWER)
+    return nearest if has_pole.any() else None
 
 
 def _find_nan(cells: Cells, target: Target) -> np.ndarray | None:
     """A point at which the log-density is NaN, on a cell that could hold some mass."""
     leaves, bounds = cells.leaves, cells.bounds[0]
-    low, high, (lower, _) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
-    is_nan, is_bulk = np.isnan(bounds.center[leaves]), lower > log_sum(lower) + _LOG_BULK
+    low = cells.low[leaves]
+    high = cells.high[leaves]
+    lower, _ = cells.log_masses(leaves)
+    is_nan = np.isnan(bounds.center[leaves])
+    is_bulk = lower > log_sum(lower) + _LOG_BULK
     if not is_nan.any() or (not is_bulk.any() and np.any(bounds.upper[leaves] > -np.inf)):
         return None
-    peak, support = bounds.lower[leaves][is_bulk].max(initial=-np.inf), (target.low, target.high)
+    peak = bounds.lower[leaves][is_bulk].max(initial=-np.inf)
+    support = (target.low, target.high)
     with np.errstate(over="ignore", invalid="ignore"):
         at_peak = peak + cells.log_volume(leaves) - log_sum(lower)
         could_hold = possible_log_share(low, high, is_bulk, at_peak, jax.device_get(support))
@@ -78,7 +79,9 @@ def _find_nan(cells: Cells, target: Target) -> np.ndarray | None:
 def _has_endless_tail(cells: Cells, target: Target) -> bool:
     """Whether the mass goes on until the floats, or the formula's own numbers, run out."""
     leaves = cells.leaves
-    low, high, (lower, _) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
+    low = cells.low[leaves]
+    high = cells.high[leaves]
+    lower, _ = cells.log_masses(leaves)
     reach = np.maximum(-low, high).max(1)
     furthest = reach[lower > -np.inf].max(initial=0)
     ends = np.abs(np.append(target.low, target.high))
@@ -99,7 +102,9 @@ def _has_endless_tail(cells: Cells, target: Target) -> bool:
 def require_usable(cells: Cells, target: Target) -> None:
     """Raises unless the cells make a sampler."""
     leaves = cells.leaves
-    low, high, (lower, upper) = cells.low[leaves], cells.high[leaves], cells.log_masses(leaves)
+    low = cells.low[leaves]
+    high = cells.high[leaves]
+    lower, upper = cells.log_masses(leaves)
     below, above = log_sum(lower), log_sum(upper)
     if (point := _find_nan(cells, target)) is not None:
         fail(Status.NAN_DENSITY, point=point)

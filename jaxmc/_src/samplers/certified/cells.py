@@ -5,7 +5,6 @@ The tree lives on the host, where it can grow. The enclosures run compiled, in f
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.control import staged_loop
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import is_eager
+from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.intervals.enclosure import Bounds, Enclosure
@@ -26,7 +26,7 @@ _MAX_ROUNDS = 2000  # enough to narrow a cell to one float64 along every axis
 
 def require_certifiable(target: Target) -> Layout:
     """The layout of the target's points, if a proof can be attempted."""
-    layout = Layout.of(*target.fn.arguments)
+    layout = target.layout
     if not is_eager():
         raise TypeError(
             "A certificate is built on the host, so it cannot be traced. Build the sampler outside "
@@ -40,7 +40,7 @@ def require_certifiable(target: Target) -> Layout:
     return layout
 
 
-def float_box(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+def float_box(low: AnyArray, high: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """The closed box of all the floats in an open one."""
     first, last = _inner_ends(low, high)
     return np.asarray(first), np.asarray(last)
@@ -76,7 +76,8 @@ def _bound(enclosure: Enclosure, low: np.ndarray, high: np.ndarray) -> Bounds:
     There an interval runs from a huge number to infinity, and `log(x) - x` has no bound on it. But
     an indivisible cell on the line holds two floats, so the function can be computed at both.
     """
-    bounds, point = jax.device_get(enclosure(low, high)), _split_points(low, high)
+    bounds = jax.device_get(enclosure(low, high))
+    point = _split_points(low, high)
     is_stuck = (bounds.upper == np.inf) & ~((low < point) & (point < high)).any(1)
     if low.shape[1] > 1 or not is_stuck.any():
         return bounds
@@ -152,7 +153,8 @@ class Cells:
         is_guided = np.isfinite(variation).all(1) & (variation > 0).any(1)
         preference = np.where(is_guided[:, None], variation, -cuts)
         axis = np.argmax(np.where(self.divisible_axes(index), preference, -np.inf), axis=1)
-        is_cut, point = np.arange(low.shape[1]) == axis[:, None], _split_points(low, high)
+        is_cut = np.arange(low.shape[1]) == axis[:, None]
+        point = _split_points(low, high)
 
         def interleave(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             return np.stack([first, second], axis=1).reshape(-1, low.shape[1])

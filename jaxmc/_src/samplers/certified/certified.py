@@ -7,7 +7,7 @@ envelope and the lower bound the squeeze.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count, as_tolerance, float_dtype
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, check, checked
-from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.struct import AnyArray, Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.estimate import Estimate
@@ -78,7 +78,8 @@ class Certified(TargetSampler):
     def log_evidence(self) -> Estimate:
         """The log of the density's integral: the envelope's, times the share that is accepted."""
         info = self.sample_with_info(jax.random.key(0), MANY_DRAWS)[1]
-        rate, (low, high) = info.acceptance_rate, self.log_normalizer_bounds
+        rate = info.acceptance_rate
+        low, high = self.log_normalizer_bounds
         # One more rejection is counted, so that none at all does not give an error of zero.
         stderr = jnp.sqrt((1 - rate + 1 / MANY_DRAWS) / MANY_DRAWS).astype(high.dtype)
         value = jnp.clip(high + jnp.log(rate).astype(high.dtype), low, high)
@@ -143,9 +144,8 @@ def _bounds(sampler: Certified, x: Array) -> tuple[Array, Array]:
 
         leaf = control.while_loop(lambda node: tree.child[node] >= 0, descend, jnp.int32(0))
         is_inside = sampler.target.contains(point)
-        return jnp.where(is_inside, tree.lower[leaf], -jnp.inf), jnp.where(
-            is_inside, tree.upper[leaf], -jnp.inf
-        )
+        lower = jnp.where(is_inside, tree.lower[leaf], -jnp.inf)
+        return lower, jnp.where(is_inside, tree.upper[leaf], -jnp.inf)
 
     return sampler.target.fn.map(x, at)
 
@@ -160,7 +160,7 @@ def _freeze(cells: Cells, target: Target) -> Certified:
     weights[leaves] = np.exp(upper - upper.max())
     padding = max(1 << (weights.size - 1).bit_length(), 2**12) - weights.size
 
-    def padded(array: Any, mode: Any = "edge") -> Array:
+    def padded(array: AnyArray, mode: Literal["edge", "constant"] = "edge") -> Array:
         return jnp.asarray(np.pad(array, [(0, padding)] + [(0, 0)] * (array.ndim - 1), mode))
 
     squeeze = np.where(bounds.may_be_nan, -np.inf, bounds.lower)  # so that a NaN would be seen
@@ -202,9 +202,8 @@ def certified(
         support: `(low, high)`. Ends that are vectors make a box, and the points vectors.
         slack: stop refining once the squeeze holds all but this share of the envelope's mass.
         max_cells: the budget: by default 2^13 on the line, 2^16 in two dimensions and 2^18 above,
-            or up to 2^19 for a density with a table.
-            If it ends with less than 1% of the envelope's mass under the squeeze, the status is
-            `BUDGET_EXHAUSTED`.
+            or up to 2^19 for a density with a table. If it ends with less than 1% of the envelope's
+            mass under the squeeze, the status is `BUDGET_EXHAUSTED`.
         dtype: the float type of the draws.
 
     Returns:
@@ -222,10 +221,9 @@ def certified(
         logdensity_fn, jax.ShapeDtypeStruct(shape, float_dtype(dtype, *ends)), support
     )
     layout = require_certifiable(target)
-    budget = (
-        default_max_cells(layout.size, target.fn.table_size) if max_cells is None else max_cells
-    )
-    budget, slack = as_count("max_cells", budget, maximum=2**24), as_tolerance("slack", slack)
+    if max_cells is None:
+        max_cells = default_max_cells(layout.size, target.fn.table_size)
+    budget, slack = as_count("max_cells", max_cells, maximum=2**24), as_tolerance("slack", slack)
     check(target.outcome)
     box = (end.reshape(1, -1) for end in float_box(target.low, target.high))
     cells = Cells([Enclosure("logdensity_fn", logdensity_fn, layout)], *box)

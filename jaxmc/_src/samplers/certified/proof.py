@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Status, fail
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.sampler import Sampler, joint_log_density
@@ -28,11 +27,11 @@ _EXEMPT = 1e-12
 _GOAL, _LOOSEST = 1e-3, 1.0  # how far the proved log-bound should, and may, exceed the true one
 
 
-def _boxes(target: Target, layout: Layout, proposal_ends: Any) -> tuple[np.ndarray, np.ndarray]:
+def _boxes(target: Target, proposal: Sampler) -> tuple[np.ndarray, np.ndarray]:
     """The box that the proposal covers, and slabs for the rest of the target's support."""
-    ends = np.asarray(layout.ravel(target.low)), np.asarray(layout.ravel(target.high))
+    ends = [np.asarray(end) for end in target.ends]
     low, high = float_box(*ends)
-    first, last = (np.asarray(end) for end in proposal_ends)
+    first, last = (np.asarray(end) for end in support_box(proposal))
     after, before = float_box(last, first)  # the nearest floats outside the proposal's support
     boxes = [float_box(np.maximum(first, ends[0]), np.minimum(last, ends[1]))]
     for is_axis in np.eye(low.size, dtype=bool):
@@ -63,17 +62,16 @@ def prove_bound(
         ),
     ]
     max_cells = default_max_cells(layout.size, target.fn.table_size)
-    cells = Cells(enclosures, *_boxes(target, layout, support_box(proposal)))
+    cells = Cells(enclosures, *_boxes(target, proposal))
     cells.tighten(0.5, max_cells // 4)
 
     def survey(leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ratio's upper bound and central value on each cell, or -inf on an exempt one."""
         lower, upper = cells.log_masses(leaves)
         matters = upper > log_sum(lower) + math.log(_EXEMPT / max_cells)
-        ratio = cells.bounds[1]
-        return np.where(matters, ratio.upper[leaves], -np.inf), np.where(
-            matters & np.isfinite(ratio.center[leaves]), ratio.center[leaves], -np.inf
-        )
+        highest, center = cells.bounds[1].upper[leaves], cells.bounds[1].center[leaves]
+        has_center = matters & np.isfinite(center)
+        return np.where(matters, highest, -np.inf), np.where(has_center, center, -np.inf)
 
     def urgency(leaves: np.ndarray) -> np.ndarray:
         upper, center = survey(leaves)

@@ -16,6 +16,7 @@ from jax import lax
 from jaxmc._src.backend.rehearsal import rehearse
 from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Outcome, SamplingError, Status, check, is_eager
+from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.samplers.family import members
@@ -24,7 +25,6 @@ from jaxmc._src.samplers.family.members import Densities, Quantiles
 from jaxmc._src.samplers.family.table import Z_DEGREE, Polynomials, Table
 
 T = TypeVar("T")
-AnyArray = Any  # NumPy's or JAX's
 
 MOST_COEFFICIENTS = 2**24  # 64 MB in float32
 MOST_MEMBERS = 2**15  # nodes in the box, each of which takes a few milliseconds to invert

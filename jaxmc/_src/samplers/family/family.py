@@ -176,11 +176,8 @@ class Member(Sampler):
         x, low, high = (jnp.broadcast_to(own, shape) for own in (x, *self.support))
         median = lax.stop_gradient(self._at(jnp.zeros(self.batch_shape, x.dtype)))
         is_below, is_above = x <= low, x >= high
-        return (
-            jnp.where(is_below | is_above, jnp.broadcast_to(median, shape), x),
-            is_below,
-            is_above,
-        )
+        x = jnp.where(is_below | is_above, jnp.broadcast_to(median, shape), x)
+        return x, is_below, is_above
 
     def tail(self, x: Array, is_upper: bool) -> Array:
         x, is_below, is_above = self._interior(x)
@@ -196,9 +193,9 @@ class Member(Sampler):
         is_beyond = jnp.abs(z) > Z_END * (1 - 1e-6)
         # The derivative of z is that of a root of y - table(z).
         root = jnp.where(is_beyond, 0, z)
-        slope = jax.jvp(lambda z: fixed_table.offset(fixed_place, z), (root,), (jnp.ones_like(z),))[
-            1
-        ]
+        _, slope = jax.jvp(
+            lambda z: fixed_table.offset(fixed_place, z), (root,), (jnp.ones_like(z),)
+        )
         z += gradient_only(jnp.where(is_beyond, 0, (y - table.offset(place, root)) / slope))
         z = jnp.where(is_beyond, lax.stop_gradient(z) * np.inf, z)
         z = jnp.where(is_below, -jnp.inf, jnp.where(is_above, jnp.inf, z))
@@ -233,7 +230,7 @@ def _validity(member: Member) -> Outcome:
     return outcome
 
 
-def _as_box(parameters: Any) -> list[tuple[float, float]]:
+def _as_box(parameters: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
     try:
         box = np.asarray(parameters, float)
     except (TypeError, ValueError, jax.errors.TracerArrayConversionError):
@@ -338,7 +335,8 @@ def family(
                 value=last.u_error,
             ),
         )
-    table, u_error = last.fit.table(last.grid, is_free, own_type), last.u_error + rounding
+    table = last.fit.table(last.grid, is_free, own_type)
+    u_error = last.u_error + rounding
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(densities)):
         table = with_derivatives(table, last, densities, goal)
     if tolerance is not None:

@@ -146,11 +146,9 @@ class Grid(NamedTuple):
         """
         peaks = {3: Z_CHECKS[:, None], 5: np.array([[0, 0, 0], [0.58, 0, -0.58], [0, -0.58, 0.95]])}
         rows = peaks[self.axes[0].degree][:, : len(self.axes)]
-        return (
-            rows
-            if len(self.axes) == 1
-            else np.vstack([rows, [-0.95, 0.95, 0.58][: len(self.axes)]])
-        )
+        if len(self.axes) == 1:
+            return rows
+        return np.vstack([rows, [-0.95, 0.95, 0.58][: len(self.axes)]])
 
     @property
     def checks(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import take
 
-Z_DEGREE = 3
+Z_DEGREE = 3  # every further power costs a draw more look-ups, and finer cells cost it nothing
 Z_END = 24.0  # the table's last z. The 4e-11 of the mass beyond it is drawn there
 
 
@@ -42,9 +42,8 @@ class Axis(Struct):
 
     def find(self, value: Array) -> tuple[Array, Array]:
         """The cell of each value, and the coordinate in it."""
-        steps = self._offset(value, self.low) * (
-            self.guide.size / self._offset(self.high, self.low)
-        )
+        offset = self._offset(value, self.low)
+        steps = offset * (self.guide.size / self._offset(self.high, self.low))
         step = keep(jnp.clip(steps.astype(jnp.int32), 0, self.guide.size - 1))
         cell, center, slope = keep(take((self.guide, self.centers, self.slopes), step))
         return cell, self._offset(value, center) * slope

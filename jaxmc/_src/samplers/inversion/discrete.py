@@ -23,9 +23,10 @@ from jaxmc._src.base.status import Outcome, Status
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, scalar, select, take
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.precision import NUM_PROBES, Noise, checked_for_rounding, evenly_by_weight
+from jaxmc._src.core.precision import NUM_PROBES, Noise, checked_for_rounding
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, support_ends
+from jaxmc._src.core.weights import evenly_by_weight
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.quadrature.partition import as_hints, default_tolerance
 from jaxmc._src.samplers.inversion.integer_search import BLOCK, find_blocks, integer_range

@@ -58,12 +58,11 @@ def _measure(target: Target, start: Array, size: Array) -> _Ranges:
     )
 
 
-def find_blocks(
-    target: Target, hints: Array, tolerance: Array, num_blocks: int
-) -> tuple[Array, Array, Outcome]:
-    """The sorted starts of the heaviest blocks, the share of mass outside them, and the outcome.
+def _search(target: Target, hints: Array, tolerance: Array, num_blocks: int) -> _Ranges:
+    """Ranges that cover the integers, of which those with any mass to speak of are single blocks.
 
-    Unused blocks start past the last integer.
+    The first ranges double in length away from zero, and each hint gets a block of its own. Every
+    round then halves the heaviest ranges.
     """
     first, last = integer_range(target)
     total_blocks = (last - first) // BLOCK + 1
@@ -106,72 +105,86 @@ def find_blocks(
 
     split = functools.partial(Slots.split, halves=halves, batch=_BATCH)
     slots = Slots(ranges, jnp.int32(sorted_edges.size - 1))
-    ranges = refine(slots, urgency, split, capacity, is_worthwhile=first <= last).regions
+    return refine(slots, urgency, split, capacity, is_worthwhile=first <= last).regions
 
+
+def _beyond(target: Target, log_total: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+    """Extrapolates a power law past the searched range.
+
+    Returns the share of the mass that lies there, whether the sum diverges, and whether the mass
+    lies further out than this float type counts.
+    """
+    first, last = integer_range(target)
+    is_cut = jnp.stack([target.low <= first - 2, target.high >= last + 2])
+    outermost = jnp.stack([first, last]).astype(target.dtype)
+    approach = Approach.to(jnp.full(2, jnp.inf, target.dtype), outermost)
+    log_rate, power = approach.extrapolate(target.map(approach.x.astype(int)))
+    rate = jnp.where(is_cut, jnp.exp(log_rate - log_total), 0)
+
+    # Mass that is still rising there may yet fall, further out than this float type counts.
+    furthest = np.iinfo(first.dtype).max // 2
+    far_rate = target.map(jnp.asarray([-furthest, furthest], first.dtype)) + math.log(furthest)
+    is_rising = (rate > tolerance) & (power < FLAT_POWER)
+    is_open = jnp.isinf(jnp.stack([target.low, target.high]))
+    is_endless = is_rising & is_open & ~(far_rate < log_rate - 1)
+    is_remote = (jnp.ceil(target.low) > last) | (jnp.floor(target.high) < first) | is_rising.any()
+    return (rate / jnp.maximum(power, FLAT_POWER)).sum(), is_endless, is_remote
+
+
+def find_blocks(
+    target: Target, hints: Array, tolerance: Array, num_blocks: int
+) -> tuple[Array, Array, Outcome]:
+    """The sorted starts of the heaviest blocks, the share of mass outside them, and the outcome.
+
+    Unused blocks start past the last integer. The mass outside is that of the other ranges, and
+    what a power law puts beyond them all.
+    """
+    ranges = _search(target, hints, tolerance, num_blocks)
     log_total = logsumexp(ranges.log_mass)
     share = jnp.exp(ranges.log_mass - log_total)
     chosen_share, chosen = roughly_largest(jnp.where(ranges.size == 1, share, 0), num_blocks)
-    is_kept = jnp.zeros(capacity, bool).at[chosen].set(chosen_share > 0)
+    is_kept = jnp.zeros(share.size, bool).at[chosen].set(chosen_share > 0)
+    _, last = integer_range(target)
     starts = jnp.sort(jnp.where(chosen_share > 0, ranges.start[chosen], last + 1))
-
-    # Beyond the searched range, extrapolate a power law.
-    is_cut = jnp.stack([target.low <= first - 2, target.high >= last + 2])
-    approach = Approach.to(
-        jnp.full(2, jnp.inf, target.dtype), jnp.stack([first, last]).astype(target.dtype)
-    )
-    log_rate, power = approach.extrapolate(target.map(approach.x.astype(int)))
-    rate = jnp.where(is_cut, jnp.exp(log_rate - log_total), 0)
-    missing = jnp.where(is_kept, 0, share).sum() + (rate / jnp.maximum(power, FLAT_POWER)).sum()
-
-    # Mass that is still rising there may yet fall, further out than this float type counts.
-    limits = jnp.stack([target.low, target.high])
-    furthest_integers = np.array([-1, 1]) * (np.iinfo(first.dtype).max // 2)
-    falls_later = (
-        target.map(jnp.asarray(furthest_integers, first.dtype)) + math.log(furthest_integers[1])
-        < log_rate - 1
-    )
-    is_rising = (rate > tolerance) & (power < FLAT_POWER)
-    is_endless = is_rising & jnp.isinf(limits) & ~falls_later
-    is_remote = (jnp.ceil(target.low) > last) | (jnp.floor(target.high) < first) | is_rising.any()
+    beyond, is_endless, is_remote = _beyond(target, log_total, tolerance)
+    missing = jnp.where(is_kept, 0, share).sum() + beyond
 
     ends = ranges.start + BLOCK * ranges.size
     corners, support = (ranges.start[:, None], ends[:, None]), (target.low, target.high)
     could_hold = possible_log_share(*corners, share > tolerance / 1000, 0.0, support)
     is_nan = ranges.has_nan & (ranges.size > 0) & nan_matters(could_hold, tolerance)
-    return (
-        starts,
-        missing,
+    outcome = Outcome.then(
         fail_if(
             ~(jnp.ceil(target.low) <= jnp.floor(target.high)),
             Status.INVALID_PARAMETER,
             "support must be (low, high) with at least one integer from low to high.",
-        ).then(
-            fail_if(
-                is_nan,
-                Status.NAN_DENSITY,
-                "logpmf_fn returned NaN or +inf in a range of integers that starts{at}. Return "
-                "-inf where the probability is zero, or narrow support=.",
-                point=ranges.start[jnp.argmax(is_nan)],
-            ),
-            fail_if(
-                is_endless,
-                Status.NOT_INTEGRABLE,
-                "the probabilities fall too slowly to have a sum, as far out as this float type "
-                "counts. Check that the function returns their logarithm, or bound support=.",
-            ),
-            fail_if(
-                is_remote,
-                Status.TOLERANCE_NOT_MET,
-                "the mass lies further from zero than this float type counts. "
-                + with_float64(target.dtype, "count from an origin near the mass"),
-            ),
-            fail_if(log_total == -jnp.inf, Status.NO_MASS, NO_MASS_WITHOUT_HINTS),
-            fail_if(
-                ~(missing <= tolerance),
-                Status.TOLERANCE_NOT_MET,
-                "about {value} of the mass does not fit in the table: the tail is too heavy or the "
-                "spread too wide. Raise tolerance= or capacity=.",
-                value=missing,
-            ),
+        ),
+        fail_if(
+            is_nan,
+            Status.NAN_DENSITY,
+            "logpmf_fn returned NaN or +inf in a range of integers that starts{at}. Return "
+            "-inf where the probability is zero, or narrow support=.",
+            point=ranges.start[jnp.argmax(is_nan)],
+        ),
+        fail_if(
+            is_endless,
+            Status.NOT_INTEGRABLE,
+            "the probabilities fall too slowly to have a sum, as far out as this float type "
+            "counts. Check that the function returns their logarithm, or bound support=.",
+        ),
+        fail_if(
+            is_remote,
+            Status.TOLERANCE_NOT_MET,
+            "the mass lies further from zero than this float type counts. "
+            + with_float64(target.dtype, "count from an origin near the mass"),
+        ),
+        fail_if(log_total == -jnp.inf, Status.NO_MASS, NO_MASS_WITHOUT_HINTS),
+        fail_if(
+            ~(missing <= tolerance),
+            Status.TOLERANCE_NOT_MET,
+            "about {value} of the mass does not fit in the table: the tail is too heavy or the "
+            "spread too wide. Raise tolerance= or capacity=.",
+            value=missing,
         ),
     )
+    return starts, missing, outcome

@@ -1,8 +1,8 @@
 """Numerical inversion: a piecewise-polynomial quantile function, from the log-density alone.
 
 The approach is that of Derflinger, Hörmann and Leydold (2010), with its set-up recast to run in
-fixed shapes and log space. See `numerics.partition` for the search and `numerics.panels` for the
-polynomials.
+fixed shapes and log space. In `numerics/quadrature`, `partition.py` has the search and `panels.py`
+the polynomials.
 """
 
 import math
@@ -155,7 +155,8 @@ class Inversion(TargetSampler):
     def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Inversion | None":
         if low.ndim or high.ndim:
             return None
-        target, hints = self.target.within(low, high), self.panels.quantiles(256)
+        target = self.target.within(low, high)
+        hints = self.panels.quantiles(256)
         capacity = max(self.panels.mass.size, default_capacity(target, hints.size))
         sampler = build_inversion(target, hints, self.tolerance, capacity, False)
         return sampler._replace(outcome=outcome.then(sampler.outcome))
@@ -251,11 +252,9 @@ def inversion(
     """
     target = scalar_target(logdensity_fn, support, dtype)
     hints = as_hints("hints", hints, target)
-    goal = (
-        default_tolerance(target.dtype)
-        if tolerance is None
-        else as_tolerance("tolerance", tolerance)
-    )
+    goal = default_tolerance(target.dtype)
+    if tolerance is not None:
+        goal = as_tolerance("tolerance", tolerance)
     if certify:
         hints = jnp.append(hints, certified_edges(logdensity_fn, target, goal))
     if max_intervals is None:

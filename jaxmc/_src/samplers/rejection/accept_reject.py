@@ -1,7 +1,6 @@
 """Rejection with the user's own test, and uniform draws from a region."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +20,7 @@ from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_tri
 from jaxmc._src.tracing.capture import Function, as_scalar, capture, capture_random
 
 
-def _as_flag(name: str, value: Any) -> Array:
+def _as_flag(name: str, value: ArrayLike) -> Array:
     flag = as_scalar(name, value)
     if flag.dtype != bool:
         raise TypeError(f"{name} must give a boolean such as `u < p`, not a {flag.dtype}.")

@@ -1,6 +1,6 @@
 """The supremum of log p - log q, estimated by a wide scan and gradient ascent from many starts."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, static
-from jaxmc._src.base.trees import take
+from jaxmc._src.base.trees import is_scalar, take
 from jaxmc._src.core.info import Result
 from jaxmc._src.core.precision import Noise
 from jaxmc._src.core.random import Stream
@@ -21,14 +21,14 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.floats import float_before, inner_ends, with_gradient_of
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.numerics.quadrature.partition import first_edges
-from jaxmc._src.samplers.rejection.proposing import is_remote
+from jaxmc._src.samplers.rejection.proposing import NO_MASS_AT_PROPOSALS, is_remote
 from jaxmc._src.samplers.rejection.ratio import Ratio, Rays, Values, center_and_scale
 
 # The scan sees any region to which the proposal gives a thousandth of its mass. Climbing from the
 # starts costs up to three times as many evaluations.
 NUM_SCAN, NUM_STARTS = 4096, 32
 _NUM_STEPS, _FIRST_STEP, _LAST_STEP = 400, 0.1, 1e-8  # the step halves every 17
-_DECAY = (_LAST_STEP / _FIRST_STEP) ** (1 / _NUM_STEPS)
+_DECAY = (_LAST_STEP / _FIRST_STEP) ** (1 / _NUM_STEPS)  # of the step, each time
 _FEWEST_STEPS = 40  # which make four fifths of a climb's whole length
 _MARGIN = 1e-6  # added to a found bound, for what the ascent leaves at a kink
 
@@ -108,7 +108,8 @@ def search_bound(
     argmax = take(draws, jnp.argmax(values.certain))
     if ratio.layout.is_continuous:
         x, found = _maximize(ratio, ratio.layout.ravel(draws), values, num_starts)
-        (low, high), (first, last) = live.ends, inner_ends(*ratio.ends)
+        low, high = live.ends
+        first, last = inner_ends(*ratio.ends)
         pressed = jnp.where(x <= first, low, jnp.where(x >= last, high, 0))
         argmax, outcome = ratio.layout.unravel(with_gradient_of(pressed, x)), outcome.then(found)
     top = live(argmax)
@@ -117,12 +118,7 @@ def search_bound(
     noise = Noise.weighted(target.fn, x, jnp.append(top.log_ratio, values.log_ratio))
     outcome = outcome.then(
         fail_if(top.log_ratio == jnp.inf, Status.UNBOUNDED_RATIO, point=argmax),
-        fail_if(
-            top.log_ratio == -jnp.inf,
-            Status.NO_MASS,
-            "the target is zero at every point tried. Move the proposal over the target's mass, "
-            "and compute in log space so that nothing underflows.",
-        ),
+        fail_if(top.log_ratio == -jnp.inf, Status.NO_MASS, NO_MASS_AT_PROPOSALS),
         noise.outcome,
     )
     log_bound = jnp.where(outcome.is_ok, top.log_ratio + 2 * top.noise + _MARGIN, jnp.nan)
@@ -136,13 +132,14 @@ def _maximize(ratio: Ratio, draws: Array, values: Values, num_starts: int) -> tu
     the draws. Rays then run out into the tails. They fail the search if the ratio grows without
     bound along one, or if the proposal misses some of the target.
     """
-    layout, (low, high) = ratio.layout, inner_ends(*ratio.ends)
+    layout = ratio.layout
+    low, high = inner_ends(*ratio.ends)
     center, scale = center_and_scale(draws)
     basis = _whitening(draws, scale)
 
     num_wide = len(draws) // (16 if layout.size == 1 else 4)  # a line has only two directions
     wide = jnp.clip(widen(draws[: max(num_wide, 1)], center), low[None], high[None])
-    if ratio.target.fn.table_size and getattr(layout.point, "shape", None) == ():
+    if ratio.target.fn.table_size and is_scalar(layout.point):
         edges = first_edges(ratio.target)  # any entry may be the highest, at either of its ends
         edges = jnp.clip(jnp.append(edges, float_before(edges))[:, None], low[None], high[None])
         wide = jnp.concatenate([wide, edges])
@@ -173,10 +170,10 @@ def _maximize(ratio: Ratio, draws: Array, values: Values, num_starts: int) -> tu
     def objective(x: Array) -> Array:
         return ratio(layout.unravel(x)).certain
 
-    def climb(start: Array) -> Any:
+    def climb(start: Array) -> tuple[Array, Array]:
         optimizer = annealed_adam(_NUM_STEPS, _FIRST_STEP, _LAST_STEP)
-        steering: dict[str, Any] = {"pull_back": pull_back, "move": move, "is_settled": is_settled}
-        return ascend(objective, start, optimizer, _NUM_STEPS, **steering)
+        steered = functools.partial(ascend, pull_back=pull_back, move=move, is_settled=is_settled)
+        return steered(objective, start, optimizer, _NUM_STEPS)
 
     peaks, heights = map_in_chunks(climb, starts, ratio.target.fn.width)
     peak, base = peaks[jnp.argmax(heights)], draws[jnp.argmax(values.certain)]

@@ -27,7 +27,7 @@ from jaxmc._src.core.loop import zeros
 from jaxmc._src.core.precision import NUM_PROBES, Noise
 from jaxmc._src.core.sampler import Sampler, joint_log_density
 from jaxmc._src.core.target import Target
-from jaxmc._src.samplers.rejection.proposing import LearnedProposal, width_of
+from jaxmc._src.samplers.rejection.proposing import NO_MASS_AT_PROPOSALS, LearnedProposal, width_of
 from jaxmc._src.samplers.rejection.ratio import center_and_scale
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 
@@ -147,11 +147,13 @@ def _stretched(target: Target, proposal: Sampler, drawn: Weighed) -> _Block:
 
 
 def _add(tally: _Tally, block: _Block) -> _Tally:
+    """Adds a block to the bins of w, and to the largest weights."""
     size, dtype = block.log_weight.size, block.log_weight.dtype
     is_first = tally.sums[0].sum() == 0
     log_unit = jnp.where(is_first, logsumexp(block.log_weight) - math.log(size), tally.log_unit)
     log_unit = jnp.where(jnp.isfinite(log_unit), log_unit, 0)
-    log_weight, log_ratio = jnp.minimum(block.log_weight - log_unit, 30), block.log_ratio - log_unit
+    log_weight = jnp.minimum(block.log_weight - log_unit, 30)
+    log_ratio = block.log_ratio - log_unit
     bins = jnp.clip((log_ratio - _FIRST_EDGE) / _BIN_WIDTH, 0, _NUM_BINS - 1).astype(jnp.int32)
     weights = jnp.exp(log_weight)
     sums = jnp.zeros_like(tally.sums).at[:, bins].add(jnp.stack([weights, weights**2]))
@@ -197,16 +199,11 @@ def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
     error = tally.cut_off(log_bound)
     num_accepted = total * jnp.exp(-log_bound) * (1 - error)
     is_known = tally.unseen <= tolerance
+    # Rounding is judged at weighted draws, which say nothing if a few hold all the weight.
+    has_enough_draws = total**2 > NUM_PROBES * tally.sums[1].sum()
     outcome = tally.outcome.then(
-        fail_if(
-            total == 0,
-            Status.NO_MASS,
-            "the target is zero at every point tried. Move the proposal over the target's mass, "
-            "and compute in log space so that nothing underflows.",
-        ),
-        select(
-            is_known | (total**2 > NUM_PROBES * tally.sums[1].sum()), noise.outcome, Outcome.ok()
-        ),
+        fail_if(total == 0, Status.NO_MASS, NO_MASS_AT_PROPOSALS),
+        select(is_known | has_enough_draws, noise.outcome, Outcome.ok()),
         fail_if(
             ~is_known,
             Status.TOLERANCE_NOT_MET,
@@ -221,15 +218,17 @@ def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
             value=tally.cut_off(edges[-1]),
         ),
     )
-    found = (
-        log_bound + tally.log_unit,
-        error,
-        num_accepted / tally.num_draws,
-        num_accepted,
-        tally.log_unit + jnp.log(total / tally.num_draws),
-        jnp.sqrt(jnp.maximum(tally.sums[1].sum() / total**2 - 1 / tally.num_draws, 0)),
+    relative_variance = tally.sums[1].sum() / total**2 - 1 / tally.num_draws
+    found = Clipping(
+        log_bound=log_bound + tally.log_unit,
+        total_variation=error,
+        acceptance_rate=num_accepted / tally.num_draws,
+        num_accepted=num_accepted,
+        log_mean_weight=tally.log_unit + jnp.log(total / tally.num_draws),
+        log_mean_stderr=jnp.sqrt(jnp.maximum(relative_variance, 0)),
+        outcome=outcome,
     )
-    masked = [mask_failed(x.astype(tolerance.dtype), outcome.is_ok) for x in found]
+    masked = [mask_failed(x.astype(tolerance.dtype), outcome.is_ok) for x in found[:-1]]
     return Clipping._make([*masked, outcome])
 
 

@@ -13,7 +13,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
-from jaxmc._src.base.trees import indices, take
+from jaxmc._src.base.trees import indices, is_scalar, take
 from jaxmc._src.core.blocks import flagged
 from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
@@ -70,7 +70,8 @@ class Monahan(Wrapper, ProposingSampler):
             # K can have a heavy tail, so the candidates that are still going share all the trials.
             k, is_going, number, outcome = state
             num_going = is_going.sum(dtype=jnp.int32)
-            owner, ahead = take(flagged(is_going), trial % num_going), trial // num_going
+            owner = take(flagged(is_going), trial % num_going)
+            ahead = trial // num_going
             fresh, info = draw_from(self.base, stream.at_round(number), trial.shape)
             chance, is_valid = self._continuation(take(k, owner) + ahead)
             coin = stream.at_round(number).branch("coin").draw(trial.shape).uniform(chance.dtype)
@@ -128,7 +129,7 @@ def monahan(base: Sampler, ratio_fn: Callable[[Array], ArrayLike]) -> Sampler:
     """
     base = sampler_argument("base", base)
     event = base.event
-    if getattr(event, "shape", None) != () or not jnp.issubdtype(event.dtype, jnp.floating):
+    if not is_scalar(event) or not jnp.issubdtype(event.dtype, jnp.floating):
         raise ValueError(f"base must draw real scalars, not {event}.")
     fn = capture_on_integers("ratio_fn", ratio_fn, event.dtype)
     return checked(_build(base, fn))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,11 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
+NO_MASS_AT_PROPOSALS = (
+    "the target is zero at every point tried. Move the proposal over the target's mass, and "
+    "compute in log space so that nothing underflows."
+)
+
 
 class ProposingSampler(Sampler):
     """A sampler that keeps whichever of its own proposals it accepts."""
@@ -39,11 +44,13 @@ class ProposingSampler(Sampler):
     def _propose(self, stream: Stream, size: int) -> Proposals:
         raise NotImplementedError
 
-    def _first_watch(self) -> Any:
+    def _first_watch(self) -> PyTree:
         """What a sampler that keeps watch over all the blocks of a call knows before the first."""
         return None
 
-    def _propose_watched(self, size: int, stream: Stream, watch: Any) -> tuple[Proposals, Any]:
+    def _propose_watched(
+        self, size: int, stream: Stream, watch: PyTree
+    ) -> tuple[Proposals, PyTree]:
         return self._propose(stream, size), watch
 
     def _explain(self, x: PyTree, verdict: Array, worst: Array) -> Outcome:
@@ -71,11 +78,10 @@ class ProposingSampler(Sampler):
 
         width = max(self._width, size_of(self.event))
         x, info = with_block_size(in_blocks_of, math.prod(shape), width)
-        status, detail = info._outcome.reworded(self._messages)
-        return unflatten_leading(x, shape), info._replace(status=status, _detail=detail)
+        return unflatten_leading(x, shape), info._reworded(self._messages)
 
 
-def as_max_trials(max_trials: Any) -> int:
+def as_max_trials(max_trials: int) -> int:
     """Checks the argument `max_trials`."""
     return as_count("max_trials", max_trials, maximum=10**12)
 
@@ -131,7 +137,9 @@ def dependence_on(target: Target) -> Array:
     """The field `dependence` of a proposal that is fitted to the target."""
     traced = [x for x in jax.tree.leaves(target) if isinstance(x, jax.core.Tracer)]
     sums = [x.sum().astype(target.dtype) for x in traced if holds_floats(x)]
-    return gradient_only(sum(sums)) if sums else jnp.asarray(np.zeros((), target.dtype))
+    return (
+        gradient_only(sum(sums[1:], sums[0])) if sums else jnp.asarray(np.zeros((), target.dtype))
+    )
 
 
 def assess(proposal: Sampler, x: PyTree) -> tuple[Array, Array | None]:
@@ -146,7 +154,7 @@ def is_remote(proposal: Sampler, x: PyTree) -> Array | None:
     return proposal.assess(x)[1] if isinstance(proposal, LearnedProposal) else None
 
 
-def proposal_argument(proposal: Any) -> Sampler:
+def proposal_argument(proposal: object) -> Sampler:
     """The argument `proposal` of a method whose answer does not depend on it."""
     sampler = sampler_argument("proposal", proposal)
     is_learned = isinstance(sampler, LearnedProposal)

@@ -15,7 +15,7 @@ from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.sampler import Sampler, joint_log_density
 from jaxmc._src.core.target import Target, support_box
-from jaxmc._src.numerics.floats import spacing
+from jaxmc._src.numerics.floats import NOT_ROUND, spacing
 from jaxmc._src.tracing.capture import Function, capture_scalar
 
 _RAY_LENGTH = 42  # points, which double outward from 1/16 of a scale to 1e11 scales
@@ -58,10 +58,8 @@ class Ratio(Struct):
         return Ratio(target, proposal, log_q)
 
     def __call__(self, x: PyTree) -> Values:
-        (log_p, p_noise), (log_q, q_noise) = (
-            self.target.with_rounding(x),
-            self.log_q.with_rounding(x),
-        )
+        log_p, p_noise = self.target.with_rounding(x)
+        log_q, q_noise = self.log_q.with_rounding(x)
         return Values(log_p, log_q, p_noise + q_noise)
 
     def map(self, x: PyTree) -> Values:
@@ -77,8 +75,8 @@ class Ratio(Struct):
     def ends(self) -> tuple[Array, Array]:
         """The corners of the box in which both densities may be positive."""
         low, high = support_box(self.proposal)
-        ravel = self.layout.ravel
-        return jnp.maximum(low, ravel(self.target.low)), jnp.minimum(high, ravel(self.target.high))
+        first, last = self.target.ends
+        return jnp.maximum(low, first), jnp.minimum(high, last)
 
 
 class Rays(NamedTuple):
@@ -97,13 +95,11 @@ class Rays(NamedTuple):
         is_axis = chosen[:, None] == np.arange(base.size)[None]
         axes = is_axis * scale[None]
         units = jnp.concatenate([axes, -axes, directions])[:, None]
-        # The odd factor keeps points from landing exactly on a boundary that a ray aims at.
-        rays = [base[None, None] + units * (1.1673 * 2.0 ** (step - 4)).astype(dtype)]
+        rays = [base[None, None] + units * (NOT_ROUND * 2.0 ** (step - 4)).astype(dtype)]
         is_distinct = [jnp.ones(rays[0].shape[:2], bool)]
 
-        limits = jnp.stack([*ratio.ends, jnp.zeros_like(base), *support_box(ratio.proposal)])[
-            :, chosen
-        ]
+        limits = jnp.stack([*ratio.ends, jnp.zeros_like(base), *support_box(ratio.proposal)])
+        limits = limits[:, chosen]
         sides = np.array([1, 1, 1, -1, -1], dtype)[:, None]  # the last two come from outside
         offsets = (sides * (base[chosen][None] - limits))[..., None]
         offsets *= (4.0 ** (5 - step[..., 0]))[None].astype(dtype)

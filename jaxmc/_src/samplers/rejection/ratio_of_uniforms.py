@@ -23,6 +23,7 @@ from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
+from jaxmc._src.numerics.quadrature.ends import POLE_POWER
 from jaxmc._src.numerics.quadrature.partition import (
     as_hints,
     default_capacity,
@@ -89,6 +90,12 @@ def _maximize(fn: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
 
 @compiled("max_trials", is_setup=True)
 def _build(live: Target, hints: Array, max_trials: int) -> tuple[RatioOfUniforms, Array]:
+    """The sampler, and the effect of the log-density's rounding.
+
+    Inversion's search gives a grid that resolves the density. The mode and the two extremes of v
+    are found on it, and widened by what rounding may hide. Its power laws show a pole or a heavy
+    tail, for which no rectangle exists.
+    """
     target = lax.stop_gradient(live)
     edges, capacity = jnp.append(first_edges(target), hints), default_capacity(target, hints.size)
     remedy = "Use jaxmc.inversion, whose table can be made larger."
@@ -113,9 +120,10 @@ def _build(live: Target, hints: Array, max_trials: int) -> tuple[RatioOfUniforms
         has_faded = target.map(end) < log_peak - _LOG_FADED
         return side * jnp.exp(furthest + _MARGIN + 4 * noise), is_growing & has_faded
 
-    (v_low, grows_down), (v_high, grows_up) = extent(-1, first), extent(1, last)
+    v_low, grows_down = extent(-1, first)
+    v_high, grows_up = extent(1, last)
     # Tails must fall like 1 / x^2 and ends stay finite: either way, mass falls with power 1.
-    is_unbounded = (panels.powers < 0.99) | jnp.array([grows_down, grows_up, False, False])
+    is_unbounded = (panels.powers < POLE_POWER) | jnp.array([grows_down, grows_up, False, False])
     outcome = panels.outcome.then(
         fail_if(
             is_unbounded,

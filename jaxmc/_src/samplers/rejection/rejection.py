@@ -114,15 +114,16 @@ class Rejection(TargetSampler, ProposingSampler):
 
     def _decide(self, x: PyTree, u: Array) -> tuple[Proposals, Array]:
         log_q, remote = assess(self.proposal, x)
-        envelope, log_u, size = self.log_bound + log_q, quickly(jnp.log, u), u.size
+        envelope = self.log_bound + log_q
+        log_u = quickly(jnp.log, u)
+        size = u.size
         if self.log_squeeze_fn is None:
             log_p = self.target.at_proposals(x, remote)
             return Proposals(x, self._judge(log_p, envelope, log_u), size), log_p - envelope
 
         squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
-        is_open = (
-            ~(log_u <= squeeze - envelope) | (squeeze > envelope) | (indices((size,)) % _AUDIT == 0)
-        )
+        is_open = ~(log_u <= squeeze - envelope) | (squeeze > envelope)
+        is_open |= indices((size,)) % _AUDIT == 0
 
         def where_open() -> tuple[Array, Array]:
             return evaluate_where(
@@ -159,21 +160,15 @@ class Rejection(TargetSampler, ProposingSampler):
             needed = self.target.map(x) - joint_log_density(self.proposal, x)
             worst = jnp.argmax(jnp.where(verdict == status, jnp.fmax(needed, -1e30), -jnp.inf))
             point = take(x, worst)
-            return (
-                fail_if(
-                    status == Status.BOUND_VIOLATED,
-                    Status.BOUND_VIOLATED,
-                    "the target is above its envelope{at}, which needs log_bound >= {value} (a "
-                    "bound of {exp_value}). Pass a larger log_bound=, or leave it out to have it "
-                    "found. If it was found, the search missed a peak: use a proposal with heavier "
-                    "tails"
-                    + (", or certify=True." if size_of(self.event) <= MAX_DIMENSION else "."),
-                    point=point,
-                    value=needed[worst],
-                )
-                .then(fail_if(status > 0, status, point=point))
-                .detail
+            message = (
+                "the target is above its envelope{at}, which needs log_bound >= {value} (a bound "
+                "of {exp_value}). Pass a larger log_bound=, or leave it out to have it found. If "
+                "it was found, the search missed a peak: use a proposal with heavier tails"
             )
+            message += ", or certify=True." if size_of(self.event) <= MAX_DIMENSION else "."
+            is_violated = status == Status.BOUND_VIOLATED
+            violation = fail_if(is_violated, status, message, point=point, value=needed[worst])
+            return violation.then(fail_if(status > 0, status, point=point)).detail
 
         detail = choose(status > 0, worst_violation, lambda: Outcome.ok().detail)
         return Outcome(jnp.maximum(status, 0).astype(jnp.int32), detail)
