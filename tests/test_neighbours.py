@@ -121,8 +121,9 @@ def test_a_subclass_gets_the_guards_of_the_built_in_samplers(key):
 
 
 def test_importing_jaxmc_keeps_what_the_user_has_compiled():
+    """JAX 0.12's own `jax.extend` changes the key of every `jit`. jaxmc must add nothing to it."""
     script = (
-        "import jax; traces = []; f = jax.jit(lambda x: traces.append(x)); f(1.0)\n"
+        "import jax.extend; traces = []; f = jax.jit(lambda x: traces.append(x)); f(1.0)\n"
         "import jaxmc; f(1.0); assert len(traces) == 1"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
