@@ -93,6 +93,22 @@ class _Scan(NamedTuple):
         return jnp.where(flags.any(1, keepdims=True)[None], jnp.stack([first, last]), default)
 
 
+def _merged(x: Array, logs: Array, new_x: Array, new_logs: Array) -> tuple[Array, Array]:
+    """One axis's table with new points, also in rising order, in place of as many repeated ones.
+
+    Each point's place is its rank among its own set plus that among the other. Sorting the whole
+    table instead would take as long as the integration.
+    """
+    is_copy = jnp.diff(x, prepend=-jnp.inf) == 0
+    is_kept = ~is_copy | (jnp.cumsum(is_copy) > new_x.size)
+    num_kept = jnp.cumsum(jnp.append(0, is_kept))  # before each point
+    old_places = jnp.where(is_kept, num_kept[:-1] + jnp.searchsorted(new_x, x), x.size)
+    new_places = jnp.arange(new_x.size) + num_kept[jnp.searchsorted(x, new_x, side="right")]
+    places = jnp.append(old_places, new_places)
+    x = x.at[places].set(jnp.append(x, new_x), mode="drop")
+    return x, logs.at[:, places].set(jnp.append(logs, new_logs, axis=1), mode="drop")
+
+
 def _scan(values: Callable[[Array], Array], ends: Array, limits: Array, count: int) -> _Scan:
     size = ends.shape[1]
     candidates, distances = _by_magnitude(ends, count)
@@ -111,18 +127,11 @@ def _scan(values: Callable[[Array], Array], ends: Array, limits: Array, count: i
         # An odd offset keeps these points off those of other stages, and off round numbers.
         levels = (np.arange(count, dtype=ends.dtype) + 0.17 * number.astype(ends.dtype)) / count
         closer = jax.vmap(jnp.interp, (None, 0, 0))(levels, scan.claims_below, scan.x)
-        x = jnp.where(number < 2, candidates[number % 2], closer)
+        x = jnp.sort(jnp.where(number < 2, candidates[number % 2], closer), axis=1)
+        new = _Scan(x, logs_along_axes(x))
         # Until the table is full it holds copies of the first points, whose cells have no width.
-        logs, kept = logs_along_axes(x), slice(count, None)
-        scan = jax.tree.map(
-            lambda old, new: jnp.where(number == 0, new[..., :1], old), scan, _Scan(x, logs)
-        )
-        is_copy = jnp.diff(scan.x, axis=1, prepend=-jnp.inf) == 0
-        order = jnp.argsort(~is_copy, axis=1, stable=True)[:, kept]
-        x = jnp.concatenate([jnp.take_along_axis(scan.x, order, 1), x], axis=1)
-        logs = jnp.concatenate([jnp.take_along_axis(scan.logs, order[None], 2), logs], axis=2)
-        order = jnp.argsort(x, axis=1)
-        return _Scan(jnp.take_along_axis(x, order, 1), jnp.take_along_axis(logs, order[None], 2))
+        scan = jax.tree.map(lambda old, new: jnp.where(number == 0, new[..., :1], old), scan, new)
+        return _Scan(*jax.vmap(_merged, (0, 1, 0, 1), (0, 1))(scan.x, scan.logs, new.x, new.logs))
 
     blank = jnp.zeros((size, NUM_STAGES * count), ends.dtype)
     num_components = len(jax.eval_shape(values, base))

@@ -67,13 +67,14 @@ def _smoothed(squares: Array, widths: Array) -> Array:
     """The paper's average over neighbours, with the weights 1, 6 and 1, and an allowance for gaps.
 
     A wide increment beside a narrow one holds the flank of that one's peak, which its own points
-    seldom hit. The flank's mean square is about the neighbour's times the ratio of their widths.
-    Counting that grades the widths across a gap, whose rare hits would else escape the error bar.
+    seldom hit, so that it escapes the error bar. Its mean square is the neighbour's times the ratio
+    of their widths if the flank is as short as the neighbour, or times that ratio squared if it
+    fills the increment. Counting the geometric mean of the two grades the widths across a gap.
     """
     squares, widths = (jnp.pad(x, 1, mode="edge") for x in (squares, widths))
     widths = jnp.maximum(widths, jnp.finfo(widths.dtype).eps ** 2)  # so that a ratio stays in range
-    left = squares[:-2] * jnp.maximum(widths[1:-1] / widths[:-2], 1)
-    right = squares[2:] * jnp.maximum(widths[1:-1] / widths[2:], 1)
+    left = squares[:-2] * jnp.maximum(widths[1:-1] / widths[:-2], 1) ** 1.5
+    right = squares[2:] * jnp.maximum(widths[1:-1] / widths[2:], 1) ** 1.5
     return (left + 6 * squares[1:-1] + right) / 8
 
 
