@@ -51,13 +51,13 @@ def relative_errors(method, budget):
 
 
 errors = {name: np.array([relative_errors(fn, n) for n in BUDGETS]) for name, fn in METHODS.items()}
-_, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 for column, (ax, title) in enumerate(zip(axes, WIDTHS, strict=True)):
     for name, error in errors.items():
         ax.loglog(BUDGETS, error[:, column], "o-", label=name)
         print(f"{title}, {name}: {error[-1, column]:.1e} from {BUDGETS[-1]:,} evaluations")
     ax.set(xlabel="evaluations", ylabel="relative error", title=f"{title} in {DIMENSION}-D")
-axes[1].legend(loc="lower left")
+figure.legend(axes[0].lines, errors, loc="outside lower center", ncols=len(errors))
 plt.savefig("error_against_cost.png", dpi=110)
 
 plain = errors["independent draws"][-1]
