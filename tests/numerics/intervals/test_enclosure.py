@@ -282,6 +282,15 @@ def test_random_expressions_are_enclosed(tree, name):
         assert_encloses(fn, exact, np.dtype(name))
 
 
+@pytest.fixture
+def own_rules():
+    """A compiled rule serves every later function, so a patched one must neither hide nor leak."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("own_rules")
 def test_the_check_catches_an_unsound_rule(monkeypatch):
     unsound = functools.partial(rules.iv.monotone, jax.lax.bessel_i0e)
     monkeypatch.setitem(rules._ON_FLOATS, "bessel_i0e", unsound)
