@@ -75,7 +75,13 @@ def staged_range(start: Array | int, stop: Array | int, step: Callable[[Any, T],
     return staged_loop(lambda s: s[0] < stop, lambda s: (s[0] + 1, step(*s)), first)[1]
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, xs: PyTree) -> tuple[T, Any]:
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]],
+    carry: T,
+    xs: PyTree,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[T, Any]:
     """`lax.scan`."""
     carry, cast = _settle(lambda state: step(state, take(xs, 0))[0], carry)
 
@@ -83,7 +89,7 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, xs: PyTree) -> tuple
         state, y = step(state, x)
         return cast(state), y
 
-    return lax.scan(body, carry, xs)
+    return lax.scan(body, carry, xs, length, reverse)
 
 
 def repeat(count: int, step: Callable[[Array, T], T], carry: T) -> T:

@@ -31,6 +31,7 @@ from jaxmc._src.tracing.lookups import lookups
 from jaxmc._src.tracing.program import Program, is_custom, trace
 from jaxmc._src.tracing.rounding import RoundingSteps, magnitude, rounding_steps
 from jaxmc._src.tracing.unrolling import is_worth_unrolling, run_unrolled
+from jaxmc._src.tracing.walk import Walk
 
 # Elements in one point's arrays. Wider ones leave a chunk too few points to fill a vector.
 _NARROW = 2**12
@@ -67,6 +68,10 @@ class Function(Struct):
     def __call__(self, *args: PyTree, apply: Callable[..., list[Any]] = apply_op) -> PyTree:
         values = self.program.run(self.inputs(*args), apply)
         return self._result([values[slot] for slot in self.program.results])
+
+    def walked(self, walk: Walk[Array], *args: PyTree) -> PyTree:
+        """The function's value, by a walk that runs some of its code in another way."""
+        return self._result(walk.results(self.program, self.inputs(*args)))
 
     def quickly(self, x: PyTree) -> PyTree:
         """The function's value, for a hot loop that is never differentiated."""

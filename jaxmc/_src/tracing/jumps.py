@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc._src.base.struct import AnyArray
+from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.tracing.jaxprs import (
-    CHECKPOINTS,
     CONTINUOUS,
     CUSTOM_CALLS,
     MOVES,
     RESHAPES,
     TABLE_CALLS,
 )
-from jaxmc._src.tracing.program import Op, Program, bodies, scan_carry
+from jaxmc._src.tracing.program import Op, Program
+from jaxmc._src.tracing.walk import Analysis
 
 _STEPS = ("floor", "ceil", "round", "sign", "rem")
 _BRANCH_CUTS = ("atan2", "atan2pi")
@@ -63,14 +65,7 @@ def _join(*flows: _Flow) -> _Flow:
     return _Flow(union(*sources), union(*decided_by), union(*cut_by), any(is_infinite))
 
 
-def _choose(is_real: bool, condition: _Flow, *cases: _Flow) -> _Flow:
-    flow = _join(condition, *cases)
-    is_cut = flow.is_infinite or (is_real and _ARGUMENT not in _join(*cases).sources)
-    cut_by = flow.cut_by | condition.decided_by if is_cut else flow.cut_by
-    return flow._replace(cut_by=cut_by, is_infinite=False)
-
-
-class _Analysis:
+class _Flows(Analysis[_Flow]):
     """Follows flows through a program, and notes on the way what need not reach a result."""
 
     def __init__(self) -> None:
@@ -78,27 +73,26 @@ class _Analysis:
         self.unknown: dict[str, frozenset[int]] = {}
         self.table_size = 0
 
-    def follow(
-        self, program: Program, arguments: list[_Flow], constants: list[_Flow] | None = None
-    ) -> list[_Flow]:
-        """The flows into a program's results, given those into its arguments."""
-        constants = constants or [_Flow()] * len(program.constants)
-        inputs = [*constants, *[_Flow()] * len(program.numbers), *arguments]
-        values = program.run(inputs, functools.partial(self._apply, program))
-        return [_flow_of(values[slot]) for slot in program.results]
+    def known(self, value: AnyArray) -> _Flow:
+        is_real = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        return _Flow(is_infinite=is_real and bool(np.isinf(value).any()))
 
-    def _apply(self, program: Program, op: Op, *values: Any) -> list[_Flow]:
-        flows, is_float = [_flow_of(value) for value in values], program.is_float
+    def join(self, *facts: _Flow) -> _Flow:
+        return _join(*facts)
+
+    def chosen(self, kind: Any, index: _Flow, *cases: _Flow) -> _Flow:
+        flow = _join(index, *cases)
+        is_level = holds_floats(kind) and _ARGUMENT not in _join(*cases).sources
+        cut_by = flow.cut_by | index.decided_by if flow.is_infinite or is_level else flow.cut_by
+        return flow._replace(cut_by=cut_by, is_infinite=False)
+
+    def enters(self, program: Program, op: Op, args: list[_Flow]) -> bool:
+        return op.name != "while"  # which as a whole is a decision about all its inputs
+
+    def apply(self, program: Program, op: Op, args: list[_Flow]) -> list[_Flow]:
+        flows, is_float = args, program.is_float
         if op.name == "select_n":
-            return [_choose(is_float(op.outputs[0]), *flows)]
-        if op.name == "cond":
-            branches = [self.follow(body, flows[1:]) for body in bodies(op)]
-            outputs = zip(op.outputs, *branches, strict=True)
-            return [_choose(is_float(slot), flows[0], *cases) for slot, *cases in outputs]
-        if op.name == "scan":
-            return self._follow_scan(program, op, flows)
-        if op.name in CHECKPOINTS:
-            return self.follow(bodies(op)[0], flows)
+            return [self.chosen(program.types[op.outputs[0]], *flows)]
         flow = _join(*flows)
         if _ARGUMENT in flow.sources:
             self._note(program, op, flows)
@@ -129,31 +123,15 @@ class _Analysis:
         if is_real and any(map(program.is_float, op.inputs)) and not is_known:
             self.unknown[op.name] = self.unknown.get(op.name, frozenset()) | sources
 
-    def _follow_scan(self, program: Program, op: Op, flows: list[_Flow]) -> list[_Flow]:
-        """Goes round until the carry learns nothing new."""
-        (body,) = bodies(op)
-        carry = scan_carry(program, op, body)
-        while True:  # each pass adds a source to a flow, or ends
-            results = self.follow(body, flows)
-            carried = list(map(_join, flows[carry], results))
-            if carried == flows[carry]:
-                return results
-            flows[carry] = carried
-
-
-def _flow_of(value: _Flow | np.ndarray) -> _Flow:
-    if isinstance(value, _Flow):
-        return value
-    return _Flow(is_infinite=value.dtype.kind == "f" and bool(np.isinf(value).any()))
-
 
 @functools.lru_cache(maxsize=1024)
 def jumps(program: Program) -> Jumps:
     """Finds the comparisons and roundings that autodiff would treat as constant."""
     constants = [_Flow(frozenset([i])) for i in range(len(program.constants))]
     arguments = [_Flow(frozenset([_ARGUMENT]))] * len(program.arguments)
-    analysis = _Analysis()
-    flow = _join(*analysis.follow(program, arguments, constants))
+    analysis = _Flows()
+    numbers = [_Flow()] * len(program.numbers)
+    flow = _join(*analysis.results(program, [*constants, *numbers, *arguments]))
     decided_by = flow.decided_by.union(*analysis.unknown.values())
     return Jumps(
         in_arguments=bool(decided_by),

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,12 +22,14 @@ from jaxmc._src.tracing.jaxprs import (
     Code,
     inner_cost,
     inner_jaxprs,
+    is_trusted,
     largest_array,
     name_of,
     names_in,
     open_jaxpr,
     with_copied_arrays,
 )
+from jaxmc._src.tracing.origin import Origin
 
 _CASTS = ("pvary", "pcast", "reshard")  # a mesh's bookkeeping, which `Op.bind` redoes as needed
 # XLA has much faster code for these powers than for a general one, so they stay in the code.
@@ -42,6 +44,7 @@ class Op(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     traced_for: tuple[Any, ...] = ()  # the types of its inputs and outputs, if it holds inner code
+    origin: Origin = Origin()
 
     @property
     def name(self) -> str:
@@ -80,6 +83,7 @@ class Program:
         self.literals: dict[int, np.ndarray] = {}
         self.arguments: list[int] = []
         self.results: list[int] = []
+        self._bodies: dict[Hashable, list[Traced]] = {}
 
     def run(self, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> dict[int, Any]:
         """Every slot's value, given those of the constants, numbers and arguments in order."""
@@ -88,6 +92,14 @@ class Program:
         for op in self.ops:
             values.update(zip(op.outputs, apply(op, *map(values.get, op.inputs)), strict=True))
         return values
+
+    def bodies(self, op: Op, is_opaque: Callable[[Op], bool]) -> list["Traced"]:
+        """The code inside one of its loops, conditionals or calls."""
+        key = id(op.params), is_opaque  # the program keeps its operations alive
+        if key not in self._bodies:
+            caller = op.origin if op.origin.calls else None
+            self._bodies[key] = [read(code, is_opaque, caller) for code in inner_jaxprs(op.params)]
+        return self._bodies[key]
 
     @functools.cached_property
     def width(self) -> int:
@@ -170,28 +182,15 @@ def trace(
     return read(closed, is_opaque), jax.tree.structure(result)
 
 
-def bodies(op: Op) -> list[Program]:
-    """The code inside a loop, a conditional or a call."""
-    return [read(inner).program for inner in inner_jaxprs(op.params)]
-
-
-def scan_carry(program: Program, op: Op, body: Program) -> slice:
-    """Which of a scan's inputs are its carry. What is scanned has an extra axis, and comes last."""
-
-    def num_stacked(outer: Sequence[int], inner: Sequence[int]) -> int:
-        pairs = zip(outer, inner, strict=True)
-        return sum(program.types[a].ndim > body.types[b].ndim for a, b in pairs)
-
-    stop = len(op.inputs) - num_stacked(op.inputs, body.arguments)
-    return slice(stop - (len(op.outputs) - num_stacked(op.outputs, body.results)), stop)
-
-
-def read(closed: Code, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
+def read(
+    closed: Code, is_opaque: Callable[[Op], bool] = is_custom, caller: Origin | None = None
+) -> Traced:
     """The program of a jaxpr.
 
     Calls are inlined unless `is_opaque` says otherwise, and equations that change no value are
     dropped. The arrays and plain floats that the code holds are taken out of it, so that new data
-    give an equal program and compile nothing.
+    give an equal program and compile nothing. Code that lies in a library's `jit` has the origin
+    of that `caller`.
     """
     program, constants, numbers = Program(), [], []
 
@@ -206,7 +205,7 @@ def read(closed: Code, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
         program.literals[slot] = np.asarray(atom.val, program.types[slot].dtype)
         return slot
 
-    def inline(closed: Code, inputs: Sequence[int]) -> list[int]:
+    def inline(closed: Code, inputs: Sequence[int], caller: Origin | None) -> list[int]:
         jaxpr, consts = open_jaxpr(closed)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, consts, strict=True):
@@ -214,15 +213,18 @@ def read(closed: Code, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
             program.constants.append(slots[var])
             constants.append(value if isinstance(value, jax.Array) else np.array(value))
         for eqn in jaxpr.eqns:
-            op = Op(eqn.primitive, eqn.params, tuple(slot_of(v, slots) for v in eqn.invars), ())
+            operands = tuple(slot_of(var, slots) for var in eqn.invars)
+            origin = caller or Origin(eqn.source_info.traceback)
+            op = Op(eqn.primitive, eqn.params, operands, (), origin=origin)
             name = eqn.primitive.name
             outputs: Sequence[int]
             if name in _CASTS or _changes_nothing(eqn):
                 outputs = op.inputs
             elif op.name == "RematTraced":  # a checkpoint made while `jax_remat3` was on
-                outputs = inline(eqn.params["_prim"].params["jaxpr"], op.inputs)
+                outputs = inline(eqn.params["_prim"].params["jaxpr"], op.inputs, caller)
             elif name in (*CALLS, *CUSTOM_CALLS) and not is_opaque(op):
-                outputs = inline(next(inner_jaxprs(eqn.params)), op.inputs)
+                code = next(inner_jaxprs(eqn.params))
+                outputs = inline(code, op.inputs, _as_library_call(origin, code) or caller)
             else:
                 outputs = tuple(new_slot(var.aval) for var in eqn.outvars)
                 params = without_layouts(name, with_copied_arrays(op.params))
@@ -234,7 +236,7 @@ def read(closed: Code, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
         return [slot_of(var, slots) for var in jaxpr.outvars]
 
     program.arguments = [new_slot(var.aval) for var in open_jaxpr(closed)[0].invars]
-    program.results = inline(closed, program.arguments)
+    program.results = inline(closed, program.arguments, caller)
 
     exponents = {op.inputs[1] for op in program.ops if op.name == "pow"}
     for slot, value in list(program.literals.items()):
@@ -243,6 +245,14 @@ def read(closed: Code, is_opaque: Callable[[Op], bool] = is_custom) -> Traced:
             program.numbers.append(slot)
             numbers.append(program.literals.pop(slot))
     return Traced(program, constants, numbers)
+
+
+def _as_library_call(origin: Origin, code: Code) -> Origin | None:
+    """The origin of everything in some code, if that is JAX's or ours."""
+    function = open_jaxpr(code)[0].debug_info
+    if not is_trusted(function.func_src_info):
+        return None
+    return origin._replace(calls=(*origin.calls, function.func_name))
 
 
 def _changes_nothing(eqn: JaxprEqn) -> bool:

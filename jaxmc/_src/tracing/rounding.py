@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend import control
-from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import holds_floats, select
+from jaxmc._src.base.struct import AnyArray, Struct, static
+from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.tracing.evaluation import apply_op
-from jaxmc._src.tracing.jaxprs import MOVES, RESHAPES, Code
-from jaxmc._src.tracing.program import Op, Program, bodies, read, scan_carry
+from jaxmc._src.tracing.jaxprs import MOVES, RESHAPES
+from jaxmc._src.tracing.program import Op, Program, Traced
+from jaxmc._src.tracing.walk import Rewrite
 
 _EXACT = frozenset(
     [*MOVES, "abs", "clamp", "max", "min", "neg", "reduce_max", "reduce_min", "select_n", "sort"]
@@ -81,63 +81,88 @@ def rounding_steps(program: Program, inputs: Sequence[Any]) -> RoundingSteps:
     times its derivative. Under- and overflow count as rounding: next to either, nothing is known.
     The arguments are exact, since a result as coarse as their grid is right. Calls must be inlined.
     """
-    exact = [None] * (len(inputs) - len(program.arguments))
-    zeros = [jnp.zeros_like(x) if holds_floats(x) else None for x in inputs[len(exact) :]]
-    _, (height, *_), is_jitter = _running_error(
-        program, inputs, exact + zeros, frozenset(program.arguments)
-    )
-    return RoundingSteps(jnp.zeros(()) if height is None else height, is_jitter)
+    num_data = len(inputs) - len(program.arguments)
+    data = [_Rounded(x, None) for x in inputs[:num_data]]
+    arguments = [_Rounded(x, _or_zeros(None, x), holds_floats(x)) for x in inputs[num_data:]]
+    walk = _RunningError(state=jnp.asarray(False))
+    height = walk.results(program, data + arguments)[0].step
+    return RoundingSteps(jnp.zeros(()) if height is None else height, walk.state)
 
 
-def _running_error(
-    program: Program, inputs: Sequence[Any], given: Sequence[Any], exact: frozenset[int]
-) -> tuple[list[Any], list[Any], Array]:
-    """The results, their steps, and whether there is jitter. A constant's step is `None`.
+class _Rounded(Struct):
+    """A value and its steps, which are `None` for a constant.
 
-    An operation's step is the larger of what its inputs pass on and its own rounding. The `exact`
-    slots keep no error when they are only moved or rescaled, since that leaves them as coarse as an
-    argument is. Jitter comes from a long sum, or from adding two large terms that both vary.
+    It `is_argument` while it has only been moved or rescaled, which leaves it as coarse as an
+    argument is.
     """
-    slots = program.constants + program.numbers + program.arguments
-    steps = dict(zip(slots, given, strict=True))
-    flags = [jnp.asarray(False)]
-    rescaled = {slot for slot in exact if program.is_float(slot)}  # rounded as an argument is
 
-    def apply(op: Op, *args: Any) -> list[Any]:
-        before = [steps.get(slot) for slot in op.inputs]
-        moving = [slot for slot in op.inputs if slot in program.varying]
-        if not moving or not any(map(program.is_float, op.outputs)):
-            return apply_op(op, *args)
-        if op.name in ("scan", "cond"):
-            inside = _through_scan if op.name == "scan" else _through_cond
-            values, after, is_jitter = inside(program, op, args, before)
-            flags.append(is_jitter)
-        else:
-            values = apply_op(op, *args)
-            after = _passed_on(op, args, before, values)
-            is_scaling = op.name == "mul" or (op.name == "div" and moving == [op.inputs[0]])
-            # A whole number becomes a float exactly, as far out as any search goes.
-            is_counted = op.name == "convert_element_type" and not program.is_float(op.inputs[0])
-            is_relabelling = op.name in MOVES or (is_scaling and len(moving) == 1)
-            if is_relabelling and rescaled.issuperset(moving):
-                rescaled.update(op.outputs)
-            elif op.name not in _EXACT and op.name not in _LEVELS and not is_counted:
-                after = [
-                    x if x is None else jnp.fmax(x, _own_step(op, v))
-                    for x, v in zip(after, values, strict=True)
-                ]
-            if op.name in ("add", "sub") and len(moving) == 2:
-                smaller = jnp.minimum(*map(jnp.abs, jnp.broadcast_arrays(*args)))
-                flags.append(jnp.any(smaller > _LARGE_TERM))
-        if op.name in (*_SUMS, "scan"):
-            flags.append(jnp.asarray(max(map(program.size, op.inputs)) >= _MANY_TERMS))
-        steps.update(zip(op.outputs, after, strict=True))
-        return values
+    value: AnyArray
+    step: Array | None
+    is_argument: bool = static(default=False)
 
-    values = program.run(inputs, apply)
-    results = [values[slot] for slot in program.results]
-    has_jitter = functools.reduce(jnp.logical_or, flags)
-    return results, [steps.get(slot) for slot in program.results], has_jitter
+
+class _RunningError(Rewrite[_Rounded]):
+    """An operation's step is the larger of what its inputs pass on and its own rounding.
+
+    The state says whether there is jitter. That comes from a long sum, or from adding two large
+    terms that both vary.
+    """
+
+    @staticmethod
+    def is_opaque(op: Op) -> bool:
+        return False
+
+    def known(self, value: AnyArray) -> _Rounded:
+        return _Rounded(value, None)
+
+    def settled(self, value: _Rounded, kind: Any) -> _Rounded:
+        array = jnp.asarray(value.value, kind.dtype)
+        return _Rounded(array, _or_zeros(value.step, array))
+
+    def index_of(self, value: _Rounded) -> Array:
+        return value.value
+
+    def enters(self, program: Program, op: Op, args: list[_Rounded]) -> bool:
+        return op.name in ("scan", "cond") and _may_round(program, op)
+
+    def inner(self, code: Traced, args: Sequence[_Rounded], number: int = 0) -> list[_Rounded]:
+        return super().inner(code, [x._replace(is_argument=False) for x in args], number)
+
+    def step(self, program: Program, op: Op, args: list[_Rounded]) -> list[_Rounded]:
+        if op.name in (*_SUMS, "scan") and _may_round(program, op):
+            self.state |= max(map(program.size, op.inputs)) >= _MANY_TERMS
+        return super().step(program, op, args)
+
+    def apply(self, program: Program, op: Op, args: list[_Rounded]) -> list[_Rounded]:
+        arrays = [x.value for x in args]
+        values = apply_op(op, *arrays)
+        if not _may_round(program, op):
+            return list(map(self.known, values))
+        moving = [i for i, slot in enumerate(op.inputs) if slot in program.varying]
+        steps = _passed_on(op, arrays, [x.step for x in args], values)
+        is_scaling = op.name == "mul" or (op.name == "div" and moving == [0])
+        # A whole number becomes a float exactly, as far out as any search goes.
+        is_counted = op.name == "convert_element_type" and not program.is_float(op.inputs[0])
+        is_relabelling = op.name in MOVES or (is_scaling and len(moving) == 1)
+        is_argument = is_relabelling and all(args[i].is_argument for i in moving)
+        if not (is_argument or op.name in _EXACT or op.name in _LEVELS or is_counted):
+            steps = [
+                step if step is None else jnp.fmax(step, _own_step(op, value))
+                for step, value in zip(steps, values, strict=True)
+            ]
+        if op.name in ("add", "sub") and len(moving) == 2:
+            smaller = jnp.minimum(*map(jnp.abs, jnp.broadcast_arrays(*arrays)))
+            self.state |= jnp.any(smaller > _LARGE_TERM)
+        return [_Rounded(*pair, is_argument) for pair in zip(values, steps, strict=True)]
+
+
+def _may_round(program: Program, op: Op) -> bool:
+    """Whether an operation makes floats from the arguments."""
+    return not program.varying.isdisjoint(op.inputs) and any(map(program.is_float, op.outputs))
+
+
+def _or_zeros(step: Array | None, value: Array) -> Array | None:
+    return jnp.zeros_like(value) if step is None and holds_floats(value) else step
 
 
 def _own_step(op: Op, value: Array) -> Array:
@@ -186,65 +211,3 @@ def _passed_on(op: Op, args: Sequence[Any], steps: Sequence[Any], values: list[A
             x if x is None else jnp.fmax(x, jnp.abs(s)) for x, s in zip(after, slopes, strict=True)
         ]
     return after
-
-
-def _body(closed: Code, args: Sequence[Any], steps: Sequence[Any]) -> tuple[Any, Any, Array]:
-    """`_running_error` on the code of a loop or a branch, with a step for every float result."""
-    program, constants, numbers = read(closed, lambda op: False)
-    data = [*constants, *numbers]
-    values, after, is_jitter = _running_error(
-        program, [*data, *args], [None] * len(data) + [*steps], frozenset()
-    )
-    values = [
-        jnp.asarray(x, program.types[slot].dtype)
-        for x, slot in zip(values, program.results, strict=True)
-    ]
-    return values, list(map(_or_zeros, after, values)), is_jitter
-
-
-def _or_zeros(step: Array | None, value: Array) -> Array | None:
-    return jnp.zeros_like(value) if step is None and holds_floats(value) else step
-
-
-def _through_cond(_: Program, op: Op, args: Sequence[Any], steps: Sequence[Any]) -> Any:
-    branches = [
-        functools.partial(_body, code, args[1:], steps[1:]) for code in op.params["branches"]
-    ]
-    result = branches[0]()
-    for number, branch in enumerate(branches[1:], 1):
-        result = select(jnp.asarray(args[0] >= number), branch(), result)
-    return result
-
-
-class _Carry(NamedTuple):
-    values: list[Any]
-    steps: list[Any]
-    is_jitter: Array
-
-
-def _through_scan(program: Program, op: Op, args: Sequence[Any], steps: Sequence[Any]) -> Any:
-    carry = scan_carry(program, op, bodies(op)[0])
-    size = carry.stop - carry.start
-    direction = -1 if op.params["reverse"] else 1
-
-    def step(
-        state: _Carry, sliced: tuple[Array, list[Array], list[Array | None]]
-    ) -> tuple[_Carry, Any]:
-        _, xs, x_steps = sliced
-        values, after, is_jitter = _body(
-            op.params["jaxpr"],
-            [*args[: carry.start], *state.values, *xs],
-            [*steps[: carry.start], *state.steps, *x_steps],
-        )
-        state = _Carry(values[:size], after[:size], state.is_jitter | is_jitter)
-        return state, (values[size:], after[size:])
-
-    def in_order(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[::direction], tree)
-
-    first = [jnp.asarray(x, x.dtype) for x in args[carry]]
-    start = _Carry(first, list(map(_or_zeros, steps[carry], first)), jnp.asarray(False))
-    sliced = jnp.arange(op.params["length"]), list(args[carry.stop :]), list(steps[carry.stop :])
-    end, stacked = control.scan(step, start, in_order(sliced))
-    values, after = in_order(stacked)
-    return end.values + values, end.steps + after, end.is_jitter

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.base.struct import AnyArray
-from jaxmc._src.tracing.evaluation import apply_op
 from jaxmc._src.tracing.jaxprs import ELEMENTWISE
-from jaxmc._src.tracing.program import Op, Program, read, scan_carry
+from jaxmc._src.tracing.program import Op, Program
+from jaxmc._src.tracing.walk import Scan, Walk
 
 _MOST_STEPS = 600  # scalar operations; a longer function takes too long to compile
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -126,16 +126,16 @@ def run_unrolled(program: Program, inputs: list[Any], apply: Callable[..., list[
     return [_whole(values[slot]) for slot in program.results]
 
 
-def apply_step_by_step(program: Program, op: Op, *args: Array) -> list[Array]:
-    """`apply_op` for an operation of `program`, but a `scan` runs as a loop in Python."""
-    if op.name != "scan" or not op.params["length"]:
-        return apply_op(op, *args)
-    body, constants, numbers = read(op.params["jaxpr"])
-    carry, steps = scan_carry(program, op, body), range(op.params["length"])
-    state, outputs = list(args[carry]), {}
-    for i in reversed(steps) if op.params["reverse"] else steps:
-        inputs = [*args[: carry.start], *state, *(xs[i] for xs in args[carry.stop :])]
-        values = body.run([*constants, *numbers, *inputs], apply_op)
-        results = [values[slot] for slot in body.results]
-        state, outputs[i] = results[: len(state)], results[len(state) :]
-    return state + [jnp.stack(ys) for ys in zip(*(outputs[i] for i in steps), strict=True)]
+class StepByStep(Walk[Array]):
+    """Runs each outermost `scan` as a loop in Python."""
+
+    def enters(self, program: Program, op: Op, args: list[Array]) -> bool:
+        return op.name == "scan" and op.params["length"] > 0 and len(self.path) == 1
+
+    def scan(self, loop: Scan, args: list[Array]) -> list[Array]:
+        steps, carry, outputs = range(loop.length), args[loop.carry], {}
+        for i in reversed(steps) if loop.reverse else steps:
+            sliced = [xs[i] for xs in args[loop.carry.stop :]]
+            results = self.inner(loop.body, loop.arguments(args, carry, sliced))
+            carry, outputs[i] = results[: len(carry)], results[len(carry) :]
+        return carry + [jnp.stack(ys) for ys in zip(*(outputs[i] for i in steps), strict=True)]

@@ -33,7 +33,7 @@ from jaxmc._src.tracing.identity import Static, static_op
 from jaxmc._src.tracing.jaxprs import TABLE_CALLS
 from jaxmc._src.tracing.log_space import any_shift, run_in_log_space
 from jaxmc._src.tracing.program import Op, Program, is_custom
-from jaxmc._src.tracing.unrolling import apply_step_by_step
+from jaxmc._src.tracing.unrolling import StepByStep
 
 _MAX_UNROLLED = 64  # steps of a scan; each adds its operations to every evaluation
 
@@ -105,10 +105,8 @@ def _capture(
         if not 0 < num_steps <= budget:
             return captured
         budget -= num_steps
-        apply = functools.partial(apply_step_by_step, captured.program)
-        captured = capture_with(
-            name, functools.partial(captured, apply=apply), vector, is_opaque=is_opaque
-        )
+        written_out = functools.partial(captured.walked, StepByStep())
+        captured = capture_with(name, written_out, vector, is_opaque=is_opaque)
 
 
 def _flatten(name: str, fn: Callable[[Array], Any], vector: jax.ShapeDtypeStruct) -> Function:
