@@ -8,12 +8,12 @@ from jaxmc._src.base.status import Outcome, checked, fail_if
 from jaxmc._src.base.storage import restore
 from jaxmc._src.base.struct import static
 from jaxmc._src.conformance.suite import Conformance
-from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.info import report, total
 from jaxmc._src.core.loop import Proposals, collect, judge
 from jaxmc._src.core.random import Bits, Stream
 from jaxmc._src.core.retry import retry
 from jaxmc._src.core.sampler import Gradients, draw_from
+from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.tracing.capture import capture
 from jaxmc._src.tracing.derivatives import refuse_gradient
 

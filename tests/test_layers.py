@@ -11,6 +11,7 @@ LAYERS = [
     "backend",
     "tracing",
     "core",
+    "gradients",
     "numerics",
     "distributions",
     "tables",

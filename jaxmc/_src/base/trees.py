@@ -102,6 +102,11 @@ def holds_floats(x: Shaped) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
+def holds_keys(x: object) -> bool:
+    """Whether an array, or its description, is of typed PRNG keys."""
+    return hasattr(x, "dtype") and bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+
+
 def has_nan(x: PyTree, rank: int = 1) -> Array:
     """Whether each point holds a NaN, for points along `rank` leading axes."""
     flags = [jnp.isnan(leaf).any(tuple(range(rank, leaf.ndim))) for leaf in jax.tree.leaves(x)]

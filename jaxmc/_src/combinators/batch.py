@@ -11,10 +11,10 @@ from jax import Array
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import describe
-from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 
 
 class Batch(Composed):
@@ -91,8 +91,8 @@ class Batch(Composed):
     def validate(self) -> Outcome:
         return self._map(lambda member: member.validate()).first()
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
-        x, score, info = run.across(self.members, stream, shape)
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
+        x, score, info = estimator.across(self.members, stream, shape)
         x = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, len(shape)), x)
         return self._unflatten(x, len(shape)), score.sum(0), total(info)
 

@@ -17,11 +17,11 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import describe, indices, select, size_of, take
-from jaxmc._src.core.composed import Runner, Scored
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.base import Distribution
+from jaxmc._src.gradients.estimators import Estimator, Scored
 
 _CHEAP_TO_COPY = 64  # numbers in a sampler: copying it for a draw costs about as much as the draw
 
@@ -37,15 +37,15 @@ class Group(Struct):
         """The shapes and types of one member."""
         return describe(self.stack, without=1)
 
-    def draw(self, stream: Stream, member: Array, run: Runner) -> Scored:
+    def draw(self, stream: Stream, member: Array, estimator: Estimator) -> Scored:
         """One draw from each listed member. An entry equal to the group's size gets any value."""
         size, num_members = member.size, self.numbers.size
         if num_members == 1 or size == 0:
-            return run(take(self.stack, 0), stream, (size,))
+            return estimator(take(self.stack, 0), stream, (size,))
         is_cheap = isinstance(self.stack, Distribution) or size_of(self.example) <= _CHEAP_TO_COPY
-        if is_cheap or run.points is not None:
+        if is_cheap or estimator.points is not None:
             member = jnp.minimum(member, num_members - 1)
-            return run.each(
+            return estimator.each(
                 functools.partial(take, self.stack), member, stream, size_of(self.example)
             )
 
@@ -58,7 +58,9 @@ class Group(Struct):
         owners = jnp.searchsorted(
             ends[: num_members - 1], indices((2 * num_members,)), side="right"
         )
-        draw_batches = jax.vmap(lambda owner, lane: run(take(self.stack, owner), lane, (batch,)))
+        draw_batches = jax.vmap(
+            lambda owner, lane: estimator(take(self.stack, owner), lane, (batch,))
+        )
         x, score, info = draw_batches(owners, stream.lanes(2 * num_members))
         # A draw's place is its rank by member, moved on by the unused ends of earlier batches.
         order = jnp.argsort(member)
@@ -128,14 +130,14 @@ class Components(Struct):
             start, _ = control.scan(body, start, (group.stack, group.numbers))
         return start
 
-    def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:
+    def draw(self, stream: Stream, numbers: Array, estimator: Estimator) -> Scored:
         """One draw from each of the numbered samplers."""
         result, infos = None, []
         for kind, group in enumerate(self.groups):
             size = group.numbers.size
             members = jnp.full(self.size, size, jnp.int32).at[group.numbers].set(indices((size,)))
             member = take(members, numbers)
-            x, score, info = group.draw(stream.branch(kind), member, run)
+            x, score, info = group.draw(stream.branch(kind), member, estimator)
             x = jax.tree.map(lambda a, one: a.astype(one.dtype), x, self.event)
             result = (x, score) if result is None else select(member < size, (x, score), result)
             infos.append(info)

@@ -10,11 +10,11 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import unflatten_leading
-from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
 from jaxmc._src.distributions.base import ScalarDistribution
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
@@ -46,15 +46,15 @@ class Composition(Composed):
     def validate(self) -> Outcome:
         return self.latent.validate()
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         fn, size = self.conditional_fn, math.prod(shape)
-        y, latent_score, latent_info = run.before_a_jump(fn.may_jump)(
+        y, latent_score, latent_info = estimator.before_a_jump(fn.may_jump)(
             self.latent, stream.branch("latent"), (size,)
         )
         # Builders compare values too, so only a plain distribution's comparisons are the user's.
         if isinstance(fn.result, ScalarDistribution) and fn.may_jump:
             y = refuse_gradient(y, (y, fn.thresholds))
-        x, score, info = run.each(fn, y, stream, fn.width)
+        x, score, info = estimator.each(fn, y, stream, fn.width)
         return *unflatten_leading((x, score + latent_score), shape), total(latent_info, info)
 
     def _shown(self) -> dict[str, Any]:

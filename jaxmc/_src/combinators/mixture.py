@@ -19,12 +19,12 @@ from jaxmc._src.base.struct import PyTree, Shape, brief
 from jaxmc._src.base.trees import expand, holds_floats, is_scalar, leading_shape, unflatten_leading
 from jaxmc._src.combinators.batch import Batch
 from jaxmc._src.combinators.components import Components
-from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.gradients import implicit_quantile, nan_gradient_where, refusals_of
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, lacks, per_draw
 from jaxmc._src.core.target import support_ends
 from jaxmc._src.distributions.base import Distribution
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.numerics.search import quantile_from_tails
 from jaxmc._src.tables.categorical import Categorical, as_weights, build_categorical
 from jaxmc._src.tracing.derivatives import (
@@ -74,12 +74,12 @@ class Mixture(Composed):
     def validate(self) -> Outcome:
         return self.outcome
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         # Plain draws on the line get their gradient in the weights from the CDF instead.
-        is_implicit = run.pathwise is None and self._is_real_scalar
+        is_implicit = not estimator.has_scores and self._is_real_scalar
         choice = lax.stop_gradient(self.choice) if is_implicit else self.choice
-        number, choice_score, _ = run(choice, stream.branch("choice"), (math.prod(shape),))
-        x, score, info = self.components.draw(stream, number, run)
+        number, choice_score, _ = estimator(choice, stream.branch("choice"), (math.prod(shape),))
+        x, score, info = self.components.draw(stream, number, estimator)
         if is_implicit and isinstance(self.choice.values, jax.core.Tracer):
             x += _moved_by_weights(self._replace(components=lax.stop_gradient(self.components)), x)
         return *unflatten_leading((x, score + choice_score), shape), info

@@ -14,10 +14,10 @@ from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, require_icdf
+from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.distributions.gamma import Beta
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.quadrature.tails import tail_quantile

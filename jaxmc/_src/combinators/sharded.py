@@ -13,10 +13,11 @@ from jaxmc._src.backend.devices import is_sharded
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Shape, brief, static
-from jaxmc._src.core.composed import Composed, Runner, Scored, Wrapper
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.wrapper import Wrapper
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 
 
 def as_mesh(mesh: Mesh | None) -> Mesh:
@@ -68,13 +69,13 @@ class Sharded(Wrapper, Composed):
     def _is_on_simplex(self) -> bool:
         return self.base._is_on_simplex
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
-        if not shape or 0 in shape or is_sharded() or run.points is not None:
-            return run(self.base, stream, shape)
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
+        if not shape or 0 in shape or is_sharded() or estimator.points is not None:
+            return estimator(self.base, stream, shape)
         share = -(-shape[0] // self.mesh.size)
 
         def draw(stream: Stream, device: Array, base: Sampler) -> tuple[Any, Any]:
-            *drawn, info = run(base, stream, (share, *shape[1:]))
+            *drawn, info = estimator(base, stream, (share, *shape[1:]))
             return drawn, info
 
         drawn, info = on_each_device(self.mesh, draw, stream, self.base)

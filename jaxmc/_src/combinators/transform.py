@@ -18,10 +18,10 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import expand, holds_floats
-from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.gradients import nan_gradient_where, refusals_of, refuse_moving_support
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, lacks, per_draw
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.tracing.capture import Function, capture
 
@@ -50,13 +50,13 @@ class Transformed(Composed):
     def validate(self) -> Outcome:
         return self.base.validate()
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         fn = self.forward_fn
-        x, score, info = run.before_a_jump(fn.may_jump)(self.base, stream, shape)
+        x, score, info = estimator.before_a_jump(fn.may_jump)(self.base, stream, shape)
         y = fn.map(x)
-        if run.pathwise is not None:
+        if estimator.has_scores:
             y = refuse_moving_support(
-                fn.refuse_unknown(y), fn.thresholds if run.pathwise else fn.constants
+                fn.refuse_unknown(y), fn.thresholds if estimator.moves_draws else fn.constants
             )
         outcome = info._outcome.then(nan_report(y, shape, "forward_fn")._outcome)
         return y, score, info._after(outcome)

@@ -14,13 +14,13 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, blaming_rounding, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import holds_floats
-from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.evaluation import as_abscissa
 from jaxmc._src.core.gradients import implicit_quantile
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.precision import DOUBTFUL, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import MissingMemberError, Sampler, known_support
+from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.numerics.floats import inner_ends, saturated
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.search import range_of, search_quantile

@@ -15,7 +15,6 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, is_scalar, scalar, unflatten_leading
-from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.estimate import Estimate, capture_integrand
 from jaxmc._src.core.gradients import gradient_only, in_forward_mode
 from jaxmc._src.core.info import Info
@@ -23,6 +22,7 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.expectation import estimate_mean, expectation
 from jaxmc._src.estimators.job import Job, as_num_samples
+from jaxmc._src.gradients.estimators import Automatic, Composed, Estimator, Scored
 
 
 @entry_point
@@ -81,10 +81,10 @@ class _AllButOne(Composed):
     def validate(self) -> Outcome:
         return self.count.validate().then(self.term.validate())
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         """Whether each sum has any term, and the sum of all its terms but one."""
         size = math.prod(shape)
-        count, count_score, info = run.before_a_jump(True)(
+        count, count_score, info = estimator.before_a_jump(True)(
             self.count, stream.branch("count"), (size,)
         )
         outcome = info._outcome.then(
@@ -109,7 +109,7 @@ class _AllButOne(Composed):
 
             def add(state: _Sums) -> _Sums:
                 done, sums, scores, outcome = state
-                x, score, info = run(term, stream.at_round(done), batch.shape)
+                x, score, info = estimator(term, stream.at_round(done), batch.shape)
                 owner = jnp.searchsorted(ends, done + batch, side="right")
                 sums += jax.ops.segment_sum(x.astype(sums.dtype), owner, size)
                 scores += jax.ops.segment_sum(gradient_only(score).astype(sums.dtype), owner, size)
@@ -158,6 +158,7 @@ def random_sum_cdf(
         return jnp.where(has_terms, term.tail(threshold - partial_sum, False), threshold >= 0)
 
     fn = capture_integrand("term.cdf", conditional, sampler.event)
+    estimator = Automatic(trusts_loss=True)  # a continuous term's CDF has no jump
     return estimate_mean(
-        Job(as_key(key), fn, sampler, None, as_num_samples(num_samples), "smooth", None)
+        Job(as_key(key), fn, sampler, None, as_num_samples(num_samples), estimator, None)
     )

@@ -22,7 +22,6 @@ from jaxmc._src.base.status import Outcome, checked, is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import float_type_of, indices, take
 from jaxmc._src.combinators.sharded import as_mesh
-from jaxmc._src.core.composed import Runner, draw_scored
 from jaxmc._src.core.estimate import (
     Estimate,
     capture_integrand,
@@ -30,12 +29,15 @@ from jaxmc._src.core.estimate import (
     root,
     warn_if_unvaried,
 )
+from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.control import controlled
 from jaxmc._src.estimators.job import MAX_SAMPLES, Job, Mean, Run, as_tolerances, warn_of_budget
 from jaxmc._src.estimators.moments import Moments
 from jaxmc._src.estimators.quasi import SobolJob, sobol_mean
+from jaxmc._src.gradients.estimators import Estimator, Pathwise, estimator_named
+from jaxmc._src.tracing.derivatives import Direction, with_jvp
 
 
 class _Tally(NamedTuple):
@@ -46,26 +48,34 @@ class _Tally(NamedTuple):
     outcome: Outcome
 
 
-def _block(
-    job: Job, stream: Stream, device: Array, number: Array, pathwise: bool | None
-) -> tuple[Array, Array, Array, Outcome]:
-    """The function's values at a block of draws, which of them count, scores and an outcome."""
+class _Block(NamedTuple):
+    """`Losses` as rows of numbers, and which of them count."""
+
+    values: Array
+    credited: Array | None
+    score: Array
+    is_counted: Array
+    outcome: Outcome
+
+
+def _block(job: Job, stream: Stream, device: Array, number: Array, estimator: Estimator) -> _Block:
     size, extra = divmod(job.num_samples, job.num_blocks * job.num_devices)
-    shape, stream = (size + (extra > 0),), stream.at_round(number)
-    if pathwise is None:
-        x, score, info = Runner()(job.sampler, stream, shape)
-    else:
-        x, score, info = draw_scored(
-            job.sampler, stream, shape, pathwise=pathwise, normalized=False
-        )
+    shape = (size + (extra > 0),)
+    losses = estimator.losses(job.fn, job.sampler, stream.at_round(number), shape)
     is_counted = indices(shape) < size + (number * job.num_devices + device < extra)
-    return job.layout.ravel(job.fn.map(x)), is_counted, score, info._outcome
+    credited = None if losses.credited is None else job.layout.ravel(losses.credited)
+    values = job.layout.ravel(losses.values)
+    return _Block(values, credited, losses.score, is_counted, losses.info._outcome)
 
 
 def _is_precise(job: Job, moments: Moments, num_parts: int = 1) -> Array:
     """Whether `num_parts` such summaries together meet the tolerances."""
     root_parts = math.sqrt(num_parts)
     return job.meets(moments.mean, moments.stderr / root_parts, moments.size * root_parts)
+
+
+def _fail_unless_finite(moments: Moments) -> Outcome:
+    return fail_unless_finite((moments.mean, moments.squares))
 
 
 def _start(job: Job) -> _Tally:
@@ -88,13 +98,12 @@ def _advance(job: Job, tallies: _Tally | None, stop: jax.typing.ArrayLike) -> _T
         def add_block(tally: _Tally) -> _Tally:
             @computed_once
             def evaluate() -> tuple[Array, Array, Outcome]:
-                values, is_counted, _, outcome = _block(job, stream, device, tally.num_blocks, None)
-                return values, ~is_counted[-1], outcome
+                block = _block(job, stream, device, tally.num_blocks, Pathwise())
+                return block.values, ~block.is_counted[-1], block.outcome
 
             values, surplus, outcome = evaluate()
             moments = tally.moments.merge(Moments.of(values, surplus))
-            outcome = outcome.then(fail_unless_finite((moments.mean, moments.squares)))
-            return _Tally(tally.num_blocks + 1, moments, outcome)
+            return _Tally(tally.num_blocks + 1, moments, outcome.then(_fail_unless_finite(moments)))
 
         return loops.while_loop(is_running, add_block, take(tallies, device))
 
@@ -109,47 +118,117 @@ def _merged(tallies: _Tally) -> Moments:
     return loops.scan(lambda total, part: (total.merge(part), None), first, rest)[0]
 
 
-def _surrogate(live: Run, fixed: Run, result: Mean) -> Mean:
-    """The mean and its standard error, from the same draws, in a form that autodiff can follow.
+class _Sums(NamedTuple):
+    """Sums over draws whose derivatives give those of a mean and its error.
 
-    Weighting each draw by exp(score - its present value) and normalising makes the derivative of
-    the mean E[grad f] + Cov(f, grad score).
+    A draw has the deviation d from some centre, in some unit. Its weight w is exp(score - its
+    present value). Normalising the weights makes the mean's derivative E[grad f] + Cov(f, grad
+    score).
     """
-    job, tallies = live.job, fixed.tallies
-    mean, _ = lax.stop_gradient(result)
-    moments = _merged(tallies)
-    unit = jnp.where(moments.squares > 0, moments.unit, 1)
 
-    def run(job: Job, stream: Stream, device: Array, inputs: tuple[Array, Array, Array]) -> Array:
+    d: Array
+    w: Array
+    wd: Array
+    wdd: Array
+    credited: Array | None  # deviations that carry the whole derivative themselves
+
+    @staticmethod
+    def of(block: _Block, centre: Array, unit: Array) -> "_Sums":
+        """The sums over a block."""
+        d, credited = jax.tree.map(
+            lambda values: (values - centre[None]) / unit[None], (block.values, block.credited)
+        )
+        w = jnp.exp(block.score - lax.stop_gradient(block.score)).astype(d.dtype)[:, None]
+        terms = _Sums(d, w + 0 * d, w * d, w * d * d, credited)
+        return jax.tree.map(lambda x: jnp.where(block.is_counted[:, None], x, 0).sum(0), terms)
+
+    def rescaled(self, scale: Array, shift: Array) -> "_Sums":
+        """The sums for the deviations `scale * d + shift`."""
+        wd = scale * self.wd + shift * self.w
+        wdd = scale**2 * self.wdd + shift * (wd + scale * self.wd)
+        credited = None if self.credited is None else scale * self.credited
+        return _Sums(scale * self.d, self.w, wd, wdd, credited)  # a constant has no derivative
+
+    def mean(self, moments: Moments, outcome: Outcome) -> Mean:
+        """Two numbers with the derivatives of the mean and its error, from each device's sums."""
+        sums, n, unit = jax.tree.map(lambda x: x.sum(0), self), moments.size, _unit_of(moments)
+        plain, first, second = sums.d / n, sums.wd / sums.w, sums.wdd / sums.w
+        covariance = (first - plain) * (n / (n - 1))
+        value = unit * (plain + covariance if sums.credited is None else sums.credited / n)
+        is_ok = jnp.where(outcome.is_ok, 1, jnp.nan).astype(value.dtype)
+        return is_ok * value, unit * root((second - first**2) / (n - 1))
+
+
+def _unit_of(moments: Moments) -> Array:
+    return jnp.where(moments.squares > 0, moments.unit, 1)
+
+
+def _surrogate(live: Run, fixed: Run, result: Mean) -> Mean:
+    """The mean and its error in a form that autodiff can follow, from the same blocks again."""
+    job, tallies = live.job, fixed.tallies
+    moments = _merged(tallies)
+
+    def run(job: Job, stream: Stream, device: Array, inputs: tuple[Array, Array, Array]) -> _Sums:
         blocks_drawn, mean, unit = inputs
 
-        def sums(number: Array) -> Array:
-            values, is_counted, score, _ = _block(job, stream, device, number, job.pathwise)
-            d = (values - mean[None]) / unit[None]
-            weight = jnp.exp(score - lax.stop_gradient(score)).astype(d.dtype)[:, None]
-            terms = (d, weight + 0 * d, weight * d, weight * d * d)
-            return jnp.stack([jnp.where(is_counted[:, None], term, 0).sum(0) for term in terms])
+        def sums(number: Array) -> _Sums:
+            return _Sums.of(_block(job, stream, device, number, job.estimator), mean, unit)
 
-        zeros = jnp.zeros((4, mean.size), mean.dtype)
-        return job.sum_blocks(sums, zeros, take(blocks_drawn, device))
+        zeros = jnp.zeros_like(mean)
+        credited = zeros if job.estimator.credits(job.sampler) else None
+        return job.sum_blocks(
+            sums, _Sums(zeros, zeros, zeros, zeros, credited), take(blocks_drawn, device)
+        )
 
-    plain, weights, first, second = job.on_devices(run, (tallies.num_blocks, mean, unit)).sum(0)
-    n = moments.size
-    plain, first, second = plain / n, first / weights, second / weights
-    value = unit * (plain + (first - plain) * (n / (n - 1)))
-    is_ok = jnp.where(tallies.outcome.first().is_ok, 1, jnp.nan).astype(value.dtype)
-    return is_ok * value, unit * root((second - first**2) / (n - 1))
+    inputs = tallies.num_blocks, lax.stop_gradient(result[0]), _unit_of(moments)
+    return job.on_devices(run, inputs).mean(moments, tallies.outcome.first())
+
+
+def _drawn(job: Job) -> tuple[_Tally, Mean]:
+    tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)
+    moments = _merged(tallies)
+    return tallies, (moments.mean, moments.stderr)
+
+
+def _drawn_once(job: Job) -> tuple[_Tally, Mean]:
+    """`_drawn` for one block on each device, whose draws give the derivatives too."""
+
+    def run(job: Job, stream: Stream, device: Array, _: None) -> tuple[_Tally, _Sums]:
+        block = _block(job, stream, device, jnp.int32(0), job.estimator)
+        start = take(_start(job), 0)
+        moments = start.moments.merge(
+            Moments.of(lax.stop_gradient(block.values), ~block.is_counted[-1])
+        )
+        outcome = start.outcome.then(block.outcome, _fail_unless_finite(moments))
+        return _Tally(jnp.int32(1), moments, outcome), _Sums.of(
+            block, moments.mean, _unit_of(moments)
+        )
+
+    tallies, sums = job.on_devices(run, None)
+    tallies = lax.stop_gradient(tallies)
+    own, moments = tallies.moments, _merged(tallies)
+    unit = _unit_of(moments)[None]
+    sums = sums.rescaled(_unit_of(own) / unit, (own.mean - moments.mean[None]) / unit)
+    surrogate = sums.mean(moments, tallies.outcome.first())
+    mean, stderr = map(gradient_only, surrogate)
+    return tallies, (moments.mean + mean, moments.stderr + stderr)
+
+
+def _derivative_in_one_pass(direction: Direction[Job]) -> tuple[PyTree, PyTree]:
+    return direction.jvp(_drawn_once)
 
 
 @compiled(is_hot=True)
 def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
-    if tallies is None:
-        tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)
-    moments = _merged(tallies)
-    result = (moments.mean, moments.stderr)
-    outcome = tallies.outcome.first()
-    estimate = job.estimate(_surrogate, tallies, result, moments.size, outcome)
-    return estimate, _is_precise(job, moments)
+    if tallies is None and job.num_blocks == 1:
+        tallies, result = with_jvp(_drawn, _derivative_in_one_pass, job)
+        moments = _merged(tallies)
+    else:
+        if tallies is None:
+            tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)
+        moments = _merged(tallies)
+        result = job.redrawn(_surrogate, tallies, (moments.mean, moments.stderr))
+    return job.estimate(result, moments.size, tallies.outcome.first()), _is_precise(job, moments)
 
 
 def _independent_mean(job: Job, progress: bool) -> tuple[Estimate, Array]:
@@ -224,14 +303,14 @@ def expectation(
         >>> print(f"{estimate.value:.3f}")
         0.607
     """
-    require_choice("gradient", gradient, "auto", "pathwise", "score")
+    estimator = estimator_named(gradient)
     key, sampler = as_key(key), sampler_argument("sampler", sampler)
     integrand = capture_integrand("fn", fn, sampler.event)
     require_choice("method", method, "independent", "sobol")
     mesh = None if mesh is None else as_mesh(mesh)
     fewest = 2 * (1 if mesh is None else mesh.size)
     num_samples = as_count("num_samples", num_samples, minimum=fewest, maximum=MAX_SAMPLES)
-    job = Job(key, integrand, sampler, as_tolerances(rtol, atol), num_samples, gradient, mesh)
+    job = Job(key, integrand, sampler, as_tolerances(rtol, atol), num_samples, estimator, mesh)
     run = functools.partial(estimate_mean, progress=progress, method=method)
     if control is not None:  # which may rightly remove all the variance
         return controlled(job, control, run)

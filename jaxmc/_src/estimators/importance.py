@@ -11,7 +11,6 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
-from jaxmc._src.core.composed import draw_scored
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.precision import Noise, checked_for_rounding
 from jaxmc._src.core.random import Stream, as_key
@@ -19,6 +18,7 @@ from jaxmc._src.core.sampler import Sampler, per_draw
 from jaxmc._src.core.target import Target
 from jaxmc._src.estimators.job import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
+from jaxmc._src.gradients.estimators import Automatic
 from jaxmc._src.samplers.rejection.bound import validate_bound
 from jaxmc._src.samplers.rejection.proposing import is_remote, proposal_argument
 
@@ -28,10 +28,8 @@ def _weigh(
     key: Array, target: Target, proposal: Sampler, num_samples: int, must_cover: bool
 ) -> tuple[WeightedSamples, Array]:
     # Draws follow the proposal's parameters only if they can cross no jump of the target.
-    is_smooth = not (target.has_support or target.fn.may_jump)
-    x, score, info = draw_scored(
-        proposal, Stream.of(key), (num_samples,), pathwise=is_smooth, normalized=True
-    )
+    estimator = Automatic().before_a_jump(target.has_support or target.fn.may_jump)
+    x, score, info = estimator(proposal, Stream.of(key), (num_samples,))
     score = gradient_only(score)
     log_q = per_draw(proposal, proposal.log_density(x), x)
     log_p = lax.stop_gradient(target).at_proposals(

@@ -19,10 +19,12 @@ from jaxmc._src.combinators.sharded import on_each_device
 from jaxmc._src.core.estimate import Estimate, allowing_for_unseen
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.gradients.estimators import Estimator
 from jaxmc._src.tracing.capture import Function
-from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
+from jaxmc._src.tracing.derivatives import differentiate_as
 
 J = TypeVar("J", bound="Job")
+T = TypeVar("T")
 
 MAX_SAMPLES = 2**40  # keeps the number of blocks within an int32
 
@@ -66,16 +68,6 @@ def warn_of_budget(num_samples: int) -> None:
     )
 
 
-def guard_thresholds(value: PyTree, fn: Function) -> PyTree:
-    """Refuses a gradient in a parameter that may move a jump of the function."""
-    message = (
-        "fn compares its argument with a parameter that is being differentiated, and autodiff "
-        "misses the motion of a jump. Move the parameter into the sampler. If fn is continuous "
-        "there, write it with jnp.maximum or jnp.abs, or use expectation(..., gradient='pathwise')."
-    )
-    return refuse_gradient(fn.refuse_unknown(value), fn.thresholds, message)
-
-
 Mean = tuple[Array, Array]  # a vector of means, and their standard errors
 
 
@@ -95,7 +87,7 @@ class Job(Struct):
     sampler: Sampler
     tolerances: Array | None  # (rtol, atol)
     num_samples: int = static()
-    gradient: str = static()
+    estimator: Estimator = static()
     mesh: Mesh | None = static()
     # How many leading components must meet the tolerances, if not all.
     num_judged: int | None = static(default=None)
@@ -114,19 +106,6 @@ class Job(Struct):
         if self.tolerances is not None:  # look often, but not so early that the variance is noise
             largest = min(largest, max(share // 64, 1024), 2**14)
         return -(-share // largest)
-
-    @property
-    def pathwise(self) -> bool | None:
-        """How a `Runner` should draw for the gradient.
-
-        True moves the draws with the parameters wherever the sampler can, and uses the score
-        elsewhere. False uses the score throughout. None draws plainly, with no score.
-        """
-        if self.gradient == "pathwise":
-            return None
-        if self.gradient == "auto":
-            return not self.fn.may_jump  # moving draws miss the mass that crosses a jump
-        return self.gradient == "smooth"
 
     @property
     def outcome(self) -> Outcome:
@@ -158,27 +137,25 @@ class Job(Struct):
         judged = slice(self.num_judged)
         return meets_tolerances(self.tolerances, mean[judged], stderr[judged], size)
 
-    def sum_blocks(self, sums: Callable[[Array], Array], zeros: Array, count: Array) -> Array:
+    def sum_blocks(self, sums: Callable[[Array], T], zeros: T, count: Array) -> T:
         """Adds up the first `count` blocks, differentiably and in constant memory."""
         count = jnp.maximum(count, 1)  # so that a failure's gradient is NaN
 
         @jax.checkpoint
-        def add(total: Array, number: Array) -> tuple[Array, None]:
-            return total + control.cond(number < count, lambda: sums(number), lambda: zeros), None
+        def add(total: T, number: Array) -> tuple[T, None]:
+            block = control.cond(number < count, lambda: sums(number), lambda: zeros)
+            return jax.tree.map(jnp.add, total, block), None
 
         return control.scan(add, zeros, indices((self.num_blocks,)))[0]
 
-    def estimate(
-        self,
-        surrogate: Callable[[Run, Run, Mean], Mean],
-        tallies: PyTree,
-        result: Mean,
-        size: Array,
-        outcome: Outcome,
-    ) -> Estimate:
+    def redrawn(
+        self, surrogate: Callable[[Run, Run, Mean], Mean], tallies: PyTree, result: Mean
+    ) -> Mean:
         """The mean and standard error in `result`, with the derivatives of `surrogate`."""
-        result = differentiate_as(lambda run: run.result, surrogate, Run(self, tallies, result))
-        if self.gradient in ("auto", "score"):
-            result = guard_thresholds(result, self.fn)
+        return differentiate_as(lambda run: run.result, surrogate, Run(self, tallies, result))
+
+    def estimate(self, result: Mean, size: Array, outcome: Outcome) -> Estimate:
+        """The estimate with this mean and standard error."""
+        result = self.estimator.guarded(result, self.fn, self.sampler)
         value, stderr = map(self.layout.unravel, result)
         return Estimate._of(value, allowing_for_unseen(stderr, self.fn, size), size, outcome)

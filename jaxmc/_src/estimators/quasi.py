@@ -20,13 +20,13 @@ from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import static
 from jaxmc._src.base.trees import float_type_of, size_of, take
-from jaxmc._src.core.composed import Runner, num_uniforms
 from jaxmc._src.core.estimate import RULE_OF_THREE, Estimate, fail_unless_finite, root, spread_of
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import MissingMemberError
 from jaxmc._src.core.sobol import MAX_DIMS, MAX_POINTS, as_tails, sobol_words
 from jaxmc._src.estimators.job import Job, Mean, Run
+from jaxmc._src.gradients.estimators import Estimator, Pathwise, num_uniforms
 from jaxmc._src.tracing.evaluation import apply_op, apply_quickly
 
 FEWEST_SCRAMBLES = 16  # with fewer, the interval's own width is too uncertain
@@ -79,16 +79,16 @@ class SobolJob(Job):
         return self.num_points // self.points_per_block
 
     def scrambled(
-        self, stream: Stream, number: Array, pathwise: bool | None
+        self, stream: Stream, number: Array, estimator: Estimator
     ) -> tuple[Array, Array, Outcome]:
         """The function's values and the scores at a block of every scramble, and an outcome."""
         size, shape = self.points_per_block, (self.num_scrambles * self.points_per_block,)
         seeds = stream.branch("scrambles").draw((self.num_scrambles, self.num_dims))
         words = computed_once(sobol_words)(seeds, number * size, size, self.num_points)
         tails = as_tails(words.swapaxes(1, 2).reshape(-1, self.num_dims), self.sampler.float_type)
-        run = Runner(pathwise, Points(tails))
-        x, score, info = run(self.sampler, stream.at_round(number), shape)
-        apply = apply_quickly if pathwise is None else apply_op
+        estimator = estimator.for_loss(self.fn).at(Points(tails))
+        x, score, info = estimator(self.sampler, stream.at_round(number), shape)
+        apply = apply_op if estimator.has_scores else apply_quickly
         results = self.fn.map(x, lambda point: self.fn.unrolled(point, apply))
         values = self.layout.ravel(results).T.reshape(-1, self.num_scrambles, size)
         return values, score.reshape(1, -1, size), info._outcome
@@ -109,7 +109,7 @@ def _advance(job: SobolJob, means: _Means, stop: jax.typing.ArrayLike) -> _Means
     def run(job: SobolJob, stream: Stream, device: Array, inputs: tuple[_Means, Array]) -> _Means:
         def add_block(state: _Means) -> _Means:
             number = keep_threads(state.num_blocks)
-            values, _, outcome = computed_once(job.scrambled)(stream, number, None)
+            values, _, outcome = computed_once(job.scrambled)(stream, number, Pathwise())
             # Sums about the mean so far lose nothing to rounding.
             center = jnp.where(number == 0, values[:, 0, 0], state.center)
             latest = (values - center[:, None, None]).mean(2)
@@ -164,7 +164,7 @@ def _surrogate(live: Run[SobolJob], fixed: Run[SobolJob], result: Mean) -> Mean:
         num_blocks, mean = inputs
 
         def sums(number: Array) -> Array:
-            values, score, _ = job.scrambled(stream, number, job.pathwise)
+            values, score, _ = job.scrambled(stream, number, job.estimator)
             weight = jnp.exp(score - lax.stop_gradient(score)).astype(values.dtype)
             terms = weight * (values - mean[:, None, None])
             return jnp.stack([terms.mean(2), (weight + jnp.zeros_like(terms)).mean(2)])
@@ -180,9 +180,8 @@ def _surrogate(live: Run[SobolJob], fixed: Run[SobolJob], result: Mean) -> Mean:
 @compiled()
 def _finish(job: SobolJob, means: _Means) -> tuple[Estimate, Array]:
     mean, stderr, is_precise = _pooled(lax.stop_gradient(job), means)
-    estimate = job.estimate(
-        _surrogate, means, (mean, stderr), _num_draws(job, means), means.outcome.first()
-    )
+    result = job.redrawn(_surrogate, means, (mean, stderr))
+    estimate = job.estimate(result, _num_draws(job, means), means.outcome.first())
     df = jnp.asarray(job.num_scrambles * job.num_devices - 1, mean.dtype)
     return estimate._replace(df=df), is_precise
 

@@ -20,10 +20,10 @@ from jaxmc._src.base.struct import PyTree, Shape, Struct, static
 from jaxmc._src.base.trees import indices, scalar, unflatten_leading
 from jaxmc._src.combinators.components import Components, Group
 from jaxmc._src.combinators.compose import capture_sampler
-from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, require_icdf
 from jaxmc._src.distributions.elementary import Uniform
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -97,9 +97,9 @@ class _Stratum(Composed):
         message = "there is no such stratum. They are numbered from 0."
         return self.strata._outcome.then(fail_if(is_unknown, Status.INVALID_PARAMETER, message))
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         numbers = jnp.full(math.prod(shape), self.number % self.strata.probabilities.size)
-        x, score, info = self.strata._parts.draw(stream, numbers, run)
+        x, score, info = self.strata._parts.draw(stream, numbers, estimator)
         return *unflatten_leading((x, score), shape), info
 
 
@@ -133,9 +133,9 @@ class _Cut(Struct):
     def outcome(self) -> Outcome:
         return self.base.validate()
 
-    def draw(self, stream: Stream, numbers: Array, run: Runner) -> Scored:
+    def draw(self, stream: Stream, numbers: Array, estimator: Estimator) -> Scored:
         x = self._place(stream, numbers)
-        if run.pathwise is False or not self.base.gradients.pathwise:
+        if not estimator.moves_draws or not self.base.gradients.pathwise:
             message = (
                 "These strata move with the parameter, so only a continuous fn of continuous "
                 "draws can be differentiated. Use jaxmc.expectation."

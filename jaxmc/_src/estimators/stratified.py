@@ -15,7 +15,6 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import indices, take
-from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.estimate import (
     Estimate,
     allowing_for_unseen,
@@ -27,9 +26,10 @@ from jaxmc._src.core.estimate import (
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.estimators.job import as_num_samples, guard_thresholds
+from jaxmc._src.estimators.job import as_num_samples
 from jaxmc._src.estimators.resampling import owners
 from jaxmc._src.estimators.strata import Strata, quantile_strata
+from jaxmc._src.gradients.estimators import Automatic, guard_thresholds
 from jaxmc._src.numerics.fixed_point import apportion
 from jaxmc._src.tracing.capture import Function
 
@@ -60,7 +60,7 @@ class _Summary(NamedTuple):
 def _survey(stream: Stream, fn: Function, strata: Strata, counts: Array, total: int) -> _Summary:
     ends = jnp.cumsum(counts)
     stratum = jnp.minimum(owners(ends, total), counts.size - 1)
-    x, score, info = strata._parts.draw(stream, stratum, Runner(not fn.may_jump))
+    x, score, info = strata._parts.draw(stream, stratum, Automatic().for_loss(fn))
     values = Layout.of(fn.result).ravel(fn.map(x))
 
     # Summing in two levels keeps float32 accurate over millions of terms.

@@ -34,9 +34,9 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.precision import CEILING, with_float64
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.pareto import smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, validate_log_weights
+from jaxmc._src.gradients.estimators import guard_thresholds
 from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient

@@ -9,8 +9,8 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.composed import Composed
 from jaxmc._src.core.sampler import Sampler, known_support, per_draw
+from jaxmc._src.gradients.estimators import Composed
 
 
 class Between(constraints.Constraint):

@@ -22,8 +22,8 @@ from jaxmc._src.core.estimate import (
     spread_of,
 )
 from jaxmc._src.core.info import Result
-from jaxmc._src.estimators.job import guard_thresholds
 from jaxmc._src.estimators.summary import Summary, coordinate_name, summary
+from jaxmc._src.gradients.estimators import guard_thresholds
 from jaxmc._src.mcmc.diagnostics import (
     FEWEST_DRAWS,
     bulk_ess,

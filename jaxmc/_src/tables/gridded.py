@@ -14,12 +14,12 @@ from jax import Array, lax
 
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import has_nan, take
-from jaxmc._src.core.composed import Composed, Runner, Scored
 from jaxmc._src.core.gradients import nan_gradient_where, refuse_moving_support
 from jaxmc._src.core.info import report
 from jaxmc._src.core.points import Tails
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, lacks
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.numerics.floats import spacing, with_gradient_of
 from jaxmc._src.numerics.search import last_where
 
@@ -173,21 +173,21 @@ class Gridded(BuiltSampler, Composed):
         return log_height + self._log_volume(places) - jnp.log(total)
 
     def _draw_places(
-        self, stream: Stream, shape: Shape, run: Runner
+        self, stream: Stream, shape: Shape, estimator: Estimator
     ) -> tuple[list[Place], Tails | None]:
-        tails = run.tails(stream, shape, (len(self.grid),), self.float_type)
+        tails = estimator.tails(stream, shape, (len(self.grid),), self.float_type)
         return self._invert(*tails), tails
 
-    def combine(self, stream: Stream, shape: Shape, run: Runner) -> Scored:
-        places, tails = lax.stop_gradient(self)._draw_places(stream, shape, run)
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
+        places, tails = lax.stop_gradient(self)._draw_places(stream, shape, estimator)
         score = jnp.zeros(shape, self.float_type)
         is_traced = any(isinstance(a, jax.core.Tracer) for a in (self.values, *self.grid))
-        if run.pathwise is None and is_traced:
+        if not estimator.has_scores and is_traced:
             places = self._flowing(places, tails)
-        elif run.pathwise is not None:
+        elif estimator.has_scores:
             score = self._log_index_density(places)
         x = self._point([place.on(grid) for place, grid in zip(places, self.grid, strict=True)])
-        if run.pathwise is False:
+        if not estimator.moves_draws:
             x = refuse_moving_support(x, self.grid)
         return x, score, report(shape)
 

@@ -15,11 +15,11 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, blaming_rounding, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, take
-from jaxmc._src.core.composed import Runner
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.points import Tails
 from jaxmc._src.core.precision import with_float64
 from jaxmc._src.core.random import Stream
+from jaxmc._src.gradients.estimators import Estimator
 from jaxmc._src.tables.draws import AliasTable
 from jaxmc._src.tables.gridded import Corners, Gridded, Place, blend
 from jaxmc._src.tracing.derivatives import differentiate_as
@@ -65,10 +65,10 @@ class Histogram(Gridded):
         return jnp.zeros((), self.float_type)
 
     def _draw_places(
-        self, stream: Stream, shape: Shape, run: Runner
+        self, stream: Stream, shape: Shape, estimator: Estimator
     ) -> tuple[list[Place], Tails | None]:
-        if run.points is not None or math.prod(shape) < max(MANY_DRAWS, self.values.size):
-            return super()._draw_places(stream, shape, run)
+        if estimator.points is not None or math.prod(shape) < max(MANY_DRAWS, self.values.size):
+            return super()._draw_places(stream, shape, estimator)
         # A large batch pays for an alias table, which needs no search.
         table = AliasTable.build(jnp.where(self.outcome.is_ok, self._marginals[-1].ravel(), 1))
         index, dtype = indices(shape), self.float_type

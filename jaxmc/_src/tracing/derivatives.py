@@ -3,24 +3,73 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from types import CodeType
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import holds_floats
+from jaxmc._src.base.trees import holds_floats, holds_keys
 
 T = TypeVar("T")
 
 
+class Direction(NamedTuple, Generic[T]):
+    """A pytree, and tangents for those of its leaves that are being differentiated, by position."""
+
+    inputs: T
+    tangents: dict[int, Array]
+
+    @property
+    def moving(self) -> dict[int, Array]:
+        """The leaves that have tangents."""
+        leaves = jax.tree.leaves(self.inputs)
+        return {i: leaves[i] for i in self.tangents}
+
+    def at(self, moving: dict[int, Array]) -> T:
+        """The inputs, with other values for those leaves."""
+        leaves, structure = jax.tree.flatten(self.inputs)
+        return jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
+
+    def jvp(self, fn: Callable[[T], Any]) -> tuple[Any, Any]:
+        """The value of a function of the inputs, and its derivative in this direction."""
+        return jax.jvp(lambda moving: fn(self.at(moving)), (self.moving,), (self.tangents,))
+
+
 @without_upgrades()
+def _with_rule(
+    primal: Callable[[T], Any],
+    jvp: Callable[[Callable[[T], Any], Direction[T]], tuple[Any, Any]],
+    inputs: T,
+    code: CodeType,
+) -> Any:
+    """`primal(inputs)`, differentiated by `jvp(this same function, direction)`."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    @jax.custom_jvp
+    def function(*leaves: Any) -> Any:
+        return primal(jax.tree.unflatten(structure, leaves))
+
+    def rule(leaves: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
+        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
+        direction = Direction(jax.tree.unflatten(structure, leaves), moving)
+        with without_upgrades():
+            return jvp(lambda inputs: function(*jax.tree.leaves(inputs)), direction)
+
+    # Captured programs compare our rules by name, so the name must stand for all that this does.
+    rule.__name__ = rule.__qualname__ = _rule_name(code, structure)
+    function.defjvp(entry_point(rule), symbolic_zeros=True)
+    return function(*leaves)
+
+
 def differentiate_as(
     primal: Callable[[T], Any], surrogate: Callable[[T, T, Any], Any], inputs: T
 ) -> Any:
@@ -30,28 +79,43 @@ def differentiate_as(
     for, and only the leaves being differentiated carry tangents. Higher derivatives follow `fixed`
     and `result` too. Neither function may close over a traced value.
     """
-    leaves, structure = jax.tree.flatten(inputs)
 
-    @jax.custom_jvp
-    def function(*leaves: Any) -> Any:
-        return primal(jax.tree.unflatten(structure, leaves))
+    def jvp(function: Callable[[T], Any], direction: Direction[T]) -> tuple[Any, Any]:
+        result = function(direction.inputs)
+        return result, direction.jvp(lambda live: surrogate(live, direction.inputs, result))[1]
 
-    def rule(leaves: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
-        result, fixed = function(*leaves), jax.tree.unflatten(structure, leaves)
-        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-        moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
+    return _with_rule(primal, jvp, inputs, surrogate.__code__)
 
-        def along(values: dict[int, Any]) -> Any:
-            live = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return surrogate(jax.tree.unflatten(structure, live), fixed, result)
 
-        with without_upgrades():
-            return result, jax.jvp(along, ({i: leaves[i] for i in moving},), (moving,))[1]
+def with_jvp(
+    primal: Callable[[T], Any], jvp: Callable[[Direction[T]], tuple[Any, Any]], inputs: T
+) -> Any:
+    """Returns `primal(inputs)`. For a derivative, `jvp` gives both the value and its tangent.
 
-    # Captured programs compare our rules by name, so the name must stand for all that this does.
-    rule.__name__ = rule.__qualname__ = _rule_name(surrogate.__code__, structure)
-    function.defjvp(entry_point(rule), symbolic_zeros=True)
-    return function(*leaves)
+    So `primal` is not run then. Neither function may close over a traced value.
+    """
+
+    def aligned_jvp(_: object, direction: Direction[T]) -> tuple[Any, Any]:
+        value, tangent = jvp(direction)
+        return _batched_like(direction.inputs, value), tangent
+
+    return _with_rule(lambda x: _batched_like(x, primal(x)), aligned_jvp, inputs, jvp.__code__)
+
+
+def _batched_like(inputs: PyTree, value: T) -> T:
+    """`value`. Under `vmap` its leaves have the batch as their first axis, if any input has one.
+
+    JAX takes it on trust that a function and its rule put the batch in the same places.
+    """
+    tie = _zero_tied_to(lax.stop_gradient(inputs), np.dtype(np.int32)) == 0
+    return jax.tree.map(lambda leaf: jnp.where(tie, leaf, leaf), value)
+
+
+def _zero_tied_to(inputs: PyTree, dtype: np.dtype) -> Array:
+    """A zero that `vmap` takes to depend on every input. The compiler drops the dependence."""
+    arrays = [jax.random.key_data(x) if holds_keys(x) else x for x in jax.tree.leaves(inputs)]
+    ties = [jnp.where(False, jnp.ravel(x)[:1], 0).sum().astype(dtype) for x in arrays]
+    return sum(ties, jnp.zeros((), dtype))
 
 
 def zeros_differentiated_as(
@@ -65,9 +129,7 @@ def zeros_differentiated_as(
     shape, dtype = jnp.shape(like), jnp.result_type(like)
 
     def zeros(inputs: T) -> Array:
-        leaves = jax.tree.leaves(inputs)
-        ties = [jnp.where(False, jnp.ravel(leaf)[:1], 0).sum().astype(dtype) for leaf in leaves]
-        return sum(ties, jnp.zeros(shape, dtype))
+        return jnp.zeros(shape, dtype) + _zero_tied_to(inputs, dtype)
 
     return differentiate_as(zeros, surrogate, inputs)
 

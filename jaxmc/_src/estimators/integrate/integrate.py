@@ -34,11 +34,11 @@ from jaxmc._src.estimators.integrate.vegas import Grid, Round, run_round
 from jaxmc._src.estimators.job import (
     MAX_SAMPLES,
     as_tolerances,
-    guard_thresholds,
     meets_tolerances,
     validate_tolerances,
     warn_of_budget,
 )
+from jaxmc._src.gradients.estimators import guard_thresholds
 from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, POLE_POWER, Approach
 from jaxmc._src.tracing.capture import Function

@@ -31,7 +31,6 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, select, take, unflatten_leading
-from jaxmc._src.core.composed import Runner, num_uniforms
 from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
@@ -46,6 +45,7 @@ from jaxmc._src.estimators.rare_events.splitting import (
     Population,
     split,
 )
+from jaxmc._src.gradients.estimators import Pathwise, num_uniforms
 from jaxmc._src.numerics.search import rank
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -195,7 +195,7 @@ def _in_normal_space(stream: Stream, fn: Function, sampler: Sampler, size: int) 
 
     def evaluate(z: Array) -> tuple[Particles, Outcome]:
         p = jnp.maximum(ndtr(-jnp.abs(z)), jnp.finfo(dtype).tiny)
-        x, _, info = Runner(None, Points((p, z > 0)))(sampler, stream, z.shape[:1])
+        x, _, info = Pathwise(Points((p, z > 0)))(sampler, stream, z.shape[:1])
         particles, outcome = _judged(fn, z, x, jnp.zeros(len(z), dtype))
         return particles, info._outcome.then(outcome)
 

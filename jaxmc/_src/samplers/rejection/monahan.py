@@ -15,10 +15,10 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.trees import indices, is_scalar, take
 from jaxmc._src.core.blocks import flagged
-from jaxmc._src.core.composed import Wrapper
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler, draw_from
+from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler
 from jaxmc._src.tracing.capture import Function, capture_on_integers
 

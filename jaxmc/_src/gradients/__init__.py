@@ -1,0 +1,1 @@
+"""How a draw is differentiated: along its path, or by its score."""

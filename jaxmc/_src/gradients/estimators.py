@@ -1,0 +1,239 @@
+"""The ways to differentiate a mean of draws, and the samplers that apply them part by part.
+
+The gradient of E f is E[grad f] + Cov(f, grad score). A draw that moves with the parameters adds to
+the first term. One that holds still has a score, and adds to the second.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.base.arguments import require_choice
+from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.trees import take
+from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.points import Points, Tails
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.sampler import MissingMemberError, Sampler, draw_at, draw_from
+from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.derivatives import refuse_gradient
+
+T = TypeVar("T")
+
+Scored = tuple[PyTree, Array, Info]  # draws, their scores and their report
+
+
+class Losses(NamedTuple):
+    """A function's values at some draws, with the draws' scores and their report.
+
+    If there are `credited` values, they equal `values`, and their gradient alone is unbiased.
+    """
+
+    values: PyTree
+    score: Array
+    info: Info
+    credited: PyTree = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """Makes draws, and scores whose gradient makes up for what the draws' own gradient lacks.
+
+    Attributes:
+        points: uniforms to make the draws from, in place of the stream.
+        trusts_loss: whether the loss is known to be continuous, whatever it compares.
+    """
+
+    points: Points | None = None
+    trusts_loss: bool = False
+
+    moves_draws: ClassVar[bool] = True  # wherever their law allows
+    has_scores: ClassVar[bool] = True
+
+    def __call__(
+        self, sampler: Sampler, stream: Stream, shape: Shape, is_centred: bool = True
+    ) -> Scored:
+        """If `is_centred`, the gradient of each score has mean zero."""
+        if isinstance(sampler, Composed):
+            x, score, info = sampler.combine(stream, shape, self)
+            return x, score, info._after(sampler.validate())
+        if self.moves(sampler):
+            x, info = draw_at(sampler, stream, shape, self.points)
+            return x, jnp.zeros(shape, sampler.float_type), info
+        x, info = draw_at(lax.stop_gradient(sampler), stream, shape, self.points)
+        return x, _score_of(sampler, x, stream, shape, is_centred), info
+
+    def moves(self, sampler: Sampler) -> bool:
+        """Whether it differentiates the draws of a sampler that has no parts along their path."""
+        raise NotImplementedError
+
+    def before_a_jump(self, may_jump: bool) -> "Estimator":
+        """The estimator for draws that pass through a function which may be discontinuous."""
+        return Score(self.points) if may_jump and self.has_scores else self
+
+    def for_loss(self, loss: Function) -> "Estimator":
+        """The estimator for the draws that go into a loss."""
+        return self.before_a_jump(loss.may_jump and not self.trusts_loss)
+
+    def losses(self, loss: Function, sampler: Sampler, stream: Stream, shape: Shape) -> Losses:
+        """The loss at draws. The scores need not be centred, since a covariance is taken."""
+        if isinstance(sampler, SeesLoss):
+            return sampler.losses(loss, stream, shape, self)
+        x, score, info = self.for_loss(loss)(sampler, stream, shape, is_centred=False)
+        return Losses(loss.map(x), score, info)
+
+    def credits(self, sampler: Sampler) -> bool:
+        """Whether its `losses` for this sampler have credited values."""
+        return self.has_scores and isinstance(sampler, SeesLoss)
+
+    def guarded(self, mean: T, loss: Function, sampler: Sampler) -> T:
+        """A mean of `losses`, which refuses a gradient in whatever moves a jump of the loss."""
+        is_checked = self.has_scores and not (self.trusts_loss or isinstance(sampler, SeesLoss))
+        return guard_thresholds(mean, loss) if is_checked else mean
+
+    def at(self, points: Points | None) -> Self:
+        """The same estimator, with other uniforms."""
+        return dataclasses.replace(self, points=points)
+
+    def tails(self, stream: Stream, shape: Shape, event_shape: Shape, dtype: DTypeLike) -> Tails:
+        """Uniforms for a sampler's own use, as `Bits.tail` gives them."""
+        if self.points is None:
+            return stream.draw(shape + event_shape).tail(dtype)
+        return self.points.take(shape, event_shape, dtype)
+
+    def each(
+        self, make: Callable[[Any], Sampler], inputs: PyTree, stream: Stream, width: int
+    ) -> Scored:
+        """One draw from `make(input)` for each input along the leading axis."""
+        size, points = jax.tree.leaves(inputs)[0].shape[0], self.points
+        first = points.num_taken if points else 0  # every lane takes the same columns
+
+        def draw(lane: tuple[PyTree, Stream, Tails | None]) -> Scored:
+            given, bits, tails = lane
+            own = None if points is None else Points(tails, first)
+            drawn = self.at(own)(make(given), bits, ())
+            if points is not None and own is not None:
+                points.num_taken = own.num_taken
+            return drawn
+
+        lanes = (inputs, stream.lanes(size), points and points.tails)
+        x, score, info = map_in_chunks(draw, lanes, width)
+        return x, score, total(info)
+
+    def across(self, members: Sampler, stream: Stream, shape: Shape) -> Scored:
+        """Independent draws from each of some stacked samplers, along a new leading axis."""
+        count, tails = len(jax.tree.leaves(members)[0]), None
+        if self.points is not None:
+            one = take(members, 0)
+            taken = self.points.take(shape, (count, num_uniforms(one)), one.float_type)
+            tails = jax.tree.map(lambda part: jnp.moveaxis(part, -2, 0), taken)
+
+        def draw(member: Sampler, lane: Stream, tails: Tails | None) -> Scored:
+            return self.at(Points(tails) if tails else None)(member, lane, shape)
+
+        return jax.vmap(draw)(members, stream.lanes(count), tails)
+
+
+class Pathwise(Estimator):
+    """Every draw moves with the parameters. One whose law does not allow that refuses a gradient.
+
+    These are the plain draws of `sample`.
+    """
+
+    has_scores = False
+
+    def moves(self, sampler: Sampler) -> bool:
+        return True
+
+
+class Score(Estimator):
+    """Every draw holds still. That misses no mass which crosses a jump of the loss."""
+
+    moves_draws = False
+
+    def moves(self, sampler: Sampler) -> bool:
+        return False
+
+
+class Automatic(Estimator):
+    """A draw moves if its law allows that and it comes before no jump. Any other holds still."""
+
+    def moves(self, sampler: Sampler) -> bool:
+        return sampler.gradients.pathwise and not sampler._wraps_round
+
+
+_BY_NAME = {"auto": Automatic, "pathwise": Pathwise, "score": Score}
+
+
+def estimator_named(gradient: str) -> Estimator:
+    """The estimator that the argument `gradient` asks for."""
+    require_choice("gradient", gradient, *_BY_NAME)
+    return _BY_NAME[gradient]()
+
+
+class Composed(Sampler):
+    """A sampler whose gradient is taken part by part: pathwise in one, by the score in another.
+
+    Its draws refuse a gradient only in the parts that have none.
+    """
+
+    _refuses_by_parts = True
+
+    def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
+        """Draws, their scores and their report, from `estimator(part, stream, shape)` of each."""
+        raise NotImplementedError
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        x, _, info = self.combine(stream, shape, Pathwise())
+        return x, info
+
+
+class SeesLoss(Composed):
+    """A sampler that chooses its parts' estimators from the loss, and guards the loss's jumps."""
+
+    def losses(self, loss: Function, stream: Stream, shape: Shape, estimator: Estimator) -> Losses:
+        """The loss at the draws that `combine` would make."""
+        raise NotImplementedError
+
+
+def num_uniforms(sampler: Sampler) -> int:
+    """How many uniforms the sampler maps to one draw. It raises if there is no fixed number."""
+    counter = Points()
+    jax.eval_shape(lambda own: Pathwise(counter)(own, Stream.fixed(), (1,)), sampler)
+    return counter.num_taken
+
+
+def _score_of(sampler: Sampler, x: PyTree, stream: Stream, shape: Shape, is_centred: bool) -> Array:
+    if sampler.gradients.score:
+        with contextlib.suppress(MissingMemberError):
+            score = sampler.score(x)
+            if is_centred and not sampler.gradients.is_normalized:
+                # The score at an independent draw has the same mean: the normaliser's gradient.
+                other, _ = draw_from(
+                    lax.stop_gradient(sampler), stream.branch("independent"), shape
+                )
+                score -= sampler.score(other)
+            return score
+    message = (
+        f"{type(sampler).__name__} has no density that it declares fit for a score-function "
+        "gradient. Give it one, or use expectation(..., gradient='pathwise') if the draws and fn "
+        "are continuous in the parameter."
+    )
+    return refuse_gradient(jnp.zeros(shape, sampler.float_type), sampler, message)
+
+
+def guard_thresholds(value: T, fn: Function) -> T:
+    """Refuses a gradient in a parameter that may move a jump of the function."""
+    message = (
+        "fn compares its argument with a parameter that is being differentiated, and autodiff "
+        "misses the motion of a jump. Move the parameter into the sampler. If fn is continuous "
+        "there, write it with jnp.maximum or jnp.abs, or use expectation(..., gradient='pathwise')."
+    )
+    return refuse_gradient(fn.refuse_unknown(value), fn.thresholds, message)
