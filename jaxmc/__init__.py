@@ -15,7 +15,13 @@ from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.sobol import sobol
-from jaxmc._src.distributions.counts import Binomial, Geometric, NegativeBinomial, Poisson
+from jaxmc._src.distributions.counts import (
+    Bernoulli,
+    Binomial,
+    Geometric,
+    NegativeBinomial,
+    Poisson,
+)
 from jaxmc._src.distributions.elementary import (
     Cauchy,
     Exponential,
@@ -36,10 +42,11 @@ from jaxmc._src.distributions.truncated_normal import TruncatedNormal
 from jaxmc._src.distributions.von_mises import VonMises
 from jaxmc._src.estimators.conditional import conditional_mc, random_sum_cdf
 from jaxmc._src.estimators.expectation import expectation
+from jaxmc._src.estimators.gradient_noise import gradient_estimate
 from jaxmc._src.estimators.importance import importance, sir
 from jaxmc._src.estimators.integrate.integrate import integrate
 from jaxmc._src.estimators.rare_events.rare_event import tail_probability
-from jaxmc._src.estimators.resampling import resample
+from jaxmc._src.estimators.resampling import resample, resample_particles
 from jaxmc._src.estimators.strata import Strata, grid_strata, quantile_strata
 from jaxmc._src.estimators.stratified import stratified, systematic
 from jaxmc._src.estimators.summary import summary
@@ -62,12 +69,14 @@ from jaxmc._src.samplers.rejection.bound import Bound
 from jaxmc._src.samplers.rejection.monahan import monahan
 from jaxmc._src.samplers.rejection.ratio_of_uniforms import ratio_of_uniforms
 from jaxmc._src.samplers.rejection.rejection import find_bound, rejection
+from jaxmc._src.simulators.simulator import simulator
 from jaxmc._src.tables.categorical import categorical
 from jaxmc._src.tables.histogram import histogram, tabulated
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bernoulli",
     "Beta",
     "Binomial",
     "Bound",
@@ -118,6 +127,7 @@ __all__ = [
     "fit_proposal",
     "from_logdensity",
     "gibbs",
+    "gradient_estimate",
     "grid_strata",
     "histogram",
     "importance",
@@ -135,9 +145,11 @@ __all__ = [
     "ratio_of_uniforms",
     "rejection",
     "resample",
+    "resample_particles",
     "run_chains",
     "sample",
     "sharded",
+    "simulator",
     "sir",
     "sobol",
     "stratified",

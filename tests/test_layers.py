@@ -22,6 +22,7 @@ LAYERS = [
     "samplers/family",
     "samplers/ars",
     "samplers/rejection",
+    "simulators",
     "estimators",
     "mcmc",
     "proposals",

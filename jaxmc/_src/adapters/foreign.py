@@ -25,6 +25,7 @@ from jaxmc._src.core.precision import DOUBTFUL
 from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf, lacks
 from jaxmc._src.numerics.search import quantile_from_tails
 from jaxmc._src.tracing.capture import Function, capture
+from jaxmc._src.tracing.origin import without_jumps
 
 _NUM_SUMMED = 2**13  # integers about the mean, which hold a law with a deviation of up to 500
 
@@ -185,6 +186,7 @@ def _is_reparameterized(distribution: Foreign, library: str) -> bool | None:
 
 
 @entry_point
+@without_jumps
 def as_sampler(distribution: Sampler | HasSample) -> Sampler:
     """Makes a `Sampler` from a distribution of NumPyro, Distrax or TFP on JAX.
 

@@ -16,6 +16,7 @@ from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.tracing.capture import as_scalar, capture
+from jaxmc._src.tracing.origin import without_jumps
 
 
 class InverseCdf(UserSampler):
@@ -35,6 +36,7 @@ class InverseCdf(UserSampler):
 
 
 @entry_point
+@without_jumps
 def inverse_cdf(
     icdf_fn: Callable[[Array], ArrayLike],
     log_prob_fn: Callable[[Array], ArrayLike] | None = None,

@@ -17,6 +17,7 @@ from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.tracing.origin import without_jumps
 
 
 def capture_sampler(name: str, fn: Callable[[Any], Any], argument: PyTree) -> Function:
@@ -62,6 +63,7 @@ class Composition(Composed):
 
 
 @entry_point
+@without_jumps
 def compose(latent: Sampler, conditional_fn: Callable[[PyTree], Sampler]) -> Sampler:
     """Draws y from `latent` and then x from `conditional_fn(y)`, and returns x.
 

@@ -32,6 +32,7 @@ from jaxmc._src.tracing.derivatives import (
     RefusedGradientError,
     zeros_differentiated_as,
 )
+from jaxmc._src.tracing.origin import without_jumps
 
 _VALLEY = 1e-4  # density times distance: about the share of the draws that lie in a valley
 
@@ -220,6 +221,7 @@ def _batch_of(values: Array, samplers: list[Sampler]) -> Batch:
 
 
 @entry_point
+@without_jumps
 def mixture(weights: ArrayLike, components: Sequence[Sampler]) -> Sampler:
     """Picks a component by its weight, then draws from it.
 

@@ -23,6 +23,7 @@ from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.quadrature.tails import tail_quantile
 from jaxmc._src.numerics.special import log_ratio
 from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.tracing.origin import without_jumps
 
 
 class OrderStatistic(Wrapper):
@@ -79,6 +80,7 @@ def _outcome(sampler: OrderStatistic) -> Outcome:
 
 
 @entry_point
+@without_jumps
 def order_statistic(base: Sampler, k: ArrayLike, n: ArrayLike) -> Sampler:
     """The k-th smallest of n independent draws from `base`, at a cost that does not grow with n.
 

@@ -18,6 +18,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
+from jaxmc._src.tracing.origin import without_jumps
 
 
 def as_mesh(mesh: Mesh | None) -> Mesh:
@@ -108,6 +109,7 @@ class Sharded(Wrapper, Composed):
 
 
 @entry_point
+@without_jumps
 def sharded(sampler: Sampler, mesh: Mesh | None = None) -> Sampler:
     """A sampler whose draws are split along their leading axis over the devices of a mesh.
 

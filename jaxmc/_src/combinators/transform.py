@@ -24,6 +24,7 @@ from jaxmc._src.core.sampler import Gradients, MissingMemberError, Sampler, lack
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.tracing.capture import Function, capture
+from jaxmc._src.tracing.origin import without_jumps
 
 # Tail probabilities, from the least that a float32 uniform resolves. None is round, since maps tend
 # to have their poles at round quantiles.
@@ -223,6 +224,7 @@ def _direction(sampler: Transformed, member: str) -> tuple[Array, Outcome]:
 
 
 @entry_point
+@without_jumps
 def transform(
     base: Sampler,
     forward_fn: Callable[[PyTree], PyTree],

@@ -25,6 +25,7 @@ from jaxmc._src.numerics.floats import inner_ends, saturated
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.search import range_of, search_quantile
 from jaxmc._src.numerics.special import log_between
+from jaxmc._src.tracing.origin import without_jumps
 
 LogTails = tuple[Array, Array]
 
@@ -202,6 +203,7 @@ def _as_whole(end: ArrayLike, dtype: DTypeLike, is_low: bool) -> Array:
 
 
 @entry_point
+@without_jumps
 def truncate(
     base: Sampler, low: ArrayLike | None = -jnp.inf, high: ArrayLike | None = jnp.inf
 ) -> Sampler:

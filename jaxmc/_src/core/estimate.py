@@ -16,7 +16,7 @@ from jaxmc._src.base.status import Outcome, Status, fail_if, is_eager, mask_fail
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import expand, float_type_of
 from jaxmc._src.core.info import Result
-from jaxmc._src.tracing.capture import Function, capture
+from jaxmc._src.tracing.capture import Function, capture_with
 
 RULE_OF_THREE = 3 / 1.96  # the standard error, times n, whose 95% interval reaches 3 / n
 
@@ -96,7 +96,9 @@ def _student_multiplier(z: float, df: Array) -> Array:
     return horner(terms, 1 / df)
 
 
-def capture_integrand(name: str, fn: Callable[[Any], PyTree], event: PyTree) -> Function:
+def capture_integrand(
+    name: str, fn: Callable[[Any], PyTree], event: PyTree, **options: Any
+) -> Function:
     """Captures a function to be averaged. Booleans and integers that it returns become floats."""
     require_callable(name, fn)
 
@@ -107,7 +109,7 @@ def capture_integrand(name: str, fn: Callable[[Any], PyTree], event: PyTree) -> 
         is_wide = array.dtype in (jnp.float32, jnp.float64) and not array.weak_type
         return array if is_wide else array.astype(float_type_of(event))
 
-    function = capture(name, lambda x: jax.tree.map(as_float, fn(x)), event)
+    function = capture_with(name, lambda x: jax.tree.map(as_float, fn(x)), event, **options)
     if not jax.tree.leaves(function.result):
         raise TypeError(f"{name} must return a number, an array or a pytree of them, not None.")
     return function

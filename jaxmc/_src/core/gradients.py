@@ -85,16 +85,17 @@ def gradient_only(x: Array) -> Array:
     return zeros_differentiated_as(lambda live, *_: live, x, like=x)
 
 
+MOVING_SUPPORT = (
+    "A score-function gradient is biased when the support depends on the parameter, or a step in "
+    "the density does. If fn is continuous, use a sampler with pathwise gradients (a named "
+    "distribution, jaxmc.inversion or jaxmc.ars) and expectation(..., gradient='pathwise'). If fn "
+    "is a threshold, its chance is sampler.sf(threshold), which has a gradient."
+)
+
+
 def refuse_moving_support(value: T, ends: PyTree) -> T:
     """Refuses a score-function gradient in anything that moves the support."""
-    return refuse_gradient(
-        value,
-        ends,
-        "A score-function gradient is biased when the support depends on the parameter, or a step "
-        "in the density does. Use a sampler with pathwise gradients (a named distribution, "
-        "jaxmc.inversion or jaxmc.ars) and expectation(..., gradient='pathwise'), or change "
-        "variables to hold it still.",
-    )
+    return refuse_gradient(value, ends, MOVING_SUPPORT)
 
 
 def refusals_of(x: Array) -> Array:

@@ -18,9 +18,12 @@ from jaxmc._src.base.trees import float_type_of, has_nan, holds_floats, leading_
 from jaxmc._src.core.evaluation import Level, as_abscissa, at_host_points
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, report, status_name
+from jaxmc._src.core.marks import jumping_in, marked_draws
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.tracing.origin import without_jumps
+from jaxmc._src.tracing.program import is_marking
 
 _SCALAR = (
     "scalar named distributions, tables, categorical, inversion, ars, discrete and their mixtures"
@@ -93,13 +96,18 @@ class Sampler(Struct):
     _refuses_by_parts: ClassVar[bool] = False  # see `Composed`
     _wraps_round: ClassVar[bool] = False  # its draws jump as they cross a cut, as angles do
 
+    def __init_subclass__(cls) -> None:
+        if is_built_in(cls) and "__init__" in vars(cls):
+            cls.__init__ = without_jumps(cls.__init__)  # type: ignore[method-assign]
+        super().__init_subclass__()
+
     def sample(self, key: Array, shape: int | Shape = ()) -> PyTree:
         """Independent draws, with `shape` as their leading axes.
 
         Called eagerly, a failure raises `SamplingError`. Under a trace the draws are NaN.
         """
         if not is_eager():
-            return _sample(self, as_key(key), as_shape(shape))[0]
+            return _sample_traced(self, as_key(key), as_shape(shape))[0]
         x, packed = self._sample_eagerly(as_key(key), as_shape(shape))
         if np.asarray(packed)[0]:
             check(_unpack(packed))
@@ -108,7 +116,7 @@ class Sampler(Struct):
     def sample_with_info(self, key: Array, shape: int | Shape = ()) -> tuple[PyTree, Info]:
         """The same draws as `sample`, and an `Info`. A failure is reported there, never raised."""
         if not is_eager():
-            return _sample(self, as_key(key), as_shape(shape))
+            return _sample_traced(self, as_key(key), as_shape(shape))
         x, packed = self._sample_eagerly(as_key(key), as_shape(shape))
         return x, _unpack(packed)
 
@@ -246,6 +254,10 @@ class Sampler(Struct):
     def _is_on_simplex(self) -> bool:
         """Whether draws sum to 1 along their last axis, which the box of `support` cannot say."""
         return False
+
+    def _jumps_in(self, x: PyTree, is_density: bool) -> list[Array] | None:
+        """The arrays in which its density at `x`, or else any other member, may jump, if known."""
+        return None
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         """The logarithms of both tails. A law that knows them past underflow overrides this."""
@@ -432,14 +444,19 @@ def _whole_quantile(sampler: Sampler, level: Level, is_from_above: bool) -> Arra
 
 
 @compiled("shape")
-def _sample(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
+def masked_draws(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
+    """The draws of `sample`, which are NaN after a failure, and their report."""
     x, info = draw_from(sampler, Stream.of(key), shape)
     return sampler._masked(x, info._outcome.is_ok), info
 
 
+def _sample_traced(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
+    return (marked_draws if is_marking() else masked_draws)(sampler, key, shape)
+
+
 def _sample_packed(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Array]:
     """A small call is mostly the cost of the arrays that it returns, so the report is one array."""
-    x, info = _sample(sampler, key, shape)
+    x, info = masked_draws(sampler, key, shape)
     return x, info._packed()
 
 
@@ -448,8 +465,18 @@ _sample_hastily = compiled("shape", is_hasty=True)(_sample_packed)
 _unpack = compiled()(Info._unpacked)
 
 
-@compiled("fn")
 def _evaluate(sampler: Sampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
+    """A member's value. To a simulator it shows only the jumps that the member really has."""
+    if is_eager() or not is_marking() or (sampler._is_integer and fn in (_icdf, _isf)):
+        return _member(sampler, fn, x)
+    arrays = sampler._jumps_in(x, is_density=fn not in (_cdf, _sf, _icdf, _isf, _moment))
+    if arrays is None:
+        return _member(sampler, fn, x)
+    return jumping_in(without_jumps(_member)(sampler, fn, x), arrays)
+
+
+@compiled("fn")
+def _member(sampler: Sampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
     return sampler._masked(
         _if_gradient_is_declared(sampler, fn(sampler, x)), sampler.validate().is_ok
     )

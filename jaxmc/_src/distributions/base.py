@@ -1,5 +1,6 @@
 """What the named distributions share."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -11,7 +12,8 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_floats
 from jaxmc._src.base.status import Outcome, Status, blaming_rounding, check, fail_if, is_eager
-from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.struct import PyTree, Shape, is_built_in
+from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler, lacks
@@ -71,6 +73,20 @@ class Distribution(Sampler):
 
     def _ends(self) -> tuple[Any, Any]:
         return -jnp.inf, jnp.inf
+
+    def _jumps_in(self, x: PyTree, is_density: bool) -> list[Array] | None:
+        if not is_built_in(type(self)):
+            return None
+        is_bounded = not all(isinstance(end, float) and math.isinf(end) for end in self._ends())
+        if self._is_integer:
+            arrays = jax.tree.leaves(x)
+        else:
+            arrays = [x, *self.support] if is_density and is_bounded else []
+        return [array.sum(-1) if self.event_shape else array for array in arrays]
+
+    def _scores(self, x: Array) -> Array:
+        """For each member of the batch, a number with the gradient of `log_density` at a draw."""
+        return refuse_moving_support(self.log_density(x), self.support)
 
     @property
     def event(self) -> PyTree:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import xlog1py, xlogy
 from jax.typing import DTypeLike
 
@@ -72,6 +72,11 @@ def _log_quotient(top: Array, bottom: Array, difference: Array) -> Array:
     far = jnp.log(jnp.where(is_far, top, 1)) - jnp.log(jnp.where(is_far, bottom, 1))
     near = jnp.log1p(jnp.where(is_near, difference, 0) / jnp.where(is_near, bottom, 1))
     return jnp.where(is_near | is_far, near + far, jnp.where(top > 0, jnp.inf, -jnp.inf))
+
+
+def _log_slope(count: Array, x: Array) -> Array:
+    """The derivative of `count * log(x)`, held constant. It is zero where the count is."""
+    return lax.stop_gradient(count.astype(x.dtype) / jnp.where(count > 0, x, 1))
 
 
 class Count(ScalarDistribution):
@@ -189,6 +194,10 @@ class Poisson(Count):
     def _log_pmf(self, k: Array) -> Array:
         return poisson_log_pmf(k, Mean.of(self.rate))
 
+    def _scores(self, x: Array) -> Array:
+        law, k = self._aligned(x)
+        return (_log_slope(k, law.rate) - 1) * law.rate
+
     def _log_split(self, k: Array) -> tuple[Array, Array]:
         a = k.astype(self.float_type) + 1
         y = _log_quotient(self.rate, a, -Mean.of(self.rate).excess(k) - 1)
@@ -244,6 +253,10 @@ class Binomial(Trials):
         k, mean = self._rarer(k)
         return binomial_log_pmf(k, self.n, mean)
 
+    def _scores(self, x: Array) -> Array:
+        law, k = self._aligned(x)
+        return (_log_slope(k, law.p) - _log_slope(law.n - k, law._q)) * law.p
+
     def _log_split(self, k: Array) -> tuple[Array, Array]:
         rarer, mean = self._rarer(k)
         p = self.p
@@ -258,6 +271,93 @@ class Binomial(Trials):
         shape += self.batch_shape
         aligned = self._at_rank(len(shape))
         return draw_split(stream, aligned.n, aligned.p, aligned._q, shape)
+
+
+class Bernoulli(Trials):
+    """One trial: the integer 1 with probability `p`, and otherwise 0.
+
+    Args:
+        p: the probability of a 1.
+        logits: `log(p / (1 - p))`, in place of `p`. It keeps the digits of a probability near 1.
+        dtype: the float type of the probabilities.
+
+    Examples:
+        >>> print(f"{jaxmc.Bernoulli(0.3).sample(key, 100_000).mean():.1f}")
+        0.3
+        >>> print(f"{jaxmc.Bernoulli(logits=40.0).log_prob(0):.1f}")
+        -40.0
+    """
+
+    logits: Array | None
+    p: Array | None
+    _lost: Array | None = None
+    _requirement = "p from 0 to 1, or logits that are not NaN"
+
+    def __init__(
+        self,
+        p: ArrayLike | None = None,
+        *,
+        logits: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> None:
+        if (p is None) == (logits is None):
+            raise TypeError("Bernoulli takes exactly one of p and logits.")
+        self._set(logits=None, p=None, _lost=None)
+        if p is None:
+            self._initialize(dtype, logits=logits)
+        else:
+            self._keep_complement(p, float_dtype(dtype, p))
+            self._initialize(dtype, p=p)
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._shown().items() if value is not None}
+
+    def _chances(self) -> tuple[Array, Array]:
+        """The probabilities of a 1 and of a 0, each with all its digits."""
+        if self.logits is None:
+            return jnp.asarray(self.p), self._q
+        p, q = jnp.exp(self._log_chance(True)), jnp.exp(self._log_chance(False))
+        return p, q
+
+    def _log_chance(self, is_one: Array | bool) -> Array:
+        if self.logits is not None:
+            return jax.nn.log_sigmoid(jnp.where(is_one, self.logits, -self.logits))
+        p, q = self._chances()
+        own, other = jnp.where(is_one, p, q), jnp.where(is_one, q, p)
+        return jnp.where(own > 0.5, jnp.log1p(-jnp.where(own > 0.5, other, 0)), jnp.log(own))
+
+    def _is_valid(self) -> Array:
+        if self.logits is not None:
+            return ~jnp.isnan(self.logits).any()
+        p, _ = self._chances()
+        return jnp.all((p >= 0) & (p <= 1))
+
+    def _ends(self) -> tuple[Any, Any]:
+        return 0, 1
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        p, q = self._chances()
+        return p, p * q
+
+    def _log_pmf(self, k: Array) -> Array:
+        return self._log_chance(k == 1)
+
+    def _scores(self, x: Array) -> Array:
+        law, k = self._aligned(x)
+        p, q = law._chances()
+        if law.logits is None:
+            return (_log_slope(k, p) - _log_slope(1 - k, q)) * p
+        return lax.stop_gradient(jnp.where(k == 1, q, -p)) * law.logits
+
+    def _log_split(self, k: Array) -> tuple[Array, Array]:
+        below, above = self._log_chance(False), self._log_chance(True)
+        return jnp.where(k == 1, 0, below), jnp.where(k == 1, -jnp.inf, above)
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        # A uniform is finest near zero, so it decides on the rarer outcome.
+        u = stream.draw(shape + self.batch_shape).uniform(self.float_type)
+        p, q = self._at_rank(u.ndim)._chances()
+        return jnp.where(p <= q, u < p, u >= q).astype(self.event.dtype), report(shape)
 
 
 class NegativeBinomial(Trials):

@@ -24,7 +24,6 @@ from jaxmc._src.base.trees import float_type_of, indices, take
 from jaxmc._src.combinators.sharded import as_mesh
 from jaxmc._src.core.estimate import (
     Estimate,
-    capture_integrand,
     fail_unless_finite,
     root,
     warn_if_unvaried,
@@ -36,7 +35,7 @@ from jaxmc._src.estimators.control import controlled
 from jaxmc._src.estimators.job import MAX_SAMPLES, Job, Mean, Run, as_tolerances, warn_of_budget
 from jaxmc._src.estimators.moments import Moments
 from jaxmc._src.estimators.quasi import SobolJob, sobol_mean
-from jaxmc._src.gradients.estimators import Estimator, Pathwise, estimator_named
+from jaxmc._src.gradients.estimators import Estimator, Pathwise, capture_loss, estimator_named
 from jaxmc._src.tracing.derivatives import Direction, with_jvp
 
 
@@ -280,7 +279,8 @@ def expectation(
         num_samples: the number of draws, or with a tolerance the most to use.
         gradient: "pathwise" differentiates the draws. "score" holds them still and adds
             Cov(fn, grad log p), which needs no normaliser. "auto" is pathwise where the sampler
-            allows it and `fn` makes no comparison or rounding, and score otherwise.
+            allows it and `fn` makes no comparison or rounding, and score otherwise. In a
+            `simulator` it chooses for each draw.
         rtol: stop once every standard error is at most this fraction of its mean.
         atol: stop once every standard error is at most this. If the budget runs out first, an
             eager call warns. Values that are all equal may hide a rare event, so their standard
@@ -305,7 +305,7 @@ def expectation(
     """
     estimator = estimator_named(gradient)
     key, sampler = as_key(key), sampler_argument("sampler", sampler)
-    integrand = capture_integrand("fn", fn, sampler.event)
+    integrand = capture_loss("fn", fn, sampler)
     require_choice("method", method, "independent", "sobol")
     mesh = None if mesh is None else as_mesh(mesh)
     fewest = 2 * (1 if mesh is None else mesh.size)

@@ -19,7 +19,7 @@ from jaxmc._src.combinators.sharded import on_each_device
 from jaxmc._src.core.estimate import Estimate, allowing_for_unseen
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.gradients.estimators import Estimator
+from jaxmc._src.gradients.estimators import Estimator, working_size
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import differentiate_as
 
@@ -101,7 +101,7 @@ class Job(Struct):
     def num_blocks(self) -> int:
         """The most blocks that one device draws."""
         share = -(-self.num_samples // self.num_devices)
-        width = max(size_of(self.sampler.event), size_of(self.fn.result))
+        width = max(working_size(self.sampler), size_of(self.fn.result))
         largest = block_size(2**40, width)
         if self.tolerances is not None:  # look often, but not so early that the variance is noise
             largest = min(largest, max(share // 64, 1024), 2**14)

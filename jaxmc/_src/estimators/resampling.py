@@ -6,21 +6,25 @@ independent points. Residual resampling keeps the whole units and draws the rest
 The line is measured in exact fixed point, so float32 weights give unbiased counts.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import ArrayLike, as_count, require_choice
+from jaxmc._src.base.arguments import ArrayLike, as_count, as_tree, require_choice
 from jaxmc._src.base.host import less_largest
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
-from jaxmc._src.base.trees import indices
+from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sum
+from jaxmc._src.simulators.reports import report_step
 from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tables.draws import GuideTable
 from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.tracing.origin import without_jumps
 
 
 def validate_log_weights(log_weights: Array) -> Outcome:
@@ -84,8 +88,9 @@ def draw_indices(
             fail_if(num_positive < size, Status.INVALID_PARAMETER, message, value=num_positive)
         )
     message = (
-        "Resampled indices have no gradient in the weights. Differentiate a weighted estimate "
-        "instead, or resample with jax.lax.stop_gradient(log_weights)."
+        "Resampled indices have no gradient in the weights. In a particle filter, use "
+        "jaxmc.resample_particles, and carry on the log-weights that it returns. Otherwise "
+        "differentiate a weighted estimate."
     )
     return refuse_gradient(index, live, message), outcome
 
@@ -135,5 +140,57 @@ def resample(
     values = as_weights("log_weights", less_largest(log_weights)[0])
     size = as_resample_size(num_samples, values.size, method, replace)
     index, info = _resample(key, values, size, method, replace)
-    checked(info)
+    report_step(key, info)
     return index
+
+
+@compiled("method")
+def _resample_particles(
+    key: Array, particles: PyTree, log_weights: Array, method: str
+) -> tuple[tuple[PyTree, Array], Info]:
+    size = len(log_weights)
+    index, outcome = draw_indices(
+        Stream.of(key), lax.stop_gradient(log_weights), size, method, True
+    )
+    chosen = take(jax.nn.log_softmax(log_weights), index)
+    resampled = take(particles, index), chosen - lax.stop_gradient(chosen)
+    return mask_failed(resampled, outcome.is_ok), Info._of(outcome, size)
+
+
+@entry_point
+@without_jumps
+def resample_particles(
+    key: Array, particles: PyTree, log_weights: ArrayLike, *, method: str = "systematic"
+) -> tuple[PyTree, Array]:
+    """Resamples the particles of a filter, and keeps its gradient (Scibior and Wood 2021).
+
+    The new log-weights are zero in value, but each has the gradient of its particle's normalised
+    log-weight. They must be carried on: add the next step's log-likelihoods to them. The filter's
+    gradient is then consistent, with a bias that falls as 1 / particles. Without them it is wrong.
+
+    Args:
+        key: a PRNG key.
+        particles: a pytree of arrays, whose first axis runs over the particles.
+        log_weights: one for each particle, up to a constant.
+        method: as for `resample`.
+
+    Returns:
+        As many particles again, and their log-weights. Under a trace, a failure gives NaN.
+
+    Examples:
+        >>> x, log_weights = jnp.arange(4.0), jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
+        >>> print(*jaxmc.resample_particles(key, x, log_weights))
+        [0. 0. 2. 3.] [0. 0. 0. 0.]
+    """
+    key, particles = as_key(key), as_tree("particles", particles)
+    values = as_weights("log_weights", less_largest(log_weights)[0])
+    as_resample_size(values.size, values.size, method, True)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(particles)]
+    if any(shape[:1] != values.shape for shape in shapes):
+        raise ValueError(
+            f"particles must have a first axis of {values.size}, one for each log-weight, but "
+            f"their shapes are {shapes}."
+        )
+    resampled, info = _resample_particles(key, particles, values, method)
+    report_step(key, info)
+    return resampled

@@ -37,6 +37,7 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.estimators.pareto import smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, validate_log_weights
 from jaxmc._src.gradients.estimators import guard_thresholds
+from jaxmc._src.simulators.reports import report_step
 from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -140,7 +141,7 @@ class WeightedSamples(Struct):
         """`n` of the draws, chosen by `jaxmc.resample` and put in random order."""
         size = as_resample_size(n, self.log_weights.size, method, replace)
         x, info = _resample(self, as_key(key), size, method, replace)
-        checked(info)
+        report_step(key, info)
         return x
 
     @property

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.backend.chunks import BLOCK_ELEMENTS, map_in_chunks
 from jaxmc._src.base.arguments import require_choice
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.base.trees import take
+from jaxmc._src.base.trees import size_of, take
+from jaxmc._src.core.estimate import capture_integrand
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.points import Points, Tails
 from jaxmc._src.core.random import Stream
@@ -202,6 +203,30 @@ class SeesLoss(Composed):
         """The loss at the draws that `combine` would make."""
         raise NotImplementedError
 
+    def capture_loss(self, name: str, fn: Callable[[Any], PyTree]) -> Function:
+        """A user's function of a draw, in the form that `losses` reads best."""
+        raise NotImplementedError
+
+    @property
+    def working_size(self) -> int:
+        """The size of an array whose memory stands for all that a gradient keeps of one draw."""
+        raise NotImplementedError
+
+
+def capture_loss(name: str, fn: Callable[[Any], PyTree], sampler: Sampler) -> Function:
+    """Captures a function to be averaged over a sampler's draws."""
+    if isinstance(sampler, SeesLoss):
+        return sampler.capture_loss(name, fn)
+    return capture_integrand(name, fn, sampler.event)
+
+
+def working_size(sampler: Sampler) -> int:
+    """The size of a draw, or the `working_size` of a part of the sampler if that is more."""
+    parts = jax.tree.leaves(sampler, is_leaf=lambda part: isinstance(part, SeesLoss))
+    sizes = [part.working_size for part in parts if isinstance(part, SeesLoss)]
+    # A block keeps a few draws however large they are, so that each has others for a baseline.
+    return max([size_of(sampler.event), *(min(size, BLOCK_ELEMENTS // 8) for size in sizes)])
+
 
 def num_uniforms(sampler: Sampler) -> int:
     """How many uniforms the sampler maps to one draw. It raises if there is no fixed number."""
@@ -233,7 +258,8 @@ def guard_thresholds(value: T, fn: Function) -> T:
     """Refuses a gradient in a parameter that may move a jump of the function."""
     message = (
         "fn compares its argument with a parameter that is being differentiated, and autodiff "
-        "misses the motion of a jump. Move the parameter into the sampler. If fn is continuous "
-        "there, write it with jnp.maximum or jnp.abs, or use expectation(..., gradient='pathwise')."
+        "misses the motion of a jump. Move the parameter into the sampler: compare "
+        "Normal(loc - threshold, scale) with 0. If fn is continuous there, write it with "
+        "jnp.maximum or jnp.abs."
     )
     return refuse_gradient(fn.refuse_unknown(value), fn.thresholds, message)

@@ -38,6 +38,7 @@ from jaxmc._src.samplers.certified.certified import certified
 from jaxmc._src.samplers.inversion.numerical import inversion
 from jaxmc._src.samplers.rejection.rejection import rejection
 from jaxmc._src.tracing.capture import capture_scalar
+from jaxmc._src.tracing.origin import without_jumps
 
 DEFAULT_TOLERANCE = 1e-3  # in total variation: a million draws could only just show it
 _LOOSE = 1e-4  # inversion's own default is finer than any such tolerance, at no cost for a draw
@@ -162,6 +163,7 @@ def _choose(size: int, certify: bool, options: set[str]) -> list[str]:
 
 
 @entry_point
+@without_jumps
 def from_logdensity(
     logdensity_fn: Callable[[PyTree], ArrayLike],
     support: Support | None = None,

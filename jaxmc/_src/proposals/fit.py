@@ -18,6 +18,7 @@ from jaxmc._src.proposals.laplace import DEGREES_OF_FREEDOM, fit_laplace
 from jaxmc._src.proposals.modes import find_modes
 from jaxmc._src.proposals.tempering import temper
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, dependence_on
+from jaxmc._src.tracing.origin import without_jumps
 
 
 def as_starts(hints: PyTree, initial: PyTree) -> list[PyTree]:
@@ -40,6 +41,7 @@ def as_starts(hints: PyTree, initial: PyTree) -> list[PyTree]:
 
 
 @entry_point
+@without_jumps
 def fit_proposal(
     logdensity_fn: Callable[[PyTree], ArrayLike],
     initial: PyTree,

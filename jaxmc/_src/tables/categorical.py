@@ -25,6 +25,7 @@ from jaxmc._src.distributions.base import at_rank
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.search import first_where
 from jaxmc._src.tables.draws import AliasTable, GuideTable, SumTree
+from jaxmc._src.tracing.origin import without_jumps
 
 MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 
@@ -107,6 +108,9 @@ class Categorical(BuiltSampler):
         weights, log_scale = _scaled(self.values, self.is_logits)
         value = self._log_weight(x, log_scale)
         return value - at_rank(jnp.log(weights.sum(-1)), value.ndim)
+
+    def _jumps_in(self, x: PyTree, is_density: bool) -> list[Array]:
+        return jax.tree.leaves(x)
 
     def _sums(self, is_upper: bool) -> Array:
         """The probability at or below each index, or above it."""
@@ -215,6 +219,7 @@ def as_weights(
 
 
 @entry_point
+@without_jumps
 def categorical(
     weights: ArrayLike | None = None,
     *,

@@ -23,6 +23,7 @@ from jaxmc._src.gradients.estimators import Estimator
 from jaxmc._src.tables.draws import AliasTable
 from jaxmc._src.tables.gridded import Corners, Gridded, Place, blend
 from jaxmc._src.tracing.derivatives import differentiate_as
+from jaxmc._src.tracing.origin import without_jumps
 
 G = TypeVar("G", bound=Gridded)
 
@@ -238,6 +239,7 @@ def _build(table: G) -> G:
 
 
 @entry_point
+@without_jumps
 def histogram(counts: ArrayLike, edges: ArrayLike, *, dtype: DTypeLike | None = None) -> Histogram:
     """Draws from a histogram: a bin in proportion to its count, and a uniform point in it.
 
@@ -261,6 +263,7 @@ def histogram(counts: ArrayLike, edges: ArrayLike, *, dtype: DTypeLike | None = 
 
 
 @entry_point
+@without_jumps
 def tabulated(values: ArrayLike, grid: ArrayLike, *, dtype: DTypeLike | None = None) -> Tabulated:
     """Draws from a density that is known on a grid, and is linear along each axis in between.
 

@@ -24,7 +24,7 @@ from jaxmc._src.base.trees import describe, float_type_of, leading_shape, scalar
 from jaxmc._src.tracing.batching import along_last_axis
 from jaxmc._src.tracing.derivatives import refuse_gradient
 from jaxmc._src.tracing.evaluation import apply_in_lanes, apply_op, apply_quickly
-from jaxmc._src.tracing.identity import Static, static_program
+from jaxmc._src.tracing.identity import Static, in_sequence, static_program
 from jaxmc._src.tracing.jumps import jumps
 from jaxmc._src.tracing.log_space import needs_log_space, run_in_log_space
 from jaxmc._src.tracing.lookups import lookups
@@ -112,6 +112,15 @@ class Function(Struct):
         values = dict(zip(self.program.constants, self.constants, strict=True))
         constants = tuple(values[slot] for slot in program.constants)
         return self._replace(constants=constants, code=static_program(program), result_tree=tree)
+
+    def then(self, other: "Function") -> "Function":
+        """The function that passes its result on to another."""
+        return self._replace(
+            constants=self.constants + other.constants,
+            numbers=jnp.concatenate([self.numbers, other.numbers]),
+            code=in_sequence(self.code, other.code),
+            result_tree=other.result_tree,
+        )
 
     def is_scalar_function_of(self, point: PyTree) -> bool:
         """Whether it is already what `capture_scalar` would make of it."""
@@ -313,20 +322,22 @@ def default_key() -> jax.ShapeDtypeStruct:
     return jax.eval_shape(lambda: jax.random.key(0))
 
 
-def capture_random(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Function:
+def capture_random(name: str, fn: Callable[..., PyTree], *args: PyTree, **options: Any) -> Function:
     """Captures a function of a key and `args`.
 
     Inside `shard_map`, JAX 0.12 refuses a key that varies less than a distribution's parameters,
     so a function that fails there is traced again with a key for each device.
     """
     try:
-        return capture(name, fn, default_key(), *args)
+        return capture_with(name, fn, default_key(), *args, **options)
     except TypeError:
         if not is_sharded():
             raise
     require_callable(name, fn)
     axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
-    return capture(name, lambda key, *xs: fn(vary(key, axes), *xs), default_key(), *args)
+    return capture_with(
+        name, lambda key, *xs: fn(vary(key, axes), *xs), default_key(), *args, **options
+    )
 
 
 def as_scalar(name: str, value: object) -> Array:

@@ -16,21 +16,8 @@ from jax import Array, lax
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.evaluation import apply_op
-from jaxmc._src.tracing.jaxprs import ELEMENTWISE, MOVES
+from jaxmc._src.tracing.jaxprs import ACCUMULATIONS, ANY_ELEMENTWISE, MOVES, REDUCTIONS, SCATTERS
 from jaxmc._src.tracing.program import Op, Program
-
-_ELEMENTWISE = ELEMENTWISE | frozenset(
-    """
-    acos acosh add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp cosh
-    digamma erf_inv erfc exp2 floor igamma igammac nextafter one_minus_square polygamma
-    regularized_incomplete_beta rem round sinh stage tan xor zeta
-    """.split()
-)
-_REDUCTIONS = frozenset(
-    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()
-)
-_ACCUMULATIONS = frozenset("cumlogsumexp cummax cummin cumprod cumsum".split())
-_SCATTERS = ("scatter", "scatter-add")
 
 
 def follow_marks(fn: Function, marks: Sequence[Array]) -> PyTree:
@@ -74,15 +61,15 @@ def _follow(program: Program, op: Op, marks: list[Array], data: list[Array | Non
         return [dot(marks[0], factor(1)) + dot(factor(0), marks[1])]
     if name == "select_n" and data[0] is not None:
         return [lax.select_n(data[0], *marks[1:])]
-    if name in _ELEMENTWISE:
+    if name in ANY_ELEMENTWISE:
         return [sum(jnp.broadcast_to(mark, shape) for mark in marks)]  # type: ignore[list-item]
-    if name in _REDUCTIONS:
+    if name in REDUCTIONS:
         return [marks[0].sum(params["axes"])]
-    if name in _ACCUMULATIONS:
+    if name in ACCUMULATIONS:
         return [marks[0].sum(params["axis"], keepdims=True)]
     if name in MOVES and all(index is not None for index in data[MOVES[name] :]):
         return op.bind(*marks[: MOVES[name]], *data[MOVES[name] :])
-    if name in _SCATTERS and data[1] is not None and program.is_float(op.outputs[0]):
+    if name in SCATTERS and data[1] is not None and program.is_float(op.outputs[0]):
         return op.bind(marks[0], data[1], marks[2])
     if name == "triangular_solve":
         solved = marks[1].sum(-2 if params["left_side"] else -1, keepdims=True)

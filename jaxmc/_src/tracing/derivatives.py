@@ -144,8 +144,9 @@ def _rule_name(*identity: Any) -> str:
 
 NO_PATHWISE_GRADIENT = (
     "These draws have no pathwise gradient. Differentiate jaxmc.expectation(key, fn, sampler, n), "
-    "which uses the score function, or draw with jaxmc.inversion or jaxmc.ars. To treat the draws "
-    "as constants, sample from jax.lax.stop_gradient(sampler)."
+    "which uses the score function. If they are made inside a function of yours, such as a loop, "
+    "let the sampler be jaxmc.simulator(that function). A density on the line has pathwise "
+    "gradients from jaxmc.inversion or jaxmc.ars."
 )
 
 

@@ -1,7 +1,7 @@
 """When two traced functions are the same code, so that one compiled program serves both."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -17,7 +17,7 @@ from jaxmc._src.tracing.jaxprs import (
     is_solver,
     open_jaxpr,
 )
-from jaxmc._src.tracing.program import Op, Program, trace
+from jaxmc._src.tracing.program import Op, Program, is_custom, trace
 
 # Derivative and batching rules, which are new objects at every trace. `_rule_key` stands for them.
 _RULE_PARAMS = ("jvp_jaxpr_fun", "bwd", "rule", "fwd_jaxpr_thunk", "out_trees")
@@ -45,6 +45,12 @@ def static_op(op: Op) -> Static[Op]:
 def static_program(program: Program) -> Static[Program]:
     """A program with its identity."""
     return _shared(Static(program, _program_key(program)))
+
+
+@functools.lru_cache(maxsize=256)
+def in_sequence(first: Static[Program], second: Static[Program]) -> Static[Program]:
+    """`Program.then`, with its identity."""
+    return Static(first.code.then(second.code), (first, second))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -156,4 +162,15 @@ def _program_key(program: Program) -> Hashable:
     literals = [(slot, value.tobytes()) for slot, value in program.literals.items()]
     types = [(kind.shape, kind.dtype) for kind in program.types]
     slots = (program.constants, program.numbers, program.arguments, program.results)
-    return tuple(tuple(part) for part in (ops, literals, types, *slots))
+    lines = _lines(program) if program.is_marked else ()
+    return tuple(tuple(part) for part in (ops, literals, types, *slots, lines))
+
+
+def _lines(program: Program) -> Iterator[Hashable]:
+    """Where each operation was written, which a simulator's analyses and messages go by."""
+    for op in program.ops:
+        is_vouched_for = op.origin.is_vouched_for
+        yield op.origin.line, is_vouched_for
+        if not (is_vouched_for or op.origin.calls):
+            for code in program.bodies(op, is_custom):
+                yield from _lines(code.program)

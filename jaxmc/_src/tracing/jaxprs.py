@@ -36,6 +36,18 @@ ELEMENTWISE = frozenset(
     "lgamma log log1p logistic lt max min mul ne neg not or pow reduce_precision rsqrt select_n "
     "sign sin sqrt square sub tanh".split()
 )
+ANY_ELEMENTWISE = ELEMENTWISE | frozenset(
+    """
+    acos acosh add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp cosh
+    digamma erf_inv erfc exp2 floor igamma igammac nextafter one_minus_square polygamma
+    regularized_incomplete_beta rem round sinh stage tan xor zeta
+    """.split()
+)
+REDUCTIONS = frozenset(
+    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()
+)
+ACCUMULATIONS = frozenset("cumlogsumexp cummax cummin cumprod cumsum".split())
+SCATTERS = ("scatter", "scatter-add")
 # Primitives that only move numbers about, with how many leading operands are those numbers.
 MOVES = dict.fromkeys(("concatenate", "stack"), 2**30) | {"dynamic_update_slice": 2, "pad": 2}
 MOVES |= dict.fromkeys(
@@ -83,10 +95,20 @@ def is_trusted(source: str) -> bool:
     return any(f" at {folder}{os.sep}" in source for folder in _TRUSTED)
 
 
+def is_ours(source: str) -> bool:
+    """Whether a function, given its source location, is this library's."""
+    return f" at {_TRUSTED[1]}{os.sep}" in source
+
+
 def is_self_contained(source: str) -> bool:
     """Whether a function is trusted, and not one of JAX's that wrap a user's code or rules."""
-    ours, maths = _TRUSTED[1], r"_src.(numpy|nn|scipy.(special|stats)|lax.other)"
-    return is_trusted(source) and (f" at {ours}" in source or bool(re.search(maths, source)))
+    maths = r"_src.(numpy|nn|scipy.(special|stats)|lax.other)"
+    return is_ours(source) or (is_trusted(source) and bool(re.search(maths, source)))
+
+
+def source_of(call: Equation) -> str:
+    """The source location of the function that an equation calls."""
+    return str(open_jaxpr(next(inner_jaxprs(call.params)))[0].debug_info.func_src_info)
 
 
 def is_solver(source: str) -> bool:

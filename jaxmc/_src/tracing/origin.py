@@ -19,8 +19,10 @@ T = TypeVar("T")
 
 _JAX = jax.__path__[0] + os.sep
 _PYTHON = os.path.dirname(os.__file__) + os.sep
+_OURS = str(Path(__file__).parents[2]) + os.sep
+_JAX_RANDOM = os.path.join("_src", "random")
 _SAMPLING_LIBRARIES = (
-    str(Path(__file__).parents[2]) + os.sep,
+    _OURS,
     *(
         f"site-packages{os.sep}{name}{os.sep}"
         for name in ("numpyro", "distrax", "tensorflow_probability")
@@ -29,8 +31,8 @@ _SAMPLING_LIBRARIES = (
 # Functions of JAX that compare floats only to pick the better of two formulas for one curve.
 _CONTINUOUS_FUNCTIONS = frozenset(
     """
-    betaln celu elu entr erfcx expn gammaincc hard_tanh hypot i0 i1 leaky_relu log1mexp log_ndtr
-    logsumexp ndtr ndtri selu sinc sparse_plus
+    betaln celu det elu entr erfcx expm expn gammaincc hard_tanh hypot i0 i1 inv leaky_relu log1mexp
+    log_ndtr logsumexp median ndtr ndtri selu sinc slogdet solve sparse_plus
     """.split()
 )
 
@@ -98,6 +100,15 @@ class Origin(NamedTuple):
     def is_users(self) -> bool:
         """Whether the user asked for this very operation, and not for a call that uses it."""
         return not self.calls and not any(map(_is_sampling_library, self._library_frames()))
+
+    @property
+    def is_from_foreign_draw(self) -> bool:
+        """Whether it is a step of a draw by `jax.random`, or by another library's distribution."""
+        frames = [code for code in self._library_frames() if not code.co_filename.startswith(_OURS)]
+        return any(
+            code.co_filename.removeprefix(_JAX).startswith(_JAX_RANDOM) or code.co_name == "sample"
+            for code in frames
+        )
 
     @property
     def is_from_cond(self) -> bool:

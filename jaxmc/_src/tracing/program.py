@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.core import AbstractValue
 from jax.extend.core import JaxprEqn, Literal, Primitive, Var
 
@@ -34,6 +35,9 @@ from jaxmc._src.tracing.origin import Origin
 _CASTS = ("pvary", "pcast", "reshard")  # a mesh's bookkeeping, which `Op.bind` redoes as needed
 # XLA has much faster code for these powers than for a general one, so they stay in the code.
 _SIMPLE_EXPONENTS = (-1, 0.5, 2, 3)
+# A named axis that is bound while a simulator is traced. JAX keeps the traces of a `jit` or a
+# `scan` apart by the axes in scope, which it would not do for a variable of ours.
+_MARKING, _ON, _SUSPENDED = "jaxmc.simulator", 1, 2
 
 
 class Op(NamedTuple):
@@ -73,6 +77,7 @@ class Program:
         literals: slots whose values are part of the code.
         arguments: slots filled from the function's arguments.
         results: slots that it returns.
+        is_marked: whether it was traced as part of a simulator, whose messages name its lines.
     """
 
     def __init__(self) -> None:
@@ -83,6 +88,7 @@ class Program:
         self.literals: dict[int, np.ndarray] = {}
         self.arguments: list[int] = []
         self.results: list[int] = []
+        self.is_marked = False
         self._bodies: dict[Hashable, list[Traced]] = {}
 
     def run(self, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> dict[int, Any]:
@@ -128,6 +134,26 @@ class Program:
         program.results = results
         return program
 
+    def then(self, other: "Program") -> "Program":
+        """This code, and after it another that takes its results as arguments."""
+        program, taken = Program(), dict(zip(other.arguments, self.results, strict=True))
+
+        def moved(slots: Sequence[int]) -> list[int]:
+            return [taken.get(slot, slot + len(self.types)) for slot in slots]
+
+        program.ops = self.ops + [
+            op._replace(inputs=tuple(moved(op.inputs)), outputs=tuple(moved(op.outputs)))
+            for op in other.ops
+        ]
+        program.types = self.types + other.types
+        program.constants = self.constants + moved(other.constants)
+        program.numbers = self.numbers + moved(other.numbers)
+        literals = zip(moved(list(other.literals)), other.literals.values(), strict=True)
+        program.literals = self.literals | dict(literals)
+        program.arguments, program.results = self.arguments, moved(other.results)
+        program.is_marked = self.is_marked
+        return program
+
     @functools.cached_property
     def varying(self) -> frozenset[int]:
         """The slots that depend on the arguments."""
@@ -168,18 +194,34 @@ class Traced(NamedTuple):
     numbers: list[np.ndarray]
 
 
+def is_marking() -> bool:
+    """Whether the caller is being traced as part of a simulator, and not of a function in it."""
+    try:
+        return bool(lax.axis_size(_MARKING) == _ON)
+    except NameError:
+        return False
+
+
 @without_upgrades()
 @at_full_precision
 def trace(
-    fn: Callable[..., Any], *args: Any, is_opaque: Callable[[Op], bool] = is_custom
+    fn: Callable[..., Any],
+    *args: Any,
+    is_opaque: Callable[[Op], bool] = is_custom,
+    is_marked: bool = False,
 ) -> tuple[Traced, Any]:
     """Traces `fn`. Also returns the structure of its result.
 
     Calls are inlined, so that the arrays they close over become constants too, unless `is_opaque`
-    says otherwise.
+    says otherwise. If `is_marked`, then `is_marking` holds inside `fn`.
     """
-    closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*args)
-    return read(closed, is_opaque), jax.tree.structure(result)
+    axes: Any = (
+        [(_MARKING, _ON if is_marked else _SUSPENDED)] if is_marked or is_marking() else None
+    )
+    closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), axis_env=axes, return_shape=True)(*args)
+    traced = read(closed, is_opaque)
+    traced.program.is_marked = is_marked
+    return traced, jax.tree.structure(result)
 
 
 def read(

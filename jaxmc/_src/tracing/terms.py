@@ -1,8 +1,10 @@
-"""Reads a log-density as a sum of terms, so that they can be added up in another way.
+"""Reads a function as a sum of terms, so that they can be added up in another way.
 
-The last steps of a log-density only add and scale. The arrays that enter those steps are its terms,
-and the derivative of the steps gives each term's coefficient.
+The last steps of a log-density or a loss only add and scale. The arrays that enter those steps are
+its terms, and the derivative of the steps gives each term's coefficient.
 """
+
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from jax import Array
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.evaluation import apply_op
-from jaxmc._src.tracing.jaxprs import MOVES
+from jaxmc._src.tracing.jaxprs import MOVES, SCATTERS
 from jaxmc._src.tracing.program import Op, Program
 
 _SUMS = ("reduce_sum", "dot_general")
@@ -30,34 +32,52 @@ def apply_with_sums(op: Op, *args: Array) -> list[Array]:
     return [(left * right).sum(tuple(range(len(batch[0]), left.ndim)))]
 
 
-def _is_linear(program: Program, op: Op, moving: frozenset[int]) -> bool:
+def _is_linear(op: Op, moving: frozenset[int]) -> bool:
     """Whether an operation is linear in those of its inputs that are among `moving`."""
     moves = [slot in moving for slot in op.inputs]
-    if not all(program.is_float(slot) for slot in (*op.inputs, *op.outputs) if slot in moving):
-        return False
     if op.name in ("mul", "dot_general"):
         return not all(moves)
-    if op.name == "div":
+    if op.name in ("div", *SCATTERS):
         return not moves[1]
+    if op.name == "select_n":
+        return not moves[0]
     if op.name in MOVES:
-        return op.name != "stop_gradient"
-    return op.name in ("add", "sub", "neg", "reduce_sum", "select_n", "convert_element_type")
+        return op.name != "stop_gradient" and not any(moves[MOVES[op.name] :])
+    return op.name in ("add", "sub", "neg", "reduce_sum", "convert_element_type")
 
 
-def _last_steps(program: Program, moving: frozenset[int]) -> list[Op]:
-    """The linear operations that lead to the result, from the first sums on."""
+def last_steps(
+    program: Program,
+    moving: frozenset[int],
+    is_exact: Callable[[Op], bool],
+    sums: Iterable[int] = (),
+) -> list[Op]:
+    """The linear operations that lead to the results, from the first sums on.
+
+    Args:
+        program: the code.
+        moving: the slots that the operations must be linear in.
+        is_exact: whether an operation's types let it count as linear.
+        sums: slots that count as sums, besides those that add up an axis.
+    """
     wanted, linear = set(program.results) & moving, list[Op]()
     for op in reversed(program.ops):
-        if not wanted.isdisjoint(op.outputs) and _is_linear(program, op, moving):
+        if not wanted.isdisjoint(op.outputs) and _is_linear(op, moving) and is_exact(op):
             wanted.update(moving.intersection(op.inputs))
             linear.insert(0, op)
-    steps, sums = [], set[int]()
+    steps, sums = [], set(sums)
     for op in linear:
         is_scalar = program.size(op.outputs[0]) == 1
         if op.name in _SUMS or is_scalar or not sums.isdisjoint(op.inputs):
             sums.update(op.outputs)
             steps.append(op)
     return steps
+
+
+def terms_of(program: Program, steps: list[Op], moving: frozenset[int]) -> list[int]:
+    """The slots among `moving` that enter the last steps, or are results without any."""
+    read = {slot for op in steps for slot in op.inputs} | set(program.results)
+    return sorted((read & moving) - {slot for op in steps for slot in op.outputs})
 
 
 def as_terms(fn: Function, fixed: PyTree, moving: PyTree) -> tuple[Array, list[Array], list[Array]]:
@@ -68,9 +88,13 @@ def as_terms(fn: Function, fixed: PyTree, moving: PyTree) -> tuple[Array, list[A
     program = fn.program
     values = program.run(fn.inputs(fixed, moving), apply_op)
     dependent = program.depending_on(program.arguments[-len(jax.tree.leaves(moving)) :])
-    steps = _last_steps(program, dependent)
-    read = {slot for op in steps for slot in op.inputs} | set(program.results)
-    slots = sorted((read & dependent) - {slot for op in steps for slot in op.outputs})
+
+    def is_real(op: Op) -> bool:
+        slots = dependent.intersection((*op.inputs, *op.outputs))
+        return op.name not in SCATTERS and all(map(program.is_float, slots))
+
+    steps = last_steps(program, dependent, is_real)
+    slots = terms_of(program, steps, dependent)
 
     def add_up(terms: list[Array]) -> Array:
         own = values | dict(zip(slots, terms, strict=True))

@@ -44,6 +44,7 @@ from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
 from jaxmc._src.samplers.ars.hull_start import Start, default_start, first_hull
 from jaxmc._src.samplers.ars.hull_stream import stream_draws
 from jaxmc._src.samplers.inversion.numerical import Inversion, build_inversion
+from jaxmc._src.tracing.origin import without_jumps
 
 _STREAMED_DRAWS = 2**13  # a batch this large fills the hull at once, and then freezes it
 
@@ -243,6 +244,7 @@ def _build(live: Target, initial_points: Array, max_points: int) -> Ars:
 
 
 @entry_point
+@without_jumps
 def ars(
     logdensity_fn: Callable[[Array], ArrayLike],
     support: Support | None = None,

@@ -40,6 +40,7 @@ from jaxmc._src.samplers.certified.cells import (
 )
 from jaxmc._src.tables.draws import AliasTable
 from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.tracing.origin import without_jumps
 
 _pick_cell = computed_once(AliasTable.pick)
 
@@ -183,6 +184,7 @@ def _freeze(cells: Cells, target: Target) -> Certified:
 
 
 @entry_point
+@without_jumps
 def certified(
     logdensity_fn: Callable[[Array], ArrayLike],
     support: Support | None = None,

@@ -38,6 +38,7 @@ from jaxmc._src.samplers.family.grid import Grid
 from jaxmc._src.samplers.family.members import Densities
 from jaxmc._src.samplers.family.table import Z_END, Ends, Place, Table, logit
 from jaxmc._src.tracing.evaluation import quickly
+from jaxmc._src.tracing.origin import without_jumps
 
 DEFAULT_TOLERANCE = 1e-5  # in u: ten billion draws could only just show it
 _MOST_PARAMETERS = 3  # the table, and the work of a draw, grow sixfold with each
@@ -67,6 +68,7 @@ class Family(Struct):
         return self.outcome
 
     @entry_point
+    @without_jumps
     def __call__(self, *parameters: ArrayLike) -> "Member":
         """The sampler with these parameters, which broadcast against each other."""
         if len(parameters) != len(self.table.axes):
@@ -264,6 +266,7 @@ def _in_float64(capture: Callable[[np.dtype], Densities], own: Densities) -> Den
 
 
 @entry_point
+@without_jumps
 def family(
     logdensity_fn: Callable[..., ArrayLike],
     support: Support | Callable[..., Support] | None = None,

@@ -32,6 +32,7 @@ from jaxmc._src.numerics.quadrature.partition import as_hints, default_tolerance
 from jaxmc._src.samplers.inversion.integer_search import BLOCK, find_blocks, integer_range
 from jaxmc._src.tables.categorical import Categorical, build_categorical
 from jaxmc._src.tracing.capture import capture_on_integers, in_log_space
+from jaxmc._src.tracing.origin import without_jumps
 
 
 class Discrete(TargetSampler):
@@ -111,6 +112,7 @@ def _build(
 
 
 @entry_point
+@without_jumps
 def discrete(
     logpmf_fn: Callable[[Array], ArrayLike],
     support: Support = (0, np.inf),

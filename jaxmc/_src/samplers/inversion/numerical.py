@@ -44,6 +44,7 @@ from jaxmc._src.numerics.quadrature.partition import (
 from jaxmc._src.numerics.search import locate_tail, two_sided_sums
 from jaxmc._src.samplers.certified.survey import certified_edges
 from jaxmc._src.samplers.inversion.direct import draw_directly
+from jaxmc._src.tracing.origin import without_jumps
 
 
 class Inversion(TargetSampler):
@@ -206,6 +207,7 @@ def build_inversion(
 
 
 @entry_point
+@without_jumps
 def inversion(
     logdensity_fn: Callable[[Array], ArrayLike],
     support: Support | None = None,

@@ -18,6 +18,7 @@ from jaxmc._src.core.sampler import Gradients, Sampler, joint_log_density
 from jaxmc._src.distributions.elementary import Uniform
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
 from jaxmc._src.tracing.capture import Function, as_scalar, capture, capture_random
+from jaxmc._src.tracing.origin import without_jumps
 
 
 def _as_flag(name: str, value: ArrayLike) -> Array:
@@ -47,6 +48,7 @@ class AcceptReject(ProposingSampler):
 
 
 @entry_point
+@without_jumps
 def accept_reject(
     propose_fn: Callable[[Array], tuple[PyTree, ArrayLike]], *, max_trials: int = DEFAULT_MAX_TRIALS
 ) -> Sampler:
@@ -110,6 +112,7 @@ class UniformIn(ProposingSampler):
 
 
 @entry_point
+@without_jumps
 def uniform_in(
     indicator_fn: Callable[[Array], ArrayLike],
     low: ArrayLike,

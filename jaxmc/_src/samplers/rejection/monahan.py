@@ -21,6 +21,7 @@ from jaxmc._src.core.sampler import Gradients, Sampler, draw_from
 from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler
 from jaxmc._src.tracing.capture import Function, capture_on_integers
+from jaxmc._src.tracing.origin import without_jumps
 
 _MAX_ROUNDS = 2**14 - 1  # keeps K below 2^31
 
@@ -105,6 +106,7 @@ def _build(base: Sampler, ratio_fn: Function) -> Monahan:
 
 
 @entry_point
+@without_jumps
 def monahan(base: Sampler, ratio_fn: Callable[[Array], ArrayLike]) -> Sampler:
     """Exact draws from F(x) = H(-G(x)) / H(-1), using only draws from G and uniforms.
 

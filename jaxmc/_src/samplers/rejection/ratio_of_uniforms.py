@@ -32,6 +32,7 @@ from jaxmc._src.numerics.quadrature.partition import (
     searched_range,
 )
 from jaxmc._src.samplers.rejection.proposing import ProposingSampler, as_max_trials
+from jaxmc._src.tracing.origin import without_jumps
 
 _MARGIN = 1e-4  # by which the rectangle is widened, in log space, for what the zoom leaves
 _LOG_FADED = 100.0  # below the peak: a tail that ends there was not cut off by an edge
@@ -139,6 +140,7 @@ def _build(live: Target, hints: Array, max_trials: int) -> tuple[RatioOfUniforms
 
 
 @entry_point
+@without_jumps
 def ratio_of_uniforms(
     logdensity_fn: Callable[[Array], ArrayLike],
     support: Support | None = None,

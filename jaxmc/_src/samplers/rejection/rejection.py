@@ -51,6 +51,7 @@ from jaxmc._src.samplers.rejection.proposing import (
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.evaluation import quickly
+from jaxmc._src.tracing.origin import without_jumps
 
 _LITTLE_WORK = 2**24  # numbers, which code that is not optimised computes in a tenth of a second
 _PROPOSING = 200  # numbers computed for each coordinate of a fitted proposal
@@ -351,6 +352,7 @@ def find_bound(
 
 
 @entry_point
+@without_jumps
 def rejection(
     logdensity_fn: Callable[[PyTree], ArrayLike],
     proposal: Sampler,

@@ -1,0 +1,1 @@
+"""Functions of a key as samplers, and unbiased gradients of their means."""

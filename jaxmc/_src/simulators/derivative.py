@@ -1,0 +1,241 @@
+"""A batch of runs, with the derivative rule that makes the gradient of their mean unbiased.
+
+The runs are simulated once, and linearised. All else goes through that linear map, or through the
+mean-field run's, which cost little beside the draws.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import PyTree, Struct, static
+from jaxmc._src.base.trees import float_type_of, indices, take
+from jaxmc._src.core.random import Stream
+from jaxmc._src.gradients.estimators import Estimator
+from jaxmc._src.simulators import causes
+from jaxmc._src.simulators.credit import Credit, Tangents, scores_by_term
+from jaxmc._src.simulators.keys import shares_a_key
+from jaxmc._src.simulators.mean_field import Deviations, predictor
+from jaxmc._src.simulators.plan import Plan, plan_for
+from jaxmc._src.simulators.reach import reaches
+from jaxmc._src.simulators.run import Note, Run, Slopes
+from jaxmc._src.simulators.terms import as_sum
+from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.derivatives import Direction, refuse_gradient, with_jvp
+from jaxmc._src.tracing.jaxprs import names_in
+from jaxmc._src.tracing.walk import Path
+
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # its multiples follow no pattern that a model might have
+
+
+class Simulated(NamedTuple):
+    """The results of some runs, zeros with the gradient of each run's score, and the outcome.
+
+    The `credited` results equal the others. Their gradient alone is unbiased.
+    """
+
+    results: PyTree
+    score: Array
+    outcome: Outcome
+    credited: PyTree
+
+
+class Runs(Struct):
+    """Independent runs of a function of a key. If it ends in a loss, `is_loss`."""
+
+    fn: Function
+    stream: Stream
+    size: int = static()
+    estimator: Estimator = static()
+    is_loss: bool = static()
+
+    @property
+    def plan(self) -> Plan:
+        """How each draw is differentiated."""
+        holds_results = not (self.is_loss or self.estimator.moves_draws)
+        return plan_for(self.fn.program, self.estimator, holds_results)
+
+    def simulate(self) -> Simulated:
+        """Makes the runs. A gradient is right, or refused, or NaN where only values can tell."""
+        fn, stream = self.fn, refuse_gradient(self.stream, self.fn.numbers, causes.NOT_CLOSED_OVER)
+        for source, obstacle in self.plan.obstacles.items():
+            if isinstance(source, int):
+                stream = refuse_gradient(stream, fn.constants[source], obstacle.message)
+        runs = self._replace(stream=stream)
+        if self.estimator.has_scores:
+            return with_jvp(_held, _differentiated, runs)
+        return runs.along_paths(self.plan.moved_by(range(len(fn.constants))))
+
+    def along_paths(self, estimators: dict[Path, Estimator]) -> Simulated:
+        """The runs, with the derivatives that these draws have along their paths."""
+
+        def run(key: Array) -> tuple[PyTree, Outcome]:
+            walk = Run(estimators)
+            return self.fn.walked(walk, key), walk.state
+
+        results, outcomes = map_in_chunks(run, self.stream.keys(self.size), self.fn.width)
+        return self.gathered(results, outcomes)
+
+    def gathered(self, results: PyTree, outcomes: Outcome) -> Simulated:
+        """What is returned for these results, apart from derivatives."""
+        score = jnp.zeros(self.size, float_type_of(self.fn.result))
+        is_credited = self.is_loss and self.estimator.has_scores
+        return Simulated(results, score, outcomes.first(), results if is_credited else None)
+
+
+def _held(runs: Runs) -> Simulated:
+    return lax.stop_gradient(runs).along_paths({})
+
+
+class _Moving(NamedTuple):
+    """What is differentiated in each run."""
+
+    results: list[Array]
+    slopes: dict[Path, Slopes]
+
+
+class _Linearized(NamedTuple):
+    """The runs, and the map from the parameters' tangents to those of what moves in them."""
+
+    values: _Moving
+    linear: Callable[[dict[int, Array]], _Moving]
+    notes: dict[Path, Note]
+    terms: list[Array]
+    outcomes: Outcome
+
+
+def _linearize(direction: Direction[Runs]) -> _Linearized:
+    runs = direction.inputs
+    plan, program = runs.plan, runs.fn.program
+    estimators = plan.moved_by(direction.tangents)
+    is_credited = runs.is_loss and any(map(plan.is_scored, estimators))
+    options = (frozenset(plan.controls), as_sum(program)) if is_credited else ()
+
+    def run(moving: dict[int, Array], key: Array) -> tuple[_Moving, Any]:
+        walk = Run(estimators, *options)  # type: ignore[arg-type]
+        values = walk.values(program, direction.at(moving).fn.inputs(key))
+        notes = {path: note for path, note in walk.notes.items() if path in plan.flows.sites}
+        slopes = {path: note.slopes for path, note in notes.items() if note.slopes}
+        results = [jnp.asarray(values[slot]) for slot in program.results]
+        notes = {path: note._replace(slopes=None) for path, note in notes.items()}
+        return _Moving(results, slopes), (notes, walk.terms(values), walk.state)
+
+    keys = refuse_gradient(runs.stream, runs.fn.constants, causes.SECOND_DERIVATIVE).keys(runs.size)
+    values, linear, rest = jax.linearize(
+        lambda moving: jax.vmap(run, (None, 0))(moving, keys), direction.moving, has_aux=True
+    )
+    return _Linearized(values, linear, *rest)
+
+
+def _differentiated(direction: Direction[Runs]) -> tuple[Simulated, Simulated]:
+    runs, found = direction.inputs, _linearize(direction)
+    unflatten = runs.fn.result_tree.unflatten
+    simulated = runs.gathered(unflatten(found.values.results), found.outcomes)
+    is_unknown = _is_unknown(direction, found)
+    tangents = found.linear(
+        {
+            i: tangent * jnp.where(is_unknown[i], jnp.nan, 1).astype(tangent.dtype)
+            for i, tangent in direction.tangents.items()
+        }
+    )
+    scores = [x.score.sum(tuple(range(1, x.score.ndim))) for x in tangents.slopes.values()]
+    score = sum(scores, simulated.score).astype(simulated.score.dtype)
+    credited = (
+        _credited(direction, found, tangents) if runs.is_loss and scores else tangents.results
+    )
+    status, detail = simulated.outcome
+    still = Outcome(np.zeros(status.shape, jax.dtypes.float0), jnp.zeros_like(detail))  # type: ignore[arg-type]
+    results = unflatten(tangents.results)
+    return simulated, Simulated(
+        results, score, still, unflatten(credited) if runs.is_loss else None
+    )
+
+
+def _is_unknown(direction: Direction[Runs], found: _Linearized) -> dict[int, Array]:
+    """For each entry of each parameter, whether these runs cannot give its derivative."""
+    runs, parameters = direction.inputs, direction.moving
+    is_tied = jnp.asarray(False)
+    if found.values.slopes:
+        known = [path in runs.plan.ties for path in found.notes]
+        used = [note.keys for note in found.notes.values()]
+        is_tied = jax.vmap(lambda used: shares_a_key(used, known))(used).any()
+
+    def edges(moving: _Moving) -> list[Array]:
+        return [slopes.edges for slopes in moving.slopes.values() if slopes.edges is not None]
+
+    if not edges(found.values):
+        return dict.fromkeys(parameters, is_tied)
+    pull_back = jax.linear_transpose(lambda x: edges(found.linear(x)), parameters)
+    (rates,) = pull_back([jnp.full_like(x, 1 / runs.size) for x in edges(found.values)])
+
+    def is_on_edge(x: Array, rate: Array) -> Array:
+        # A probability that has only rounded to 0 or 1 still moves, but by less than this.
+        negligible = jnp.where(x == 0, 0, jnp.finfo(x.dtype).eps ** 0.5)
+        return ~(jnp.abs(rate) * jnp.maximum(jnp.abs(x), 1) <= negligible)
+
+    return {i: is_tied | is_on_edge(x, rates[i]) for i, x in parameters.items()}
+
+
+def _credited(direction: Direction[Runs], found: _Linearized, tangents: _Moving) -> list[Array]:
+    """The derivative of each run's result, with what its scores and its control add."""
+    runs = direction.inputs
+    fn, sites = lax.stop_gradient(runs.fn), runs.plan.flows.sites
+    summed, reach = as_sum(fn.program), reaches(fn.program, frozenset(tangents.slopes))
+    deviations = {path: x.deviation for path, x in found.notes.items() if x.deviation is not None}
+
+    def by_term(moving: _Moving) -> list[Array | None]:
+        return scores_by_term(sites, reach, {path: x.score for path, x in moving.slopes.items()})
+
+    def means(moving: _Moving) -> Deviations:
+        own = {path: x.mean for path, x in moving.slopes.items() if x.mean is not None}
+        return {path: own.get(path, jnp.zeros_like(x)) for path, x in deviations.items()}
+
+    probed = _probe(direction, found)
+    key = runs.stream.branch("mean field").keys(1)[0]
+    predict = predictor(fn, summed, key, take(deviations, 0)) if deviations else None
+    predictions = probe_drifts = drifts = None
+    if predict is not None:
+        # One pass serves the runs, the probe, and a test for slopes that are not finite.
+        test = jax.tree.map(lambda x: jnp.ones_like(x[:1]), deviations)
+        together = jax.tree.map(lambda *xs: jnp.concatenate(xs), test, deviations, means(probed))
+        predicted = jax.vmap(predict)(together)
+        is_usable = [jnp.isfinite(x[:1]) for x in predicted]
+
+        def usable(values: list[Array]) -> list[Array]:
+            pairs = zip(is_usable, values, strict=True)
+            return [jnp.where(jnp.broadcast_to(flags, x.shape), x, 0) for flags, x in pairs]
+
+        predictions = usable(take(predicted, slice(1, runs.size + 1)))
+        probe_drifts = usable(take(predicted, slice(runs.size + 1, None)))
+        drifts = usable(jax.vmap(predict)(means(tangents)))
+    # A term that is not finite either fails the estimate, or is not part of it.
+    terms = [jnp.where(jnp.isfinite(x), x, 0) for x in found.terms]
+    credit = Credit(terms, predictions, lambda terms: summed.add_up(fn, terms))
+    fit = credit.fit(Tangents(probed.results, by_term(probed), probe_drifts))
+    return credit.derivatives(fit, Tangents(tangents.results, by_term(tangents), drifts))
+
+
+def _probe(direction: Direction[Runs], found: _Linearized) -> _Moving:
+    """Tangents in one fixed direction, which show how noisy each run's estimate is.
+
+    The tangents that were asked for cannot serve, as the derivative must be linear in them.
+    """
+
+    def spread(position: int, x: Array) -> Array:
+        size = jnp.abs(x) + jnp.abs(x).mean()
+        angle = (indices(x.shape) % 4096 + position).astype(x.dtype) * _GOLDEN_ANGLE
+        return (jnp.where((size > 0) & (size < jnp.inf), size, 1) * jnp.cos(angle)).astype(x.dtype)
+
+    vector = {i: spread(n, x) for n, (i, x) in enumerate(direction.moving.items())}
+    if "custom_lin" not in names_in(jax.make_jaxpr(found.linear)(vector).eqns):
+        return found.linear(vector)
+    # A `custom_vjp` has no forward mode. Equal scores make the fit an ordinary regression.
+    zeros = jax.tree.map(jnp.zeros_like, found.values)
+    slopes = {path: x._replace(score=x.score + 1) for path, x in zeros.slopes.items()}
+    return zeros._replace(slopes=slopes)
