@@ -22,6 +22,7 @@ SUITES = (
     "approximate",
     "paths",
     "estimators",
+    "simulators",
     "integrals",
     "chains",
     "certified",

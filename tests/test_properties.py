@@ -62,6 +62,7 @@ PLACED = {
     "truncate": lambda m, s: jaxmc.truncate(jaxmc.Logistic(m, s), m + s),
     "order_statistic": lambda m, s: jaxmc.order_statistic(jaxmc.Normal(m, s), 2, 5),
     "mixture": lambda m, s: jaxmc.mixture([s, 2 * s], [jaxmc.Normal(m, s), wide(m, s)]),
+    "simulator": lambda m, s: simulated(m, s),
     "inversion": lambda m, s: jaxmc.inversion(bell(m, s)),
     "ars": lambda m, s: jaxmc.ars(bell(m, s)),
     "ratio_of_uniforms": lambda m, s: jaxmc.ratio_of_uniforms(bell(m, s)),
@@ -81,6 +82,12 @@ ESTIMATES = {
     "expectation": lambda k, m, s: jaxmc.expectation(k, square(m, s), jaxmc.Normal(m, s), 2000),
     "expectation, sobol": lambda k, m, s: jaxmc.expectation(
         k, lambda x: (x < m + 0.3 * s) / 0.3, jaxmc.Uniform(m, m + s), 2048, method="sobol"
+    ),
+    "gradient_estimate": lambda k, m, s: scaled(
+        jaxmc.gradient_estimate(
+            k, lambda k, loc: jaxmc.expectation(k, lambda x: x > m, simulated(loc, s), 200), m
+        ),
+        st.norm.pdf(0) / s,
     ),
     "conditional_mc": lambda k, m, s: jaxmc.conditional_mc(
         k, square(m, s), jaxmc.Normal(m, s), 2000
@@ -106,8 +113,9 @@ ESTIMATES = {
     ),
 }
 EXEMPT = {
-    "its draws have no units": "Beta Binomial ChiSquared Dirichlet Geometric Multinomial "
-    "NegativeBinomial Poisson VonMises categorical discrete resample sobol",
+    "its draws have no units": "Bernoulli Beta Binomial ChiSquared Dirichlet Geometric "
+    "Multinomial NegativeBinomial Poisson VonMises categorical discrete resample "
+    "resample_particles sobol",
     "it only passes on the draws of a sampler or a function of the user's": "Custom accept_reject "
     "as_sampler compose inverse_cdf monahan random_sum_cdf sharded transform",
     "it is part of a row above": "Strata WeightedSamples find_bound find_mode grid_strata "
@@ -116,6 +124,10 @@ EXEMPT = {
     "it builds no law and estimates nothing": "Bound Chains Estimate Info Sampler SamplingError "
     "SamplingWarning Status check classic extend interop plot summary tune_proposal",
 }
+
+
+def simulated(m, s):
+    return jaxmc.simulator(lambda key: jaxmc.Normal(m, s).sample(key))
 
 
 def scaled(estimate, unit):

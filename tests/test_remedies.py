@@ -99,6 +99,7 @@ ELSEWHERE = {
     "static_argnums": jax.jit,
     "check_vma": jax.shard_map,
     "gradient": jaxmc.expectation,
+    "logits": jaxmc.Bernoulli,
     "view": jaxmc.extend.Conformance,
     "method": jaxmc.categorical,
     "parameters": jaxmc.family,

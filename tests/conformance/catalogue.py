@@ -61,6 +61,13 @@ def cosine(t):
     return jaxmc.monahan(base, lambda k: jnp.pi**2 / (4 * (2 * k + 1) * (2 * k + 2)))
 
 
+def two_waits(t):
+    def step(time, key):
+        return time + jaxmc.Exponential(1 / t).sample(key), None
+
+    return jaxmc.simulator(lambda key: jax.lax.scan(step, 0.0, jax.random.split(key))[0])
+
+
 def three_weights(t):
     return st.rv_discrete(values=(range(3), np.array([1, t, 3]) / (4 + t)))
 
@@ -181,6 +188,8 @@ CASES = {
         lambda t: st.norm(0, t),
     ),
     "Poisson": scalar(lambda t: jaxmc.Poisson(4 * t), lambda t: st.poisson(4 * t)),
+    "Bernoulli": scalar(lambda t: jaxmc.Bernoulli(t / 4), lambda t: st.bernoulli(t / 4)),
+    "simulator": Case(two_waits, lambda t: st.gamma(2, 0, t)),
     "Binomial": scalar(lambda t: jaxmc.Binomial(40, t / 4), lambda t: st.binom(40, t / 4)),
     "NegativeBinomial": scalar(
         lambda t: jaxmc.NegativeBinomial(t, 0.3), lambda t: st.nbinom(t, 0.3)
@@ -231,7 +240,7 @@ for gradients, names in {
     "expectation probability": (
         "rejection rejection_squeezed rejection_fitted ratio_of_uniforms alias guide_table "
         "discrete "
-        "rejection_clipped Poisson Binomial NegativeBinomial Geometric Multinomial "
+        "rejection_clipped Poisson Bernoulli Binomial NegativeBinomial Geometric Multinomial "
         "TruncatedMultivariateNormal batched_categorical"
     ),
     "": "Custom accept_reject fit_proposal uniform_in monahan certified",

@@ -39,6 +39,7 @@ FAMILIES = {
         st.nbinom,
         [single(3, 0.2, 1e4, 2, 1e6, 50), single(0.25, 0.01, 0.9, 1, 0.01, 1e-6)],
     ),
+    "Bernoulli": (jaxmc.Bernoulli, st.bernoulli, [single(0, 1, 0.3, 0.5, 0.999, 1e-3)]),
     "Geometric": (jaxmc.Geometric, st.geom, [single(1, 0.9, 0.25, 1e-3, 2e-8)]),
 }
 every_family = pytest.mark.parametrize("name", FAMILIES)
@@ -113,6 +114,7 @@ def test_the_hat_covers_every_law_that_it_is_used_for(x64):
         (lambda n: jaxmc.Binomial(n, 0.5), [np.nan, -1, 2.5]),
         (lambda p: jaxmc.Binomial(9, p), [np.nan, -1, 2]),
         (lambda p: jaxmc.NegativeBinomial(3, p), [np.nan, 0, 1e-9]),
+        (jaxmc.Bernoulli, [np.nan, -1, 2]),
         (jaxmc.Geometric, [np.nan, 1e-10, 2]),
         (lambda p: jaxmc.Multinomial(3, jnp.stack([p, 0 * p])), [np.nan, -1, 0.5]),
     ],
@@ -149,3 +151,19 @@ def test_small_means_are_inverted_far_into_the_upper_tail(dtype):
     rate = jnp.full(3, SMALL_MEAN, dtype)
     found = _by_inversion(bits, jnp.exp(-rate), rate, None)
     np.testing.assert_array_equal(found, st.poisson(SMALL_MEAN).isf(tails))
+
+
+def test_bernoulli_logits_keep_both_tails(key, dtype):
+    logits = np.array([-np.inf, -60, -1, 0, 2, 60, np.inf])
+    law = jaxmc.Bernoulli(logits=logits)
+    np.testing.assert_allclose(law.log_prob(1), st.logistic.logcdf(logits), rtol=1e-5)
+    np.testing.assert_allclose(law.log_prob(0), st.logistic.logsf(logits), rtol=1e-5)
+    np.testing.assert_allclose(law.cdf(0), st.logistic.sf(logits), rtol=1e-5)
+    assert_mean(law.sample(key, SIZE), st.logistic.cdf(logits), 1e-20)
+    assert repr(jaxmc.Bernoulli(logits=2)) == "Bernoulli(logits=2)"
+
+
+@pytest.mark.parametrize("arguments", [{}, {"p": 0.5, "logits": 0.0}])
+def test_bernoulli_takes_one_parameter(arguments):
+    with pytest.raises(TypeError, match="exactly one"):
+        jaxmc.Bernoulli(**arguments)

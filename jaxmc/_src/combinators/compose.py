@@ -54,7 +54,11 @@ class Composition(Composed):
         )
         # Builders compare values too, so only a plain distribution's comparisons are the user's.
         if isinstance(fn.result, ScalarDistribution) and fn.may_jump:
-            y = refuse_gradient(y, (y, fn.thresholds))
+            message = (
+                "conditional_fn compares or rounds a value that moves with the parameter. Move any "
+                "threshold into the law of latent, and differentiate jaxmc.expectation."
+            )
+            y = refuse_gradient(y, (y, fn.thresholds), message)
         x, score, info = estimator.each(fn, y, stream, fn.width)
         return *unflatten_leading((x, score + latent_score), shape), total(latent_info, info)
 

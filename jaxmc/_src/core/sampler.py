@@ -393,9 +393,9 @@ def _if_gradient_is_declared(sampler: Sampler, value: Array) -> Array:
 def undeclared(sampler: Sampler) -> str:
     """Why a sampler that declares no gradient refuses one."""
     return (
-        f"{type(sampler).__name__} declares no gradient, for its draws or for expectation. To hold "
-        "it constant, use jax.lax.stop_gradient(sampler). If you wrote it, or a part of it, say in "
-        "`gradients` which are right."
+        f"{type(sampler).__name__} declares no gradient, for its draws or for expectation. If you "
+        "wrote it, or a part of it, say in `gradients` which are right. Otherwise give its "
+        "log-density to jaxmc.importance, whose estimates have a gradient."
     )
 
 

@@ -293,7 +293,10 @@ def _quantile(weighted: WeightedSamples, q: Array) -> PyTree:
         is_ok = weighted._outcome.is_ok & (q >= 0) & (q <= 1)
         return mask_failed(columns, is_ok[..., None]).reshape(q.shape + leaf.shape[1:])
 
-    message = "A weighted quantile is a step function of the weights, so it has no gradient."
+    message = (
+        "A weighted quantile is a step function of the weights, so it has no gradient. On the "
+        "line, jaxmc.inversion(...).icdf has one."
+    )
     return refuse_gradient(jax.tree.map(of_leaf, weighted.samples), weighted.log_weights, message)
 
 

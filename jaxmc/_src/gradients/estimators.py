@@ -248,8 +248,8 @@ def _score_of(sampler: Sampler, x: PyTree, stream: Stream, shape: Shape, is_cent
             return score
     message = (
         f"{type(sampler).__name__} has no density that it declares fit for a score-function "
-        "gradient. Give it one, or use expectation(..., gradient='pathwise') if the draws and fn "
-        "are continuous in the parameter."
+        "gradient. Give it one, or make its draws from jaxmc's laws in a jaxmc.simulator. If the "
+        "draws and fn are continuous in the parameter, use expectation(..., gradient='pathwise')."
     )
     return refuse_gradient(jnp.zeros(shape, sampler.float_type), sampler, message)
 

@@ -15,8 +15,9 @@ from jaxmc._src.core.target import Target
 States: TypeAlias = PyTree  # of any kernel, ours or not, along a leading axis of chains
 
 NO_CHAIN_GRADIENT = (
-    "The draws of a Markov chain have no gradient. Run it on "
-    "jax.lax.stop_gradient(parameters), and differentiate chains.expectation(fn) in fn alone."
+    "The draws of a Markov chain have no gradient. Run it on jax.lax.stop_gradient(parameters), "
+    "and let log_p be the log-density at its draws x. If the support stays put, the gradient of "
+    "jaxmc.WeightedSamples(x, log_p - jax.lax.stop_gradient(log_p)).expectation(fn) is right."
 )
 
 

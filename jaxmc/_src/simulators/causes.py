@@ -8,7 +8,6 @@ from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.gradients.estimators import Composed
 from jaxmc._src.simulators.flow import is_known
 from jaxmc._src.tracing.derivatives import NO_PATHWISE_GRADIENT
-from jaxmc._src.tracing.jaxprs import CUSTOM_CALLS
 from jaxmc._src.tracing.program import Op
 
 SECOND_DERIVATIVE = (
@@ -52,20 +51,18 @@ def jump(op: Op) -> str:
             "jax.lax.scan over the most steps that it may take, and keep the state as it is with "
             "jnp.where once it has ended."
         )
-    if op.primitive.name not in CUSTOM_CALLS and not is_known(op) and op.origin.is_users:
-        doubt = " If that step is continuous, wrap it in jax.custom_jvp."
-    else:
-        doubt = ""
+    if not is_known(op):
+        return (
+            f"At {line}, {_PARAMETER} reaches `{op.name}`, and jaxmc cannot tell whether that is "
+            "continuous. If it is, wrap that step in jax.custom_jvp."
+        )
     return (
         f"At {line}, {_PARAMETER} reaches `{op.name}`, which may jump, and no draw's score covers "
         "that. Put the parameter into a law: jaxmc.Normal(x + d, 1).sample(key) in place of "
         "x + d + noise. Or make a threshold a random choice: "
         "jaxmc.Bernoulli(logits=(x - threshold) / width).sample(key). Write a kink with "
-        f"jnp.maximum, jnp.minimum or jnp.abs.{'' if op.name in _PLAINLY_JUMPS else doubt}"
+        "jnp.maximum, jnp.minimum or jnp.abs."
     )
-
-
-_PLAINLY_JUMPS = ("eq", "ne", "lt", "le", "gt", "ge", "argmax", "argmin")
 
 
 def tied(line: str, tie: str) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import float_type_of, indices, take
@@ -69,7 +70,9 @@ class Runs(Struct):
                 stream = refuse_gradient(stream, fn.constants[source], obstacle.message)
         runs = self._replace(stream=stream)
         if self.estimator.has_scores:
-            return with_jvp(_held, _differentiated, runs)
+            # Inside `shard_map`, each device's runs make their own use of every parameter.
+            axes = varying_axes(jax.tree.leaves(runs))
+            return with_jvp(_held, _differentiated, jax.tree.map(lambda x: vary(x, axes), runs))
         return runs.along_paths(self.plan.moved_by(range(len(fn.constants))))
 
     def along_paths(self, estimators: dict[Path, Estimator]) -> Simulated:
@@ -118,7 +121,7 @@ def _linearize(direction: Direction[Runs]) -> _Linearized:
     options = (frozenset(plan.controls), as_sum(program)) if is_credited else ()
 
     def run(moving: dict[int, Array], key: Array) -> tuple[_Moving, Any]:
-        walk = Run(estimators, *options)  # type: ignore[arg-type]
+        walk = Run(estimators, *options)
         values = walk.values(program, direction.at(moving).fn.inputs(key))
         notes = {path: note for path, note in walk.notes.items() if path in plan.flows.sites}
         slopes = {path: note.slopes for path, note in notes.items() if note.slopes}
@@ -167,18 +170,24 @@ def _is_unknown(direction: Direction[Runs], found: _Linearized) -> dict[int, Arr
         is_tied = jax.vmap(lambda used: shares_a_key(used, known))(used).any()
 
     def edges(moving: _Moving) -> list[Array]:
-        return [slopes.edges for slopes in moving.slopes.values() if slopes.edges is not None]
+        return [x.edges.reshape(-1, 2) for x in moving.slopes.values() if x.edges is not None]
 
     if not edges(found.values):
         return dict.fromkeys(parameters, is_tied)
     pull_back = jax.linear_transpose(lambda x: edges(found.linear(x)), parameters)
-    (rates,) = pull_back([jnp.full_like(x, 1 / runs.size) for x in edges(found.values)])
 
-    def is_on_edge(x: Array, rate: Array) -> Array:
+    def rates_at(edge: Array) -> dict[int, Array]:
+        shares = [jnp.zeros_like(x) + edge[None].astype(x.dtype) for x in edges(found.values)]
+        return pull_back([share / runs.size for share in shares])[0]
+
+    def is_on_edge(x: Array, rates: Array) -> Array:
         # A probability that has only rounded to 0 or 1 still moves, but by less than this.
-        negligible = jnp.where(x == 0, 0, jnp.finfo(x.dtype).eps ** 0.5)
-        return ~(jnp.abs(rate) * jnp.maximum(jnp.abs(x), 1) <= negligible)
+        negligible = jnp.finfo(x.dtype).eps ** 0.5 / jnp.maximum(jnp.abs(x), 1)
+        lower, upper = jnp.abs(rates)
+        # A parameter of zero has no scale to judge by, and makes a rate of zero in any units.
+        return ~((lower <= jnp.where(x == 0, 0, negligible)) & (upper <= negligible))
 
+    rates = jax.vmap(rates_at)(jnp.eye(2))
     return {i: is_tied | is_on_edge(x, rates[i]) for i, x in parameters.items()}
 
 

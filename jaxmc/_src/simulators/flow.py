@@ -23,7 +23,8 @@ Source: TypeAlias = int | Path
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _STEPS = ("floor", "ceil", "round", "sign")
 _BREAKS = ("rem", "atan2", "atan2pi")
-_KNOWN = CONTINUOUS.union(MOVES, _STEPS, _BREAKS, CUSTOM_CALLS, ["while"])
+_DECISIONS = (*_COMPARISONS, "argmax", "argmin", "while", DRAW)
+_KNOWN = CONTINUOUS.union(MOVES, _STEPS, _BREAKS, _DECISIONS, CUSTOM_CALLS)
 
 
 class Flow(NamedTuple):
@@ -55,7 +56,7 @@ def is_inexact(kind: Any) -> bool:
 
 
 def is_known(op: Op) -> bool:
-    """Whether we know where a primitive that gives floats is continuous."""
+    """Whether we know where a primitive is continuous."""
     return op.name in _KNOWN or op.name.startswith("custom:")
 
 

@@ -10,8 +10,8 @@ in a NumPy array. Along an axis where it does not vary, that array has length on
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,7 +25,8 @@ from jaxmc._src.tracing.jaxprs import ACCUMULATIONS, ANY_ELEMENTWISE, REDUCTIONS
 from jaxmc._src.tracing.program import Op, Program, Traced, is_custom
 from jaxmc._src.tracing.walk import Path, Scan, Walk
 
-Bounds: TypeAlias = dict[tuple[Hashable, str], np.ndarray]
+# By a site's path and a field of `Reach`, or by a loop's path and the number of an array it scans.
+Bounds: TypeAlias = dict[tuple[Path, str | int], np.ndarray]
 
 NONE = -1  # the bound of an element that no draw of the site affects
 _EXACT_PASSES = 3  # round a loop; a carry that is still spreading then depends on all of itself
@@ -149,9 +150,7 @@ class _Reaches(Walk[Bounds]):
         body, scanned = loop.body.program, args[loop.carry.stop :]
         # Inside the body, a stand-in shows which values depend on each array that is scanned.
         stand_ins: list[Bounds] = [
-            {((self.path, i), "scanned"): np.zeros((1,) * body.types[slot].ndim, np.int32)}
-            if scanned[i]
-            else {}
+            {(self.path, i): np.zeros((1,) * body.types[slot].ndim, np.int32)} if scanned[i] else {}
             for i, slot in enumerate(body.arguments[loop.carry.stop :])
         ]
         carry, num_passes = args[loop.carry], 0
@@ -176,12 +175,10 @@ class _Reaches(Walk[Bounds]):
         """The bounds of a value of the body at every step, along a new first axis."""
         parts, steps = [], np.arange(loop.length, dtype=np.int32)[:: -1 if loop.reverse else 1]
         for (owner, name), bound in bounds.items():
-            site: Any = self.sites.get(owner)  # type: ignore[arg-type]
-            if name == "scanned" and owner[0] == self.path:  # type: ignore[index]
-                source = scanned[owner[1]]  # type: ignore[index]
-                seen = _each(lambda x: _collapsed(x, range(1, x.ndim)).ravel(), source)
+            if isinstance(name, int) and owner == self.path:
+                seen = _each(lambda x: _collapsed(x, range(1, x.ndim)).ravel(), scanned[name])
                 seen = _each(lambda x: _running_maximum(x, 0, loop.reverse), seen)
-            elif name == "step" and site.loops and site.loops[0].path == self.path:
+            elif name == "step" and [x.path for x in self.sites[owner].loops[:1]] == [self.path]:
                 seen = {(owner, name): steps}
             else:
                 parts.append({(owner, name): bound[None]})
@@ -269,7 +266,7 @@ class _Move(NamedTuple):
         return np.split(whole, np.cumsum(self.op.params["sizes"])[:-1], axis)[self.number]
 
     def contracted(self, bound: np.ndarray) -> np.ndarray:
-        """For a factor of a product, whose axes are the batch's, the left's and then the right's."""
+        """For a factor. A product's axes are the batch's, the left's and then the right's."""
         summed, batch = (axes[self.operand] for axes in self.op.params["dimension_numbers"])
         free = [axis for axis in range(bound.ndim) if axis not in (*summed, *batch)]
         bound = bound.transpose((*batch, *free, *summed))

@@ -32,7 +32,6 @@ _FOREIGN_WITH_EXACT_MEANS = frozenset(
     NegativeBinomialProbs Normal Poisson
     """.split()
 )
-_UPPER_EDGE = -0.618  # any negative weight that no simple ratio of two parameters matches
 
 
 class Loop(NamedTuple):
@@ -143,17 +142,21 @@ def has_exact_moments(mark: Mark) -> bool:
 
 
 def mass_at_edges(law: Sampler, moments: tuple[Array, Array] | None) -> Array | None:
-    """A number whose derivative is the rate at which impossible outcomes become possible.
+    """Two numbers whose derivatives are the rates at which impossible outcomes become possible.
 
     A count with a rate of zero is always zero, so no score can tell what a 1 would have changed.
+    The first number is for means of zero. The second is for other certain draws, as a share.
     """
-    if isinstance(law, Categorical):
-        return jnp.where(law.probabilities == 0, law.probabilities, 0).sum()
     if moments is None or law.gradients.pathwise:
         return None
     mean, variance = moments
-    # Means leave their two edges in opposite directions, and must not cancel.
-    return (jnp.where(variance == 0, mean, 0) * jnp.where(mean == 0, 1, _UPPER_EDGE)).sum()
+    if isinstance(law, Categorical):
+        mean = variance = law.probabilities
+    is_zero = mean == 0
+    share = mean / lax.stop_gradient(jnp.where(is_zero, 1, mean))
+    return jnp.stack(
+        [jnp.where((variance == 0) & side, share, 0).sum() for side in (is_zero, ~is_zero)]
+    )
 
 
 def if_counted(counts: Array, values: PyTree) -> PyTree:

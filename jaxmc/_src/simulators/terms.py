@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.simulators.relaxed import apply_relaxed, as_real, is_whole
 from jaxmc._src.simulators.sites import draws_in
 from jaxmc._src.tracing.capture import Function
@@ -141,7 +142,7 @@ class WithTerms(Rewrite[V]):
 
         def term(slot: int) -> Array:
             if slot not in self.summed.totals:
-                return jnp.asarray(as_real(values[slot]))
+                return jnp.asarray(values[slot], None if holds_floats(values[slot]) else float)
             total = self.summed.totals[slot]
             increments = self.notes[(total.position,)][total.number]
             return jnp.concatenate(

@@ -69,7 +69,7 @@ class Function(Struct):
         values = self.program.run(self.inputs(*args), apply)
         return self._result([values[slot] for slot in self.program.results])
 
-    def walked(self, walk: Walk[Array], *args: PyTree) -> PyTree:
+    def walked(self, walk: Walk[Any], *args: PyTree) -> PyTree:
         """The function's value, by a walk that runs some of its code in another way."""
         return self._result(walk.results(self.program, self.inputs(*args)))
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from jaxmc._src.backend.devices import is_sharded, vary, varying_axes
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import PyTree
@@ -97,9 +98,17 @@ def with_jvp(
 
     def aligned_jvp(_: object, direction: Direction[T]) -> tuple[Any, Any]:
         value, tangent = jvp(direction)
-        return _batched_like(direction.inputs, value), tangent
+        value = _batched_like(direction.inputs, value)
+        return value, jax.tree.map(_varying_like, value, tangent) if is_sharded() else tangent
 
     return _with_rule(lambda x: _batched_like(x, primal(x)), aligned_jvp, inputs, jvp.__code__)
+
+
+def _varying_like(value: Array, tangent: Array) -> Any:
+    """The tangent, cast to vary over the same devices as its value."""
+    if tangent.dtype == jax.dtypes.float0:
+        return SymbolicZero(jax.typeof(value).to_tangent_aval())
+    return vary(tangent, varying_axes([value]))
 
 
 def _batched_like(inputs: PyTree, value: T) -> T:

@@ -84,7 +84,8 @@ class Certified(TargetSampler):
         # One more rejection is counted, so that none at all does not give an error of zero.
         stderr = jnp.sqrt((1 - rate + 1 / MANY_DRAWS) / MANY_DRAWS).astype(high.dtype)
         value = jnp.clip(high + jnp.log(rate).astype(high.dtype), low, high)
-        value = refuse_gradient(value, self, "certified has no gradient of its evidence.")
+        message = "certified has no gradient of its evidence. That of jaxmc.importance has one."
+        value = refuse_gradient(value, self, message)
         return checked(Estimate._of_log_integral(value, stderr, info._outcome))
 
     def log_envelope(self, x: ArrayLike) -> Array:

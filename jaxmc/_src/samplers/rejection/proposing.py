@@ -127,8 +127,9 @@ class LearnedProposal(BuiltSampler):
 
     def _without_gradient(self, value: Array) -> Array:
         message = (
-            "A fitted proposal has no gradient in its target's parameters. To treat it as a "
-            "constant, use jax.lax.stop_gradient(proposal). jaxmc.find_mode is differentiable."
+            "A fitted proposal has no gradient in its target's parameters. Give it to "
+            "jaxmc.importance or jaxmc.rejection, whose estimates do not depend on the fit and "
+            "have the target's gradient. jaxmc.find_mode is differentiable too."
         )
         return refuse_gradient(value, self.dependence, message)
 
