@@ -104,7 +104,7 @@ CASES = {
         DENSITY,
     ),
     "undeclared": (
-        lambda t: mean(identity, Shifted(t)),
+        lambda t: Shifted(t).sample(KEY),
         "say in `gradients`",
         lambda t: mean(identity, Shifted(t, True)),
         1,
@@ -129,12 +129,6 @@ CASES = {
         r"jaxmc.importance",
         lambda t: weighted(t, jaxmc.fit_proposal(bell(t), 0.0)).expectation(identity).value,
         1,
-    ),
-    "the evidence": (
-        lambda t: jaxmc.certified(bell(t), (0, 1)).log_evidence.value,
-        "jaxmc.importance",
-        lambda t: jaxmc.importance(KEY, bell(t), jaxmc.Uniform(), SIZE).log_normalizer.value,
-        st.truncnorm(-AT, 1 - AT, AT).mean() - AT,
     ),
     "a weighted quantile": (
         lambda t: weighted(t).quantile(0.3),
@@ -175,3 +169,13 @@ def test_the_remedy_gives_the_right_gradient(name):
     with pytest.raises(TypeError, match=remedy):
         jax.eval_shape(jax.grad(refused), AT)
     assert jax.jit(jax.grad(followed))(AT) == pytest.approx(expected, rel=0.05)
+
+
+def test_a_certified_evidence_points_to_importance():
+    with pytest.raises(TypeError, match=r"jaxmc\.importance"):
+        sampler = jaxmc.certified(bell(AT), (0, 1))
+        jax.grad(lambda sampler: sampler.log_evidence.value, allow_int=True)(sampler)
+    slope = jax.grad(
+        lambda t: jaxmc.importance(KEY, bell(t), jaxmc.Uniform(), SIZE).log_normalizer.value
+    )
+    assert slope(AT) == pytest.approx(st.truncnorm(-AT, 1 - AT, AT).mean() - AT, rel=0.05)

@@ -225,6 +225,8 @@ def test_equal_code_on_another_line_gets_its_own_message(key):
     "model",
     [
         lambda p, key: jax.vmap(lambda i: coin(p, fold_in(key, i // 2)))(jnp.arange(4)).prod(),
+        lambda p, key: coin(p, split(key)[0]) * coin(p, split(key, 3)[0]),
+        lambda p, key: jax.vmap(coin, (None, 0))(p, jnp.stack([key, key])).prod(),
         lambda p, key: coin(p, fold_in(key, 0)) * coin(p, fold_in(key, coin(0.1, key))),
     ],
 )

@@ -186,10 +186,10 @@ USES = {
     "stratum": (
         lambda key, p: (
             jaxmc.stratified(
-                key, lambda x: x, jaxmc.Strata([0.5, 0.5], lambda i: built(spread, p * i)), 4000
+                key, lambda x: x, jaxmc.Strata([0.5, 0.5], lambda i: built(spread, p + i / 2)), 4000
             ).value
         ),
-        0.8,
+        2.1,
     ),
     "conditional_mc": (
         lambda key, p: jaxmc.conditional_mc(key, lambda x: x, built(spread, p), 4000).value,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.base.status import Outcome
@@ -21,7 +22,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.gradients.estimators import Estimator
 from jaxmc._src.simulators import causes
 from jaxmc._src.simulators.credit import Credit, Tangents, scores_by_term
-from jaxmc._src.simulators.keys import shares_a_key
+from jaxmc._src.simulators.keys import shares_a_key, uses_each_key_once
 from jaxmc._src.simulators.mean_field import Deviations, predictor
 from jaxmc._src.simulators.plan import Plan, plan_for
 from jaxmc._src.simulators.reach import reaches
@@ -140,10 +141,10 @@ def _differentiated(direction: Direction[Runs]) -> tuple[Simulated, Simulated]:
     runs, found = direction.inputs, _linearize(direction)
     unflatten = runs.fn.result_tree.unflatten
     simulated = runs.gathered(unflatten(found.values.results), found.outcomes)
-    is_unknown = _is_unknown(direction, found)
+    is_tied, is_on_edge = _shares_a_key(runs, found), _moves_off_an_edge(direction.moving, found)
     tangents = found.linear(
         {
-            i: tangent * jnp.where(is_unknown[i], jnp.nan, 1).astype(tangent.dtype)
+            i: tangent * jnp.where(is_tied | is_on_edge[i], jnp.nan, 1).astype(tangent.dtype)
             for i, tangent in direction.tangents.items()
         }
     )
@@ -160,35 +161,43 @@ def _differentiated(direction: Direction[Runs]) -> tuple[Simulated, Simulated]:
     )
 
 
-def _is_unknown(direction: Direction[Runs], found: _Linearized) -> dict[int, Array]:
-    """For each entry of each parameter, whether these runs cannot give its derivative."""
-    runs, parameters = direction.inputs, direction.moving
-    is_tied = jnp.asarray(False)
-    if found.values.slopes:
-        known = [path in runs.plan.ties for path in found.notes]
-        used = [note.keys for note in found.notes.values()]
-        is_tied = jax.vmap(lambda used: shares_a_key(used, known))(used).any()
+def _shares_a_key(runs: Runs, found: _Linearized) -> Array:
+    """Whether the values show that some run has used a key twice, where that matters."""
+    if not found.values.slopes or uses_each_key_once(runs.fn.program):
+        return jnp.asarray(False)
+    known = [path in runs.plan.ties for path in found.notes]
+    used = [note.keys for note in found.notes.values()]
+    return jax.vmap(lambda used: shares_a_key(used, known))(used).any()
 
-    def edges(moving: _Moving) -> list[Array]:
-        return [x.edges.reshape(-1, 2) for x in moving.slopes.values() if x.edges is not None]
 
-    if not edges(found.values):
-        return dict.fromkeys(parameters, is_tied)
-    pull_back = jax.linear_transpose(lambda x: edges(found.linear(x)), parameters)
+def _moves_off_an_edge(parameters: dict[int, Array], found: _Linearized) -> dict[int, Array]:
+    """For each entry of each parameter, whether it makes an impossible outcome possible."""
+    edges = {path: note.edges for path, note in found.notes.items() if note.edges is not None}
+    never = {i: jnp.zeros_like(x, bool) for i, x in parameters.items()}
+    if not edges:
+        return never
 
-    def rates_at(edge: Array) -> dict[int, Array]:
-        shares = [jnp.zeros_like(x) + edge[None].astype(x.dtype) for x in edges(found.values)]
-        return pull_back([share / runs.size for share in shares])[0]
+    def levels(tangents: dict[int, Array]) -> dict[Path, Any]:
+        slopes = found.linear(tangents).slopes
+        return {path: slopes[path].levels for path in edges}
 
-    def is_on_edge(x: Array, rates: Array) -> Array:
+    def rates_at(side: Array) -> dict[int, Array]:
+        """How fast the levels on one edge leave it, in a run on average."""
+        shares = {path: jnp.maximum(side * x, 0) / len(x) for path, x in edges.items()}
+        return dict(jax.linear_transpose(levels, parameters)(shares)[0])
+
+    def is_moved(x: Array, rates: Array) -> Array:
         # A probability that has only rounded to 0 or 1 still moves, but by less than this.
         negligible = jnp.finfo(x.dtype).eps ** 0.5 / jnp.maximum(jnp.abs(x), 1)
         lower, upper = jnp.abs(rates)
         # A parameter of zero has no scale to judge by, and makes a rate of zero in any units.
         return ~((lower <= jnp.where(x == 0, 0, negligible)) & (upper <= negligible))
 
-    rates = jax.vmap(rates_at)(jnp.eye(2))
-    return {i: is_tied | is_on_edge(x, rates[i]) for i, x in parameters.items()}
+    def look() -> dict[int, Array]:
+        return dict(jax.tree.map(is_moved, parameters, jax.vmap(rates_at)(jnp.array([-1, 1]))))
+
+    has_any = jnp.stack([jnp.any(x != 0) for x in edges.values()]).any()
+    return control.cond(has_any, look, lambda: never)
 
 
 def _credited(direction: Direction[Runs], found: _Linearized, tangents: _Moving) -> list[Array]:

@@ -1,6 +1,6 @@
 """Whether the draws of a run have keys of their own, as their scores assume.
 
-Most keys that are used twice show in the program. The rest are found among the keys' values.
+The program mostly shows that they have, or that they have not. Otherwise the keys' values tell.
 """
 
 import functools
@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.base.struct import AnyArray
-from jaxmc._src.base.trees import indices, put, take
+from jaxmc._src.base.trees import holds_keys, indices, put, take
 from jaxmc._src.core.marks import DRAW
 from jaxmc._src.simulators.flow import is_inexact
 from jaxmc._src.simulators.sites import draws_in
 from jaxmc._src.tracing.identity import static_op
-from jaxmc._src.tracing.jaxprs import inner_jaxprs
-from jaxmc._src.tracing.program import Op, Program, Traced
+from jaxmc._src.tracing.jaxprs import CHECKPOINTS, inner_jaxprs
+from jaxmc._src.tracing.program import Op, Program, Traced, is_custom
 from jaxmc._src.tracing.walk import Path, Scan, Walk, While
 
 _TWICE = "has the same key as the draw at {}. Give each a key of its own from jax.random.split"
@@ -30,6 +30,9 @@ _EVERY_STEP = (
 )
 _EVERY_LANE = "has the same key in every lane of a vmap. Map over jax.random.split(key, size) too"
 _EVERY_RUN = "has the same key in every run. Split its key from the one that the simulator is given"
+
+_WITHOUT_COPIES = ("random_split", "reshape", "slice", "split", "squeeze", "transpose", "unstack")
+_SLICE_ENDS = ("start_indices", "limit_indices")
 
 
 class _Value(NamedTuple):
@@ -122,6 +125,46 @@ def tied_draws(program: Program) -> dict[Path, str]:
     fixed = [walk.new() for _ in program.constants + program.numbers]
     walk.results(program, [*fixed, walk.new()._replace(is_random=True)])
     return walk.ties
+
+
+@functools.lru_cache(maxsize=256)
+def uses_each_key_once(program: Program) -> bool:
+    """Whether every key is split from the run's, and is then split, drawn with or passed on once.
+
+    No two draws can then share a key, and their values need no check.
+    """
+    keys = {slot for slot, kind in enumerate(program.types) if holds_keys(kind)}
+    users: dict[int, list[Op | None]] = {
+        slot: [None] * program.results.count(slot) for slot in keys
+    }
+    for op in program.ops:
+        if op.name == DRAW and op.inputs[0] not in keys:
+            return False
+        is_foreign_draw = keys.isdisjoint(op.outputs) and not draws_in(op)
+        if is_foreign_draw:
+            continue
+        if not _keeps_keys_apart(program, op, keys):
+            return False
+        for slot in keys.intersection(op.inputs):
+            users[slot] += [op] * op.inputs.count(slot)
+    pairs = (pair for ops in users.values() for pair in itertools.combinations(ops, 2))
+    return keys.isdisjoint(program.constants) and all(itertools.starmap(_are_disjoint, pairs))
+
+
+def _keeps_keys_apart(program: Program, op: Op, keys: set[int]) -> bool:
+    if op.name == "scan" and not keys.isdisjoint(op.inputs[: Scan.of(program, op).carry.start]):
+        return False  # every step gets the same key
+    if op.name in ("scan", "cond", *CHECKPOINTS):
+        return all(uses_each_key_once(code.program) for code in program.bodies(op, is_custom))
+    return op.name in (DRAW, *_WITHOUT_COPIES)
+
+
+def _are_disjoint(first: Op | None, second: Op | None) -> bool:
+    """Whether two uses of an array are slices with nothing in common."""
+    if not (first and second and first.name == second.name == "slice"):
+        return False
+    starts, limits = ([op.params[end] for op in (first, second)] for end in _SLICE_ENDS)
+    return bool(np.any(np.max(starts, 0) >= np.min(limits, 0)))
 
 
 class UsedKeys(NamedTuple):

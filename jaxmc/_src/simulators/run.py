@@ -18,7 +18,7 @@ from jaxmc._src.simulators.sites import (
     draws_in,
     exact_moments,
     if_counted,
-    mass_at_edges,
+    levels,
 )
 from jaxmc._src.simulators.terms import Sum, WithTerms
 from jaxmc._src.tracing.evaluation import apply_op
@@ -43,18 +43,23 @@ Value: TypeAlias = Array | Keys
 
 
 class Slopes(NamedTuple):
-    """What a draw with a score leaves to be differentiated. See `mass_at_edges` for the last."""
+    """What a draw with a score leaves to be differentiated."""
 
     score: Array
     mean: Array | None
-    edges: Array | None
+    levels: Array | None
 
 
 class Note(NamedTuple):
-    """What a draw leaves for a gradient. `deviation` is the draw less its mean given the past."""
+    """What a draw leaves for a gradient.
+
+    `deviation` is the draw less its mean given the past. `edges` is zero except for the levels on
+    an edge: -1 for a level of zero, and otherwise one over the level.
+    """
 
     slopes: Slopes | None
     deviation: Array | None
+    edges: Array | None
     keys: UsedKeys
 
 
@@ -107,9 +112,9 @@ class Run(WithTerms[Value]):
             law = law if estimator else lax.stop_gradient(law)
             x, score, info = draw_and_score(law, own.keys, mark.shape, estimator or Pathwise())
             counts = own.counts.all()  # a legacy key has a flag for each of its words
-            slopes, deviation = if_counted(counts, _left_by(law, x, score, is_control))
+            left = if_counted(counts, _left_by(law, x, score, is_control))
             outcome = info._outcome._replace(status=jnp.where(counts, info.status, 0))
-            return (x, info), outcome, Note(slopes, deviation, UsedKeys.of(own.keys, counts))
+            return (x, info), outcome, Note._make([*left, UsedKeys.of(own.keys, counts)])
 
         results, outcome, self.notes[self.path] = mark.in_each_lane(in_one_lane, [key, *leaves])
         outcome = outcome.first() if mark.lanes else outcome
@@ -120,14 +125,20 @@ class Run(WithTerms[Value]):
 
 def _left_by(
     law: Sampler, x: PyTree, score: Array | None, is_control: bool
-) -> tuple[Slopes | None, Array | None]:
+) -> tuple[Slopes | None, Array | None, Array | None]:
     moments = exact_moments(law) if is_control or score is not None else None
     mean = deviation = None
     if moments is not None and is_control:
         has_mean = jnp.broadcast_to(jnp.isfinite(moments[1]), x.shape)
         mean = jnp.where(has_mean, jnp.broadcast_to(moments[0], x.shape), 0)
         deviation = lax.stop_gradient(jnp.where(has_mean, x.astype(mean.dtype) - mean, 0))
-    return None if score is None else Slopes(score, mean, mass_at_edges(law, moments)), deviation
+    if score is None:
+        return None, deviation, None
+    if (found := levels(law, moments)) is None:
+        return Slopes(score, mean, None), deviation, None
+    level, is_on_edge = found
+    edges = jnp.where(is_on_edge, 1 / lax.stop_gradient(jnp.where(level == 0, -1, level)), 0)
+    return Slopes(score, mean, level), deviation, edges
 
 
 def _bare(value: Value) -> Array:

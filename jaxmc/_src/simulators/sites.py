@@ -141,22 +141,17 @@ def has_exact_moments(mark: Mark) -> bool:
     return jax.eval_shape(exact_moments, mark.law.point) is not None
 
 
-def mass_at_edges(law: Sampler, moments: tuple[Array, Array] | None) -> Array | None:
-    """Two numbers whose derivatives are the rates at which impossible outcomes become possible.
+def levels(law: Sampler, moments: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+    """Means or probabilities of a discrete law, and which are on an edge of their range.
 
     A count with a rate of zero is always zero, so no score can tell what a 1 would have changed.
-    The first number is for means of zero. The second is for other certain draws, as a share.
+    Logits have no edge that a derivative could leave.
     """
-    if moments is None or law.gradients.pathwise:
-        return None
-    mean, variance = moments
     if isinstance(law, Categorical):
-        mean = variance = law.probabilities
-    is_zero = mean == 0
-    share = mean / lax.stop_gradient(jnp.where(is_zero, 1, mean))
-    return jnp.stack(
-        [jnp.where((variance == 0) & side, share, 0).sum() for side in (is_zero, ~is_zero)]
-    )
+        return None if law.is_logits else (law.probabilities, law.probabilities == 0)
+    if moments is None or law.gradients.pathwise or vars(law).get("logits") is not None:
+        return None
+    return moments[0], moments[1] == 0
 
 
 def if_counted(counts: Array, values: PyTree) -> PyTree:
