@@ -30,7 +30,7 @@ Arrays = list[Array]  # one for each term, or for each leaf of the result. The f
 # Two folds lose little once each has a hundred runs. Fewer runs get more folds, at the same cost.
 _FOLDS_TIMES_RUNS = 512
 _EVEN_RUNS = 16  # a baseline gives this many runs' worth of its weight to all runs alike
-_SIGNIFICANT = 2.0  # standard errors, within which a fitted coefficient counts as zero
+_SIGNIFICANT = 2.0  # standard errors, within which whatever is fitted counts as zero
 _LARGEST_COEFFICIENT = 2.0  # a right mean field has 1, and one outlier must not make it 100
 
 
@@ -130,11 +130,11 @@ class Credit(NamedTuple):
         return take(jax.vmap(lambda is_used: self._fit_to(is_used, probe))(is_other), fold)
 
     def _fit_to(self, is_used: Array, probe: Tangents) -> Fit:
-        weights = [_baseline_weights(is_used, score) for score in probe.scores]
+        weights = [_baseline_weights(is_used, *x) for x in zip(self.terms, probe.scores, strict=True)]
 
         def means(values: Arrays) -> Arrays:
             pairs = zip(values, weights, strict=True)
-            return [(expand(w, x).astype(x.dtype) * x).sum(0, keepdims=True) for x, w in pairs]
+            return [(w.astype(x.dtype) * x).sum(0, keepdims=True) for x, w in pairs]
 
         baselines = means(self.terms)
         if self.predictions is None:
@@ -152,16 +152,28 @@ def _in_own_unit(is_used: Array, x: Array) -> tuple[Array, Array]:
     return x / unit, unit
 
 
-def _baseline_weights(is_used: Array, score: Array | None) -> Array:
-    """The best baseline is the mean weighted by the squared score (Weaver and Tao 2001)."""
+def _significant_share(estimate: Array, variance: Array) -> Array:
+    """How much of an estimate to keep: nearly all if it is precise, and none if it may be noise."""
+    least = _SIGNIFICANT**2 * variance
+    return jnp.where(estimate**2 > least, 1 - (least / estimate**2) ** 2, 0)
+
+
+def _baseline_weights(is_used: Array, term: Array, score: Array | None) -> Array:
+    """The best baseline is the mean weighted by the squared score (Weaver and Tao 2001).
+
+    It is noisier than the plain mean, so it is used only as far as the two clearly differ.
+    """
     count = jnp.maximum(is_used.sum(), 1)
+    even = (expand(is_used, term) / count).astype(term.dtype)
     if score is None:
-        return is_used / count
-    squares = _in_own_unit(is_used, score)[0] ** 2
-    mean = squares.sum(0, keepdims=True) / count
-    weights = expand(is_used, score) * (squares + jnp.where(mean > 0, mean, 1) * _EVEN_RUNS / count)
-    total = weights.sum(0, keepdims=True)
-    return weights / jnp.where(total > 0, total, 1)
+        return even
+    squares = _in_own_unit(is_used, score.astype(term.dtype))[0] ** 2
+    total = squares.sum(0, keepdims=True)
+    change = jnp.where(total > 0, squares / total - even, 0) * count / (count + _EVEN_RUNS)
+    deviations = term - (even * term).sum(0, keepdims=True)
+    shift = (change * deviations).sum(0, keepdims=True)
+    errors = change * deviations - (even + change) * shift  # each run's part in the shift's error
+    return even + _significant_share(shift, (errors**2).sum(0, keepdims=True)) * change
 
 
 def _coefficient(is_used: Array, estimate: Array, control: Array) -> Array:
@@ -171,5 +183,5 @@ def _coefficient(is_used: Array, estimate: Array, control: Array) -> Array:
     squares = jnp.maximum((x * x).sum(0, keepdims=True), 1)  # as they are, unless all x are zero
     slope = (x * y).sum(0, keepdims=True) / squares
     variance = ((x * (y - slope * x)) ** 2).sum(0, keepdims=True) / squares**2
-    shrunk = jnp.where(slope > 0, slope - _SIGNIFICANT**2 * variance / slope, 0)
+    shrunk = slope * _significant_share(slope, variance)
     return jnp.clip(shrunk * y_unit / x_unit, 0, _LARGEST_COEFFICIENT)[0].astype(estimate.dtype)

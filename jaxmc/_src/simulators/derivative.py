@@ -219,19 +219,17 @@ def _credited(direction: Direction[Runs], found: _Linearized, tangents: _Moving)
     predict = predictor(fn, summed, key, take(deviations, 0)) if deviations else None
     predictions = probe_drifts = drifts = None
     if predict is not None:
-        # One pass serves the runs, the probe, and a test for slopes that are not finite.
-        test = jax.tree.map(lambda x: jnp.ones_like(x[:1]), deviations)
-        together = jax.tree.map(lambda *xs: jnp.concatenate(xs), test, deviations, means(probed))
-        predicted = jax.vmap(predict)(together)
-        is_usable = [jnp.isfinite(x[:1]) for x in predicted]
+        predict_all = jax.vmap(predict)
+        predictions = predict_all(deviations)
+        # A slope that is not finite spoils every run's prediction, whatever its deviations.
+        is_usable = [jnp.isfinite(x).all(0, keepdims=True) for x in predictions]
 
         def usable(values: list[Array]) -> list[Array]:
             pairs = zip(is_usable, values, strict=True)
-            return [jnp.where(jnp.broadcast_to(flags, x.shape), x, 0) for flags, x in pairs]
+            return [jnp.where(flags, x, 0) for flags, x in pairs]
 
-        predictions = usable(take(predicted, slice(1, runs.size + 1)))
-        probe_drifts = usable(take(predicted, slice(runs.size + 1, None)))
-        drifts = usable(jax.vmap(predict)(means(tangents)))
+        predictions = usable(predictions)
+        probe_drifts, drifts = (usable(predict_all(means(x))) for x in (probed, tangents))
     # A term that is not finite either fails the estimate, or is not part of it.
     terms = [jnp.where(jnp.isfinite(x), x, 0) for x in found.terms]
     credit = Credit(terms, predictions, lambda terms: summed.add_up(fn, terms))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.adapters.foreign import Adapted
+from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in
 from jaxmc._src.base.trees import expand
 from jaxmc._src.core.info import Info
@@ -32,6 +33,9 @@ _FOREIGN_WITH_EXACT_MEANS = frozenset(
     NegativeBinomialProbs Normal Poisson
     """.split()
 )
+
+# XLA would make cheap draws again for their scores and deviations. This many are stored instead.
+_WORTH_KEEPING = 32
 
 
 class Loop(NamedTuple):
@@ -86,6 +90,7 @@ def draw_and_score(
         return x, None, info
     if has_closed_form(law):
         x, info = masked_draws(lax.stop_gradient(law), key, shape)
+        x = keep(x) if x.size >= _WORTH_KEEPING else x
         return x, _scores(law, x), info
     x, score, info = estimator(law, Stream.of(key), shape)
     return law._masked(x, info._outcome.is_ok), score, info
