@@ -20,12 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.base.trees import expand, take
+from jaxmc._src.base.trees import take
+from jaxmc._src.core.estimate import spread_of
 from jaxmc._src.simulators.reach import NONE, Reach
 from jaxmc._src.simulators.sites import Site
 from jaxmc._src.tracing.walk import Path
 
 Arrays = list[Array]  # one for each term, or for each leaf of the result. The first axis is the run
+AddUp = Callable[[Arrays], Arrays]  # from one run's terms to its result
 
 # Two folds lose little once each has a hundred runs. Fewer runs get more folds, at the same cost.
 _FOLDS_TIMES_RUNS = 512
@@ -74,81 +76,86 @@ def scores_by_term(
 
 
 class Tangents(NamedTuple):
-    """Derivatives in one direction: of the results, of each term's scores, and the terms' dm."""
+    """Derivatives in one direction: of the results, of each term's scores, and the results' dm."""
 
     results: Arrays
     scores: list[Array | None]
     drifts: Arrays | None
 
 
-class Fit(NamedTuple):
-    """The baselines of the terms and of their predictions, and each result's coefficient."""
+class Terms(NamedTuple):
+    """The terms f, and their predictions h if there is a control. Or else their baselines."""
 
-    baselines: Arrays
-    predicted: Arrays | None
+    values: Arrays
+    predictions: Arrays | None
+
+
+class Fit(NamedTuple):
+    """The baselines, and each result's coefficient alpha."""
+
+    baselines: Terms
     coefficients: Arrays | None
 
 
-class Credit(NamedTuple):
-    """The runs' terms, the predictions of those if there are any, and one run's sum of terms."""
+def credited(add_up: AddUp, terms: Terms, probe: Tangents, tangents: Tangents) -> Arrays:
+    """Each run's unbiased estimate of the derivative of the mean result.
 
-    terms: Arrays
-    predictions: Arrays | None
-    add_up: Callable[[Arrays], Arrays]
+    The baselines and coefficients are those that make it least noisy in the probe's direction.
+    """
+    num_runs = len(probe.results[0])
+    size = -(-num_runs // max(_FOLDS_TIMES_RUNS // num_runs, 2))
 
-    def _credited(self, values: Arrays, baselines: Arrays, tangents: Tangents) -> Arrays:
-        return [
-            jnp.zeros_like(x) if score is None else (x - baseline) * score.astype(x.dtype)
-            for x, baseline, score in zip(values, baselines, tangents.scores, strict=True)
+    def others(x: Array) -> Array:
+        """For each fold, the runs after it and then round to its start."""
+        twice = jnp.concatenate([x, x])
+        return jnp.stack([twice[i + size : i + num_runs] for i in range(0, num_runs, size)])
+
+    fits = jax.vmap(functools.partial(_fit, add_up))(*jax.tree.map(others, (terms, probe)))
+    fit = jax.tree.map(lambda x: jnp.repeat(x, size, 0)[:num_runs], fits)
+    plain, controls = _estimates(add_up, terms, fit.baselines, tangents)
+    if controls is None:
+        return plain
+    return list(jax.tree.map(lambda x, a, c: x - a * c, plain, fit.coefficients, controls))
+
+
+def _estimates(
+    add_up: AddUp, terms: Terms, baselines: Terms, tangents: Tangents
+) -> tuple[Arrays, Arrays | None]:
+    """Each run's estimate without the control, and its control."""
+
+    def scored(deviations: Arrays) -> Arrays:
+        pairs = zip(deviations, tangents.scores, strict=True)
+        products = [
+            jnp.zeros_like(x) if score is None else x * score.astype(x.dtype) for x, score in pairs
         ]
+        return jax.vmap(add_up)(products)
 
-    def _plain(self, baselines: Arrays, tangents: Tangents) -> Arrays:
-        """Each run's estimate without the control."""
-        scored = jax.vmap(self.add_up)(self._credited(self.terms, baselines, tangents))
-        return list(map(jnp.add, tangents.results, scored))
-
-    def _control(self, predicted: Arrays, tangents: Tangents) -> Arrays:
-        assert self.predictions is not None and tangents.drifts is not None
-        scored = self._credited(self.predictions, predicted, tangents)
-        drifts = [drift.astype(x.dtype) for drift, x in zip(tangents.drifts, scored, strict=True)]
-        return list(jax.vmap(self.add_up)(list(map(jnp.subtract, scored, drifts))))
-
-    def derivatives(self, fit: Fit, tangents: Tangents) -> Arrays:
-        """Each run's unbiased estimate of the derivative of the mean result."""
-        plain = self._plain(fit.baselines, tangents)
-        if fit.predicted is None or fit.coefficients is None:
-            return plain
-        parts = zip(plain, fit.coefficients, self._control(fit.predicted, tangents), strict=True)
-        return [x - coefficient * control for x, coefficient, control in parts]
-
-    def fit(self, probe: Tangents) -> Fit:
-        """For each run, what makes the other folds' estimates in one direction the least noisy."""
-        num_runs = len(probe.results[0])
-        num_folds = max(min(_FOLDS_TIMES_RUNS // num_runs, num_runs), 2)
-        fold = jnp.arange(num_runs) % num_folds
-        is_other = fold[None] != jnp.arange(num_folds)[:, None]
-        return take(jax.vmap(lambda is_used: self._fit_to(is_used, probe))(is_other), fold)
-
-    def _fit_to(self, is_used: Array, probe: Tangents) -> Fit:
-        weights = [_baseline_weights(is_used, *x) for x in zip(self.terms, probe.scores, strict=True)]
-
-        def means(values: Arrays) -> Arrays:
-            pairs = zip(values, weights, strict=True)
-            return [(w.astype(x.dtype) * x).sum(0, keepdims=True) for x, w in pairs]
-
-        baselines = means(self.terms)
-        if self.predictions is None:
-            return Fit(take(baselines, 0), None, None)
-        predicted = means(self.predictions)
-        pairs = zip(self._plain(baselines, probe), self._control(predicted, probe), strict=True)
-        return Fit(*take((baselines, predicted), 0), [_coefficient(is_used, *x) for x in pairs])
+    centred = jax.tree.map(jnp.subtract, terms, baselines)
+    plain = jax.tree.map(jnp.add, tangents.results, scored(centred.values))
+    if centred.predictions is None:
+        return plain, None
+    return plain, jax.tree.map(jnp.subtract, scored(centred.predictions), tangents.drifts)
 
 
-def _in_own_unit(is_used: Array, x: Array) -> tuple[Array, Array]:
-    """The runs in use over their largest, whose powers cannot overflow, and that unit."""
-    x = jnp.where(expand(is_used, x) & jnp.isfinite(x), x, 0)
-    largest = jnp.abs(x).max(0, keepdims=True)
-    unit = jnp.where(largest > 0, largest, 1)
+def _fit(add_up: AddUp, terms: Terms, probe: Tangents) -> Fit:
+    weights = list(map(_baseline_weights, terms.values, probe.scores))
+
+    def means(values: Arrays) -> Arrays:
+        return [_total(w.astype(x.dtype) * x) for x, w in zip(values, weights, strict=True)]
+
+    baselines = Terms(means(terms.values), terms.predictions and means(terms.predictions))
+    plain, controls = _estimates(add_up, terms, baselines, probe)
+    return take(Fit(baselines, controls and list(map(_coefficient, plain, controls))), 0)
+
+
+def _total(x: Array) -> Array:
+    return x.sum(0, keepdims=True)
+
+
+def _in_own_unit(x: Array) -> tuple[Array, Array]:
+    """The runs' values over their largest, whose powers cannot overflow, and that unit."""
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    unit = spread_of(x)[None]
     return x / unit, unit
 
 
@@ -158,30 +165,28 @@ def _significant_share(estimate: Array, variance: Array) -> Array:
     return jnp.where(estimate**2 > least, 1 - (least / estimate**2) ** 2, 0)
 
 
-def _baseline_weights(is_used: Array, term: Array, score: Array | None) -> Array:
+def _baseline_weights(term: Array, score: Array | None) -> Array:
     """The best baseline is the mean weighted by the squared score (Weaver and Tao 2001).
 
     It is noisier than the plain mean, so it is used only as far as the two clearly differ.
     """
-    count = jnp.maximum(is_used.sum(), 1)
-    even = (expand(is_used, term) / count).astype(term.dtype)
+    count = len(term)
+    even = jnp.full((1,) * term.ndim, 1 / count, term.dtype)
     if score is None:
         return even
-    squares = _in_own_unit(is_used, score.astype(term.dtype))[0] ** 2
-    total = squares.sum(0, keepdims=True)
-    change = jnp.where(total > 0, squares / total - even, 0) * count / (count + _EVEN_RUNS)
-    deviations = term - (even * term).sum(0, keepdims=True)
-    shift = (change * deviations).sum(0, keepdims=True)
-    errors = change * deviations - (even + change) * shift  # each run's part in the shift's error
-    return even + _significant_share(shift, (errors**2).sum(0, keepdims=True)) * change
+    squares = _in_own_unit(score.astype(term.dtype))[0] ** 2
+    change = jnp.where(_total(squares) > 0, squares / _total(squares) - even, 0)
+    change *= count / (count + _EVEN_RUNS)
+    shifts = change * (term - _total(even * term))
+    errors = shifts - (even + change) * _total(shifts)  # each run's part in the shift's error
+    return even + _significant_share(_total(shifts), _total(errors**2)) * change
 
 
-def _coefficient(is_used: Array, estimate: Array, control: Array) -> Array:
+def _coefficient(estimate: Array, control: Array) -> Array:
     """The least-squares slope on the control, shrunk by its own error so that it does no harm."""
-    (y, y_unit), (x, x_unit) = _in_own_unit(is_used, estimate), _in_own_unit(is_used, control)
-    y = expand(is_used, y) * (y - y.sum(0, keepdims=True) / jnp.maximum(is_used.sum(), 1))
-    squares = jnp.maximum((x * x).sum(0, keepdims=True), 1)  # as they are, unless all x are zero
-    slope = (x * y).sum(0, keepdims=True) / squares
-    variance = ((x * (y - slope * x)) ** 2).sum(0, keepdims=True) / squares**2
-    shrunk = slope * _significant_share(slope, variance)
-    return jnp.clip(shrunk * y_unit / x_unit, 0, _LARGEST_COEFFICIENT)[0].astype(estimate.dtype)
+    (y, y_unit), (x, x_unit) = _in_own_unit(estimate), _in_own_unit(control)
+    y -= _total(y) / len(y)
+    squares = jnp.maximum(_total(x * x), 1)  # as they are, unless all x are zero
+    slope = _total(x * y) / squares
+    slope *= _significant_share(slope, _total((x * (y - slope * x)) ** 2) / squares**2)
+    return jnp.clip(slope * y_unit / x_unit, 0, _LARGEST_COEFFICIENT).astype(estimate.dtype)

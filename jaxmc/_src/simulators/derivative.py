@@ -4,6 +4,7 @@ The runs are simulated once, and linearised. All else goes through that linear m
 mean-field run's, which cost little beside the draws.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend import control
+from jaxmc._src.backend import control as loops
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Struct, static
-from jaxmc._src.base.trees import float_type_of, indices, take
+from jaxmc._src.base.trees import float_type_of, indices
 from jaxmc._src.core.random import Stream
 from jaxmc._src.gradients.estimators import Estimator
 from jaxmc._src.simulators import causes
-from jaxmc._src.simulators.credit import Credit, Tangents, scores_by_term
+from jaxmc._src.simulators.credit import Tangents, Terms, credited, scores_by_term
 from jaxmc._src.simulators.keys import shares_a_key, uses_each_key_once
-from jaxmc._src.simulators.mean_field import Deviations, predictor
+from jaxmc._src.simulators.mean_field import mean_field_control
 from jaxmc._src.simulators.plan import Plan, plan_for
 from jaxmc._src.simulators.reach import reaches
 from jaxmc._src.simulators.run import Note, Run, Slopes
@@ -150,15 +151,11 @@ def _differentiated(direction: Direction[Runs]) -> tuple[Simulated, Simulated]:
     )
     scores = [x.score.sum(tuple(range(1, x.score.ndim))) for x in tangents.slopes.values()]
     score = sum(scores, simulated.score).astype(simulated.score.dtype)
-    credited = (
-        _credited(direction, found, tangents) if runs.is_loss and scores else tangents.results
-    )
+    slopes = _credited(direction, found, tangents) if runs.is_loss and scores else tangents.results
     status, detail = simulated.outcome
     still = Outcome(np.zeros(status.shape, jax.dtypes.float0), jnp.zeros_like(detail))  # type: ignore[arg-type]
     results = unflatten(tangents.results)
-    return simulated, Simulated(
-        results, score, still, unflatten(credited) if runs.is_loss else None
-    )
+    return simulated, Simulated(results, score, still, unflatten(slopes) if runs.is_loss else None)
 
 
 def _shares_a_key(runs: Runs, found: _Linearized) -> Array:
@@ -197,7 +194,7 @@ def _moves_off_an_edge(parameters: dict[int, Array], found: _Linearized) -> dict
         return dict(jax.tree.map(is_moved, parameters, jax.vmap(rates_at)(jnp.array([-1, 1]))))
 
     has_any = jnp.stack([jnp.any(x != 0) for x in edges.values()]).any()
-    return control.cond(has_any, look, lambda: never)
+    return loops.cond(has_any, look, lambda: never)
 
 
 def _credited(direction: Direction[Runs], found: _Linearized, tangents: _Moving) -> list[Array]:
@@ -207,34 +204,20 @@ def _credited(direction: Direction[Runs], found: _Linearized, tangents: _Moving)
     summed, reach = as_sum(fn.program), reaches(fn.program, frozenset(tangents.slopes))
     deviations = {path: x.deviation for path, x in found.notes.items() if x.deviation is not None}
 
-    def by_term(moving: _Moving) -> list[Array | None]:
-        return scores_by_term(sites, reach, {path: x.score for path, x in moving.slopes.items()})
-
-    def means(moving: _Moving) -> Deviations:
-        own = {path: x.mean for path, x in moving.slopes.items() if x.mean is not None}
-        return {path: own.get(path, jnp.zeros_like(x)) for path, x in deviations.items()}
-
-    probed = _probe(direction, found)
     key = runs.stream.branch("mean field").keys(1)[0]
-    predict = predictor(fn, summed, key, take(deviations, 0)) if deviations else None
-    predictions = probe_drifts = drifts = None
-    if predict is not None:
-        predict_all = jax.vmap(predict)
-        predictions = predict_all(deviations)
-        # A slope that is not finite spoils every run's prediction, whatever its deviations.
-        is_usable = [jnp.isfinite(x).all(0, keepdims=True) for x in predictions]
+    control = mean_field_control(fn, summed, key, deviations)
 
-        def usable(values: list[Array]) -> list[Array]:
-            pairs = zip(is_usable, values, strict=True)
-            return [jnp.where(flags, x, 0) for flags, x in pairs]
+    def summary(moving: _Moving) -> Tangents:
+        scores = scores_by_term(sites, reach, {path: x.score for path, x in moving.slopes.items()})
+        own = {path: x.mean for path, x in moving.slopes.items() if x.mean is not None}
+        means = {path: own.get(path, jnp.zeros_like(x)) for path, x in deviations.items()}
+        return Tangents(moving.results, scores, jax.vmap(control.drift)(means) if control else None)
 
-        predictions = usable(predictions)
-        probe_drifts, drifts = (usable(predict_all(means(x))) for x in (probed, tangents))
     # A term that is not finite either fails the estimate, or is not part of it.
-    terms = [jnp.where(jnp.isfinite(x), x, 0) for x in found.terms]
-    credit = Credit(terms, predictions, lambda terms: summed.add_up(fn, terms))
-    fit = credit.fit(Tangents(probed.results, by_term(probed), probe_drifts))
-    return credit.derivatives(fit, Tangents(tangents.results, by_term(tangents), drifts))
+    values = [jnp.where(jnp.isfinite(x), x, 0) for x in found.terms]
+    terms = Terms(values, control.predictions if control else None)
+    add_up = functools.partial(summed.add_up, fn)
+    return credited(add_up, terms, summary(_probe(direction, found)), summary(tangents))
 
 
 def _probe(direction: Direction[Runs], found: _Linearized) -> _Moving:

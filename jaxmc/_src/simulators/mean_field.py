@@ -6,13 +6,14 @@ a slope of zero will do.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.trees import take
 from jaxmc._src.core.marks import DRAW, Mark
 from jaxmc._src.core.sampler import Sampler, masked_draws
 from jaxmc._src.simulators.flow import is_known
@@ -89,33 +90,63 @@ def _has_slope(op: Op) -> bool:
     return is_known(op) and op.name not in ("while", "custom_vjp_call")
 
 
-def predictor(
-    fn: Function, summed: Sum, key: Array, like: Deviations
-) -> Callable[[Deviations], list[Array]] | None:
-    """The linear map from one run's deviations to its terms, if the mean-field run can be made.
+class Control(NamedTuple):
+    """What the slopes make of every run's deviations, term by term, and of one run's dm."""
+
+    predictions: list[Array]
+    drift: Callable[[Deviations], list[Array]]
+
+
+def mean_field_control(
+    fn: Function, summed: Sum, key: Array, deviations: Deviations
+) -> Control | None:
+    """The control, if the mean-field run can be made.
 
     Args:
         fn: the function of a key, held constant.
         summed: its terms.
         key: one that no real run has, for the draws whose means are unknown.
-        like: the deviations of any one run.
+        deviations: those of the real runs, along a first axis.
     """
 
     def terms(deviations: Deviations) -> list[Array]:
         walk = _MeanField(deviations, summed)
         return walk.terms(walk.values(fn.program, fn.inputs(key)))
 
-    zeros = jax.tree.map(jnp.zeros_like, like)
+    def pulled_back(linear: Callable[[Deviations], list[Array]], like: list[Array]) -> Deviations:
+        return dict(jax.linear_transpose(linear, zeros)(list(map(jnp.ones_like, like)))[0])
+
+    if not deviations:
+        return None
+    zeros = jax.tree.map(jnp.zeros_like, take(deviations, 0))
     try:
         values, linear = jax.linearize(terms, zeros)
-        (slopes,) = jax.linear_transpose(linear, zeros)(jax.tree.map(jnp.ones_like, values))
+        has_slope = jax.tree.map(jnp.isfinite, pulled_back(linear, values))
     except (_CannotFollowError, NotImplementedError):
         return None
 
-    def finite_only(tests: PyTree, values: PyTree) -> PyTree:
-        return jax.tree.map(lambda test, x: jnp.where(jnp.isfinite(test), x, 0), tests, values)
-
     def predict(deviations: Deviations) -> list[Array]:
-        return list(linear(finite_only(slopes, deviations)))
+        return list(linear(_only_where(has_slope, deviations)))
 
-    return predict
+    predictions = jax.vmap(predict)(deviations)
+    # A slope that is not finite spoils every run's prediction, whatever its deviations.
+    is_usable = [jnp.isfinite(x).all(0) for x in predictions]
+    predictions = jax.vmap(_only_where, (None, 0))(is_usable, predictions)
+
+    def drift(means: Deviations) -> list[Array]:
+        return summed.add_up(fn, _only_where(is_usable, predict(means)))
+
+    if [x.shape for x in jax.tree.leaves(fn.result)] != [()]:
+        return Control(predictions, drift)
+    # One number has one slope in each draw, which saves a pass through the loops for every run.
+    (result,) = drift(zeros)
+    slopes = pulled_back(drift, [result])
+
+    def inner_product(means: Deviations) -> list[Array]:
+        return [sum((slopes[path] * x).sum().astype(result.dtype) for path, x in means.items())]  # type: ignore[list-item]
+
+    return Control(predictions, inner_product)
+
+
+def _only_where(flags: PyTree, values: PyTree) -> PyTree:
+    return jax.tree.map(lambda flag, x: jnp.where(flag, x, 0), flags, values)
