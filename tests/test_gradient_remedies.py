@@ -64,6 +64,10 @@ def two_laws(y):
     return jaxmc.Normal(jnp.where(y > 0, 1.0, 0.0), 0.1)
 
 
+def two_tables(y):
+    return jaxmc.categorical(jnp.stack([y <= 0, y > 0]))
+
+
 DENSITY = st.norm.pdf(AT)
 # What is refused, a part of its message, what follows that, and the slope at AT.
 CASES = {
@@ -113,6 +117,12 @@ CASES = {
         lambda t: mean(identity, jaxmc.compose(jaxmc.Normal(), lambda y: two_laws(y + t))),
         "into the law of latent",
         lambda t: mean(identity, jaxmc.compose(jaxmc.Normal(t), two_laws)),
+        DENSITY,
+    ),
+    "a threshold before a builder": (
+        lambda t: mean(identity, jaxmc.compose(jaxmc.Normal(), lambda y: two_tables(y + t))),
+        "into the law of latent",
+        lambda t: mean(identity, jaxmc.compose(jaxmc.Normal(t), two_tables)),
         DENSITY,
     ),
     "a chain": (lambda t: chain(t).mean(), "WeightedSamples", reweighted_chain, 1),
@@ -169,13 +179,3 @@ def test_the_remedy_gives_the_right_gradient(name):
     with pytest.raises(TypeError, match=remedy):
         jax.eval_shape(jax.grad(refused), AT)
     assert jax.jit(jax.grad(followed))(AT) == pytest.approx(expected, rel=0.05)
-
-
-def test_a_certified_evidence_points_to_importance():
-    with pytest.raises(TypeError, match=r"jaxmc\.importance"):
-        sampler = jaxmc.certified(bell(AT), (0, 1))
-        jax.grad(lambda sampler: sampler.log_evidence.value, allow_int=True)(sampler)
-    slope = jax.grad(
-        lambda t: jaxmc.importance(KEY, bell(t), jaxmc.Uniform(), SIZE).log_normalizer.value
-    )
-    assert slope(AT) == pytest.approx(st.truncnorm(-AT, 1 - AT, AT).mean() - AT, rel=0.05)

@@ -17,6 +17,7 @@ from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.tracing.jumps import jumps
 from jaxmc._src.tracing.origin import without_jumps
 
 
@@ -52,13 +53,14 @@ class Composition(Composed):
         y, latent_score, latent_info = estimator.before_a_jump(fn.may_jump)(
             self.latent, stream.branch("latent"), (size,)
         )
-        # Builders compare values too, so only a plain distribution's comparisons are the user's.
-        if isinstance(fn.result, ScalarDistribution) and fn.may_jump:
+        # Builders compare values too, and guard their own gradients. A plain distribution does not.
+        found = jumps(fn.program, trusts_samplers=not isinstance(fn.result, ScalarDistribution))
+        if found.in_arguments:
             message = (
                 "conditional_fn compares or rounds a value that moves with the parameter. Move any "
                 "threshold into the law of latent, and differentiate jaxmc.expectation."
             )
-            y = refuse_gradient(y, (y, fn.thresholds), message)
+            y = refuse_gradient(y, (y, [fn.constants[i] for i in found.thresholds]), message)
         x, score, info = estimator.each(fn, y, stream, fn.width)
         return *unflatten_leading((x, score + latent_score), shape), total(latent_info, info)
 

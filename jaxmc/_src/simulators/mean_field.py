@@ -71,8 +71,9 @@ class _MeanField(WithTerms[Array]):
             return masked_draws(law, key, mark.shape)
 
         def mean(_: Array, law: Sampler) -> Array:
-            value, variance = exact_moments(law)  # type: ignore[misc]
-            return jnp.broadcast_to(jnp.where(variance < jnp.inf, value, 0), kinds[0].shape)
+            moments = exact_moments(law)
+            assert moments is not None
+            return jnp.broadcast_to(moments[0], kinds[0].shape)
 
         kinds = mark.results.leaves
         if self.path not in self.given:

@@ -129,9 +129,8 @@ def _left_by(
     moments = exact_moments(law) if is_control or score is not None else None
     mean = deviation = None
     if moments is not None and is_control:
-        has_mean = jnp.broadcast_to(jnp.isfinite(moments[1]), x.shape)
-        mean = jnp.where(has_mean, jnp.broadcast_to(moments[0], x.shape), 0)
-        deviation = lax.stop_gradient(jnp.where(has_mean, x.astype(mean.dtype) - mean, 0))
+        mean, variance = (jnp.broadcast_to(moment, x.shape) for moment in moments)
+        deviation = lax.stop_gradient(jnp.where(variance < jnp.inf, x.astype(mean.dtype) - mean, 0))
     if score is None:
         return None, deviation, None
     if (found := levels(law, moments)) is None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._src.adapters.foreign import Adapted
 from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in
-from jaxmc._src.base.trees import expand
+from jaxmc._src.base.trees import expand, holds_floats
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.marks import DRAW, Mark
 from jaxmc._src.core.random import Stream
@@ -134,10 +134,21 @@ def exact_moments(law: Sampler) -> tuple[Array, Array] | None:
     if not (is_listed or has_closed_form(law)) or law._wraps_round or law.event.dtype == bool:
         return None
     try:
-        mean, variance = law._moments()
+        mean, variance = _finite_moments(law) if law.gradients.pathwise else law._moments()
     except MissingMemberError:
         return None
     return jnp.full(law.event.shape, mean), jnp.full(law.event.shape, variance)
+
+
+def _finite_moments(law: Sampler) -> tuple[Array, Array]:
+    """For heavy tails, a mean of 0 and an infinite variance, with no NaN in any derivative."""
+    is_light = jnp.isfinite(lax.stop_gradient(law)._moments()[1]).all()
+
+    def held_unless_light(leaf: Array) -> Array:
+        return jnp.where(is_light, leaf, lax.stop_gradient(leaf)) if holds_floats(leaf) else leaf
+
+    mean, variance = jax.tree.map(held_unless_light, law)._moments()
+    return jnp.where(is_light, mean, 0), jnp.where(is_light, variance, jnp.inf)
 
 
 @functools.lru_cache(maxsize=1024)

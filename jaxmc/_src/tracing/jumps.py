@@ -68,7 +68,8 @@ def _join(*flows: _Flow) -> _Flow:
 class _Flows(Analysis[_Flow]):
     """Follows flows through a program, and notes on the way what need not reach a result."""
 
-    def __init__(self) -> None:
+    def __init__(self, trusts_samplers: bool) -> None:
+        self.trusts_samplers = trusts_samplers
         self.hidden: set[int] = set()
         self.unknown: dict[str, frozenset[int]] = {}
         self.table_size = 0
@@ -85,6 +86,11 @@ class _Flows(Analysis[_Flow]):
         is_level = holds_floats(kind) and _ARGUMENT not in _join(*cases).sources
         cut_by = flow.cut_by | index.decided_by if flow.is_infinite or is_level else flow.cut_by
         return flow._replace(cut_by=cut_by, is_infinite=False)
+
+    def step(self, program: Program, op: Op, args: list[_Flow]) -> list[_Flow]:
+        if self.trusts_samplers and op.origin.is_in_sampling_library:
+            return [_join(*args)] * len(op.outputs)
+        return super().step(program, op, args)
 
     def enters(self, program: Program, op: Op, args: list[_Flow]) -> bool:
         return op.name != "while"  # which as a whole is a decision about all its inputs
@@ -125,11 +131,14 @@ class _Flows(Analysis[_Flow]):
 
 
 @functools.lru_cache(maxsize=1024)
-def jumps(program: Program) -> Jumps:
-    """Finds the comparisons and roundings that autodiff would treat as constant."""
+def jumps(program: Program, trusts_samplers: bool = False) -> Jumps:
+    """Finds the comparisons and roundings that autodiff would treat as constant.
+
+    If it `trusts_samplers`, it leaves out those that are made in building or evaluating one.
+    """
     constants = [_Flow(frozenset([i])) for i in range(len(program.constants))]
     arguments = [_Flow(frozenset([_ARGUMENT]))] * len(program.arguments)
-    analysis = _Flows()
+    analysis = _Flows(trusts_samplers)
     numbers = [_Flow()] * len(program.numbers)
     flow = _join(*analysis.results(program, [*constants, *numbers, *arguments]))
     decided_by = flow.decided_by.union(*analysis.unknown.values())

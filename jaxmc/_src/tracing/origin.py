@@ -97,9 +97,14 @@ class Origin(NamedTuple):
         return any(name.lstrip("_") in _CONTINUOUS_FUNCTIONS for name in (*own, *self.calls))
 
     @property
+    def is_in_sampling_library(self) -> bool:
+        """Whether it is a step of a call of ours, or of another library of distributions."""
+        return any(map(_is_sampling_library, self._library_frames()))
+
+    @property
     def is_users(self) -> bool:
         """Whether the user asked for this very operation, and not for a call that uses it."""
-        return not self.calls and not any(map(_is_sampling_library, self._library_frames()))
+        return not (self.calls or self.is_in_sampling_library)
 
     @property
     def is_from_foreign_draw(self) -> bool:
