@@ -1,5 +1,6 @@
 """Each refusal names the user's line, and the remedy that it offers gives the right gradient."""
 
+import functools
 import inspect
 import re
 
@@ -184,6 +185,16 @@ def test_a_refusal_names_the_line_and_a_remedy(name, key):
 def test_the_remedy_gives_the_right_gradient(name):
     followed, expected = CASES[name][2:]
     assert_right(gradients(followed, 0.3), expected)
+
+
+@pytest.mark.parametrize(
+    "fn_of",
+    [lambda p: functools.partial(jax.random.bernoulli, p=p), lambda p: dist.Bernoulli(p).sample],
+)
+def test_a_foreign_draw_with_no_line_of_the_users_around_it_is_refused(fn_of, key):
+    mean = lambda p: jaxmc.expectation(key, lambda x: x, jaxmc.simulator(fn_of(p)), 10).value
+    with pytest.raises(TypeError, match="not jaxmc's"):
+        jax.eval_shape(jax.grad(mean), 0.3)
 
 
 def test_only_the_parameters_that_reach_a_jump_are_refused():

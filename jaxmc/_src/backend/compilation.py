@@ -28,8 +28,8 @@ T = TypeVar("T")
 
 # XLA's default of 256 bits leaves half of an AVX-512 CPU idle. Other CPUs ignore the request.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-# JAX 0.10 gets arctangents wrong in wide vectors, and a user's derivative rule may hide one.
-_NARROW_ONLY = frozenset(["atan", "atan2", "custom_jvp_call", "custom_vjp_call"])
+# JAX 0.10 gets arctangents wrong in wide vectors, and a derivative rule or a law may hide one.
+_NARROW_ONLY = frozenset(["atan", "atan2", "custom_jvp_call", "custom_vjp_call", "jaxmc_draw"])
 # LLVM's optimiser, and before JAX 0.11 the fusion emitters, take most of a builder's first call.
 _LONG: dict[str, Any] = {
     "xla_backend_optimization_level": 1,

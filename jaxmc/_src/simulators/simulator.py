@@ -30,7 +30,6 @@ from jaxmc._src.simulators.flow import flows
 from jaxmc._src.simulators.plan import Plan, plan_for
 from jaxmc._src.simulators.reports import Reported
 from jaxmc._src.tracing.capture import Function, capture_random
-from jaxmc._src.tracing.origin import without_jumps
 from jaxmc._src.tracing.walk import Path
 
 _REFERENCES = frozenset(["get", "swap", "addupdate"])
@@ -145,7 +144,6 @@ def _choice(plan: Plan, path: Path) -> tuple[str, str]:
 
 
 @entry_point
-@without_jumps
 def simulator(fn: Callable[[Array], PyTree]) -> Simulator:
     """Makes a sampler of a function that draws. The gradient of `expectation` over it is unbiased.
 

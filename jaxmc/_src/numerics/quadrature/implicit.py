@@ -61,13 +61,15 @@ class _Integral:
         self.fixed = fixed = lax.stop_gradient(target)
         last = panels.num_used - 1
         middle = jnp.minimum(jnp.sum(jnp.cumsum(panels.mass) < 0.5), last)
-        self.median = (panels.a[middle] + panels.b[middle]) / 2
+        # XLA can fail to compile a scalar kernel that makes this look-up and a draw's own.
+        left, right = lax.optimization_barrier((panels.a[middle], panels.b[middle]))
+        self.median = (left + right) / 2
 
         # Each end drags the nodes between it and a pivot: the middle, or the nearest jump.
         ends, self.ends = jnp.stack([target.low, target.high]), jnp.stack([fixed.low, fixed.high])
         first_end, last_start = panels.b[0], panels.a[last]
-        lower = jnp.clip(panels.jumps[0], first_end, jnp.maximum(panels.a[middle], first_end))
-        upper = jnp.clip(panels.jumps[1], jnp.minimum(panels.b[middle], last_start), last_start)
+        lower = jnp.clip(panels.jumps[0], first_end, jnp.maximum(left, first_end))
+        upper = jnp.clip(panels.jumps[1], jnp.minimum(right, last_start), last_start)
         self.pivots = jnp.stack([lower, upper])
         is_finite = jnp.isfinite(self.ends)
         self.shifts = jnp.where(is_finite, ends, 0) - jnp.where(is_finite, self.ends, 0)
