@@ -106,6 +106,9 @@ AFTER = {
     "gather": lambda x: x[jnp.array([2, 0])],
     "moving slice": lambda x: lax.dynamic_slice(x, (x[0, 0].astype(int), 0), (1, 4)),
     "scatter": lambda x: x.at[x[2, 3].astype(int)].add(x[1]),
+    "columns": lambda x: x[:, jnp.array([3, 0])],
+    "one from each row": lambda x: jnp.take_along_axis(x, jnp.array([[1], [0], [3]]), 1),
+    "convolution": lambda x: jnp.convolve(x.ravel(), jnp.ones(3)),
     "pad": lambda x: jnp.pad(x, 1),
     "softplus": jax.nn.softplus,
     "sort": jnp.sort,
@@ -115,6 +118,9 @@ AFTER = {
     ],
     "cond": lambda x: lax.cond(x[1, 1] > 0, lambda: x[0], lambda: x[2] + 3),
 }
+
+
+LOOSE = ("gather", "moving slice", "sort")  # where every term gets every draw
 
 
 @pytest.mark.every_jax
@@ -131,3 +137,5 @@ def test_a_reach_holds_every_draw_that_changes_a_term(name):
             (reach.step != NONE) & (11 - reach.after_first <= column) & (column <= reach.last)
         )
         assert np.all(is_within | ~changes)
+    if name not in LOOSE:
+        assert np.any(reach.after_first + reach.last < 22)
