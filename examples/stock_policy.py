@@ -1,8 +1,8 @@
 """Tune a stock policy.
 
 A shop with Poisson demand orders up to S whenever its stock has fallen to s. That threshold has no
-gradient, so while Adam tunes it, the order is a random choice whose chance rises steeply there. The
-costs are those of Veinott and Wagner (1965), whose best policy is s = 6 and S = 40.
+gradient, so while Adam tunes it, the order is a random choice whose chance rises steeply there. An
+exact calculation shows that the best policy is s = 6 and S = 40.
 Saves stock_policy.png.
 """
 

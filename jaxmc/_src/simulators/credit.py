@@ -166,7 +166,7 @@ def _significant_share(estimate: Array, variance: Array) -> Array:
 
 
 def _baseline_weights(term: Array, score: Array | None) -> Array:
-    """The best baseline is the mean weighted by the squared score (Weaver and Tao 2001).
+    """The best baseline is the mean weighted by the squared score.
 
     It is noisier than the plain mean, so it is used only as far as the two clearly differ.
     """
