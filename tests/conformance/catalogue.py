@@ -62,8 +62,10 @@ def cosine(t):
 
 
 def two_waits(t):
+    wait = jaxmc.Exponential(1 / t)
+
     def step(time, key):
-        return time + jaxmc.Exponential(1 / t).sample(key), None
+        return time + wait.sample(key), None
 
     return jaxmc.simulator(lambda key: jax.lax.scan(step, 0.0, jax.random.split(key))[0])
 

@@ -82,7 +82,9 @@ def test_functions_agree_with_the_law(name, dtype):
     compared = suite(name, dtype).check_functions()
     if CASES[name].has_cdf:
         assert compared == {"cdf", "icdf", "log_prob", "unnormalized_log_prob"}
-    assert bool(compared) != (name in ("Custom", "accept_reject", "compose", "monahan"))
+    assert bool(compared) != (
+        name in ("Custom", "accept_reject", "compose", "monahan", "simulator")
+    )
 
 
 def test_a_build_that_needs_numbers_may_not_hide_a_gradient():

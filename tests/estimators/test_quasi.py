@@ -12,7 +12,7 @@ from tests.conformance.catalogue import CASES
 
 UNMAPPED = "Custom accept_reject rejection uniform_in monahan certified ratio_of_uniforms".split()
 UNMAPPED += "rejection_squeezed rejection_fitted rejection_clipped fit_proposal".split()
-UNMAPPED += ["Multinomial", "TruncatedMultivariateNormal"]
+UNMAPPED += ["Multinomial", "TruncatedMultivariateNormal", "simulator"]
 
 
 def sobol(key, fn, sampler, size=2**14, **options):

@@ -15,7 +15,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 from jax.sharding import PartitionSpec
 
-from jaxmc._src.backend.devices import vary, varying_axes
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import holds_floats, holds_keys
@@ -67,14 +66,12 @@ _draw = Primitive(DRAW)
 _draw.multiple_results = True
 
 
-def _bind(inputs: Sequence[Any], mark: Mark) -> list[Array]:
-    axes = varying_axes(inputs)
-    return list(_draw.bind(*(vary(x, axes) for x in inputs), mark=mark))
-
-
 @_draw.def_abstract_eval
 def _result_types(key: Any, *_: Any, mark: Mark) -> list[Any]:
-    """The results vary over the same devices as the key does."""
+    """Inside `shard_map` the results vary only as the key does.
+
+    A loop's carry can then start as a constant. Each run is traced again with its true types.
+    """
     sharding = key.sharding.update(spec=PartitionSpec())
     return [
         key.update(shape=mark.lane_shape + leaf.shape, dtype=leaf.dtype, sharding=sharding)
@@ -87,7 +84,7 @@ def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, mark: Mark) -
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     lanes = Lanes(size, tuple(None if axis is None else 0 for axis in axes))
     moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    results = _bind(moved, dataclasses.replace(mark, lanes=(lanes, *mark.lanes)))
+    results = _draw.bind(*moved, mark=dataclasses.replace(mark, lanes=(lanes, *mark.lanes)))
     return results, [0] * len(results)
 
 
@@ -109,7 +106,9 @@ def marked_draws(sampler: Any, key: Array, shape: Shape) -> tuple[PyTree, Info]:
     x = jax.tree.map(lambda one: jax.ShapeDtypeStruct(shape + one.shape, one.dtype), sampler.event)
     results = Layout.of((x, jax.eval_shape(lambda: report(()))))
     mark = Mark(Layout.of(sampler), shape, results)
-    return jax.tree.unflatten(results.structure, _bind([key, *jax.tree.leaves(sampler)], mark))
+    return jax.tree.unflatten(
+        results.structure, _draw.bind(key, *jax.tree.leaves(sampler), mark=mark)
+    )
 
 
 def jumping_in(value: PyTree, arrays: Sequence[Array]) -> PyTree:

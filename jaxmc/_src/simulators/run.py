@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.base.status import Outcome
-from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import expand, holds_keys
 from jaxmc._src.core.marks import DRAW, Mark
 from jaxmc._src.core.sampler import Sampler
@@ -24,19 +24,36 @@ from jaxmc._src.simulators.terms import Sum, WithTerms
 from jaxmc._src.tracing.evaluation import apply_op
 from jaxmc._src.tracing.jaxprs import MOVES, names_in
 from jaxmc._src.tracing.program import Op, Program
-from jaxmc._src.tracing.walk import Path, While
+from jaxmc._src.tracing.walk import Path, Scan, While
 
 
-class Keys(NamedTuple):
+class Keys(Struct):
     """Keys, each with a flag that says whether a draw made with it counts.
 
     Under `vmap` a `cond` runs all its branches, and then selects. A draw in a branch that was not
     taken must have no score, fail no run and use up no key. Its key is the one input that is sure
     to come in through the `cond`, so the flag travels with that.
+
+    The keys are kept as bits, since JAX's check for reuse rejects any `vmap` of a `scan` over keys.
     """
 
-    keys: Array
+    bits: Array
     counts: Array
+    impl: Any = static()  # None for legacy keys
+
+    @staticmethod
+    def of(keys: Array, counts: Array) -> "Keys":
+        """For typed keys, or legacy ones."""
+        if holds_keys(keys):
+            return Keys(jax.random.key_data(keys), counts, jax.random.key_impl(keys))
+        return Keys(keys, counts, None)
+
+    @property
+    def keys(self) -> Array:
+        """The keys as they came."""
+        return (
+            self.bits if self.impl is None else jax.random.wrap_key_data(self.bits, impl=self.impl)
+        )
 
 
 Value: TypeAlias = Array | Keys
@@ -90,6 +107,9 @@ class Run(WithTerms[Value]):
         )
         return draws_in(op) or may_not_end or bool(self.summed.totals_of(self.path))
 
+    def scan(self, loop: Scan, args: list[Value]) -> list[Value]:
+        return super().scan(loop, [_as_keys(x) if holds_keys(x) else x for x in args])
+
     def goes_on(self, loop: While, args: list[Value]) -> Array:
         """A loop might never end on the NaN or -1 of a failed draw."""
         return self.state.is_ok & super().goes_on(loop, args)
@@ -101,7 +121,7 @@ class Run(WithTerms[Value]):
         if not (results and holds_keys(results[0])):
             return results
         counts = _counts_after(op, args, results)
-        return results if counts is None else list(map(Keys, results, counts))
+        return results if counts is None else list(map(Keys.of, results, counts))
 
     def draw(self, op: Op, key: Keys, leaves: list[Array]) -> list[Value]:
         """Makes a marked draw, leaves its note, and keeps its failure."""
@@ -145,7 +165,7 @@ def _bare(value: Value) -> Array:
 
 
 def _as_keys(value: Value) -> Keys:
-    return value if isinstance(value, Keys) else Keys(value, jnp.ones(value.shape, bool))
+    return value if isinstance(value, Keys) else Keys.of(value, jnp.ones(value.shape, bool))
 
 
 def _counts_after(op: Op, args: list[Value], results: list[Array]) -> list[Array] | None:
