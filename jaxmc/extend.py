@@ -10,6 +10,7 @@ from jaxmc._src.base.struct import static
 from jaxmc._src.conformance.suite import Conformance
 from jaxmc._src.core.info import report, total
 from jaxmc._src.core.loop import Proposals, collect, judge
+from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Bits, Stream
 from jaxmc._src.core.retry import retry
 from jaxmc._src.core.sampler import Gradients, draw_from
@@ -22,6 +23,7 @@ __all__ = [
     "Conformance",
     "Gradients",
     "Outcome",
+    "Points",
     "Proposals",
     "Stream",
     "Wrapper",

@@ -29,10 +29,12 @@ def signature(item):
     return str(inspect.Signature(parameters))
 
 
-def members(item):
+def members(item, with_inherited=False):
     """The public methods and properties that a class itself defines, less the hooks it fills."""
     own = vars(item).items() if inspect.isclass(item) else ()
-    if own and issubclass(item, jaxmc.Sampler) and item is not jaxmc.Sampler:
+    if own and with_inherited:
+        own = inspect.getmembers_static(item)
+    elif own and issubclass(item, jaxmc.Sampler) and item is not jaxmc.Sampler:
         own = [(name, member) for name, member in own if not hasattr(jaxmc.Sampler, name)]
     own = [(name, getattr(member, "__func__", member)) for name, member in own]  # static methods
     return {

@@ -14,11 +14,11 @@ PINNED = Path(__file__).with_name("signatures.txt").read_text().splitlines()
 Parameter = inspect.Parameter
 
 
-def current():
+def current(with_inherited=False):
     found = {}
     for name, item in public.public_objects().items():
         found[name] = public.signature(item)
-        for member_name, member in public.members(item).items():
+        for member_name, member in public.members(item, with_inherited).items():
             call = "" if isinstance(member, property) else public.signature(member)
             found[f"{name}.{member_name}"] = call
     return found
@@ -41,7 +41,7 @@ def is_extension(old, new):
 
 
 def test_every_pinned_signature_still_holds():
-    now = current()
+    now = current(with_inherited=True)
     for line in PINNED:
         name = line.partition("(")[0]
         assert name in now and is_extension(line.removeprefix(name), now[name]), line

@@ -42,7 +42,7 @@ class Adapted(Custom):
     cdf_fn: Function | None
     sf_fn: Function | None
     icdf_fn: Function | None
-    moments: tuple[PyTree, PyTree] | None
+    stated_moments: tuple[PyTree, PyTree] | None
     is_valid: Array
     is_count: bool = static()
     name: str = static()
@@ -83,7 +83,7 @@ class Adapted(Custom):
             self._set(
                 cdf_fn=self._optional("cdf", cdf),
                 sf_fn=self._optional("sf", sf),
-                moments=_moments_of(distribution, library),
+                stated_moments=_moments_of(distribution, library),
                 icdf_fn=self._optional("icdf", icdf),
                 is_valid=has_valid_parameters(distribution),
                 is_count=is_count(distribution),
@@ -112,12 +112,12 @@ class Adapted(Custom):
     @property
     def _is_summed(self) -> bool:
         """Whether it is a law on the integers whose tails are found by adding up its masses."""
-        return self._is_integer and self.event.shape == () and self.moments is not None
+        return self._is_integer and self.event.shape == () and self.stated_moments is not None
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         if not self._is_summed:
-            return super()._log_tails(x)
-        mean = lax.stop_gradient(jnp.nan_to_num(self._moments()[0]))
+            return super().log_tails(x)
+        mean = lax.stop_gradient(jnp.nan_to_num(self.moments()[0]))
         first = jnp.floor(mean).astype(self.event.dtype) - _NUM_SUMMED // 2
         log_masses = self.log_density(first + jnp.arange(_NUM_SUMMED, dtype=first.dtype))
         log_masses = jnp.pad(log_masses, 1, constant_values=-jnp.inf)
@@ -128,7 +128,7 @@ class Adapted(Custom):
         total = total + jnp.where(jnp.isnan(x), jnp.nan, 0)
         return below[index] - total, above[index + 1] - total
 
-    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> None:
+    def restricted(self, low: Array, high: Array, outcome: Outcome) -> None:
         if self.is_count and not self._is_integer:
             raise TypeError(
                 f"{self.name} draws whole numbers as floats, which truncate would take for a law "
@@ -137,17 +137,17 @@ class Adapted(Custom):
 
     def tail(self, x: Array, is_upper: bool) -> Array:
         if self._is_summed:
-            return jnp.exp(self._log_tails(x)[is_upper])
+            return jnp.exp(self.log_tails(x)[is_upper])
         if self.cdf_fn is None:
             raise lacks(self, "cdf")
         if is_upper and self.sf_fn is not None:
             return self.sf_fn.map(x)
         return from_cdf(self.cdf_fn.map(x), is_upper)
 
-    def _moments(self) -> tuple[PyTree, PyTree]:
-        if self.moments is None:
+    def moments(self) -> tuple[PyTree, PyTree]:
+        if self.stated_moments is None:
             raise lacks(self, "mean or variance")
-        return self.moments
+        return self.stated_moments
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         if self._is_summed:

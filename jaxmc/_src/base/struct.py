@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Iterable
+from types import FunctionType
 from typing import Any, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -51,9 +52,13 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         needs_init = "__init__" not in vars(cls)
-        # A field may take the name of an inherited property, such as `mean`, and then hides it.
+        # A field may take the name of an inherited member, such as `mean`, and then hides it.
         annotated = [name for name in vars(cls).get("__annotations__", {}) if name not in vars(cls)]
-        hiding = [name for name in annotated if isinstance(getattr(cls, name, None), property)]
+        hiding = [
+            name
+            for name in annotated
+            if isinstance(getattr(cls, name, None), property | FunctionType)
+        ]
         for name in hiding:
             setattr(cls, name, dataclasses.field())
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=needs_init)(cls)

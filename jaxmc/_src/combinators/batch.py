@@ -65,8 +65,8 @@ class Batch(Composed):
         return self._unflatten(self._map(lambda member: member.support))
 
     @property
-    def _is_on_simplex(self) -> bool:
-        return self._one._is_on_simplex
+    def is_on_simplex(self) -> bool:
+        return self._one.is_on_simplex
 
     @property
     def weights(self) -> Array:
@@ -109,8 +109,8 @@ class Batch(Composed):
     def quantile(self, p: Array, is_upper: Array) -> Array:
         return self._at(lambda member, *tails: member.quantile(*tails), p, is_upper)
 
-    def _moments(self) -> tuple[PyTree, PyTree]:
-        return self._unflatten(self._map(lambda member: member._moments()))
+    def moments(self) -> tuple[PyTree, PyTree]:
+        return self._unflatten(self._map(lambda member: member.moments()))
 
     def __repr__(self) -> str:
         return f"{type(self.members).__name__}(batch_shape={self.batch_shape})"

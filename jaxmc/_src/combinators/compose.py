@@ -42,8 +42,8 @@ class Composition(Composed):
         return Gradients(Gradients.of(self.latent, self.conditional_fn.result).pathwise)
 
     @property
-    def _is_on_simplex(self) -> bool:
-        return bool(self.conditional_fn.result._is_on_simplex)
+    def is_on_simplex(self) -> bool:
+        return bool(self.conditional_fn.result.is_on_simplex)
 
     def validate(self) -> Outcome:
         return self.latent.validate()

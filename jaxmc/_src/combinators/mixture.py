@@ -69,8 +69,8 @@ class Mixture(Composed):
         return Gradients.of(self.choice, *(group.stack for group in self.components.groups))
 
     @property
-    def _is_on_simplex(self) -> bool:
-        return all(group.example._is_on_simplex for group in self.components.groups)
+    def is_on_simplex(self) -> bool:
+        return all(group.example.is_on_simplex for group in self.components.groups)
 
     def validate(self) -> Outcome:
         return self.outcome
@@ -113,11 +113,11 @@ class Mixture(Composed):
 
         return jnp.minimum(self.components.fold(add, jnp.zeros(x.shape, self.float_type)), 1)
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         log_weights = self.choice.log_density(jnp.arange(self.components.size))
 
         def add(total: Array, component: Sampler, number: Array) -> Array:
-            terms = log_weights[number] + jnp.stack(component._log_tails(x))
+            terms = log_weights[number] + jnp.stack(component.log_tails(x))
             return jnp.logaddexp(total, terms.astype(total.dtype))
 
         below, above = self.components.fold(add, jnp.full((2, *x.shape), -jnp.inf, self.float_type))
@@ -128,7 +128,7 @@ class Mixture(Composed):
             raise lacks(self, "icdf")
         return quantile_from_tails(self, p, is_upper)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         moments = self.components.map(lambda part: (part.mean, part.variance))
         means, variances = (jnp.concatenate(parts) for parts in zip(*moments, strict=True))
         numbers = jnp.concatenate([group.numbers for group in self.components.groups])
@@ -206,7 +206,7 @@ def _batch_of(values: Array, samplers: list[Sampler]) -> Batch:
         return jnp.broadcast_to(leaf, shape + event_shape).reshape(-1, *event_shape)
 
     rows = [
-        sampler._map_batch(flatten) if batch else None  # type: ignore[attr-defined]
+        sampler.map_parameters(flatten) if batch else None
         for sampler, batch in zip(samplers, own, strict=True)
     ]
 

@@ -32,6 +32,10 @@ class OrderStatistic(Wrapper):
     k: Array
     num_above: Array
 
+    @property
+    def batch_shape(self) -> Shape:
+        return self.event.shape
+
     def validate(self) -> Outcome:
         return _outcome(self)
 
@@ -60,7 +64,7 @@ class OrderStatistic(Wrapper):
         tails = self._uniform._log_tails_at(below, self.base.tail(x, True))
         return jnp.where(jnp.isnan(below), jnp.nan, jnp.exp(tails[is_upper]))
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return moments_from_quantiles(self)
 
     def log_density(self, x: Array) -> Array:

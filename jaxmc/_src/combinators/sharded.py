@@ -67,8 +67,12 @@ class Sharded(Wrapper, Composed):
         return self.base.log_normalizer
 
     @property
-    def _is_on_simplex(self) -> bool:
-        return self.base._is_on_simplex
+    def batch_shape(self) -> Shape:
+        return self.base.batch_shape
+
+    @property
+    def is_on_simplex(self) -> bool:
+        return self.base.is_on_simplex
 
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         if not shape or 0 in shape or is_sharded() or estimator.points is not None:
@@ -95,7 +99,7 @@ class Sharded(Wrapper, Composed):
     def quantile(self, p: Array, is_upper: Array) -> Array:
         return self.base.quantile(p, is_upper)
 
-    def _moments(self) -> tuple[PyTree, PyTree]:
+    def moments(self) -> tuple[PyTree, PyTree]:
         return self.base.mean, self.base.variance
 
     def __reduce__(self) -> Any:

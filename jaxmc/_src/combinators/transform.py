@@ -122,7 +122,7 @@ class Transformed(Composed):
         checked(_direction(self, "icdf")[1])
         return super().isf(q)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         try:
             _probes(self, "mean or variance")
         except MissingMemberError:
@@ -134,8 +134,8 @@ class Transformed(Composed):
         x = self.forward_fn.map(self.base.quantile(p, is_upper ^ is_decreasing))
         return mask_failed(x, outcome.is_ok)
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        below, above = self._tails(x, self.base._log_tails, (-jnp.inf, 0.0))
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        below, above = self._tails(x, self.base.log_tails, (-jnp.inf, 0.0))
         return below, above
 
     def tail(self, x: Array, is_upper: bool) -> Array:

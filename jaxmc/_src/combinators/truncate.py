@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array
+from jaxmc._src.base.floats import inner_ends, saturated
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, blaming_rounding, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
@@ -21,7 +22,6 @@ from jaxmc._src.core.precision import DOUBTFUL, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import MissingMemberError, Sampler, known_support
 from jaxmc._src.core.wrapper import Wrapper
-from jaxmc._src.numerics.floats import inner_ends, saturated
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.search import range_of, search_quantile
 from jaxmc._src.numerics.special import log_between
@@ -60,6 +60,10 @@ class Truncated(Wrapper):
         return jax.ShapeDtypeStruct(self.low.shape, self.base.event.dtype)
 
     @property
+    def batch_shape(self) -> Shape:
+        return self.low.shape
+
+    @property
     def _is_real(self) -> bool:
         return holds_floats(self.base.event)
 
@@ -70,7 +74,7 @@ class Truncated(Wrapper):
         """The base's tails just before the range and at its top, with finite gradients."""
         ends = jnp.stack([self.low if self._is_real else self.low - 1, self.high])
         is_endless = jnp.isinf(ends)
-        below, above = self.base._log_tails(jnp.where(is_endless, 0, ends))
+        below, above = self.base.log_tails(jnp.where(is_endless, 0, ends))
         below = jnp.where(is_endless, jnp.where(ends > 0, 0, -jnp.inf), below)
         above = jnp.where(is_endless, jnp.where(ends > 0, -jnp.inf, 0), above)
         start, stop = (tuple(jnp.broadcast_to(a[i], shape) for a in (below, above)) for i in (0, 1))
@@ -87,12 +91,12 @@ class Truncated(Wrapper):
         value = self.unnormalized_log_density(x)
         return value - log_between(*self._ends(value.shape))
 
-    def _log_tails(self, x: Array) -> LogTails:
+    def log_tails(self, x: Array) -> LogTails:
         x, low, high = self._broadcast(x)
         start, stop = self._ends(x.shape)
         is_before = x < low
         is_after = x >= high
-        point = self.base._log_tails(jnp.where(jnp.isinf(x), 0, x))
+        point = self.base.log_tails(jnp.where(jnp.isinf(x), 0, x))
         log_mass = log_between(start, stop)
         below, above = log_between(start, point) - log_mass, log_between(point, stop) - log_mass
         below = jnp.where(is_before | (x == -jnp.inf), -jnp.inf, jnp.where(is_after, 0, below))
@@ -100,7 +104,7 @@ class Truncated(Wrapper):
         return jnp.where(jnp.isnan(x), jnp.nan, below), jnp.where(jnp.isnan(x), jnp.nan, above)
 
     def tail(self, x: Array, is_upper: bool) -> Array:
-        return jnp.minimum(jnp.exp(self._log_tails(x)[is_upper]), 1)
+        return jnp.minimum(jnp.exp(self.log_tails(x)[is_upper]), 1)
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         p, is_upper, low, high = self._broadcast(p, is_upper)
@@ -120,7 +124,7 @@ class Truncated(Wrapper):
             first, last = jnp.where(is_done, x, first), jnp.where(is_done, x, last)
         except MissingMemberError:
             pass
-        x = search_quantile(fixed.base._log_tails, log_p, side, first, last)
+        x = search_quantile(fixed.base.log_tails, log_p, side, first, last)
         if not self._is_real:
             return x
         first, last = (jnp.broadcast_to(end, p.shape) for end in fixed.support)
@@ -132,7 +136,7 @@ class Truncated(Wrapper):
         tails = stream.draw(shape + self.event.shape).tail(self.float_type)
         return self.quantile(*tails), report(shape)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return moments_from_quantiles(self)
 
     def _shown(self) -> dict[str, Any]:
@@ -240,7 +244,7 @@ def truncate(
         ) from None
     with blaming_rounding(base.float_type, low=low, high=high):
         outcome = checked(_validate_range(base, *real))
-    if (restricted := base._restricted(real[0], real[1], outcome)) is not None:
+    if (restricted := base.restricted(real[0], real[1], outcome)) is not None:
         return checked(restricted)
     kind = base.event.dtype
     with jax.ensure_compile_time_eval():  # so that a fixed support is known under a trace

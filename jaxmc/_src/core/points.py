@@ -16,6 +16,11 @@ class Points:
     """Rows of tail probabilities and their sides. Each part of a sampler takes the next columns.
 
     Without any, it hands out medians, and so counts the columns that a sampler needs.
+
+    Examples:
+        >>> points = jaxmc.extend.Points()
+        >>> print(jaxmc.Normal(jnp.arange(2.0)).from_points(points, ()), points.num_taken)
+        [0. 1.] 2
     """
 
     def __init__(self, tails: Tails | None = None, num_taken: int = 0) -> None:

@@ -37,6 +37,7 @@ _WHO_HAS = {
     "cdf": f"The {_SCALAR} have it.",
     "icdf": f"The {_SCALAR} have it, and so does inverse_cdf.",
     "mean or variance": f"The {_SCALAR} have them. jaxmc.expectation estimates any other.",
+    "map_parameters": "Define it, so that the elements of its batch can be told apart.",
     "support": "Named distributions and samplers built from a log-density have it.",
     "log_normalizer": (
         "inversion, categorical and discrete have it; certified has log_normalizer_bounds, and "
@@ -94,7 +95,7 @@ class Sampler(Struct):
     """
 
     _refuses_by_parts: ClassVar[bool] = False  # see `Composed`
-    _wraps_round: ClassVar[bool] = False  # its draws jump as they cross a cut, as angles do
+    wraps_round: ClassVar[bool] = False  # hook: its draws jump as they cross a cut, as angles do
 
     def __init_subclass__(cls) -> None:
         if is_built_in(cls) and "__init__" in vars(cls):
@@ -170,6 +171,19 @@ class Sampler(Struct):
         raise lacks(self, "log_normalizer")
 
     @property
+    def batch_shape(self) -> Shape:
+        """The leading axes of a draw that run over independent laws, each with its own `log_prob`.
+
+        Draws have shape `shape + batch_shape + event_shape`. It is a hook too, by default `()`.
+        """
+        return ()
+
+    @property
+    def event_shape(self) -> PyTree:
+        """The shape of a draw from one element of the batch, or a pytree of such shapes."""
+        return jax.tree.map(lambda leaf: leaf.shape[len(self.batch_shape) :], self.event)
+
+    @property
     def event(self) -> PyTree:
         """Hook, required: one draw's shapes and types, as a pytree of `jax.ShapeDtypeStruct`."""
         raise NotImplementedError(f"{type(self).__name__} must define the property `event`.")
@@ -216,6 +230,48 @@ class Sampler(Struct):
         density = self.log_density if is_normalized else self.unnormalized_log_density
         return refuse_moving_support(per_draw(self, density(x), x), known_support(self))
 
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> "Sampler":
+        """Hook: the sampler with `fn(array, rank)` for each array that runs along its batch.
+
+        The last `rank` axes of the array are not the batch's. `fn` may change the others, and so
+        pick or repeat elements. The result need not remember a failure of the build.
+        """
+        raise lacks(self, "map_parameters")
+
+    def moments(self) -> tuple[PyTree, PyTree]:
+        """Hook behind `mean` and `variance`."""
+        raise lacks(self, "mean or variance")
+
+    @property
+    def is_on_simplex(self) -> bool:
+        """Hook: whether draws sum to 1 along their last axis, which `support` cannot say."""
+        return False
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        """Hook: the logarithms of both tails, for a law that knows them past underflow."""
+        below, above = (
+            jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
+            for p in (self.tail(x, False), self.tail(x, True))
+        )
+        return below, above
+
+    def restricted(self, low: Array, high: Array, outcome: Outcome) -> "Sampler | None":
+        """Hook behind `truncate`, for a law with a way of its own. `outcome` is the range's."""
+        return None
+
+    def from_points(self, points: Points, shape: Shape) -> PyTree:
+        """Hook behind Sobol' estimates: draws as a fixed function of a fixed number of uniforms."""
+        if not hasattr(self.event, "shape"):
+            raise lacks(self, "icdf")
+        x = self.quantile(*points.take(shape, self.event.shape, self.float_type))
+        support = known_support(self)
+        if support is None or not holds_floats(x):
+            return x
+        # As in any draw, rounding must not reach an end of the support.
+        low, high = (jnp.broadcast_to(end, x.shape) for end in lax.stop_gradient(support))
+        gap = jnp.finfo(x.dtype).eps * jnp.abs(x) + jnp.finfo(x.dtype).tiny
+        return x + lax.stop_gradient(jnp.where(x <= low, gap, jnp.where(x >= high, -gap, 0)))
+
     @property
     def float_type(self) -> np.dtype:
         """The type of its probabilities: that of the draws, or for integers JAX's default."""
@@ -246,43 +302,9 @@ class Sampler(Struct):
         x = as_abscissa(x, self._is_integer, is_floored=True)
         return at_host_points(lambda x: _evaluate(self, tail, x), x, self.float_type)
 
-    def _moments(self) -> tuple[PyTree, PyTree]:
-        """What `mean` and `variance` return."""
-        raise lacks(self, "mean or variance")
-
-    @property
-    def _is_on_simplex(self) -> bool:
-        """Whether draws sum to 1 along their last axis, which the box of `support` cannot say."""
-        return False
-
     def _jumps_in(self, x: PyTree, is_density: bool) -> list[Array] | None:
         """The arrays in which its density at `x`, or else any other member, may jump, if known."""
         return None
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        """The logarithms of both tails. A law that knows them past underflow overrides this."""
-        below, above = (
-            jnp.where(p == 0, -jnp.inf, jnp.log(jnp.where(p == 0, 1, p)))
-            for p in (self.tail(x, False), self.tail(x, True))
-        )
-        return below, above
-
-    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Sampler | None":
-        """The law on a range, if it has a way of its own to it. `outcome` is the range's."""
-        return None
-
-    def _from_points(self, points: Points, shape: Shape) -> PyTree:
-        """Draws that are a fixed function of a fixed number of uniforms."""
-        if not hasattr(self.event, "shape"):
-            raise lacks(self, "icdf")
-        x = self.quantile(*points.take(shape, self.event.shape, self.float_type))
-        support = known_support(self)
-        if support is None or not holds_floats(x):
-            return x
-        # As in any draw, rounding must not reach an end of the support.
-        low, high = (jnp.broadcast_to(end, x.shape) for end in lax.stop_gradient(support))
-        gap = jnp.finfo(x.dtype).eps * jnp.abs(x) + jnp.finfo(x.dtype).tiny
-        return x + lax.stop_gradient(jnp.where(x <= low, gap, jnp.where(x >= high, -gap, 0)))
 
     @property
     def _outcome(self) -> Outcome:
@@ -324,7 +346,7 @@ def draw_at(
     def draw(sampler: Sampler) -> tuple[PyTree, Info]:
         if points is None:
             return sampler.draw(stream, shape)
-        return sampler._from_points(points, shape), report(shape)
+        return sampler.from_points(points, shape), report(shape)
 
     if sampler.gradients.pathwise or sampler._refuses_by_parts:
         x, info = draw(sampler)
@@ -408,7 +430,7 @@ def _sf(sampler: Sampler, x: Array) -> Array:
 
 
 def _moment(sampler: Sampler, _: None) -> tuple[PyTree, PyTree]:
-    return sampler._moments()
+    return sampler.moments()
 
 
 def _isf(sampler: Sampler, q: Level | Array) -> Array:

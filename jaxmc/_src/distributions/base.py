@@ -41,7 +41,7 @@ class Distribution(Sampler):
         if is_eager():
             check(self)
 
-    def _map_batch(self, fn: Callable[[Array, int], Array]) -> Self:
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> Self:
         """Applies `fn(parameter, rank)` to each, where `rank` of its axes are not the batch's."""
         ranks = self._event_ranks
         present = {k: v for k, v in vars(self).items() if v is not None}
@@ -131,7 +131,7 @@ class ScalarDistribution(Distribution):
     def _mean_and_variance(self) -> tuple[Any, Any]:
         raise lacks(self, "mean or variance")
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         moments = self._at_rank(len(self.batch_shape))._mean_and_variance()
         mean, variance = (jnp.full(self.batch_shape, m, self.float_type) for m in moments)
         return mean, variance
@@ -171,7 +171,7 @@ class LogTailed(ScalarDistribution):
     def _log_split(self, x: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         aligned, x = self._aligned(x.astype(self.float_type))
         return aligned._log_split(x)
 

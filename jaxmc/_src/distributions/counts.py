@@ -129,7 +129,7 @@ class Count(ScalarDistribution):
         value = jnp.where(nearest.astype(x.dtype) == x, aligned._log_pmf(nearest), -jnp.inf)
         return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(k == nearest, value, -jnp.inf))
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         aligned, k, nearest = self._in_range(x)
         below, above = aligned._log_split(nearest)
         unknown = jnp.where(jnp.isnan(jnp.broadcast_to(x, k.shape)), jnp.nan, 0).astype(below.dtype)
@@ -138,7 +138,7 @@ class Count(ScalarDistribution):
         return below + unknown, above + unknown
 
     def tail(self, x: Array, is_upper: bool) -> Array:
-        below, above = self._log_tails(x)
+        below, above = self.log_tails(x)
         own, other = (above, below) if is_upper else (below, above)
         return jnp.where(other < own, -jnp.expm1(other), jnp.exp(own))  # the smaller is precise
 
@@ -148,7 +148,7 @@ class Count(ScalarDistribution):
         reach = aligned._reach(1 - jnp.log(p))
         reach = jnp.where(p > 0, reach + 1e-6 * mean + 2, jnp.inf)  # the mean itself is rounded
         low, high = (aligned._in_range(mean + side * reach)[2] for side in (-1, 1))
-        return search_quantile(aligned._log_tails, jnp.log(p), is_upper, low, high)
+        return search_quantile(aligned.log_tails, jnp.log(p), is_upper, low, high)
 
 
 class Trials(Count):

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.elementary import arctan_of_ratio
 from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.floats import keep_inside
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.core.normal import normal_draw, normal_quantile
 from jaxmc._src.distributions.base import (
@@ -21,7 +22,6 @@ from jaxmc._src.distributions.base import (
     mirror,
 )
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
-from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.special import LOG_SQRT_2PI, log1mexp
 
 
@@ -132,7 +132,7 @@ class Symmetric(ScalarDistribution):
     def _icdf(self, p: Array, is_upper: Array) -> Array:
         return self.loc + self.scale * mirror(self._standard_icdf(p), is_upper)
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         aligned, x = self._aligned(x.astype(self.float_type))
         z = (x - aligned.loc) / aligned.scale
         return aligned._standard_log_cdf(z), aligned._standard_log_cdf(-z)
@@ -175,7 +175,7 @@ class Normal(Symmetric):
 
     _standard_variance = 1.0
 
-    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> TruncatedNormal:
+    def restricted(self, low: Array, high: Array, outcome: Outcome) -> TruncatedNormal:
         return TruncatedNormal(self.loc, self.scale, low, high)
 
     def _standard_log_cdf(self, z: Array) -> Array:

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.platform import by_platform
 from jaxmc._src.base.arguments import MAX_COUNT, ArrayLike
+from jaxmc._src.base.floats import keep_inside, with_gradient_of
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
@@ -24,7 +25,6 @@ from jaxmc._src.distributions.base import (
 )
 from jaxmc._src.distributions.elementary import Symmetric, log1p_square
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
-from jaxmc._src.numerics.floats import keep_inside, with_gradient_of
 from jaxmc._src.numerics.quadrature.tails import LogDensity, log_tail_probabilities, tail_quantile
 from jaxmc._src.numerics.special import (
     LOG_SQRT_2PI,

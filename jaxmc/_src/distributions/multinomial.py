@@ -76,7 +76,7 @@ class Multinomial(Distribution):
         p = self.p / self.p.sum(-1, keepdims=True)
         return jnp.broadcast_to(self.n[..., None], shape), jnp.broadcast_to(p, shape)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         n, p = self._cells(self.event.shape)
         return n.astype(p.dtype) * p, n.astype(p.dtype) * p * (1 - p)
 

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import apply_matrix
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, float_dtype
+from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.base.host import in_float64
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, report
@@ -23,7 +24,6 @@ from jaxmc._src.distributions.base import Distribution, at_rank, is_finite, is_p
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.distributions.gamma import StudentT, log_gamma_quantile
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
-from jaxmc._src.numerics.floats import with_gradient_of
 
 
 class _VectorDistribution(Distribution):
@@ -59,7 +59,7 @@ class Dirichlet(_VectorDistribution):
         return self.concentration.shape[:-1]
 
     @property
-    def _is_on_simplex(self) -> bool:
+    def is_on_simplex(self) -> bool:
         return True
 
     @property
@@ -73,12 +73,12 @@ class Dirichlet(_VectorDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return 0, 1
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         total = self.concentration.sum(-1, keepdims=True)
         mean = self.concentration / total
         return mean, mean * (1 - mean) / (total + 1)
 
-    def _from_points(self, points: Points, shape: Shape) -> Array:
+    def from_points(self, points: Points, shape: Shape) -> Array:
         p, is_upper = points.take(shape, self.event.shape, self.float_type)
         a = at_rank(self.concentration, p.ndim)
         return _on_simplex(log_gamma_quantile(a, p, is_upper), a)
@@ -135,7 +135,7 @@ class _Elliptical(_VectorDistribution):
     def _is_valid(self) -> Array:
         return is_finite(self.loc) & is_finite(self.scale_tril) & is_positive(self._diagonal)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         squares = (self.scale_tril**2).sum(-1)
         shape = self.event.shape
         return jnp.broadcast_to(self.loc, shape), jnp.broadcast_to(squares, shape)
@@ -197,7 +197,7 @@ class MultivariateNormal(_Elliptical):
     def log_density(self, x: Array) -> Array:
         return self._ellipsoid.normal_log_density(self._aligned(x))
 
-    def _from_points(self, points: Points, shape: Shape) -> Array:
+    def from_points(self, points: Points, shape: Shape) -> Array:
         offsets = self._offsets_at(points, shape)
         return at_rank(self.loc, offsets.ndim) + offsets
 
@@ -246,11 +246,11 @@ class MultivariateStudentT(_Elliptical):
     def log_density(self, x: Array) -> Array:
         return self._ellipsoid.student_log_density(self._aligned(x), self.df)
 
-    def _moments(self) -> tuple[Array, Array]:
-        loc, squares = super()._moments()
-        return StudentT(self.df[..., None], loc, jnp.sqrt(squares))._moments()
+    def moments(self) -> tuple[Array, Array]:
+        loc, squares = super().moments()
+        return StudentT(self.df[..., None], loc, jnp.sqrt(squares)).moments()
 
-    def _from_points(self, points: Points, shape: Shape) -> Array:
+    def from_points(self, points: Points, shape: Shape) -> Array:
         p, is_upper = points.take(shape, self.batch_shape, self.float_type)
         stretch = jnp.exp(-log_gamma_quantile(at_rank(self.df, p.ndim) / 2, p, is_upper) / 2)
         offsets = self._offsets_at(points, shape) * stretch[..., None]

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxmc._src.backend.elementary import horner
 from jaxmc._src.backend.multiply import high_word
-from jaxmc._src.numerics.floats import with_gradient_of
+from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.numerics.special import LOG_SQRT_2PI, stirling_remainder
 
 _ATANH_REST = [2 / (2 * k + 1) for k in range(1, 12)]  # 2 (atanh(v) - v) / v^3, in powers of v^2

@@ -22,6 +22,7 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import ArrayLike, as_floats
+from jaxmc._src.base.floats import keep_inside
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree, Shape
@@ -34,7 +35,6 @@ from jaxmc._src.core.sobol import as_tails, sobol_words
 from jaxmc._src.distributions.base import at_rank
 from jaxmc._src.distributions.multivariate import MultivariateNormal
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
-from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 
 _MAX_STEPS = 60  # of Newton's method, which usually needs fewer than ten

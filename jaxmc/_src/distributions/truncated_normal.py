@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend.chunks import in_blocks
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.floats import keep_inside
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices
@@ -22,7 +23,6 @@ from jaxmc._src.core.normal import normal_quantile
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
-from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.numerics.hazard import (
     LOWEST_START,
     hazard,
@@ -191,7 +191,7 @@ class TruncatedNormal(ScalarDistribution):
     def _mean_and_variance(self) -> tuple[Array, Array]:
         return self._summary()[1:]
 
-    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "TruncatedNormal":
+    def restricted(self, low: Array, high: Array, outcome: Outcome) -> "TruncatedNormal":
         low, own_low, high, own_high = jnp.broadcast_arrays(low, self.low, high, self.high)
         return self._replace(low=jnp.maximum(low, own_low), high=jnp.minimum(high, own_high))
 

@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.elementary import arctan_of_ratio, sine_of_quarter
 from jaxmc._src.base.arguments import ArrayLike
+from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.base.host import in_float64
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
@@ -25,7 +26,6 @@ from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element, retry
 from jaxmc._src.distributions.base import ScalarDistribution, is_finite, mirror
-from jaxmc._src.numerics.floats import with_gradient_of
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.quadrature.tails import log_tail
 from jaxmc._src.numerics.search import quantile_from_tails
@@ -67,7 +67,7 @@ class VonMises(ScalarDistribution):
     concentration: Array
     _requirement = "a finite loc and a finite concentration that is not negative"
     _is_drawn_by_inversion = False
-    _wraps_round = True
+    wraps_round = True
 
     def __init__(
         self, loc: ArrayLike = 0, concentration: ArrayLike = 1, *, dtype: DTypeLike | None = None
@@ -84,7 +84,7 @@ class VonMises(ScalarDistribution):
     def _ends(self) -> tuple[Any, Any]:
         return -math.pi, math.pi
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         return moments_from_quantiles(self)
 
     def _centered_log_pdf(self, angle: Array) -> Array:
@@ -108,7 +108,7 @@ class VonMises(ScalarDistribution):
         beyond, rest = jnp.where(is_end, -jnp.inf, beyond), jnp.where(is_end, 0, log1mexp(beyond))
         return jnp.where(angle < 0, beyond, rest), jnp.where(angle < 0, rest, beyond)
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
         aligned, x = self._aligned(x.astype(self.float_type))
         loc = _wrapped(aligned.loc) + jnp.zeros_like(x)
         is_mirrored = loc < 0
@@ -125,7 +125,7 @@ class VonMises(ScalarDistribution):
         return jnp.where(is_mirrored, above, below), jnp.where(is_mirrored, below, above)
 
     def tail(self, x: Array, is_upper: bool) -> Array:
-        value = jnp.exp(self._log_tails(x)[is_upper])
+        value = jnp.exp(self.log_tails(x)[is_upper])
         return jnp.where(jnp.isnan(jnp.broadcast_to(x, value.shape)), jnp.nan, value)
 
     def quantile(self, p: Array, is_upper: Array) -> Array:

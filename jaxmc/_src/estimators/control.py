@@ -16,6 +16,7 @@ from jaxmc._src.backend.chunks import BLOCK_ELEMENTS
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import as_point
+from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import is_eager, warn
 from jaxmc._src.base.struct import PyTree, brief
@@ -24,7 +25,6 @@ from jaxmc._src.core.estimate import Estimate, capture_integrand, spread_of
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.estimators.job import Job
-from jaxmc._src.numerics.floats import with_gradient_of
 from jaxmc._src.tracing.capture import Function
 
 Control = tuple[Callable[[PyTree], PyTree], PyTree]  # a function of a draw, and its known mean

@@ -167,7 +167,7 @@ class Automatic(Estimator):
     """A draw moves if its law allows that and it comes before no jump. Any other holds still."""
 
     def moves(self, sampler: Sampler) -> bool:
-        return sampler.gradients.pathwise and not sampler._wraps_round
+        return sampler.gradients.pathwise and not sampler.wraps_round
 
 
 _BY_NAME = {"auto": Automatic, "pathwise": Pathwise, "score": Score}

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
-from jaxmc._src.base.struct import Shape
+from jaxmc._src.base.struct import Shape, is_built_in
 from jaxmc._src.core.sampler import Sampler, known_support, per_draw
+from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.gradients.estimators import Composed
 
 
@@ -72,7 +73,7 @@ transforms.biject_to.register(Between)(lambda ends: ToBetween(ends.low, ends.hig
 
 
 def _constraint(sampler: Sampler, event_rank: int) -> constraints.Constraint:
-    if sampler._is_on_simplex:
+    if sampler.is_on_simplex:
         return constraints.simplex
     with jax.ensure_compile_time_eval():
         ends = known_support(sampler) or (-jnp.inf, jnp.inf)
@@ -101,7 +102,9 @@ class SamplerDistribution(Distribution):
 
     def __init__(self, sampler: Sampler, support: constraints.Constraint | None) -> None:
         shape = sampler.event.shape
-        batch = getattr(sampler, "batch_shape", ())
+        # Models are written against the whole of a wrapped batch being one event of its site.
+        is_one_event = isinstance(sampler, Wrapper) and is_built_in(type(sampler))
+        batch = () if is_one_event else sampler.batch_shape
         self.sampler = sampler
         if support is None:
             support = _constraint(sampler, len(shape) - len(batch))

@@ -15,10 +15,10 @@ from jax import Array
 
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.backend.platform import choose
+from jaxmc._src.base.floats import search_limit
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.trees import expand, take
 from jaxmc._src.mcmc.metropolis import BEST_STEP, MetropolisState
-from jaxmc._src.numerics.floats import search_limit
 
 _MAX_DENSE = 128  # above this many coordinates, only their scales are learned
 _WINDOW_ENDS = (0.25, 0.3, 0.37, 0.47, 0.62, 0.85)  # as shares of the warm-up

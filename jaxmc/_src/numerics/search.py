@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.platform import by_platform
+from jaxmc._src.base.floats import flip_negatives, saturated
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import holds_floats, take
 from jaxmc._src.core.gradients import implicit_quantile
 from jaxmc._src.core.sampler import Sampler, known_support
-from jaxmc._src.numerics.floats import flip_negatives, saturated
 
 
 def rank(table: Array, x: Array) -> Array:
@@ -136,7 +136,7 @@ def quantile_from_tails(sampler: Sampler, p: Array, is_upper: Array) -> Array:
     shape = jnp.broadcast_shapes(p.shape, is_upper.shape, sampler.event.shape)
     p, is_upper = jnp.broadcast_to(p, shape), jnp.broadcast_to(is_upper, shape)
     fixed, log_p = lax.stop_gradient((sampler, jnp.log(p)))
-    x = search_quantile(fixed._log_tails, log_p, is_upper, *range_of(fixed, shape))
+    x = search_quantile(fixed.log_tails, log_p, is_upper, *range_of(fixed, shape))
     if not holds_floats(x):
         return x
     if (support := known_support(fixed)) is not None:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.base.floats import inner_ends, search_limit
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import inner_ends, search_limit
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal
 
 

@@ -131,10 +131,10 @@ def exact_moments(law: Sampler) -> tuple[Array, Array] | None:
         mean = (k * p).sum(-1)
         return mean, ((k - mean[..., None]) ** 2 * p).sum(-1)
     is_listed = isinstance(law, Adapted) and law.name in _FOREIGN_WITH_EXACT_MEANS
-    if not (is_listed or has_closed_form(law)) or law._wraps_round or law.event.dtype == bool:
+    if not (is_listed or has_closed_form(law)) or law.wraps_round or law.event.dtype == bool:
         return None
     try:
-        mean, variance = _finite_moments(law) if law.gradients.pathwise else law._moments()
+        mean, variance = _finite_moments(law) if law.gradients.pathwise else law.moments()
     except MissingMemberError:
         return None
     return jnp.full(law.event.shape, mean), jnp.full(law.event.shape, variance)
@@ -142,12 +142,12 @@ def exact_moments(law: Sampler) -> tuple[Array, Array] | None:
 
 def _finite_moments(law: Sampler) -> tuple[Array, Array]:
     """For heavy tails, a mean of 0 and an infinite variance, with no NaN in any derivative."""
-    is_light = jnp.isfinite(lax.stop_gradient(law)._moments()[1]).all()
+    is_light = jnp.isfinite(lax.stop_gradient(law).moments()[1]).all()
 
     def held_unless_light(leaf: Array) -> Array:
         return jnp.where(is_light, leaf, lax.stop_gradient(leaf)) if holds_floats(leaf) else leaf
 
-    mean, variance = jax.tree.map(held_unless_light, law)._moments()
+    mean, variance = jax.tree.map(held_unless_light, law).moments()
     return jnp.where(is_light, mean, 0), jnp.where(is_light, variance, jnp.inf)
 
 

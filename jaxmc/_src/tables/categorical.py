@@ -144,7 +144,7 @@ class Categorical(BuiltSampler):
         first = jnp.zeros(p.shape, jnp.int32)
         return first_where(is_past, first, first + self.support[1])
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         weights = jnp.moveaxis(self.probabilities, -1, 0)
         k = expand(jnp.arange(len(weights), dtype=weights.dtype), weights)
         return weighted_moments(k, weights, self.support)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._src.base.floats import spacing, with_gradient_of
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import has_nan, take
 from jaxmc._src.core.gradients import nan_gradient_where, refuse_moving_support
@@ -20,7 +21,6 @@ from jaxmc._src.core.points import Tails
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, lacks
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
-from jaxmc._src.numerics.floats import spacing, with_gradient_of
 from jaxmc._src.numerics.search import last_where
 
 _FAINT = 1e-7  # a share of the mass; a gap with less than this beyond it biases no gradient
@@ -250,7 +250,7 @@ class Gridded(BuiltSampler, Composed):
         (place,) = self._invert(p[..., None], jnp.broadcast_to(is_upper, p.shape)[..., None])
         return place.on(self.grid[0])
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         means, variances = [], []
         for axis, grid in enumerate(self.grid):
             others = [k for k in range(len(self.grid)) if k != axis]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.numerics.floats import with_gradient_of
+from jaxmc._src.base.floats import with_gradient_of
 
 
 class Axes(NamedTuple):

@@ -21,6 +21,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep, keep_threads
 from jaxmc._src.backend.vectors import product
 from jaxmc._src.base.arguments import ArrayLike, as_count, as_floats
+from jaxmc._src.base.floats import spacing
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.progress import in_stages
 from jaxmc._src.base.settings import entry_point
@@ -39,7 +40,6 @@ from jaxmc._src.estimators.job import (
     warn_of_budget,
 )
 from jaxmc._src.gradients.estimators import guard_thresholds
-from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, POLE_POWER, Approach
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend import control
+from jaxmc._src.base.floats import inner_ends
 from jaxmc._src.estimators.integrate.axes import Axes
-from jaxmc._src.numerics.floats import inner_ends
 
 NUM_STAGES = 4  # two by orders of magnitude, one from each end, and two where mass was seen
 _NEGLIGIBLE = 1e-7  # a share of the mass, below float32's rounding of the integral

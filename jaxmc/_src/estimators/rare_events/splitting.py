@@ -17,10 +17,10 @@ from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.base.floats import float_before
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.trees import indices, select
 from jaxmc._src.core.random import Stream
-from jaxmc._src.numerics.floats import float_before
 
 CHAIN_LENGTH = 8  # so each level is about an eighth as likely as the last
 _BEST_ACCEPTANCE = 0.35  # between a random walk's best rates in one dimension and in many

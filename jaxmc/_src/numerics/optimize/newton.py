@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.floats import inner_ends, search_limit
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import inner_ends, search_limit
 from jaxmc._src.tracing.derivatives import differentiate_as
 
 # Fine about the full Newton step, and sparse out to where a start at the wrong scale needs them.

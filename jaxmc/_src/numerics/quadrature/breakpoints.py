@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.base.floats import float_before
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import float_before
 from jaxmc._src.numerics.search import first_where
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.evaluation import apply_op

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.base.floats import overflow_range, search_limit
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import overflow_range, search_limit
 
 _FACTORS = np.array([1.0, 4.0, 16.0])  # far enough apart for a slope to stand out from rounding
 

@@ -16,12 +16,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.base.floats import spacing
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, take, unflatten_leading
 from jaxmc._src.core.gradients import nan_gradient_where
 from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.ends import POLE_POWER, Approach
 from jaxmc._src.numerics.quadrature.partition import Partition, searched_range
 from jaxmc._src.numerics.search import rank

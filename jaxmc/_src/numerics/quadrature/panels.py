@@ -14,8 +14,8 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.floats import float_before, spacing
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import float_before, spacing
 
 DEGREE = 5  # the paper's choice for a u-error of 1e-10
 _COSINES = -np.cos(np.pi * np.arange(3 * DEGREE + 1) / (3 * DEGREE))

@@ -17,18 +17,18 @@ from jax.scipy.special import logsumexp
 from jax.typing import DTypeLike
 
 from jaxmc._src.base.arguments import ArrayLike, as_array
-from jaxmc._src.base.status import Outcome, Status, fail_if
-from jaxmc._src.base.trees import indices, take
-from jaxmc._src.core.precision import CEILING, NUM_PROBES, Noise, with_float64
-from jaxmc._src.core.target import Target
-from jaxmc._src.core.weights import evenly_by_weight
-from jaxmc._src.numerics.floats import (
+from jaxmc._src.base.floats import (
     NOT_ROUND,
     inner_ends,
     search_limit,
     spacing,
     split_point,
 )
+from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.trees import indices, take
+from jaxmc._src.core.precision import CEILING, NUM_PROBES, Noise, with_float64
+from jaxmc._src.core.target import Target
+from jaxmc._src.core.weights import evenly_by_weight
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.breakpoints import breakpoints, num_breakpoints
 from jaxmc._src.numerics.quadrature.ends import FLAT_POWER, Approach, lost_to_overflow

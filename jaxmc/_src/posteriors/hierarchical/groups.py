@@ -15,11 +15,11 @@ from jax import Array
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep
 from jaxmc._src.backend.vectors import column_sums
+from jaxmc._src.base.floats import inner_ends
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, Struct, static
 from jaxmc._src.base.trees import holds_floats, indices
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 from jaxmc._src.posteriors.hierarchical.partitions import Partition, views
 from jaxmc._src.proposals.unbounding import Unbounding, log_slope

@@ -19,6 +19,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.backend.platform import picking_out_on_cpu
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count
+from jaxmc._src.base.floats import inner_ends
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import Shape, static
@@ -30,7 +31,6 @@ from jaxmc._src.core.random import Bits, Stream, as_key
 from jaxmc._src.core.retry import retry
 from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
-from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.quadrature.implicit import quantile_gradient
 from jaxmc._src.numerics.quadrature.partition import (
     as_hints,
@@ -98,10 +98,10 @@ class Ars(TargetSampler):
     def quantile(self, p: Array, is_upper: Array) -> Array:
         return self._inverted.quantile(p, is_upper)
 
-    def _moments(self) -> tuple[Array, Array]:
-        return self._inverted._moments()
+    def moments(self) -> tuple[Array, Array]:
+        return self._inverted.moments()
 
-    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Ars | None":
+    def restricted(self, low: Array, high: Array, outcome: Outcome) -> "Ars | None":
         if low.ndim or high.ndim:
             return None
         sampler = _build(self.target.within(low, high), low[None][:0], self.max_points)

@@ -17,10 +17,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend import control
+from jaxmc._src.base.floats import spacing
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.trees import indices, select, take
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import spacing
 from jaxmc._src.numerics.quadrature.implicit import at_nodes, gauss_mean, gauss_rule
 from jaxmc._src.numerics.quadrature.partition import (
     Partition,

@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
+from jaxmc._src.base.floats import overflow_range, search_limit, spacing, split_point
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.precision import Noise, with_float64
 from jaxmc._src.core.random import Bits
 from jaxmc._src.core.stragglers import uneven_loop
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import overflow_range, search_limit, spacing, split_point
 from jaxmc._src.numerics.nan_rule import nan_matters
 from jaxmc._src.samplers.ars.hull import NEGLIGIBLE_DROP, Hull, Tangents
 

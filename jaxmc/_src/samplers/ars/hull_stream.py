@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.fusion import computed_once
+from jaxmc._src.base.floats import inner_ends, spacing
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import scalar, take
 from jaxmc._src.core.first_word import map_rough_tails, paired_bits, rough_tail
@@ -27,7 +28,6 @@ from jaxmc._src.core.random import Bits, Stream
 from jaxmc._src.core.retry import retry
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.dyadic import DyadicCells
-from jaxmc._src.numerics.floats import inner_ends, spacing
 from jaxmc._src.numerics.search import locate_tail, two_sided_sums
 from jaxmc._src.samplers.ars.hull import Hull, Pieces, Tangents
 

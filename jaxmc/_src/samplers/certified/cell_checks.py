@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.base.floats import overflow_range, search_limit
 from jaxmc._src.base.status import Status, fail
 from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.core.precision import DOUBTFUL, NUM_PROBES, Noise, checked_for_rounding
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import overflow_range, search_limit
 from jaxmc._src.numerics.nan_rule import nan_matters, possible_log_share
 from jaxmc._src.numerics.quadrature.ends import POLE_POWER, Approach
 from jaxmc._src.samplers.certified.cells import Cells, log_sum

@@ -12,11 +12,11 @@ import numpy as np
 from jaxmc._src.backend.chunks import BLOCK_ELEMENTS
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.control import staged_loop
+from jaxmc._src.base.floats import inner_ends
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.intervals.enclosure import Bounds, Enclosure
 from jaxmc._src.numerics.refinement import refine
 

@@ -22,6 +22,7 @@ from jaxmc._src.base.arguments import (
     float_dtype,
     require_callable,
 )
+from jaxmc._src.base.floats import keep_inside
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, Struct, brief
@@ -32,7 +33,6 @@ from jaxmc._src.core.precision import checked_for_rounding, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element
 from jaxmc._src.core.sampler import Gradients, Sampler
-from jaxmc._src.numerics.floats import keep_inside
 from jaxmc._src.samplers.family.build import one_round, refine, with_derivatives
 from jaxmc._src.samplers.family.grid import Grid
 from jaxmc._src.samplers.family.members import Densities

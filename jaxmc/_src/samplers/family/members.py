@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import Support
+from jaxmc._src.base.floats import inner_ends
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import Struct, static
 from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.target import Target, support_ends
-from jaxmc._src.numerics.floats import inner_ends
 from jaxmc._src.numerics.quadrature import implicit
 from jaxmc._src.numerics.quadrature.partition import default_capacity, default_tolerance
 from jaxmc._src.samplers.family.table import Ends

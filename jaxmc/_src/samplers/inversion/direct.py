@@ -13,11 +13,11 @@ from jax import Array
 from jaxmc._src.backend.elementary import horner
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.floats import spacing
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.first_word import look_up, map_rough_tails
 from jaxmc._src.core.random import Stream
 from jaxmc._src.numerics.dyadic import DyadicCells
-from jaxmc._src.numerics.floats import spacing
 
 Quantile = Callable[[Array, Array], Array]
 # Cells narrow enough for a low degree, which leave 1 draw in 16,000 to the far tails.

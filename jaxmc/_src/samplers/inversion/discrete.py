@@ -73,11 +73,11 @@ class Discrete(TargetSampler):
     def quantile(self, p: Array, is_upper: Array) -> Array:
         return self._integer(self.table.quantile(p, is_upper))
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         k = self._integer(indices(self.table.values.shape)).astype(self.float_type)
         return weighted_moments(k, self.table.probabilities, self.support)
 
-    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Discrete | None":
+    def restricted(self, low: Array, high: Array, outcome: Outcome) -> "Discrete | None":
         if low.ndim or high.ndim:
             return None
         heavy = evenly_by_weight(lax.stop_gradient(self.table.probabilities), NUM_PROBES)

@@ -143,7 +143,7 @@ class Inversion(TargetSampler):
         u = sign * jnp.where(jnp.isnan(x), jnp.nan, u)
         return sign * implicit.cdf_gradient(u, x, self.target, self.panels)
 
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
         panels, dtype = lax.stop_gradient(self.panels), self.float_type
         nodes, weights = (part.astype(dtype)[None] for part in np.polynomial.legendre.leggauss(6))
         t = inverse_polynomial(panels.coefficients[:, None], (1 + nodes) / 2)
@@ -153,7 +153,7 @@ class Inversion(TargetSampler):
         x = implicit.quantile_gradient(x, self.target, self.panels)
         return weighted_moments(x, masses / masses.sum(), self.support)
 
-    def _restricted(self, low: Array, high: Array, outcome: Outcome) -> "Inversion | None":
+    def restricted(self, low: Array, high: Array, outcome: Outcome) -> "Inversion | None":
         if low.ndim or high.ndim:
             return None
         target = self.target.within(low, high)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
+from jaxmc._src.base.floats import float_before, inner_ends, with_gradient_of
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, static
 from jaxmc._src.base.trees import is_scalar, take
@@ -18,7 +19,6 @@ from jaxmc._src.core.precision import Noise
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.floats import float_before, inner_ends, with_gradient_of
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.numerics.quadrature.partition import first_edges
 from jaxmc._src.samplers.rejection.proposing import NO_MASS_AT_PROPOSALS, is_remote

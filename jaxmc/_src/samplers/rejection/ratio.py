@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.chunks import map_in_chunks
+from jaxmc._src.base.floats import NOT_ROUND, spacing
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.sampler import Sampler, joint_log_density
 from jaxmc._src.core.target import Target, support_box
-from jaxmc._src.numerics.floats import NOT_ROUND, spacing
 from jaxmc._src.tracing.capture import Function, capture_scalar
 
 _RAY_LENGTH = 42  # points, which double outward from 1/16 of a scale to 1e11 scales
