@@ -6,6 +6,8 @@ from jaxmc._src.adapters.foreign import as_sampler
 from jaxmc._src.adapters.inverse_cdf import inverse_cdf
 from jaxmc._src.base.status import SamplingError, SamplingWarning, Status, check
 from jaxmc._src.combinators.compose import compose
+from jaxmc._src.combinators.divergence import kl_divergence
+from jaxmc._src.combinators.independent import independent
 from jaxmc._src.combinators.mixture import mixture
 from jaxmc._src.combinators.order_statistic import order_statistic
 from jaxmc._src.combinators.sharded import sharded
@@ -131,10 +133,12 @@ __all__ = [
     "grid_strata",
     "histogram",
     "importance",
+    "independent",
     "integrate",
     "interop",
     "inverse_cdf",
     "inversion",
+    "kl_divergence",
     "metropolis",
     "mixture",
     "monahan",

@@ -9,11 +9,14 @@ from jaxmc._src.base.storage import restore
 from jaxmc._src.base.struct import static
 from jaxmc._src.conformance.suite import Conformance
 from jaxmc._src.core.info import report, total
+from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.loop import Proposals, collect, judge
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Bits, Stream
 from jaxmc._src.core.retry import retry
 from jaxmc._src.core.sampler import Gradients, draw_from
+from jaxmc._src.core.seal import Sealed, sealed
+from jaxmc._src.core.unrounded import Unrounded
 from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.tracing.capture import capture
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -22,10 +25,13 @@ __all__ = [
     "Bits",
     "Conformance",
     "Gradients",
+    "Knots",
     "Outcome",
     "Points",
     "Proposals",
+    "Sealed",
     "Stream",
+    "Unrounded",
     "Wrapper",
     "as_floats",
     "capture",
@@ -38,6 +44,7 @@ __all__ = [
     "report",
     "restore",
     "retry",
+    "sealed",
     "static",
     "total",
 ]

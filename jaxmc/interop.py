@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.adapters.foreign import sampler_argument
+from jaxmc._src.adapters.foreign import part_argument, sampler_argument
 from jaxmc._src.base.arguments import ArrayLike, as_host_tree, require_callable
 from jaxmc._src.base.extras import import_extra
 from jaxmc._src.base.settings import entry_point
@@ -175,7 +175,7 @@ def to_numpyro(sampler: Sampler, *, support: "Constraint | None" = None) -> "Dis
         >>> numpyro.infer.Predictive(model, num_samples=5)(key)["x"].shape
         (5,)
     """
-    sampler = sampler_argument("sampler", sampler)
+    sampler = part_argument("sampler", sampler)
     if not hasattr(sampler.event, "shape"):
         raise TypeError(f"A NumPyro site holds one array, but the sampler draws {sampler.event}.")
     import_extra("numpyro", "numpyro")

@@ -62,6 +62,7 @@ PLACED = {
     "truncate": lambda m, s: jaxmc.truncate(jaxmc.Logistic(m, s), m + s),
     "order_statistic": lambda m, s: jaxmc.order_statistic(jaxmc.Normal(m, s), 2, 5),
     "mixture": lambda m, s: jaxmc.mixture([s, 2 * s], [jaxmc.Normal(m, s), wide(m, s)]),
+    "independent": lambda m, s: jaxmc.independent(jaxmc.Normal([m, m], s), 1),
     "simulator": lambda m, s: simulated(m, s),
     "inversion": lambda m, s: jaxmc.inversion(bell(m, s)),
     "ars": lambda m, s: jaxmc.ars(bell(m, s)),
@@ -121,6 +122,7 @@ EXEMPT = {
     "it is part of a row above": "Strata WeightedSamples find_bound find_mode grid_strata "
     "quantile_strata sample sir",
     "its draws are not independent, so it has tests of its own": "gibbs metropolis run_chains",
+    "it has a test of its own in other units": "kl_divergence",
     "it builds no law and estimates nothing": "Bound Chains Estimate Info Sampler SamplingError "
     "SamplingWarning Status check classic extend interop plot summary tune_proposal",
 }
@@ -153,6 +155,24 @@ def test_units_and_origin_change_only_the_units_of_a_law(name, rng, dtype):
         m, s = float(m) * (name in PLACED), float(s)
         z = (np.asarray(flat(build(m, s)), float) - m) / s
         assert st.ks_2samp(z, plain, method="asymp").pvalue > 1e-6 / NUM_TRIALS, (m, s)
+
+
+ON_THE_LINE = (
+    "Normal Laplace Logistic Cauchy Uniform StudentT TruncatedNormal histogram tabulated truncate "
+    "order_statistic mixture inversion ars fit_proposal Exponential Gamma"
+).split()
+
+
+@pytest.mark.parametrize("name", ON_THE_LINE)
+def test_units_shift_an_entropy_and_leave_a_divergence(name, rng, dtype):
+    def measure(m, s):
+        law = (PLACED | SCALED)[name](m, s)
+        return law.entropy() - np.log(s), jaxmc.kl_divergence(law, wide(m, s))
+
+    plain = measure(0.0, 1.0)
+    for m, s in zip(*origins_and_units(rng, NUM_TRIALS), strict=True):
+        m, s = float(m) * (name in PLACED), float(s)
+        np.testing.assert_allclose(measure(m, s), plain, atol=2e-4, err_msg=str((m, s)))
 
 
 @pytest.mark.slow

@@ -103,6 +103,8 @@ ELSEWHERE = {
     "view": jaxmc.extend.Conformance,
     "method": jaxmc.categorical,
     "parameters": jaxmc.family,
+    "num_axes": jaxmc.independent,
+    "elementwise": jaxmc.transform,
 }
 
 

@@ -34,6 +34,8 @@ def is_extension(old, new):
     if not (old and new):
         return old == new
     old, new = parameters(old), parameters(new)
+    required = [p.name for p in old if p.default is p.empty]  # which may become optional
+    new = [p.replace(default=p.empty) if p.name in required else p for p in new]
     positional = [p for p in old if p.kind < Parameter.KEYWORD_ONLY]
     added = [p for p in new if p not in old]
     is_optional = [p.default is not p.empty or p.kind == Parameter.VAR_KEYWORD for p in added]
@@ -56,6 +58,7 @@ def test_every_public_signature_is_pinned():
     ("new", "is_allowed"),
     [
         ("(a, b=1, d=3, *, e=4, c=2)", True),
+        ("(a=0, b=1, *, c=2)", True),
         ("(a, b=0, *, c=2)", False),
         ("(a, d=3, b=1, *, c=2)", False),
         ("(a, b=1, *, c=2, e)", False),

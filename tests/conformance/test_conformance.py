@@ -28,6 +28,16 @@ WITH_GPU_FORMS = (
     "Gamma Beta Poisson Binomial VonMises rejection rejection_squeezed rejection_clipped ars "
     "inversion alias guide_table discrete histogram tabulated certified uniform_in"
 ).split()
+WITHOUT_DENSITY = tuple(
+    "Custom accept_reject rejection uniform_in ratio_of_uniforms inverse_cdf compose monahan "
+    "certified simulator".split()
+)
+# Those that are sealed, and two whose parameters must add up to 1, or be whole.
+NOT_TRAINABLE = tuple(
+    "as_sampler rejection fit_proposal ratio_of_uniforms ars inversion alias guide_table discrete "
+    "mixture transform certified TruncatedMultivariateNormal batched_categorical batched_mixture "
+    "family Multinomial order_statistic".split()
+)
 every_sampler = pytest.mark.parametrize("name", CASES)
 
 
@@ -85,6 +95,46 @@ def test_functions_agree_with_the_law(name, dtype):
     assert bool(compared) != (
         name in ("Custom", "accept_reject", "compose", "monahan", "simulator")
     )
+
+
+@pytest.mark.sweep
+@every_sampler
+def test_draws_come_with_their_log_densities(name, dtype):
+    has_density = suite(name, dtype).check_sample_and_log_prob()
+    assert has_density != name.startswith(WITHOUT_DENSITY)
+
+
+@pytest.mark.sweep
+@every_sampler
+def test_a_changed_sampler_has_one_law_or_fails_by_name(name, dtype):
+    survived = suite(name, dtype).check_one_law()
+    assert ("weight decay" in survived) != name.startswith(NOT_TRAINABLE)
+
+
+def test_the_suite_catches_a_table_that_is_left_behind():
+    class Cached(jaxmc.Sampler):
+        rate: jax.Array
+        mean_wait: jax.Array
+
+        event = jaxmc.Exponential().event
+
+        def draw(self, stream, shape):
+            return jaxmc.extend.draw_from(jaxmc.Exponential(1 / self.mean_wait), stream, shape)
+
+        def log_density(self, x):
+            return jaxmc.Exponential(self.rate).log_prob(x)
+
+    class Guarded(Cached, jaxmc.extend.Sealed):
+        pass
+
+    def audit(build):
+        cdf = lambda rate, x: -np.expm1(-rate * np.maximum(x, 0))
+        build_both = lambda rate: build(*jax.numpy.array([rate, 1 / rate]))
+        return jaxmc.extend.Conformance(build_both, cdf, (T, OTHER_T)).check_one_law()
+
+    with pytest.raises(AssertionError, match="After weight decay.*Sealed"):
+        audit(Cached)
+    assert audit(lambda *fields: jaxmc.extend.sealed(Guarded(*fields))) == set()
 
 
 def test_a_build_that_needs_numbers_may_not_hide_a_gradient():

@@ -7,6 +7,7 @@ import scipy.stats as st
 
 import jaxmc
 from jaxmc._src.conformance.statistics import assert_fits
+from jaxmc._src.distributions.gamma_slope import centered_gamma_slope
 from tests.checks import assert_mean, fails_with
 
 U = np.array([1e-20, 1e-6, 0.01, 0.3, 0.7, 0.99, 1 - 1e-5])
@@ -171,7 +172,7 @@ def test_parameters_broadcast(build, batch, event, key):
         lambda: jaxmc.Gamma(-1),
         lambda: jaxmc.Gamma(np.inf),
         lambda: jaxmc.Beta(1, 0),
-        lambda: jaxmc.Normal(0, [1, -1]),
+        lambda: jaxmc.Normal(0, [0, -1]),
         lambda: jaxmc.Uniform(1, 0),
         lambda: jaxmc.TruncatedNormal(low=2, high=1),
         lambda: jaxmc.MultivariateNormal([0, 0], [[1, 2], [2, 1]]),
@@ -215,6 +216,35 @@ def test_implicit_gamma_gradient_of_each_draw(a, key, dtype):
     np.testing.assert_allclose(
         slope, np.array(expected, float), rtol=5e-4 if dtype == np.float32 else 1e-6
     )
+
+
+def test_second_derivatives_of_gamma_draws(key, x64):
+    slopes = jax.jit(jax.grad(lambda a: jaxmc.Gamma(a).sample(key).sum()))
+    a = np.array([0.3, 1.5, 3, 5, 300])
+    found = jax.jit(lambda a: jax.jvp(slopes, (a,), (a**0,))[1])(a)
+    law = st.gamma(a)
+    u = law.cdf(jaxmc.Gamma(a).sample(key))
+    below, at, above = (st.gamma.ppf(u, a * k) for k in (0.999, 1, 1.001))
+    np.testing.assert_allclose(found, (below - 2 * at + above) / (a / 1000) ** 2, rtol=1e-3)
+
+
+@pytest.mark.whole
+def test_the_gamma_slope_from_one_far_tail_to_the_other(dtype):
+    a = np.array([1e-3, 0.1, 1, 2.4, 2.6, 4, 9, 40, 190])[:, None]
+    levels = np.array([1e-18, 1e-9, 1e-3, 0.05, 0.2, 0.35, 0.5])
+    x = np.maximum(np.append(st.gamma.ppf(levels, a), st.gamma.isf(levels, a), 1), 1e-200)
+    a, y = (part.astype(dtype) for part in np.broadcast_arrays(a, np.log(x / a)))
+
+    @np.vectorize
+    @mp.workdps(60)
+    def true(a, y):
+        a = mp.mpf(float(a))
+        x = a * mp.exp(float(y))
+        change = mp.diff(lambda s: mp.gammainc(s, 0, x, regularized=True), a)
+        return float(-change / mp.exp(a * mp.log(x) - x - mp.loggamma(a)))
+
+    found = np.asarray(jax.jit(centered_gamma_slope)(y, a), float) + 1 / a.astype(float)
+    np.testing.assert_allclose(found, true(a, y), rtol=2e-5 if dtype == np.float32 else 1e-11)
 
 
 @pytest.mark.slow

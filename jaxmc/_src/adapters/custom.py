@@ -11,11 +11,14 @@ from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import has_nan, holds_floats, unflatten_leading
-from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.gradients import refusals_of, refuse_moving_support
 from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.knots import Knots
+from jaxmc._src.core.members import lacks
 from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients, Sampler, lacks
+from jaxmc._src.core.sampler import Gradients, Sampler
+from jaxmc._src.core.seal import Sealed
 from jaxmc._src.core.target import support_ends
 from jaxmc._src.tracing.capture import Function, capture_random, capture_scalar
 
@@ -31,7 +34,7 @@ def capture_log_prob(log_prob_fn: Callable[[Any], Any] | None, event: PyTree) ->
     return None if log_prob_fn is None else capture_scalar("log_prob_fn", log_prob_fn, event)
 
 
-class UserSampler(Sampler):
+class UserSampler(Sampler, Sealed):
     """A sampler whose draws, and perhaps density, are functions of the user's."""
 
     sample_fn: Function
@@ -43,8 +46,19 @@ class UserSampler(Sampler):
 
     @property
     def gradients(self) -> Gradients:
-        is_real = all(map(holds_floats, jax.tree.leaves(self.event)))
-        return Gradients(pathwise=is_real and not self.sample_fn.thresholds, score=True)
+        is_pathwise = self._is_continuous_if_its_code_is and not self.sample_fn.thresholds
+        return Gradients(pathwise=is_pathwise, score=True)
+
+    @property
+    def _is_continuous_if_its_code_is(self) -> bool:
+        return all(map(holds_floats, jax.tree.leaves(self.event)))
+
+    def find_knots(self) -> Knots:
+        """Nothing tells where the density jumps, so whatever its score refuses is refused."""
+        knots = super().find_knots()
+        if not holds_floats(knots.points):
+            return knots
+        return knots._replace(jumps=knots.jumps + refusals_of(self.score(knots.points[:1])).sum())
 
     def log_density(self, x: PyTree) -> Array:
         if self.log_prob_fn is None:
@@ -86,6 +100,8 @@ class Custom(UserSampler):
         if not jax.tree.leaves(fn.result):
             raise TypeError("sample_fn must return a draw, but it returned nothing.")
         self._set(sample_fn=fn, log_prob_fn=capture_log_prob(log_prob_fn, fn.result))
+        if log_prob_fn is not None and type(self).__init__ is Custom.__init__:
+            self._close()  # a subclass may have more fields to set
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         x = unflatten_leading(self.sample_fn.map(stream.keys(math.prod(shape))), shape)

@@ -21,8 +21,10 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, brief, static
 from jaxmc._src.base.trees import has_nan, is_scalar
+from jaxmc._src.core.evaluating import unsealed
+from jaxmc._src.core.members import lacks
 from jaxmc._src.core.precision import DOUBTFUL
-from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf, lacks
+from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf
 from jaxmc._src.numerics.search import quantile_from_tails
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.origin import without_jumps
@@ -90,6 +92,7 @@ class Adapted(Custom):
                 name=type(distribution).__name__,
                 is_reparameterized=_is_reparameterized(distribution, library),
             )
+        self._close()
 
     def _optional(self, name: str, method: Callable[[Array], Array]) -> Function | None:
         """A method of a real scalar distribution, if the library has it."""
@@ -104,6 +107,10 @@ class Adapted(Custom):
         said = self.is_reparameterized
         pathwise = super().gradients.pathwise if said is None else said
         return Gradients(pathwise, score=True, is_normalized=True)
+
+    @property
+    def _is_continuous_if_its_code_is(self) -> bool:
+        return self.is_reparameterized is not False and super()._is_continuous_if_its_code_is
 
     def validate(self) -> Outcome:
         message = f"a parameter of {self.name} is NaN or outside its range. Check its arguments."
@@ -198,13 +205,20 @@ def as_sampler(distribution: Sampler | HasSample) -> Sampler:
         >>> jaxmc.as_sampler(dist.LogNormal(0.0, 1.0)).sample(key, 3).shape
         (3,)
     """
-    return sampler_argument("distribution", distribution)
+    if isinstance(distribution, Sampler):
+        return distribution
+    return part_argument("distribution", distribution)
 
 
 def sampler_argument(name: str, value: object) -> Sampler:
-    """`as_sampler`, naming the argument if it is no distribution."""
+    """`as_sampler` for a sampler that is used at once, naming the argument if it is none."""
+    return unsealed(part_argument(name, value))
+
+
+def part_argument(name: str, value: object) -> Sampler:
+    """`sampler_argument` for a part of another sampler, which must keep its seal."""
     if isinstance(value, Sampler):
-        return value
+        return value._restated()
     library = library_of(value)
     if library is None or isinstance(value, type) or not hasattr(value, "sample"):
         raise TypeError(

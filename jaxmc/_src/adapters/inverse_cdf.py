@@ -15,6 +15,7 @@ from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.tracing.capture import as_scalar, capture
 from jaxmc._src.tracing.origin import without_jumps
 
@@ -61,4 +62,5 @@ def inverse_cdf(
     """
     require_callable("icdf_fn", icdf_fn)
     fn = capture("icdf_fn", lambda u: as_scalar("icdf_fn", icdf_fn(u)), scalar(float_dtype(dtype)))
-    return InverseCdf(fn, capture_log_prob(log_prob_fn, fn.result))
+    sampler = InverseCdf(fn, capture_log_prob(log_prob_fn, fn.result))
+    return sampler if log_prob_fn is None else sealed(sampler)

@@ -111,13 +111,14 @@ def _is_light(arguments: PyTree) -> bool:
     return sum(map(np.size, jax.tree.leaves(arguments))) < _LIGHT_INPUTS
 
 
-def _holds_foreign_code(structure: PyTreeDef) -> bool:
+def holds_foreign_code(structure: PyTreeDef) -> bool:
+    """Whether a pytree holds an instance of a user's own class of sampler."""
     kind = (structure.node_data() or (tuple,))[0]
     is_foreign = issubclass(kind, Struct) and not is_built_in(kind)
     return (
         is_foreign
-        or any(map(_holds_foreign_code, structure.children()))
-        or (kind is Flat and _holds_foreign_code(structure.node_data()[1]))
+        or any(map(holds_foreign_code, structure.children()))
+        or (kind is Flat and holds_foreign_code(structure.node_data()[1]))
     )
 
 
@@ -130,7 +131,7 @@ def _traits(structure: PyTreeDef) -> tuple[bool, bool]:
         return jax.tree.leaves(outline, is_leaf=lambda part: hasattr(type(part), name))
 
     # The code of a user's own sampler is not captured, so nothing is known of it.
-    may_widen = not _holds_foreign_code(structure) and all(
+    may_widen = not holds_foreign_code(structure) and all(
         _NARROW_ONLY.isdisjoint(part.primitives) for part in parts_with("primitives")
     )
     return bool(parts_with("_is_long_code")), may_widen

@@ -89,3 +89,14 @@ def short_vector(element: Callable[[T, Array], Array], inputs: T, size: int) -> 
         return computed_once(lambda: rows(inputs, indices((size,))))().T, True
 
     return vector(inputs)
+
+
+def wrapping_sum(words: Array) -> Array:
+    """The sum of a long last axis of integers.
+
+    XLA stores the terms of a long sum before it adds them. Slices are added as they are made.
+    """
+    length = words.shape[-1] // 8
+    slices = [words[..., k * length : (k + 1) * length] for k in range(8)]
+    parts = sum(slices[1:], slices[0]), words[..., 8 * length :]
+    return jnp.add(*(part.sum(-1, dtype=words.dtype) for part in parts))

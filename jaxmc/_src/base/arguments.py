@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._src.base.host import in_float64, is_on_host, require_unmasked
+from jaxmc._src.base.settings import NEEDS_FIXED_SIZES
 from jaxmc._src.base.struct import PyTree, Shape, brief
 
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
@@ -24,10 +25,7 @@ USE_FLOAT64 = 'Use float64, with jax.config.update("jax_enable_x64", True)'
 
 def _require_fixed(name: str, size: object) -> None:
     if jax.export.is_symbolic_dim(size):  # type: ignore[arg-type]
-        raise TypeError(
-            f"{name} is the symbolic size {size}, but jaxmc chooses its blocks from fixed sizes. "
-            "Export a fixed size, or jax.vmap a draw over a symbolic number of keys."
-        )
+        raise TypeError(f"{name} is the symbolic size {size}, {NEEDS_FIXED_SIZES}")
 
 
 def as_count(name: str, value: object, minimum: int = 1, maximum: int = MAX_COUNT) -> int:

@@ -15,6 +15,10 @@ import jax
 P = ParamSpec("P")
 T = TypeVar("T")
 
+NEEDS_FIXED_SIZES = (
+    "but jaxmc chooses its blocks from fixed sizes. Export a fixed size, or jax.vmap a draw over a "
+    "symbolic number of keys."
+)
 _GUARDS = (
     jax.transfer_guard_host_to_device,
     jax.transfer_guard_device_to_device,
@@ -30,13 +34,16 @@ def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         is_strict = jax.numpy_dtype_promotion.value != "standard"
         guards = [guard for guard in _GUARDS if guard.value not in _UNGUARDED]
-        if not (is_strict or guards or jax.config.jax_disable_jit):  # type: ignore[attr-defined]
-            return fn(*args, **kwargs)
-        with jax.numpy_dtype_promotion("standard"), contextlib.ExitStack() as stack:
-            stack.enter_context(jax.disable_jit(False))
-            for guard in guards:
-                stack.enter_context(guard("allow"))
-            return fn(*args, **kwargs)
+        try:
+            if not (is_strict or guards or jax.config.jax_disable_jit):  # type: ignore[attr-defined]
+                return fn(*args, **kwargs)
+            with jax.numpy_dtype_promotion("standard"), contextlib.ExitStack() as stack:
+                stack.enter_context(jax.disable_jit(False))
+                for guard in guards:
+                    stack.enter_context(guard("allow"))
+                return fn(*args, **kwargs)
+        except jax.errors.InconclusiveDimensionOperation as error:
+            raise TypeError(f"A shape is symbolic, {NEEDS_FIXED_SIZES}") from error
 
     return call
 

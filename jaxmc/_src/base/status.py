@@ -24,6 +24,7 @@ from jaxmc._src.base.messages import checksum_of, text_of
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.storage import public, storable
 from jaxmc._src.base.struct import PyTree, Struct, brief
+from jaxmc._src.base.trees import failed_value
 
 T = TypeVar("T")
 
@@ -340,6 +341,6 @@ def mask_failed(x: PyTree, is_ok: Array) -> PyTree:
     def mask(leaf: Array) -> Array:
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf * jnp.where(is_ok, 1, jnp.nan).astype(leaf.dtype)
-        return jnp.where(is_ok, leaf, np.array(0 if leaf.dtype == bool else -1).astype(leaf.dtype))
+        return jnp.where(is_ok, leaf, failed_value(leaf.dtype))
 
     return jax.tree.map(mask, x)

@@ -40,7 +40,9 @@ class Flat(NamedTuple):
 jax.tree_util.register_pytree_node(Flat, tuple, jax.tree.unflatten)  # type: ignore[arg-type]
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field)
+)
 class Struct:
     """Base class whose subclasses are frozen dataclasses registered as pytrees.
 
@@ -48,30 +50,28 @@ class Struct:
     it, so validation never sees JAX's placeholder leaves.
     """
 
-    __slots__ = ("__dict__", "__weakref__", "_flat")  # as a slot, `_flat` is no field to copy
+    __slots__ = ("__dict__", "__weakref__", "_flat", "_intact")  # as slots, no copy has those two
 
     def __init_subclass__(cls) -> None:
         needs_init = "__init__" not in vars(cls)
         # A field may take the name of an inherited member, such as `mean`, and then hides it.
         annotated = [name for name in vars(cls).get("__annotations__", {}) if name not in vars(cls)]
-        hiding = [
-            name
-            for name in annotated
-            if isinstance(getattr(cls, name, None), property | FunctionType)
-        ]
+        member = property | FunctionType
+        hiding = [name for name in annotated if isinstance(getattr(cls, name, None), member)]
         for name in hiding:
             setattr(cls, name, dataclasses.field())
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=needs_init)(cls)
-        for name in hiding:
-            setattr(cls, name, None)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        for field in fields:
+            if isinstance(getattr(cls, field.name, None), property):
+                setattr(cls, field.name, None)
         fixed = [f.name for f in fields if f.metadata.get("static")]
         dynamic = [f.name for f in fields if f.name not in fixed]
         paths = [jax.tree_util.GetAttrKey(name) for name in dynamic]
 
         def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(self)
-            return [values[name] for name in dynamic], tuple([values[name] for name in fixed])
+            children = [getattr(self, name) for name in dynamic]
+            return children, tuple([getattr(self, name) for name in fixed])
 
         def flatten_with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
             children, metadata = flatten(self)
@@ -110,12 +110,6 @@ class Struct:
         other = object.__new__(type(self))
         other._set(**(vars(self) | fields))
         return other
-
-    def _flattened(self) -> Any:
-        """A stand-in as an argument of `jit`, which would flatten the fields anew at every call."""
-        if not hasattr(self, "_flat"):
-            object.__setattr__(self, "_flat", Flat(*jax.tree.flatten(self)))
-        return self._flat  # type: ignore[attr-defined]
 
     def _shown(self) -> dict[str, Any]:
         """The fields that the repr prints."""

@@ -85,6 +85,11 @@ def expand(x: Array, like: Array) -> Array:
     return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
 
 
+def sum_last(x: Array, count: int) -> Array:
+    """The sum over the last `count` axes."""
+    return x.sum(tuple(range(x.ndim - count, x.ndim))) if count else x
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`where` over pytrees, with the condition running along their leading axes."""
     return jax.tree.map(
@@ -102,9 +107,20 @@ def holds_floats(x: Shaped) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
+def holds_halves(x: Shaped) -> bool:
+    """Whether an array, or its description, is of a float type with fewer than 32 bits."""
+    return holds_floats(x) and x.dtype.itemsize < 4
+
+
 def holds_keys(x: object) -> bool:
     """Whether an array, or its description, is of typed PRNG keys."""
     return hasattr(x, "dtype") and bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+
+
+def failed_value(dtype: np.dtype) -> np.ndarray:
+    """What a failed draw of this type holds."""
+    is_inexact = jnp.issubdtype(dtype, jnp.inexact)
+    return np.array(np.nan if is_inexact else 0 if dtype == np.bool_ else -1).astype(dtype)
 
 
 def has_nan(x: PyTree, rank: int = 1) -> Array:

@@ -5,7 +5,7 @@ Samplers of one type are stacked, so that time grows with the number of types, n
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,16 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import describe, indices, select, size_of, take
-from jaxmc._src.core.info import total
+from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.base import Distribution
 from jaxmc._src.gradients.estimators import Estimator, Scored
+from jaxmc._src.tracing.capture import functions_in
 
-_CHEAP_TO_COPY = 64  # numbers in a sampler: copying it for a draw costs about as much as the draw
+T = TypeVar("T")
+
+CHEAP_TO_COPY = 64  # numbers in a sampler: copying it for a draw costs about as much as the draw
 
 
 class Group(Struct):
@@ -37,12 +40,22 @@ class Group(Struct):
         """The shapes and types of one member."""
         return describe(self.stack, without=1)
 
+    @property
+    def shares_exact_draws(self) -> bool:
+        """Whether one member can read another's `Unrounded.exact`: they have the same functions."""
+        return not jax.tree.leaves(functions_in(self.stack))
+
+    def fold(self, step: Callable[[T, Sampler, Array], T], start: T) -> T:
+        """Folds `step(total, sampler, number)` over the members, one at a time."""
+        body = jax.checkpoint(lambda value, item: (step(value, *item), None))
+        return control.scan(body, start, (self.stack, self.numbers))[0]
+
     def draw(self, stream: Stream, member: Array, estimator: Estimator) -> Scored:
         """One draw from each listed member. An entry equal to the group's size gets any value."""
         size, num_members = member.size, self.numbers.size
         if num_members == 1 or size == 0:
             return estimator(take(self.stack, 0), stream, (size,))
-        is_cheap = isinstance(self.stack, Distribution) or size_of(self.example) <= _CHEAP_TO_COPY
+        is_cheap = isinstance(self.stack, Distribution) or size_of(self.example) <= CHEAP_TO_COPY
         if is_cheap or estimator.points is not None:
             member = jnp.minimum(member, num_members - 1)
             return estimator.each(
@@ -125,24 +138,39 @@ class Components(Struct):
 
     def fold(self, step: Callable[[Array, Sampler, Array], Array], start: Array) -> Array:
         """Folds `step(total, sampler, number)` over the samplers, one at a time."""
-        body = jax.checkpoint(lambda value, item: (step(value, *item), None))
-        for group in self.groups:
-            start, _ = control.scan(body, start, (group.stack, group.numbers))
-        return start
+        return functools.reduce(lambda value, group: group.fold(step, value), self.groups, start)
 
-    def draw(self, stream: Stream, numbers: Array, estimator: Estimator) -> Scored:
-        """One draw from each of the numbered samplers."""
-        result, infos = None, []
+    def draw_by_group(
+        self, stream: Stream, numbers: Array, estimator: Estimator
+    ) -> tuple[list[tuple[Array, PyTree, Array]], Info]:
+        """For each group, which of the numbers are its members', and draws and scores for those."""
+        drawn, infos = [], []
         for kind, group in enumerate(self.groups):
             size = group.numbers.size
             members = jnp.full(self.size, size, jnp.int32).at[group.numbers].set(indices((size,)))
             member = take(members, numbers)
             x, score, info = group.draw(stream.branch(kind), member, estimator)
-            x = jax.tree.map(lambda a, one: a.astype(one.dtype), x, self.event)
-            result = (x, score) if result is None else select(member < size, (x, score), result)
+            drawn.append((member < size, x, score))
             infos.append(info)
-        assert result is not None
-        return *result, total(*infos)
+        return drawn, total(*infos)
+
+    def merged(self, by_group: list[tuple[Array, PyTree]]) -> PyTree:
+        """Each draw from the group that it belongs to."""
+        cast = functools.partial(jax.tree.map, lambda one, a: a.astype(one.dtype), self.event)
+        return _merged([(is_own, cast(x)) for is_own, x in by_group])
+
+    def draw(self, stream: Stream, numbers: Array, estimator: Estimator) -> Scored:
+        """One draw from each of the numbered samplers."""
+        drawn, info = self.draw_by_group(stream, numbers, estimator)
+        x = self.merged([(is_own, x) for is_own, x, _ in drawn])
+        return x, _merged([(is_own, score) for is_own, _, score in drawn]), info
+
+
+def _merged(by_group: list[tuple[Array, PyTree]]) -> PyTree:
+    _, merged = by_group[0]
+    for is_own, values in by_group[1:]:
+        merged = select(is_own, values, merged)
+    return merged
 
 
 _stack_traced = compiled()(jnp.stack)

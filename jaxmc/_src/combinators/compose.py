@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxmc._src.adapters.foreign import sampler_argument
+from jaxmc._src.adapters.foreign import part_argument, sampler_argument
 from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome
@@ -13,6 +13,7 @@ from jaxmc._src.base.trees import unflatten_leading
 from jaxmc._src.core.info import total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
+from jaxmc._src.core.screening import require_unstacked
 from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.tracing.capture import Function, capture
@@ -45,6 +46,10 @@ class Composition(Composed):
     def is_on_simplex(self) -> bool:
         return bool(self.conditional_fn.result.is_on_simplex)
 
+    def _restated(self) -> Sampler:
+        require_unstacked(self, self.conditional_fn, self.latent.event)
+        return super()._restated()
+
     def validate(self) -> Outcome:
         return self.latent.validate()
 
@@ -55,7 +60,7 @@ class Composition(Composed):
         )
         # Builders compare values too, and guard their own gradients. A plain distribution does not.
         found = jumps(fn.program, trusts_samplers=not isinstance(fn.result, ScalarDistribution))
-        if found.in_arguments:
+        if found.in_arguments and not estimator.trusts_code:
             message = (
                 "conditional_fn compares or rounds a value that moves with the parameter. Move any "
                 "threshold into the law of latent, and differentiate jaxmc.expectation."
@@ -84,5 +89,5 @@ def compose(latent: Sampler, conditional_fn: Callable[[PyTree], Sampler]) -> Sam
         >>> student.sample(key, 3).shape
         (3,)
     """
-    latent = sampler_argument("latent", latent)
+    latent = part_argument("latent", latent)
     return Composition(latent, capture_sampler("conditional_fn", conditional_fn, latent.event))

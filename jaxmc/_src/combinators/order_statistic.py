@@ -3,20 +3,26 @@
 The k-th smallest of n uniforms is Beta(k, n - k + 1), and a quantile function preserves order.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.adapters.custom import nan_report
-from jaxmc._src.adapters.foreign import sampler_argument
+from jaxmc._src.adapters.foreign import part_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import Shape
+from jaxmc._src.core.evaluating import require_icdf
 from jaxmc._src.core.info import Info
+from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler, require_icdf
+from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.screening import OUT_OF_VMAP, mended
+from jaxmc._src.core.seal import trusted
 from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.distributions.gamma import Beta
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
@@ -49,7 +55,7 @@ class OrderStatistic(Wrapper):
         return self.base.quantile(jax.nn.sigmoid(jnp.where(logit > 0, -logit, logit)), logit > 0)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        logit, info = self._uniform._draw_logit(stream, shape + self.event.shape)
+        logit, _, info = self._uniform._centered_draws(stream, shape + self.event.shape)
         x = self._from_logit(logit)
         return x, nan_report(x, shape, "the icdf of the base")._after(info._outcome)
 
@@ -64,6 +70,24 @@ class OrderStatistic(Wrapper):
         tails = self._uniform._log_tails_at(below, self.base.tail(x, True))
         return jnp.where(jnp.isnan(below), jnp.nan, jnp.exp(tails[is_upper]))
 
+    def valid_elements(self) -> Array | None:
+        flags = self.base.valid_elements()
+        return None if flags is None else flags & _has_rank(self)
+
+    def _repaired(self, is_valid: Array) -> Sampler:
+        return self._replace(base=mended(self.base))
+
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> Sampler:
+        return self._replace(base=self.base.map_parameters(fn))
+
+    def _restated(self) -> Sampler:
+        if self.k.ndim:
+            raise TypeError(OUT_OF_VMAP.format(name=type(self).__name__))
+        return super()._restated()
+
+    def find_knots(self) -> Knots:
+        return super().find_knots().joined(self.base.find_knots())
+
     def moments(self) -> tuple[Array, Array]:
         return moments_from_quantiles(self)
 
@@ -75,10 +99,14 @@ class OrderStatistic(Wrapper):
         return self.base.log_density(x) + rank
 
 
+def _has_rank(sampler: OrderStatistic) -> Array:
+    k, above = sampler.k, sampler.num_above
+    return (k >= 1) & (above >= 0) & (k % 1 == 0) & (above % 1 == 0)
+
+
 @compiled()
 def _outcome(sampler: OrderStatistic) -> Outcome:
-    k, above = sampler.k, sampler.num_above
-    is_valid = (k >= 1) & (above >= 0) & (k % 1 == 0) & (above % 1 == 0)
+    is_valid = _has_rank(sampler)
     message = "order_statistic needs whole numbers with 1 <= k <= n."
     return sampler.base.validate().then(fail_if(~is_valid, Status.INVALID_PARAMETER, message))
 
@@ -102,8 +130,8 @@ def order_statistic(base: Sampler, k: ArrayLike, n: ArrayLike) -> Sampler:
         >>> print(f"{maximum.sample(key, 400_000).mean():.2f}")
         1.54
     """
-    base = sampler_argument("base", base)
-    require_icdf(base)
+    base = part_argument("base", base)
+    require_icdf(trusted(base))
     counts = as_floats(base.float_type, k=k, n=n)
     if any(count.ndim for count in counts.values()):
         raise ValueError("k and n must be single numbers. For a batch, use jax.vmap.")

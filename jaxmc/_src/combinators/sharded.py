@@ -6,18 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmc._src.adapters.foreign import sampler_argument
+from jaxmc._src.adapters.foreign import part_argument
 from jaxmc._src.backend.devices import is_sharded
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Shape, brief, static
-from jaxmc._src.core.info import total
+from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.screening import mended
+from jaxmc._src.core.seal import trusted
+from jaxmc._src.core.unrounded import Unrounded
 from jaxmc._src.core.wrapper import Wrapper
-from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored, WithDensities
 from jaxmc._src.tracing.origin import without_jumps
 
 
@@ -74,6 +78,15 @@ class Sharded(Wrapper, Composed):
     def is_on_simplex(self) -> bool:
         return self.base.is_on_simplex
 
+    def _flattened(self) -> Any:
+        """A checkpoint is restored onto one device, from which `jit` would not move it."""
+        if not hasattr(self, "_flat") and any(
+            getattr(leaf, "committed", False) for leaf in jax.tree.leaves(trusted(self.base))
+        ):
+            base = jax.device_put(trusted(self.base), NamedSharding(self.mesh, PartitionSpec()))
+            object.__setattr__(self, "_flat", Sampler._flattened(self._replace(base=base)))
+        return super()._flattened()
+
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         if not shape or 0 in shape or is_sharded() or estimator.points is not None:
             return estimator(self.base, stream, shape)
@@ -86,6 +99,28 @@ class Sharded(Wrapper, Composed):
         drawn, info = on_each_device(self.mesh, draw, stream, self.base)
         x, score = jax.tree.map(lambda leaf: leaf[: shape[0]], drawn)
         return x, score, total(info)
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        drawn, _, info = self.combine(stream, shape, WithDensities())
+        return drawn, info
+
+    def unrounded_log_density(self, exact: PyTree) -> Array:
+        return self.base.unrounded_log_density(exact)
+
+    def valid_elements(self) -> Array | None:
+        return self.base.valid_elements()
+
+    def _repaired(self, is_valid: Array) -> Sampler:
+        return self._replace(base=mended(self.base))
+
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> "Sharded":
+        return self._replace(base=self.base.map_parameters(fn))
+
+    def compute_entropy(self) -> Array:
+        return self.base.compute_entropy()
+
+    def find_knots(self) -> Knots:
+        return self.base.find_knots()
 
     def log_density(self, x: PyTree) -> Array:
         return self.base.log_density(x)
@@ -129,4 +164,4 @@ def sharded(sampler: Sampler, mesh: Mesh | None = None) -> Sampler:
         >>> jaxmc.sharded(jaxmc.Gamma(2.5)).sample(key, 1024).shape
         (1024,)
     """
-    return Sharded(sampler_argument("sampler", sampler), as_mesh(mesh))
+    return Sharded(part_argument("sampler", sampler), as_mesh(mesh))

@@ -1,5 +1,6 @@
 """A scalar law restricted to a range, by inversion of its own tails in log space."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._src.adapters.foreign import sampler_argument
+from jaxmc._src.adapters.foreign import part_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array
 from jaxmc._src.base.floats import inner_ends, saturated
@@ -15,12 +16,17 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, blaming_rounding, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import holds_floats
+from jaxmc._src.core.evaluating import unsealed
 from jaxmc._src.core.evaluation import as_abscissa
 from jaxmc._src.core.gradients import implicit_quantile
 from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.knots import Knots
+from jaxmc._src.core.members import MissingMemberError, known_support
 from jaxmc._src.core.precision import DOUBTFUL, with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import MissingMemberError, Sampler, known_support
+from jaxmc._src.core.sampler import Sampler, outcome_of
+from jaxmc._src.core.screening import Screened
+from jaxmc._src.core.seal import Sealed, sealed
 from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.search import range_of, search_quantile
@@ -36,6 +42,7 @@ class Truncated(Wrapper):
     low: Array
     high: Array
     outcome: Outcome
+    is_sound: Array | None = None  # for each element of a batch, as it was built
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -53,7 +60,7 @@ class Truncated(Wrapper):
     @property
     def log_normalizer(self) -> Array:
         """The log of the probability that the base gives to the range."""
-        return _log_mass(self)
+        return _log_mass(unsealed(self))
 
     @property
     def event(self) -> PyTree:
@@ -68,7 +75,31 @@ class Truncated(Wrapper):
         return holds_floats(self.base.event)
 
     def validate(self) -> Outcome:
-        return self.outcome
+        return _validity(self)
+
+    def valid_elements(self) -> Array | None:
+        flags = self.base.valid_elements() if self.base.event.shape else self.base.validate().is_ok
+        if flags is None or self.is_sound is None:
+            return None
+        is_disordered, is_empty = _range_faults(self.base, self.low, self.high)
+        return (
+            jnp.broadcast_to(flags, self.batch_shape) & self.is_sound & ~is_disordered & ~is_empty
+        )
+
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> "Truncated":
+        base = self.base.map_parameters(fn) if self.base.event.shape else self.base
+        is_sound = None if self.is_sound is None else fn(self.is_sound, 0)
+        return Truncated(base, fn(self.low, 0), fn(self.high, 0), self.outcome, is_sound)
+
+    def find_knots(self) -> Knots:
+        own, inner = super().find_knots(), self.base.find_knots().broadcast_to(self.batch_shape)
+
+        def within(x: Array) -> Array:
+            low, high = own.low[None], own.high[None]
+            return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
+
+        points, jumps = lax.stop_gradient(within(inner.points)), within(inner.jumps)
+        return own.joined(inner._replace(points=points, jumps=jumps))
 
     def _ends(self, shape: Shape) -> tuple[LogTails, LogTails]:
         """The base's tails just before the range and at its top, with finite gradients."""
@@ -145,21 +176,34 @@ class Truncated(Wrapper):
 
 @compiled()
 def _log_mass(sampler: Truncated) -> Array:
-    return jnp.where(sampler.outcome.is_ok, log_between(*sampler._ends(sampler.low.shape)), jnp.nan)
+    screened = Screened.of(sampler)
+    return screened.masked(log_between(*screened.sampler._ends(sampler.low.shape)))
 
 
-@compiled(is_setup=True)
-def _validate_range(base: Sampler, low: Array, high: Array) -> Outcome:
+def _range_faults(base: Sampler, low: Array, high: Array) -> tuple[Array, Array]:
+    """Where the ends are out of order, and where they enclose none of the base's support."""
     first, last = known_support(base) or (-jnp.inf, jnp.inf)
     low, high, first, last = jnp.broadcast_arrays(low, high, first, last)
     bottom, top = jnp.maximum(low, first), jnp.minimum(high, last)
     is_empty = bottom >= top if holds_floats(base.event) else jnp.ceil(bottom) > jnp.floor(top)
-    return base.validate().then(
-        fail_if(
-            ~(low <= high), Status.INVALID_PARAMETER, "truncate needs low <= high, and no NaN."
-        ),
-        _no_mass(is_empty),
+    return ~(low <= high), is_empty
+
+
+@compiled(is_setup=True)
+def _validate_range(base: Sampler, low: Array, high: Array) -> tuple[Outcome, Array]:
+    """The first failure, and which elements have none."""
+    is_disordered, is_empty = _range_faults(base, low, high)
+    message = "truncate needs low <= high, and no NaN."
+    outcome = outcome_of(base).then(
+        fail_if(is_disordered, Status.INVALID_PARAMETER, message), _no_mass(is_empty)
     )
+    return outcome, ~(is_disordered | is_empty)
+
+
+@compiled(is_setup=True)
+def _validity(sampler: Truncated) -> Outcome:
+    """That of the build, and of the base and the range as they are now."""
+    return sampler.outcome.then(_validate_range(sampler.base, sampler.low, sampler.high)[0])
 
 
 def _no_mass(is_empty: Array) -> Outcome:
@@ -168,8 +212,8 @@ def _no_mass(is_empty: Array) -> Outcome:
 
 
 @compiled(is_setup=True)
-def _validate_mass(sampler: Truncated) -> Outcome:
-    """Whether the range has mass, and the base's tails resolve it."""
+def _validate_mass(sampler: Truncated, is_in_order: Array) -> tuple[Outcome, Array]:
+    """Whether the range has mass, and the base's tails resolve it: in all, and for each element."""
     sampler = lax.stop_gradient(sampler)
     start, stop = sampler._ends(sampler.low.shape)
     log_mass, log_tail = log_between(start, stop), jnp.minimum(start[1], stop[0])
@@ -190,14 +234,17 @@ def _validate_mass(sampler: Truncated) -> Outcome:
     except MissingMemberError:
         pass
     remedy = "use jaxmc.inversion or jaxmc.discrete on its log_prob, with the range as the support"
-    return _no_mass((log_mass == -jnp.inf) & ~has_density).then(
+    is_unresolved = ~(error < DOUBTFUL) | is_coarse
+    outcome = sampler.outcome.then(
+        _no_mass((log_mass == -jnp.inf) & ~has_density),
         fail_if(
-            ~(error < DOUBTFUL) | is_coarse,
+            is_unresolved,
             Status.TOLERANCE_NOT_MET,
             "the CDF of the base cannot resolve a range so narrow or so far out. "
             + with_float64(log_mass.dtype, remedy),
-        )
+        ),
     )
+    return outcome, is_in_order & ~is_unresolved
 
 
 def _as_whole(end: ArrayLike, dtype: DTypeLike, is_low: bool) -> Array:
@@ -231,7 +278,8 @@ def truncate(
         >>> print(f"{jaxmc.truncate(jaxmc.Gamma(3), 50).sample(key, 10_000).mean():.0f}")
         51
     """
-    base = sampler_argument("base", base)
+    part = part_argument("base", base)
+    base = unsealed(part)
     low, high = -jnp.inf if low is None else low, jnp.inf if high is None else high
     jax.eval_shape(Sampler.cdf, base, base.event)
     real = [as_array(name, end, base.float_type) for name, end in (("low", low), ("high", high))]
@@ -243,13 +291,15 @@ def truncate(
             f"with the base's {base.event.shape}."
         ) from None
     with blaming_rounding(base.float_type, low=low, high=high):
-        outcome = checked(_validate_range(base, *real))
+        outcome, is_in_order = _validate_range(base, *real)
+        checked(outcome)
     if (restricted := base.restricted(real[0], real[1], outcome)) is not None:
-        return checked(restricted)
+        is_derived = isinstance(restricted, Sealed)
+        return checked(sealed(restricted) if is_derived else restricted)
     kind = base.event.dtype
     with jax.ensure_compile_time_eval():  # so that a fixed support is known under a trace
         if not holds_floats(base.event):
             real = [_as_whole(low, kind, True), _as_whole(high, kind, False)]
         first, last = (jnp.broadcast_to(end, shape) for end in real)
-    sampler = Truncated(base, first, last, outcome)
-    return checked(sampler._replace(outcome=outcome.then(_validate_mass(sampler))))
+    outcome, is_sound = _validate_mass(Truncated(base, first, last, outcome), is_in_order)
+    return Truncated(part, first, last, checked(outcome), is_sound if shape else None)

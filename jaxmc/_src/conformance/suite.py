@@ -15,17 +15,19 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxmc._src.base.arguments import require_callable
-from jaxmc._src.base.status import Status, check
+from jaxmc._src.base.status import SamplingError, Status, check
 from jaxmc._src.base.struct import PyTree, Shape, brief, is_built_in
 from jaxmc._src.base.trees import describe, holds_floats, is_scalar, take
 from jaxmc._src.conformance.gradients import audit_gradients
+from jaxmc._src.conformance.one_law import audit_changes
 from jaxmc._src.conformance.statistics import (
     assert_fits,
     assert_fits_integers,
     assert_independent,
     require,
 )
-from jaxmc._src.core.sampler import MissingMemberError, Sampler
+from jaxmc._src.core.members import MissingMemberError
+from jaxmc._src.core.sampler import Sampler, has_density
 
 FEW, MANY = 2000, 150_000  # large batches take faster paths
 _LEVELS = np.array([[1e-3, 0.02, 0.3], [0.5001, 0.9, 0.999]])  # of the quantiles that are checked
@@ -139,6 +141,37 @@ class Conformance:
             _assert_close("unnormalized_log_prob's constant", offset, offset.mean(), 1e-3)
             compared.add("unnormalized_log_prob")
         return compared
+
+    def check_sample_and_log_prob(self) -> bool:
+        """If there is a density, this gives the draws of `sample` and, away from any end, theirs.
+
+        Returns whether there is one. The mean of minus those log-densities must be any `entropy`.
+        """
+        sampler = self._sampler
+        if not has_density(sampler):
+            return False
+        x, log_prob = sampler.sample_and_log_prob(self._key, MANY)
+        for a, b in zip(*map(jax.tree.leaves, (x, sampler.sample(self._key, MANY))), strict=True):
+            np.testing.assert_allclose(a[:50], b[:50], rtol=1e-3, atol=1e-4)
+        expected = sampler.log_prob(x)
+        require(log_prob.shape == expected.shape, f"The log-densities have shape {log_prob.shape}.")
+        miss = np.quantile(np.abs(log_prob - expected), 0.99)
+        require(miss <= 1e-3, f"The log-densities are off by {miss:.3g}.")
+        with contextlib.suppress(MissingMemberError, SamplingError):
+            terms = np.asarray(log_prob, float)
+            stderr = terms.std(0) / math.sqrt(MANY)
+            is_near = np.abs(terms.mean(0) + sampler.entropy()) <= 5 * stderr + 1e-4
+            require(
+                is_near, f"The entropy is {sampler.entropy()}, but the draws' is {-terms.mean(0)}."
+            )
+        return True
+
+    def check_one_law(self) -> set[str]:
+        """After any change to its leaves, the draws, density and CDF agree, or it fails by name.
+
+        Returns the changes that it survives, such as "weight decay".
+        """
+        return audit_changes(self._sampler, self._key, MANY)
 
     def check_shapes(self) -> None:
         """Draws have the leading axes asked for, also when there are none or no draws."""

@@ -10,44 +10,57 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_shape, as_tree
-from jaxmc._src.base.status import Outcome, Status, check, fail_if, is_eager, mask_failed
-from jaxmc._src.base.struct import PyTree, Shape, Struct, is_built_in
-from jaxmc._src.base.trees import float_type_of, has_nan, holds_floats, leading_shape
+from jaxmc._src.base.status import Outcome, check, is_eager
+from jaxmc._src.base.struct import Flat, PyTree, Shape, Struct, is_built_in
+from jaxmc._src.base.trees import float_type_of, holds_floats, leading_shape
+from jaxmc._src.core.drawing import (
+    draw_at,
+    masked_draws,
+    sample_hastily,
+    sample_quickly,
+    sample_traced,
+    unless_failed,
+    unpack,
+)
+from jaxmc._src.core.entropy import entropy_on_the_line, is_on_the_line, knots_from_quantiles
+from jaxmc._src.core.evaluating import (
+    both_moments,
+    evaluate,
+    lower_quantile,
+    lower_tail,
+    own_entropy,
+    resolved,
+    upper_quantile,
+    upper_tail,
+)
 from jaxmc._src.core.evaluation import Level, as_abscissa, at_host_points
 from jaxmc._src.core.gradients import refuse_moving_support
-from jaxmc._src.core.info import Info, report, status_name
-from jaxmc._src.core.marks import jumping_in, marked_draws
+from jaxmc._src.core.info import Info, status_name
+from jaxmc._src.core.knots import Knots
+from jaxmc._src.core.members import (
+    MissingMemberError,
+    if_gradient_is_declared,
+    known_support,
+    lacks,
+)
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.core.screening import repaired, restated
+from jaxmc._src.core.seal import holds_seal, opened, trusted
+from jaxmc._src.core.unrounded import Unrounded, log_density_at_poles
 from jaxmc._src.tracing.origin import without_jumps
 from jaxmc._src.tracing.program import is_marking
 
-_SCALAR = (
-    "scalar named distributions, tables, categorical, inversion, ars, discrete and their mixtures"
+_SHORT_CUTS = frozenset(
+    [
+        "draw_unrounded",
+        "unrounded_log_density",
+        "compute_entropy",
+        "compute_divergence",
+        "find_knots",
+    ]
 )
-_WHO_HAS = {
-    "log_prob": (
-        "Named distributions, tables, discrete, inversion, ars and mixtures of them have it, as "
-        "do Custom and inverse_cdf given log_prob_fn, and transform given inverse_fn. rejection "
-        "and certified have unnormalized_log_prob."
-    ),
-    "cdf": f"The {_SCALAR} have it.",
-    "icdf": f"The {_SCALAR} have it, and so does inverse_cdf.",
-    "mean or variance": f"The {_SCALAR} have them. jaxmc.expectation estimates any other.",
-    "map_parameters": "Define it, so that the elements of its batch can be told apart.",
-    "support": "Named distributions and samplers built from a log-density have it.",
-    "log_normalizer": (
-        "inversion, categorical and discrete have it; certified has log_normalizer_bounds, and "
-        "jaxmc.importance estimates it."
-    ),
-}
-
-
-class MissingMemberError(AttributeError, NotImplementedError):
-    """A sampler was asked for something that it does not know."""
 
 
 class Gradients(NamedTuple):
@@ -78,6 +91,11 @@ class Gradients(NamedTuple):
         return Gradients(*map(all, zip(*(part.gradients for part in parts), strict=True)))
 
 
+class _Flattened(NamedTuple):
+    flat: Any
+    is_sealed: bool  # still, since a seal is broken or cannot be read on the host
+
+
 class Sampler(Struct):
     """Anything that can be drawn from. Samplers are immutable pytrees.
 
@@ -100,6 +118,12 @@ class Sampler(Struct):
     def __init_subclass__(cls) -> None:
         if is_built_in(cls) and "__init__" in vars(cls):
             cls.__init__ = without_jumps(cls.__init__)  # type: ignore[method-assign]
+        if not is_built_in(cls) and {"draw", "log_density"} & vars(cls).keys():
+            # A parent's formulas are for the parent's law.
+            for name in (
+                _SHORT_CUTS - vars(cls).keys() - vars(cls).get("__annotations__", {}).keys()
+            ):
+                setattr(cls, name, vars(Sampler)[name])
         super().__init_subclass__()
 
     def sample(self, key: Array, shape: int | Shape = ()) -> PyTree:
@@ -108,57 +132,76 @@ class Sampler(Struct):
         Called eagerly, a failure raises `SamplingError`. Under a trace the draws are NaN.
         """
         if not is_eager():
-            return _sample_traced(self, as_key(key), as_shape(shape))[0]
-        x, packed = self._sample_eagerly(as_key(key), as_shape(shape))
-        if np.asarray(packed)[0]:
-            check(_unpack(packed))
-        return x
+            return sample_traced(self, as_key(key), as_shape(shape))[0]
+        self._unless_changed()
+        return unless_failed(*self._sample_eagerly(as_key(key), as_shape(shape)))
 
     def sample_with_info(self, key: Array, shape: int | Shape = ()) -> tuple[PyTree, Info]:
         """The same draws as `sample`, and an `Info`. A failure is reported there, never raised."""
         if not is_eager():
-            return _sample_traced(self, as_key(key), as_shape(shape))
+            return sample_traced(self, as_key(key), as_shape(shape))
         x, packed = self._sample_eagerly(as_key(key), as_shape(shape))
-        return x, _unpack(packed)
+        return x, unpack(packed)
+
+    def sample_and_log_prob(self, key: Array, shape: int | Shape = ()) -> tuple[PyTree, Array]:
+        """The draws of `sample`, and the log-density that each had before it was rounded.
+
+        That differs from `log_prob` of the draw where it rounds to an end of its support, as a
+        sparse Dirichlet's or a saturated tanh's does. The gradient follows the draw.
+        """
+        key, shape = as_key(key), as_shape(shape)
+        if is_eager():
+            pair, packed = sample_quickly(self._unless_changed(), key, shape, True)
+            return unless_failed(pair, packed)
+        if not is_marking():
+            return masked_draws(trusted(self), key, shape, True)[0]
+        if self.gradients.pathwise:
+            return DrawsWithDensities(self).sample(key, shape)
+        x = self.sample(key, shape)  # which the simulator will hold still, and score
+        return x, self.log_prob(x)
+
+    def entropy(self) -> Array:
+        """The entropy of each element of the batch, in nats."""
+        return resolved(evaluate(self, own_entropy, None), self)
 
     @property
     def status(self) -> Array:
         """The outcome of building the sampler."""
-        return self.validate().status
+        return self._outcome.status
 
     def log_prob(self, x: PyTree) -> Array:
         """The log-density, or log-probability, at one point or at a batch of them."""
-        return _evaluate(self, type(self).log_density, self._as_points(x))
+        return evaluate(self, type(self).log_density, self._as_points(x))
 
     def unnormalized_log_prob(self, x: PyTree) -> Array:
         """`log_prob` up to a constant. For a sampler built from a log-density, that function."""
-        return _evaluate(self, type(self).unnormalized_log_density, self._as_points(x))
+        return evaluate(self, type(self).unnormalized_log_density, self._as_points(x))
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of a draw at or below `x`."""
-        return self._tail_at(_cdf, x)
+        return self._tail_at(lower_tail, x)
 
     def icdf(self, u: ArrayLike) -> Array:
         """The quantile function. It is NaN (-1 for integers) for `u` outside [0, 1]."""
-        return _evaluate(self, _icdf, Level.of("u", u, self.float_type))
+        return evaluate(self, lower_quantile, Level.of("u", u, self.float_type))
 
     def sf(self, x: ArrayLike) -> Array:
         """The probability of a draw above `x`: `1 - cdf(x)`, but precise however small it is."""
-        return self._tail_at(_sf, x)
+        return self._tail_at(upper_tail, x)
 
     def isf(self, q: ArrayLike) -> Array:
         """The point with probability `q` above it: `icdf(1 - q)`, but precise for a small `q`."""
-        return _evaluate(self, _isf, Level.of("q", q, self.float_type))
+        return evaluate(self, upper_quantile, Level.of("q", q, self.float_type))
 
     @property
     def mean(self) -> PyTree:
         """The mean of a draw. It is NaN if it does not exist."""
-        return _evaluate(self, _moment, None)[0]
+        return evaluate(self, both_moments, None)[0]
 
     @property
     def variance(self) -> PyTree:
         """The variance of each coordinate of a draw. It is NaN or infinite if it does not exist."""
-        return _evaluate(self, _moment, None)[1]
+        return evaluate(self, both_moments, None)[1]
 
     @property
     def support(self) -> tuple[PyTree, PyTree]:
@@ -199,6 +242,13 @@ class Sampler(Struct):
         """Hook: whether the parameters, or the build, are sound. If not, every result is NaN."""
         return Outcome.ok()
 
+    def valid_elements(self) -> Array | None:
+        """Hook: which elements of the batch are sound, so that a bad one spoils no other.
+
+        It needs `map_parameters`. By default it is `None`, and a failure spoils the whole batch.
+        """
+        return None
+
     @property
     def gradients(self) -> Gradients:
         """Hook: the derivatives that are right, by default none. It may not depend on values."""
@@ -230,11 +280,40 @@ class Sampler(Struct):
         density = self.log_density if is_normalized else self.unnormalized_log_density
         return refuse_moving_support(per_draw(self, density(x), x), known_support(self))
 
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        """Hook behind `sample_and_log_prob`: the draws of `draw`, with their true log-densities."""
+        x, info = self.draw(stream, shape)
+        may_have_poles = is_on_the_line(self) and holds_floats(x) and x.size
+        if may_have_poles and known_support(self) is not None:
+            return Unrounded(x, log_density_at_poles(self, stream, x), x), info
+        return Unrounded(x, self.log_density(x), x), info
+
+    def unrounded_log_density(self, exact: PyTree) -> Array:
+        """Hook: the log-density at the `exact` draws of a sampler that differs only in leaves."""
+        return self.log_density(exact)
+
+    def compute_entropy(self) -> Array:
+        """Hook behind `entropy`. By default a law on the line is integrated between its knots."""
+        if not (is_on_the_line(self) and has_density(self)):
+            raise lacks(self, "entropy")
+        return entropy_on_the_line(self)
+
+    def compute_divergence(self, other: "Sampler") -> Array | None:
+        """Hook behind `kl_divergence(self, other)`, for a sampler of the same shapes.
+
+        It is `None` if there is no formula. Laws on the line are then integrated.
+        """
+        return None
+
+    def find_knots(self) -> Knots:
+        """Hook: where a law on the line has its mass and its jumps. By default, its quantiles."""
+        return knots_from_quantiles(self)
+
     def map_parameters(self, fn: Callable[[Array, int], Array]) -> "Sampler":
         """Hook: the sampler with `fn(array, rank)` for each array that runs along its batch.
 
         The last `rank` axes of the array are not the batch's. `fn` may change the others, and so
-        pick or repeat elements. The result need not remember a failure of the build.
+        pick or repeat elements.
         """
         raise lacks(self, "map_parameters")
 
@@ -278,17 +357,41 @@ class Sampler(Struct):
         return float_type_of(self.event)
 
     def _sample_eagerly(self, key: Array, shape: Shape) -> tuple[PyTree, Array]:
-        run = _sample_hastily if math.prod(shape) <= self._few_draws else _sample_quickly
-        return run(self._flattened(), key, shape)
+        run = sample_hastily if math.prod(shape) <= self._few_draws else sample_quickly
+        return run(self._flattened().flat, key, shape)
 
-    def _masked(self, x: PyTree, is_ok: Array) -> PyTree:
-        """Draws or values, with NaN for those that a failure has spoilt."""
-        return mask_failed(x, is_ok)
+    def _flattened(self) -> "_Flattened":
+        """For eager calls, which would otherwise flatten the fields and check seals every time."""
+        if not hasattr(self, "_flat"):
+            own = trusted(self)
+            object.__setattr__(
+                self, "_flat", _Flattened(Flat(*jax.tree.flatten(own)), holds_seal(own))
+            )
+        return self._flat  # type: ignore[attr-defined]
+
+    def _unless_changed(self) -> Any:
+        """A stand-in as an argument of `jit`. It raises if a seal is broken."""
+        flat, is_sealed = self._flattened()
+        if is_sealed:
+            check(self)
+        return flat
+
+    def _restated(self) -> "Sampler":
+        return restated(self)
+
+    def _repaired(self, is_valid: Array) -> "Sampler":
+        """Borrowing takes passes over the batch, so a law that knows harmless values uses those."""
+        return repaired(self, is_valid)
 
     @property
     def _few_draws(self) -> int:
         """A number of draws that take far less time to make than to optimise the code for."""
         return 0
+
+    @property
+    def _is_continuous_if_its_code_is(self) -> bool:
+        """Whether only a comparison in a user's function keeps it from being `pathwise`."""
+        return False
 
     @property
     def _is_integer(self) -> bool:
@@ -300,7 +403,7 @@ class Sampler(Struct):
 
     def _tail_at(self, tail: Callable[[Any, Array], Array], x: ArrayLike) -> Array:
         x = as_abscissa(x, self._is_integer, is_floored=True)
-        return at_host_points(lambda x: _evaluate(self, tail, x), x, self.float_type)
+        return at_host_points(lambda x: evaluate(self, tail, x), x, self.float_type)
 
     def _jumps_in(self, x: PyTree, is_density: bool) -> list[Array] | None:
         """The arrays in which its density at `x`, or else any other member, may jump, if known."""
@@ -308,7 +411,36 @@ class Sampler(Struct):
 
     @property
     def _outcome(self) -> Outcome:
-        return self.validate()
+        return outcome_of(self)
+
+
+class DrawsWithDensities(Sampler):
+    """The pairs of `sample_and_log_prob`, as the one draw that a simulator sees."""
+
+    law: Sampler
+
+    @property
+    def event(self) -> PyTree:
+        return jax.eval_shape(lambda own: own.draw(Stream.fixed(), ())[0], self)
+
+    @property
+    def gradients(self) -> Gradients:
+        return Gradients(pathwise=True, score=True, is_normalized=True)
+
+    def score(self, x: PyTree) -> Array:
+        message = (
+            "The log-density from sample_and_log_prob follows its draw, so the draw cannot be held "
+            "still. Call sample, and then log_prob of the draw."
+        )
+        draws, log_density = x
+        return refuse_gradient(per_draw(self.law, 0 * log_density, draws), self, message)
+
+    def validate(self) -> Outcome:
+        return self.law.validate()
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        drawn, info = self.law.draw_unrounded(stream, shape)
+        return (drawn.x, drawn.log_density), info
 
 
 class BuiltSampler(Sampler):
@@ -327,6 +459,12 @@ class BuiltSampler(Sampler):
         return {}
 
 
+def outcome_of(sampler: Sampler) -> Outcome:
+    """The first failure among a sampler's seals and its own checks."""
+    sampler, seals = opened(sampler)
+    return Outcome.then(*seals, sampler.validate())
+
+
 def draw_from(sampler: Sampler, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
     """Draws from a part of your sampler, with its failures reported and its refusals kept.
 
@@ -338,42 +476,9 @@ def draw_from(sampler: Sampler, stream: Stream, shape: Shape) -> tuple[PyTree, I
     return draw_at(sampler, stream, shape, None)
 
 
-def draw_at(
-    sampler: Sampler, stream: Stream, shape: Shape, points: Points | None
-) -> tuple[PyTree, Info]:
-    """`draw_from`, with the draws made from `points` if there are any."""
-
-    def draw(sampler: Sampler) -> tuple[PyTree, Info]:
-        if points is None:
-            return sampler.draw(stream, shape)
-        return sampler.from_points(points, shape), report(shape)
-
-    if sampler.gradients.pathwise or sampler._refuses_by_parts:
-        x, info = draw(sampler)
-    else:
-        x, info = draw(lax.stop_gradient(sampler))
-        message = None if sampler.gradients.score else undeclared(sampler)
-        x = refuse_gradient(x, sampler, message)
-    _require_event(sampler, x, shape)
-    if not is_built_in(type(sampler)):  # ours report a NaN where it arises
-        message = f"{type(sampler).__name__}.draw returned NaN. Check its parameters in `validate`."
-        info = info._before(fail_if(has_nan(x, 0), Status.NAN_DENSITY, message))
-    return x, info._after(sampler.validate())
-
-
-def _require_event(sampler: Sampler, x: PyTree, shape: Shape) -> None:
-    found = jax.tree.map(jnp.shape, x)
-    expected = jax.tree.map(lambda leaf: shape + leaf.shape, sampler.event)
-    if found != expected:
-        raise ValueError(
-            f"{type(sampler).__name__}.draw returned shape {found} when asked for {shape}, but its "
-            f"event makes that {expected}."
-        )
-
-
 def joint_log_density(sampler: Sampler, x: PyTree) -> Array:
     """The unnormalised log-density of whole draws: summed over any batch of parameters."""
-    return _if_gradient_is_declared(
+    return if_gradient_is_declared(
         sampler, per_draw(sampler, sampler.unnormalized_log_density(x), x)
     )
 
@@ -383,122 +488,14 @@ def per_draw(sampler: Sampler, values: Array, x: PyTree) -> Array:
     return values.sum(tuple(range(len(leading_shape(x, sampler.event)), values.ndim)))
 
 
-def known_support(sampler: Sampler) -> tuple[PyTree, PyTree] | None:
-    """The sampler's support, if it has that member."""
+def has_density(sampler: Sampler) -> bool:
+    """Whether the sampler has `log_prob`."""
     with contextlib.suppress(MissingMemberError):
-        return sampler.support
-    return None
+        jax.eval_shape(type(sampler).log_density, sampler, sampler.event)
+        return True
+    return False
 
 
 def from_cdf(cdf: Array, is_upper: bool) -> Array:
     """The hook `tail` of a sampler that has no better formula for its upper tail."""
     return 1 - cdf if is_upper else cdf
-
-
-def require_icdf(sampler: Sampler) -> None:
-    """Raises at once if the sampler has no quantile function."""
-    jax.eval_shape(_icdf, sampler, jnp.asarray(0.5))
-
-
-def lacks(sampler: Sampler, member: str) -> MissingMemberError:
-    """The error for a member that the sampler does not have."""
-    return MissingMemberError(f"{type(sampler).__name__} has no {member}. {_WHO_HAS[member]}")
-
-
-def _if_gradient_is_declared(sampler: Sampler, value: Array) -> Array:
-    """A function of the sampler, which has no derivative in it unless some gradient is declared."""
-    if sampler.gradients.pathwise or sampler.gradients.score:
-        return value
-    return refuse_gradient(value, sampler, undeclared(sampler))
-
-
-def undeclared(sampler: Sampler) -> str:
-    """Why a sampler that declares no gradient refuses one."""
-    return (
-        f"{type(sampler).__name__} declares no gradient, for its draws or for expectation. If you "
-        "wrote it, or a part of it, say in `gradients` which are right. Otherwise give its "
-        "log-density to jaxmc.importance, whose estimates have a gradient."
-    )
-
-
-def _cdf(sampler: Sampler, x: Array) -> Array:
-    return sampler.tail(x, False)
-
-
-def _sf(sampler: Sampler, x: Array) -> Array:
-    return sampler.tail(x, True)
-
-
-def _moment(sampler: Sampler, _: None) -> tuple[PyTree, PyTree]:
-    return sampler.moments()
-
-
-def _isf(sampler: Sampler, q: Level | Array) -> Array:
-    return _icdf(sampler, q, is_from_above=True)
-
-
-def _icdf(sampler: Sampler, u: Level | Array, is_from_above: bool = False) -> Array:
-    level = u if isinstance(u, Level) else Level.of_array(u.astype(sampler.float_type))
-    is_valid = level.p >= 0
-    level = level._replace(p=jnp.where(is_valid, level.p, 0.5))
-    if sampler._is_integer:
-        x = _whole_quantile(sampler, level, is_from_above)
-    else:
-        x = sampler.quantile(level.p, level.is_flipped ^ is_from_above)
-    return mask_failed(x, jnp.broadcast_to(is_valid, x.shape))
-
-
-def _whole_quantile(sampler: Sampler, level: Level, is_from_above: bool) -> Array:
-    """The quantile of a law on the integers, which at a rounded value of the CDF is that step's.
-
-    A level within rounding above a step counts as on it, unless it is exactly on a later one.
-    """
-    p, is_flipped, doubt = lax.stop_gradient(level)
-    is_upper = is_flipped ^ is_from_above
-    slack = jnp.where(p > 0, 4 * jnp.finfo(p.dtype).eps * p + 2 * doubt, 0)
-    relaxed = jnp.where(is_upper, p + slack, jnp.maximum(p - slack, p / 2))
-    strict, lenient = jax.vmap(sampler.quantile, (0, None))(jnp.stack([level.p, relaxed]), is_upper)
-    with contextlib.suppress(MissingMemberError):
-        u = jnp.broadcast_to(jnp.where(is_flipped, 1 - p, p), strict.shape)
-        steps = jax.vmap(lambda k: sampler.tail(k, is_from_above))(jnp.stack([strict, lenient]))
-        return jnp.where((steps[0] == u) & (steps[1] != u), strict, lenient)
-    return lenient
-
-
-@compiled("shape")
-def masked_draws(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
-    """The draws of `sample`, which are NaN after a failure, and their report."""
-    x, info = draw_from(sampler, Stream.of(key), shape)
-    return sampler._masked(x, info._outcome.is_ok), info
-
-
-def _sample_traced(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
-    return (marked_draws if is_marking() else masked_draws)(sampler, key, shape)
-
-
-def _sample_packed(sampler: Sampler, key: Array, shape: Shape) -> tuple[PyTree, Array]:
-    """A small call is mostly the cost of the arrays that it returns, so the report is one array."""
-    x, info = masked_draws(sampler, key, shape)
-    return x, info._packed()
-
-
-_sample_quickly = compiled("shape", is_hot=True)(_sample_packed)
-_sample_hastily = compiled("shape", is_hasty=True)(_sample_packed)
-_unpack = compiled()(Info._unpacked)
-
-
-def _evaluate(sampler: Sampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
-    """A member's value. To a simulator it shows only the jumps that the member really has."""
-    if is_eager() or not is_marking() or (sampler._is_integer and fn in (_icdf, _isf)):
-        return _member(sampler, fn, x)
-    arrays = sampler._jumps_in(x, is_density=fn not in (_cdf, _sf, _icdf, _isf, _moment))
-    if arrays is None:
-        return _member(sampler, fn, x)
-    return jumping_in(without_jumps(_member)(sampler, fn, x), arrays)
-
-
-@compiled("fn")
-def _member(sampler: Sampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
-    return sampler._masked(
-        _if_gradient_is_declared(sampler, fn(sampler, x)), sampler.validate().is_ok
-    )

@@ -17,8 +17,10 @@ from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Struct, brief, static
 from jaxmc._src.base.trees import float_type_of, scalar
 from jaxmc._src.core.gradients import refuse_moving_support
+from jaxmc._src.core.members import known_support
 from jaxmc._src.core.moving_jumps import guard_jumps
-from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler, known_support
+from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler
+from jaxmc._src.core.seal import Sealed
 from jaxmc._src.tracing.capture import Function, capture_scalar, in_log_space
 
 
@@ -169,7 +171,7 @@ class Target(Struct):
 _at_proposals = compiled(is_brief=True)(Target.at_proposals)
 
 
-class TargetSampler(BuiltSampler):
+class TargetSampler(BuiltSampler, Sealed):
     """A sampler of a user's log-density. Unless it says otherwise, it has no pathwise gradient."""
 
     target: Target

@@ -1,22 +1,30 @@
 """What the named distributions share."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_floats
 from jaxmc._src.base.status import Outcome, Status, blaming_rounding, check, fail_if, is_eager
-from jaxmc._src.base.struct import PyTree, Shape, is_built_in
+from jaxmc._src.base.struct import PyTree, Shape, is_built_in, static
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.members import lacks
+from jaxmc._src.core.padding import is_shared, replaced
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients, Sampler, lacks
+from jaxmc._src.core.sampler import Gradients, Sampler
+from jaxmc._src.core.screening import unboxed
+from jaxmc._src.core.unrounded import Unrounded
+from jaxmc._src.distributions.saddle_point import as_trials, whole_type
 
 
 class Distribution(Sampler):
@@ -25,12 +33,18 @@ class Distribution(Sampler):
     _requirement: ClassVar[str]  # completes "<Name> needs ..."
     _event_ranks: ClassVar[dict[str, int]] = {}  # of the parameters that are not scalars
 
+    _whole_parameters: ClassVar[tuple[str, ...]] = ()  # those that are kept as integers
+    # How many axes of the batch each parameter had when it was built, unless all had equally many.
+    _batch_ranks: tuple[int, ...] | None = static(default=None, kw_only=True)
+
     def _initialize(self, dtype: DTypeLike | None, **parameters: Any) -> None:
         self._set(**as_floats(dtype, **parameters))
         with blaming_rounding(jax.tree.leaves(self)[0].dtype, **parameters):
             self._check()
 
     def _check(self) -> None:
+        ranks = tuple(map(len, self._own_batches().values()))
+        self._set(_batch_ranks=ranks if len(set(ranks)) > 1 else None)
         try:
             _ = self.batch_shape
         except ValueError:
@@ -41,23 +55,106 @@ class Distribution(Sampler):
         if is_eager():
             check(self)
 
+    def _parameters(self) -> dict[str, Array]:
+        fields = dataclasses.fields(self)
+        found = {f.name: getattr(self, f.name) for f in fields if not f.metadata.get("static")}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def _own_batches(self) -> dict[str, Shape]:
+        """Each parameter's axes of the batch. Any that `vmap` has put in front stay in front."""
+        shapes = {
+            name: np.shape(x)[: np.ndim(x) - self._event_ranks.get(name, 0)]
+            for name, x in self._parameters().items()
+        }
+        built = self._batch_ranks or ()
+        added = {len(shape) - rank for shape, rank in zip(shapes.values(), built, strict=False)}
+        if len(added) != 1 or (count := added.pop()) <= 0:
+            return shapes
+        return {
+            name: shape[:count] + (1,) * (max(built) - rank) + shape[count:]
+            for (name, shape), rank in zip(shapes.items(), built, strict=True)
+        }
+
+    def _restated(self) -> Self:
+        given, batches = self._parameters(), self._own_batches()
+        parameters = {name: unboxed(x) for name, x in given.items()}
+        real = [x for name, x in parameters.items() if name not in self._whole_parameters]
+        dtype = jnp.result_type(jnp.float32, *real)
+        changed = {name: x for name, x in parameters.items() if x is not given[name]}
+        for name, x in parameters.items():
+            is_whole = name in self._whole_parameters
+            kind = whole_type(dtype) if is_whole else dtype
+            event = np.shape(x)[np.ndim(x) - self._event_ranks.get(name, 0) :]
+            if (getattr(x, "dtype", None), np.shape(x)) != (kind, batches[name] + event):
+                x = jnp.reshape(x, batches[name] + event)
+                changed[name] = as_trials(x, dtype) if is_whole else x.astype(dtype)
+        return self._replace(**changed, _batch_ranks=None) if changed else self
+
     def map_parameters(self, fn: Callable[[Array, int], Array]) -> Self:
-        """Applies `fn(parameter, rank)` to each, where `rank` of its axes are not the batch's."""
         ranks = self._event_ranks
-        present = {k: v for k, v in vars(self).items() if v is not None}
-        return self._replace(**{k: fn(v, ranks.get(k, 0)) for k, v in present.items()})
+        mapped = {name: fn(x, ranks.get(name, 0)) for name, x in self._parameters().items()}
+        return self._replace(**mapped, _batch_ranks=None)
+
+    def _at_rank(self, rank: int) -> Self:
+        """The same law, with this many axes of the batch in every parameter."""
+        return self.map_parameters(lambda x, own: at_rank(x, rank + own))
+
+    def _stand_ins(self) -> dict[str, Any]:
+        """Harmless values for those parameters for which 1 is not."""
+        return {"p": 0.5, "low": 0}
+
+    def _repaired(self, is_valid: Array) -> Self:
+        parameters, ranks = self._parameters(), self._event_ranks
+        varying = {name for name, x in parameters.items() if not is_shared(x, ranks.get(name, 0))}
+        if varying & {"low", "high"}:  # which are valid only together
+            varying |= {"low", "high"}
+        stand_ins = self._stand_ins()
+        fields = {
+            name: replaced(parameters[name], ranks.get(name, 0), is_valid, stand_ins.get(name, 1))
+            for name in sorted(varying)
+        }
+        return self._replace(**fields, _batch_ranks=None)
 
     def _is_valid(self) -> Array:
+        """For each element, given parameters of one rank."""
         raise NotImplementedError
+
+    def valid_elements(self) -> Array:
+        return self._at_rank(len(self.batch_shape))._is_valid()
 
     @property
     def batch_shape(self) -> Shape:
-        """The broadcast shape of the parameters."""
-        return jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
+        return jnp.broadcast_shapes(*self._own_batches().values())
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        x, info = self.draw(stream, shape)
+        return Unrounded(x, self.log_density(x), x), info
+
+    def _entropy(self) -> Array | None:
+        """The closed form, if there is one, given parameters of one rank."""
+        return None
+
+    def _divergence(self, other: Any) -> Array | None:
+        """Likewise, from another of our named laws."""
+        return None
+
+    def compute_entropy(self) -> Array:
+        value = self._at_rank(len(self.batch_shape))._entropy()
+        return (
+            super().compute_entropy()
+            if value is None
+            else jnp.broadcast_to(value, self.batch_shape)
+        )
+
+    def compute_divergence(self, other: Sampler) -> Array | None:
+        if type(other).compute_divergence is not Distribution.compute_divergence:
+            return None
+        assert isinstance(other, Distribution)
+        rank = max(len(self.batch_shape), len(other.batch_shape))
+        return self._at_rank(rank)._divergence(other._at_rank(rank))
 
     @property
     def event_shape(self) -> Shape:
-        """The shape of one draw from one member of the batch."""
         return ()
 
     @property
@@ -68,7 +165,8 @@ class Distribution(Sampler):
     @property
     def support(self) -> tuple[Array, Array]:
         """The ends `(low, high)` of the range of the draws."""
-        low, high = (jnp.full(self.event.shape, end, self.float_type) for end in self._ends())
+        ends = self._restated()._ends()
+        low, high = (jnp.full(self.event.shape, end, self.float_type) for end in ends)
         return low, high
 
     def _ends(self) -> tuple[Any, Any]:
@@ -104,7 +202,7 @@ class Distribution(Sampler):
 @compiled(is_setup=True)
 def _validity(distribution: Distribution) -> Outcome:
     message = f"{type(distribution).__name__} needs {distribution._requirement}."
-    return fail_if(~distribution._is_valid(), Status.INVALID_PARAMETER, message)
+    return fail_if(~distribution._restated().valid_elements(), Status.INVALID_PARAMETER, message)
 
 
 class ScalarDistribution(Distribution):
@@ -144,9 +242,6 @@ class ScalarDistribution(Distribution):
         """The parameters raised to the rank of the arguments, and those at their common shape."""
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in xs))
         return (self._at_rank(len(shape)), *(jnp.broadcast_to(x, shape) for x in xs))
-
-    def _at_rank(self, rank: int) -> Self:
-        return jax.tree.map(lambda leaf: at_rank(leaf, rank), self)
 
     def log_density(self, x: Array) -> Array:
         aligned, x = self._aligned(x.astype(self.float_type))
@@ -188,13 +283,8 @@ def at_rank(x: Array, rank: int) -> Array:
 
 
 def is_positive(*values: Array) -> Array:
-    """Whether all the values are positive and finite."""
-    return jnp.stack([jnp.all((value > 0) & (value < jnp.inf)) for value in values]).all()
-
-
-def is_finite(value: Array) -> Array:
-    """Whether all the values are finite."""
-    return jnp.isfinite(value).all()
+    """Where all the values are positive and finite."""
+    return functools.reduce(jnp.logical_and, ((x > 0) & (x < jnp.inf) for x in values))
 
 
 def mirror(x: Array, is_mirrored: Array) -> Array:

@@ -14,12 +14,14 @@ from jax import Array, lax
 from jax.scipy.special import xlog1py, xlogy
 from jax.typing import DTypeLike
 
+from jaxmc._src.backend import control
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, float_dtype
-from jaxmc._src.base.host import is_on_host, lost_complement
+from jaxmc._src.base.host import lost_complement
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.base.trees import holds_floats, indices
+from jaxmc._src.base.trees import expand, holds_floats, indices
 from jaxmc._src.core.info import Info, report, total
+from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.distributions.base import ScalarDistribution, is_positive
@@ -27,35 +29,29 @@ from jaxmc._src.distributions.count_draws import draw_poisson, draw_split, highe
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
 from jaxmc._src.distributions.saddle_point import (
     Mean,
+    as_trials,
     binomial_log_pmf,
     deviance,
     largest_count,
     poisson_log_pmf,
     whole_type,
 )
+from jaxmc._src.numerics.information import finite_divergence, finite_entropy, mass_divergence
+from jaxmc._src.numerics.quadrature.divergence import divergence_on_the_line
 from jaxmc._src.numerics.quadrature.tails import log_tail_probabilities
 from jaxmc._src.numerics.search import search_quantile
 from jaxmc._src.numerics.special import (
     log1mexp,
     log_gamma_density,
     log_gamma_peak,
+    log_quotient,
     logit_beta_density,
 )
-from jaxmc._src.tracing.derivatives import refuse_gradient
 
+_STEPS = np.arange(-9, 10)  # standard deviations, beyond which a normal has 1e-19
+_RARITIES = np.array([2, 4, 8, 14, 22, 32, 44])  # minus the logs of tail probabilities, to the same
 _FITS = "whose draws fit the integer type. For counts above 2e9, use float64"
 _LOG_RARE = 21.0  # a law may pass the integer type once in a billion draws; such a draw then fails
-
-
-def as_trials(n: ArrayLike, dtype: np.dtype) -> Array:
-    """The argument `n` as integers, with -1 for any that is not a whole number in range."""
-    checked = as_array("n", n, float if is_on_host(n) else None)
-    xp, given = (np, np.asarray(n, float)) if is_on_host(n) else (jnp, checked)
-    is_valid = (given >= 0) & (given <= min(largest_count(dtype), np.finfo(float).max))
-    if holds_floats(given):
-        is_valid &= given == xp.floor(given)
-    whole = jnp.asarray(xp.where(is_valid, given, -1).astype(whole_type(dtype)))
-    return refuse_gradient(whole, checked, "n is a whole number, so it has no gradient.")
 
 
 def whole_part(x: Array, dtype: np.dtype) -> Array:
@@ -65,13 +61,11 @@ def whole_part(x: Array, dtype: np.dtype) -> Array:
     return jnp.maximum(x.astype(whole_type(dtype)), -1)
 
 
-def _log_quotient(top: Array, bottom: Array, difference: Array) -> Array:
-    """log(top / bottom), given top - bottom more precisely than they are."""
-    is_near = jnp.abs(difference) < bottom / 2
-    is_far = ~is_near & (top > 0) & (bottom > 0)
-    far = jnp.log(jnp.where(is_far, top, 1)) - jnp.log(jnp.where(is_far, bottom, 1))
-    near = jnp.log1p(jnp.where(is_near, difference, 0) / jnp.where(is_near, bottom, 1))
-    return jnp.where(is_near | is_far, near + far, jnp.where(top > 0, jnp.inf, -jnp.inf))
+def _log_of_first(p: Array, rest: Array) -> Array:
+    """log p, where p and the rest add up to 1, from whichever has more digits."""
+    is_large = p > 0.5
+    small = jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1)), -jnp.inf)
+    return jnp.where(is_large, jnp.log1p(-jnp.where(is_large, rest, 0)), small)
 
 
 def _log_slope(count: Array, x: Array) -> Array:
@@ -102,7 +96,7 @@ class Count(ScalarDistribution):
 
     def _fits(self) -> Array:
         highest = self._mean_and_variance()[0] + self._reach(_LOG_RARE)
-        return jnp.all(highest < largest_count(self.float_type))
+        return highest < largest_count(self.float_type)
 
     @property
     def float_type(self) -> np.dtype:
@@ -128,6 +122,17 @@ class Count(ScalarDistribution):
         x = jnp.broadcast_to(x, k.shape)
         value = jnp.where(nearest.astype(x.dtype) == x, aligned._log_pmf(nearest), -jnp.inf)
         return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(k == nearest, value, -jnp.inf))
+
+    def find_knots(self) -> Knots:
+        """One for each standard deviation, and more along a skewed law's tail."""
+        law = lax.stop_gradient(self)._at_rank(len(self.batch_shape) + 1)
+        mean, variance = law._mean_and_variance()
+        like = jnp.zeros((1, *self.batch_shape), self.float_type)
+        steps, rarities = (expand(jnp.asarray(x, like.dtype), like) for x in (_STEPS, _RARITIES))
+        x = [
+            like + mean + offsets for offsets in (jnp.sqrt(variance) * steps, law._reach(rarities))
+        ]
+        return Knots.of(law._in_range(jnp.concatenate(x))[2], self._ends())
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         aligned, k, nearest = self._in_range(x)
@@ -162,7 +167,30 @@ class Trials(Count):
     def _q(self) -> Array:
         """The probability of a failure."""
         p, lost = vars(self)["p"], vars(self)["_lost"]
-        return 1 - p if lost is None else (1 - p) + lost
+        if lost is None:
+            return 1 - p
+        # It is no parameter: an optimiser must not move it, and it is dropped if one has.
+        lost = lax.stop_gradient(lost)
+        is_rounding = (jnp.abs(lost) <= jnp.finfo(p.dtype).eps) & ((1 - p) + lost >= 0)
+        return (1 - p) + jnp.where(is_rounding, lost, 0)
+
+    def _log_chances(self) -> Array:
+        """The log-probabilities of a failure and of a success, along a last axis."""
+        p, q = jnp.broadcast_arrays(vars(self)["p"], self._q)
+        return jnp.stack([_log_of_first(q, p), _log_of_first(p, q)], axis=-1)
+
+    def _trial_divergence(self, other: "Trials") -> Array:
+        """The divergence of one trial from one of the other law's."""
+        logits, other_logits = (vars(law).get("logits") for law in (self, other))
+        gaps = None
+        if logits is not None and other_logits is not None:
+            gaps = jnp.stack(jnp.broadcast_arrays(0 * jnp.isnan(logits), other_logits - logits), -1)
+        elif logits is None and other_logits is None:
+            p, other_p = vars(self)["p"], vars(other)["p"]
+            change = jnp.where(p > 0.5, self._q - other._q, other_p - p)
+            pair = log_quotient(other._q, self._q, -change), log_quotient(other_p, p, change)
+            gaps = jnp.stack(pair, axis=-1)
+        return finite_divergence(self._log_chances(), other._log_chances(), gaps)
 
     def _keep_complement(self, p: ArrayLike, dtype: DTypeLike | None) -> None:
         lost = lost_complement(p, dtype)
@@ -186,7 +214,13 @@ class Poisson(Count):
         self._initialize(dtype, rate=rate)
 
     def _is_valid(self) -> Array:
-        return jnp.all((self.rate >= 0) & (self.rate < highest_rate(self.float_type)))
+        return (self.rate >= 0) & (self.rate < highest_rate(self.float_type))
+
+    def _divergence(self, other: Any) -> Array | None:
+        if not isinstance(other, Poisson):
+            return None
+        log_ratio = log_quotient(other.rate, self.rate, other.rate - self.rate)
+        return mass_divergence(self.rate, other.rate, jnp.where(self.rate > 0, log_ratio, jnp.inf))
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
         return self.rate, self.rate
@@ -200,7 +234,7 @@ class Poisson(Count):
 
     def _log_split(self, k: Array) -> tuple[Array, Array]:
         a = k.astype(self.float_type) + 1
-        y = _log_quotient(self.rate, a, -Mean.of(self.rate).excess(k) - 1)
+        y = log_quotient(self.rate, a, -Mean.of(self.rate).excess(k) - 1)
         before, after = log_tail_probabilities(functools.partial(log_gamma_density, a=a), y)
         return after, before
 
@@ -224,6 +258,7 @@ class Binomial(Trials):
     n: Array
     p: Array
     _lost: Array | None = None
+    _whole_parameters = ("n",)
     _requirement = f"p from 0 to 1, and a whole number n >= 0 {_FITS}"
 
     def __init__(self, n: ArrayLike, p: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
@@ -234,7 +269,21 @@ class Binomial(Trials):
         self._check()
 
     def _is_valid(self) -> Array:
-        return jnp.all(self.n >= 0) & jnp.all((self.p >= 0) & (self.p <= 1))
+        return (self.n >= 0) & (self.p >= 0) & (self.p <= 1)
+
+    def _divergence(self, other: Any) -> Array | None:
+        if not isinstance(other, Binomial):
+            return None
+        is_alike = self.n == other.n
+        closed = jnp.where(self.n > 0, self._trial_divergence(other), 0) * self.n.astype(
+            self.p.dtype
+        )
+        closed = jnp.broadcast_to(closed, jnp.broadcast_shapes(self.batch_shape, other.batch_shape))
+
+        def summed() -> Array:
+            return jnp.where(is_alike, closed, divergence_on_the_line(self, other))
+
+        return control.cond(is_alike.all(), lambda: closed, summed)
 
     def _ends(self) -> tuple[Any, Any]:
         return 0, self.n
@@ -263,7 +312,7 @@ class Binomial(Trials):
         is_last = k == self.n
         a, b = k.astype(p.dtype) + 1, jnp.maximum(self.n - k, 1).astype(p.dtype)
         excess = jnp.where(p > 0.5, -1, 1).astype(p.dtype) * mean.excess(rarer)
-        y = jnp.where(is_last, -jnp.inf, _log_quotient(p * b, self._q * a, -self._q - excess))
+        y = jnp.where(is_last, -jnp.inf, log_quotient(p * b, self._q * a, -self._q - excess))
         before, after = log_tail_probabilities(functools.partial(logit_beta_density, a=a, b=b), y)
         return after, before
 
@@ -328,9 +377,20 @@ class Bernoulli(Trials):
 
     def _is_valid(self) -> Array:
         if self.logits is not None:
-            return ~jnp.isnan(self.logits).any()
+            return ~jnp.isnan(self.logits)
         p, _ = self._chances()
-        return jnp.all((p >= 0) & (p <= 1))
+        return (p >= 0) & (p <= 1)
+
+    def _log_chances(self) -> Array:
+        if self.logits is None:
+            return super()._log_chances()
+        return jnp.stack([self._log_chance(False), self._log_chance(True)], axis=-1)
+
+    def _entropy(self) -> Array:
+        return finite_entropy(self._log_chances())
+
+    def _divergence(self, other: Any) -> Array | None:
+        return self._trial_divergence(other) if isinstance(other, Bernoulli) else None
 
     def _ends(self) -> tuple[Any, Any]:
         return 0, 1
@@ -380,8 +440,7 @@ class NegativeBinomial(Trials):
         self._initialize(dtype, n=n, p=p)
 
     def _is_valid(self) -> Array:
-        fits = self._at_rank(len(self.batch_shape))._fits()
-        return is_positive(self.n, self.p) & jnp.all(self.p <= 1) & fits
+        return is_positive(self.n, self.p) & (self.p <= 1) & self._fits()
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
         mean = self.n * self._q / self.p
@@ -404,7 +463,7 @@ class NegativeBinomial(Trials):
 
     def _log_split(self, k: Array) -> tuple[Array, Array]:
         n, p, b = self.n, self.p, k.astype(self.float_type) + 1
-        y = _log_quotient(p * b, self._q * n + 0 * b, p * b - self._q * n)
+        y = log_quotient(p * b, self._q * n + 0 * b, p * b - self._q * n)
         return log_tail_probabilities(functools.partial(logit_beta_density, a=n + 0 * b, b=b), y)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
@@ -433,7 +492,13 @@ class Geometric(Trials):
         self._initialize(dtype, p=p)
 
     def _is_valid(self) -> Array:
-        return jnp.all((self.p > _LOG_RARE / largest_count(self.float_type)) & (self.p <= 1))
+        return (self.p > _LOG_RARE / largest_count(self.float_type)) & (self.p <= 1)
+
+    def _entropy(self) -> Array:
+        return finite_entropy(self._log_chances()) / self.p
+
+    def _divergence(self, other: Any) -> Array | None:
+        return self._trial_divergence(other) / self.p if isinstance(other, Geometric) else None
 
     def _ends(self) -> tuple[Any, Any]:
         return 1, jnp.inf

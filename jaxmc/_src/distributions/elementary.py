@@ -13,16 +13,26 @@ from jaxmc._src.backend.elementary import arctan_of_ratio
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.floats import keep_inside
 from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.struct import Shape
+from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.normal import normal_draw, normal_quantile
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.unrounded import Unrounded
 from jaxmc._src.distributions.base import (
     LogTailed,
     ScalarDistribution,
-    is_finite,
     is_positive,
     mirror,
 )
 from jaxmc._src.distributions.truncated_normal import TruncatedNormal
-from jaxmc._src.numerics.special import LOG_SQRT_2PI, log1mexp
+from jaxmc._src.numerics.information import log_less_digamma, shape_divergence
+from jaxmc._src.numerics.special import (
+    LOG_SQRT_2PI,
+    exp_remainder,
+    log1mexp,
+    log_gamma_peak,
+    log_quotient,
+)
 
 
 class Uniform(ScalarDistribution):
@@ -43,8 +53,17 @@ class Uniform(ScalarDistribution):
         self._initialize(dtype, low=low, high=high)
 
     def _is_valid(self) -> Array:
-        low, high = jnp.broadcast_arrays(self.low, self.high)
-        return is_positive(high - low)
+        return is_positive(self.high - self.low)
+
+    def _entropy(self) -> Array:
+        return jnp.log(self.high - self.low)
+
+    def _divergence(self, other: Any) -> Array | None:
+        if not isinstance(other, Uniform):
+            return None
+        below, above = self.low - other.low, other.high - self.high
+        value = log_quotient(other.high - other.low, self.high - self.low, below + above)
+        return jnp.where((below < 0) | (above < 0), jnp.inf, value)
 
     def _ends(self) -> tuple[Any, Any]:
         return self.low, self.high
@@ -70,7 +89,27 @@ class Uniform(ScalarDistribution):
         return keep_inside(self._icdf(p, is_upper), self.low, self.high)
 
 
-class Exponential(LogTailed):
+class GammaShaped(LogTailed):
+    """A gamma law under any name."""
+
+    def _shape_and_rate(self) -> tuple[Array, Any]:
+        raise NotImplementedError
+
+    def _entropy(self) -> Array:
+        a, rate = self._shape_and_rate()
+        return (a - 1) * log_less_digamma(a) - log_gamma_peak(a) + jnp.log(a) - jnp.log(rate)
+
+    def _divergence(self, other: Any) -> Array | None:
+        if not isinstance(other, GammaShaped):
+            return None
+        a, rate, b, other_rate = jnp.broadcast_arrays(
+            *self._shape_and_rate(), *other._shape_and_rate()
+        )
+        log_means = log_quotient(other_rate, rate, other_rate - rate) - log_quotient(b, a, b - a)
+        return shape_divergence(a, b, b - a) + b * exp_remainder(log_means)
+
+
+class Exponential(GammaShaped):
     """The exponential distribution, with density `rate * exp(-rate * x)` on x > 0.
 
     Examples:
@@ -86,6 +125,12 @@ class Exponential(LogTailed):
 
     def _is_valid(self) -> Array:
         return is_positive(self.rate)
+
+    def _shape_and_rate(self) -> tuple[Array, Any]:
+        return jnp.ones_like(self.rate), self.rate
+
+    def _entropy(self) -> Array:
+        return 1 - jnp.log(self.rate)
 
     def _ends(self) -> tuple[Any, Any]:
         return 0, jnp.inf
@@ -118,7 +163,7 @@ class Symmetric(ScalarDistribution):
     _requirement = "a finite loc and a positive, finite scale"
 
     def _is_valid(self) -> Array:
-        return is_finite(self.loc) & is_positive(self.scale)
+        return jnp.isfinite(self.loc) & is_positive(self.scale)
 
     def _log_pdf(self, x: Array) -> Array:
         return self._standard_log_pdf((x - self.loc) / self.scale) - jnp.log(self.scale)
@@ -131,6 +176,38 @@ class Symmetric(ScalarDistribution):
 
     def _icdf(self, p: Array, is_upper: Array) -> Array:
         return self.loc + self.scale * mirror(self._standard_icdf(p), is_upper)
+
+    def _standard_draw_at(self, p: Array) -> Array:
+        return self._standard_icdf(p)
+
+    def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
+        return self.loc + self.scale * mirror(self._standard_draw_at(p), is_upper)
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        p, is_upper = stream.draw(shape + self.batch_shape).tail(self.float_type)
+        law = self._at_rank(p.ndim)
+        z = mirror(law._standard_draw_at(p), is_upper)
+        x = law.loc + law.scale * z
+        return Unrounded(x, law._standard_log_pdf(z) - jnp.log(law.scale), x), report(shape)
+
+    def _entropy(self) -> Array:
+        return self._standard_entropy + jnp.log(self.scale)
+
+    def _divergence(self, other: Any) -> Array | None:
+        if type(self)._standard_divergence is not getattr(
+            type(other), "_standard_divergence", None
+        ):
+            return None
+        log_scales = log_quotient(self.scale, other.scale, self.scale - other.scale)
+        return self._standard_divergence((self.loc - other.loc) / other.scale, log_scales)
+
+    def _standard_divergence(self, loc: Array, log_scale: Array) -> Array | None:
+        """Of the law with this location and scale from the standard one."""
+        return None
+
+    @property
+    def _standard_entropy(self) -> Any:
+        raise NotImplementedError
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         aligned, x = self._aligned(x.astype(self.float_type))
@@ -174,6 +251,10 @@ class Normal(Symmetric):
         self._initialize(dtype, loc=loc, scale=scale)
 
     _standard_variance = 1.0
+    _standard_entropy = 0.5 + LOG_SQRT_2PI
+
+    def _standard_divergence(self, loc: Array, log_scale: Array) -> Array:
+        return (loc**2 + exp_remainder(2 * log_scale)) / 2
 
     def restricted(self, low: Array, high: Array, outcome: Outcome) -> TruncatedNormal:
         return TruncatedNormal(self.loc, self.scale, low, high)
@@ -190,8 +271,8 @@ class Normal(Symmetric):
     def _standard_icdf(self, p: Array) -> Array:
         return normal_quantile(p)
 
-    def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
-        return self.loc + self.scale * mirror(normal_draw(p), is_upper)
+    def _standard_draw_at(self, p: Array) -> Array:
+        return normal_draw(p)
 
 
 class Laplace(Symmetric):
@@ -208,6 +289,11 @@ class Laplace(Symmetric):
         self._initialize(dtype, loc=loc, scale=scale)
 
     _standard_variance = 2.0
+    _standard_entropy = 1 + math.log(2)
+
+    def _standard_divergence(self, loc: Array, log_scale: Array) -> Array:
+        scale = jnp.exp(log_scale)
+        return exp_remainder(log_scale) + scale * exp_remainder(mirror(loc, loc > 0) / scale)
 
     def _standard_log_cdf(self, z: Array) -> Array:
         log_tail = mirror(z, z > 0) - math.log(2)
@@ -238,6 +324,11 @@ class Cauchy(Symmetric):
         self._initialize(dtype, loc=loc, scale=scale)
 
     _standard_variance = math.nan
+    _standard_entropy = math.log(4 * math.pi)
+
+    def _standard_divergence(self, loc: Array, log_scale: Array) -> Array:
+        """Chyzak and Nielsen (2019)."""
+        return jnp.log1p(jnp.sinh(log_scale / 2) ** 2 + (loc * jnp.exp(-log_scale / 2)) ** 2 / 4)
 
     def _standard_log_pdf(self, z: Array) -> Array:
         return -log1p_square(z) - math.log(math.pi)
@@ -268,6 +359,7 @@ class Logistic(Symmetric):
         self._initialize(dtype, loc=loc, scale=scale)
 
     _standard_variance = math.pi**2 / 3
+    _standard_entropy = 2.0
 
     def _standard_log_cdf(self, z: Array) -> Array:
         return jax.nn.log_sigmoid(z)

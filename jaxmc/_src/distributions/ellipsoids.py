@@ -18,7 +18,7 @@ from jaxmc._src.base.trees import indices
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.base import at_rank
-from jaxmc._src.distributions.gamma import student_log_density, student_stretch
+from jaxmc._src.distributions.gamma import student_log_density, student_log_stretch
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 
 _JITTER = 2e-6  # added to a correlation matrix, so that float32 can factor it
@@ -75,18 +75,14 @@ class Ellipsoids(NamedTuple):
 
     # For points that are rows.
 
-    def draw_normal(self, stream: Stream, shape: Shape) -> Array:
-        """Images of standard normal vectors. `shape` includes the batch."""
-        return at_rank(self.center, len(shape) + 1) + self._offsets(stream, shape)
-
     def draw_student(self, stream: Stream, shape: Shape, df: Array) -> tuple[Array, Info]:
         """Images of standard Student t vectors."""
-        stretch, info = student_stretch(stream, df, shape)
-        offsets = self._offsets(stream, shape) * stretch[..., None]
+        log_stretch, info = student_log_stretch(stream, df, shape)
+        offsets = self._offsets(stream, shape) * jnp.exp(log_stretch)[..., None]
         return at_rank(self.center, offsets.ndim) + offsets, info
 
     def normal_log_density(self, x: Array) -> Array:
-        """The log-density of `draw_normal`, for points of at least the rank of the batch's."""
+        """The log-density of the normal law, for points of at least the rank of the batch's."""
         square, log_determinant = self._distances(x)
         return -0.5 * square - log_determinant - x.shape[-1] * LOG_SQRT_2PI
 

@@ -16,15 +16,20 @@ from jaxmc._src.base.floats import keep_inside, with_gradient_of
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.unrounded import Unrounded
 from jaxmc._src.distributions.base import (
     LogTailed,
     ScalarDistribution,
     at_rank,
-    is_finite,
     is_positive,
 )
-from jaxmc._src.distributions.elementary import Symmetric, log1p_square
+from jaxmc._src.distributions.elementary import GammaShaped, Symmetric, log1p_square
 from jaxmc._src.distributions.log_gamma import log_gamma_over_mean
+from jaxmc._src.numerics.information import (
+    dirichlet_divergence,
+    dirichlet_entropy,
+    log_less_digamma,
+)
 from jaxmc._src.numerics.quadrature.tails import LogDensity, log_tail_probabilities, tail_quantile
 from jaxmc._src.numerics.special import (
     LOG_SQRT_2PI,
@@ -35,6 +40,7 @@ from jaxmc._src.numerics.special import (
     logit_beta_density,
 )
 from jaxmc._src.tracing.evaluation import quick_log
+from jaxmc._src.tracing.log_slope import log_logistic_slope
 
 
 def log_gamma_quantile(a: Array, p: Array, is_upper: Array) -> Array:
@@ -42,13 +48,10 @@ def log_gamma_quantile(a: Array, p: Array, is_upper: Array) -> Array:
     return tail_quantile(functools.partial(log_gamma_density, a=a), p, is_upper)
 
 
-class _GammaLaw(LogTailed):
+class _GammaLaw(GammaShaped):
     """The formulas of a gamma distribution, in terms of y = log(x / mean)."""
 
     _is_drawn_by_inversion = False
-
-    def _shape_and_rate(self) -> tuple[Array, Any]:
-        raise NotImplementedError
 
     def _is_valid(self) -> Array:
         return is_positive(*jax.tree.leaves(self))
@@ -77,12 +80,28 @@ class _GammaLaw(LogTailed):
         a, rate = self._shape_and_rate()
         return a / rate * jnp.exp(log_gamma_quantile(a, p, is_upper))
 
-    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def _centered_draws(self, stream: Stream, shape: Shape) -> tuple[Array, Array, Info]:
+        """The draws, and their y."""
         shape += self.batch_shape
         a, rate = self._at_rank(len(shape))._shape_and_rate()
         y, info = log_gamma_over_mean(stream, a, shape)
         x = a / rate * jnp.exp(y)
-        return with_gradient_of(x, jnp.maximum(x, jnp.finfo(x.dtype).tiny)), info
+        return with_gradient_of(x, jnp.maximum(x, jnp.finfo(x.dtype).tiny)), y, info
+
+    def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        x, _, info = self._centered_draws(stream, shape)
+        return x, info
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        x, y, info = self._centered_draws(stream, shape)
+        a, rate = self._at_rank(y.ndim)._shape_and_rate()
+        log_x = y + (jnp.log(a) - jnp.log(rate))
+        return Unrounded(x, log_gamma_density(y, a) - log_x, log_x), info
+
+    def unrounded_log_density(self, exact: Array) -> Array:
+        law, log_x = self._aligned(exact)
+        a, rate = law._shape_and_rate()
+        return log_gamma_density(log_x - (jnp.log(a) - jnp.log(rate)), a) - log_x
 
 
 class Gamma(_GammaLaw):
@@ -209,7 +228,20 @@ class Beta(LogTailed):
     def _icdf(self, p: Array, is_upper: Array) -> Array:
         return self._uncenter(tail_quantile(self._centered, p, is_upper))
 
-    def _draw_logit(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+    def _entropy(self) -> Array:
+        return dirichlet_entropy(self._concentrations)
+
+    def _divergence(self, other: Any) -> Array | None:
+        if not isinstance(other, Beta):
+            return None
+        return dirichlet_divergence(self._concentrations, other._concentrations)
+
+    @property
+    def _concentrations(self) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(self.a, self.b), axis=-1)
+
+    def _centered_draws(self, stream: Stream, shape: Shape) -> tuple[Array, Array, Info]:
+        """The logits of the draws, and those less the mean's."""
         shape += self.batch_shape
         a, b = (at_rank(leaf, len(shape)) for leaf in (self.a, self.b))
 
@@ -225,12 +257,25 @@ class Beta(LogTailed):
 
         is_indexable = 2 * math.prod(shape) <= MAX_COUNT
         y, info = by_platform(one_by_one, in_one_loop) if is_indexable else one_by_one()
-        return y + quick_log(a / b), info
+        return y + quick_log(a / b), y, info
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
-        logit, info = self._draw_logit(stream, shape)
-        zero = jnp.zeros((), logit.dtype)
-        return keep_inside(jax.nn.sigmoid(logit), zero, zero + 1), info
+        logit, _, info = self._centered_draws(stream, shape)
+        return _from_logit(logit), info
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        logit, y, info = self._centered_draws(stream, shape)
+        log_density = self._at_rank(y.ndim)._centered(y) - log_logistic_slope(logit)
+        return Unrounded(_from_logit(logit), log_density, logit), info
+
+    def unrounded_log_density(self, exact: Array) -> Array:
+        law, logit = self._aligned(exact)
+        return law._centered(logit - log_ratio(law.a, law.b)) - log_logistic_slope(logit)
+
+
+def _from_logit(logit: Array) -> Array:
+    zero = jnp.zeros((), logit.dtype)
+    return keep_inside(jax.nn.sigmoid(logit), zero, zero + 1)
 
 
 class StudentT(Symmetric):
@@ -256,7 +301,7 @@ class StudentT(Symmetric):
         self._initialize(dtype, df=df, loc=loc, scale=scale)
 
     def _is_valid(self) -> Array:
-        return is_finite(self.loc) & is_positive(self.df, self.scale)
+        return jnp.isfinite(self.loc) & is_positive(self.df, self.scale)
 
     @property
     def _log_square(self) -> LogDensity:
@@ -287,21 +332,49 @@ class StudentT(Symmetric):
         z = -jnp.exp(tail_quantile(self._log_square, mass, ~is_inner) / 2)
         return jnp.where(is_central, (p - 0.5) / self._peak(), z)
 
+    @property
+    def _standard_entropy(self) -> Array:
+        return student_entropy(self.df, 1)
+
     def _peak(self) -> Array:
         return jnp.exp(self._standard_log_pdf(jnp.zeros_like(self.df)))
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
+        x, _, _, info = self._parts(stream, shape)
+        return x, info
+
+    def _parts(self, stream: Stream, shape: Shape) -> tuple[Array, Array, Array, Info]:
+        """The draws, their normal variates, and the logs of what stretched those."""
         shape += self.batch_shape
         aligned = self._at_rank(len(shape))
-        stretch, info = student_stretch(stream, aligned.df, shape)
+        log_stretch, info = student_log_stretch(stream, aligned.df, shape)
         z = stream.branch("normal").draw(shape).normal(self.float_type)
-        return aligned.loc + aligned.scale * z * stretch, info
+        return aligned.loc + aligned.scale * z * jnp.exp(log_stretch), z, log_stretch, info
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        x, z, log_stretch, info = self._parts(stream, shape)
+        law = self._at_rank(x.ndim)
+        standard = stretched_log_density(z**2, log_stretch, law.df, 1)
+        return Unrounded(x, standard - jnp.log(law.scale), x), info
 
 
-def student_stretch(stream: Stream, df: Array, shape: Shape) -> tuple[Array, Info]:
-    """Draws sqrt(df / chi^2), the factor that turns a normal into a Student t."""
+def student_log_stretch(stream: Stream, df: Array, shape: Shape) -> tuple[Array, Info]:
+    """Draws log sqrt(df / chi^2). That factor turns a normal into a Student t."""
     y, info = log_gamma_over_mean(stream.branch("stretch"), df / 2, shape)
-    return jnp.exp(-y / 2), info
+    return -y / 2, info
+
+
+def stretched_log_density(square: Array, log_stretch: Array, df: Array, dimension: int) -> Array:
+    """`student_log_density` from a normal's squared length, also where the draw overflows."""
+    log_spread = jax.nn.softplus(jnp.log(square) + 2 * log_stretch - jnp.log(df))
+    return student_log_density(log_spread, df, dimension)
+
+
+def student_entropy(df: Array, dimension: int) -> Array:
+    """That of a standard Student t."""
+    half, more = df / 2, (df + dimension) / 2
+    mean_log_spread = jnp.log1p(dimension / df) + log_less_digamma(half) - log_less_digamma(more)
+    return -student_log_density(mean_log_spread, df, dimension)
 
 
 def student_log_density(log_spread: Array, df: Array, dimension: int) -> Array:

@@ -11,7 +11,6 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import digamma
 
 from jaxmc._src.backend.elementary import horner
 from jaxmc._src.backend.fusion import computed_together, is_worth_storing, keep
@@ -24,6 +23,7 @@ from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element, retry
+from jaxmc._src.distributions.gamma_slope import centered_gamma_slope
 from jaxmc._src.tracing.evaluation import quickly_in_parts
 
 _LOG1P_REST = [(-1) ** (k + 1) / k for k in range(4, 13)]  # log(1 + t), from the term in t^4
@@ -79,13 +79,4 @@ def _reparameterize(y: Array, a: Array) -> Array:
 @entry_point
 def _reparameterize_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     y, a = _reparameterize(*primals), primals[1]
-    log_x = y + jnp.log(a)
-    # Near zero the CDF is x^a / Gamma(a + 1), and for large shapes log(X / a) is nearly normal.
-    eps = jnp.finfo(a.dtype).eps
-    # The limits are where those forms become more accurate than JAX's series.
-    is_tiny, is_large = log_x < jnp.log(eps), a > (1e5 if a.dtype == jnp.float64 else 200)
-    x = jnp.exp(jnp.where(is_tiny | is_large, 0, log_x))
-    general = lax.random_gamma_grad(jnp.where(is_tiny | is_large, 1, a), x) / x - 1 / a
-    tiny = (digamma(a + 1) - log_x - 1) / a
-    large = (-y / 2 + y**2 / 12 + (1 - y) / (6 * a)) / a
-    return y, jnp.where(is_tiny, tiny, jnp.where(is_large, large, general)) * tangents[1]
+    return y, centered_gamma_slope(y, a) * tangents[1]

@@ -12,13 +12,15 @@ from jaxmc._src.backend import control
 from jaxmc._src.base.arguments import ArrayLike, as_floats
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import has_nan, indices
+from jaxmc._src.core.entropy import mean_log
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.distributions.base import Distribution, at_rank
 from jaxmc._src.distributions.count_draws import draw_split
-from jaxmc._src.distributions.counts import as_trials, whole_part
-from jaxmc._src.distributions.saddle_point import Mean, deviance, log_peak
+from jaxmc._src.distributions.counts import Binomial, Poisson, whole_part
+from jaxmc._src.distributions.saddle_point import Mean, as_trials, deviance, log_peak
+from jaxmc._src.numerics.information import weights_divergence
 
 
 class Multinomial(Distribution):
@@ -34,6 +36,7 @@ class Multinomial(Distribution):
     p: Array
     _requirement = "a whole number n >= 0 that fits the integer type, and p >= 0 that sums to 1"
     _event_ranks: ClassVar[dict[str, int]] = {"p": 1}
+    _whole_parameters = ("n",)
 
     def __init__(self, n: ArrayLike, p: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
         p = as_floats(dtype, p=p)["p"]
@@ -41,11 +44,6 @@ class Multinomial(Distribution):
             raise ValueError("p must be a vector of probabilities, or a batch of vectors.")
         self._set(n=as_trials(n, p.dtype), p=p)
         self._check()
-
-    @property
-    def batch_shape(self) -> Shape:
-        """The shape of `n`, broadcast with the leading axes of `p`."""
-        return jnp.broadcast_shapes(self.n.shape, self.p.shape[:-1])
 
     @property
     def event_shape(self) -> Shape:
@@ -66,7 +64,24 @@ class Multinomial(Distribution):
 
     def _is_valid(self) -> Array:
         is_whole = jnp.abs(self.p.sum(-1) - 1) < 1e-4  # as typed to five digits
-        return jnp.all(self.n >= 0) & jnp.all(self.p >= 0) & jnp.all(is_whole)
+        return (self.n >= 0) & (self.p >= 0).all(-1) & is_whole
+
+    def _stand_ins(self) -> dict[str, Any]:
+        return {"p": 1 / self.p.shape[-1]}
+
+    def _entropy(self) -> Array:
+        """The cells are independent Poisson counts, given that their sum is n."""
+        n, p = self._cells(self.event.shape)
+        laws = Binomial(n, p), Poisson(n.astype(p.dtype) * p)
+        mean, _ = mean_log(laws, lambda laws, k: laws[1].log_density(k))
+        return log_peak(n[..., 0].astype(p.dtype)) - mean.sum(-1)
+
+    def _divergence(self, other: Any) -> Array | None:
+        if not isinstance(other, Multinomial):
+            return None
+        one_trial = weights_divergence(self.p, other.p)
+        value = self.n.astype(self.p.dtype) * jnp.where(self.n > 0, one_trial, 0)
+        return jnp.where(self.n == other.n, value, jnp.inf)
 
     def _ends(self) -> tuple[Any, Any]:
         return 0, self.n[..., None]

@@ -13,8 +13,12 @@ from jax import Array, lax
 
 from jaxmc._src.backend.elementary import horner
 from jaxmc._src.backend.multiply import high_word
+from jaxmc._src.base.arguments import ArrayLike, as_array
 from jaxmc._src.base.floats import with_gradient_of
+from jaxmc._src.base.host import is_on_host
+from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.numerics.special import LOG_SQRT_2PI, stirling_remainder
+from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _ATANH_REST = [2 / (2 * k + 1) for k in range(1, 12)]  # 2 (atanh(v) - v) / v^3, in powers of v^2
 
@@ -27,6 +31,17 @@ def whole_type(dtype: np.dtype) -> np.dtype:
 def largest_count(dtype: np.dtype) -> float:
     """What the integer type holds, or in float64 what a float counts exactly."""
     return 2.0**53 if dtype == np.float64 else 2.0**31 - 256
+
+
+def as_trials(n: ArrayLike, dtype: np.dtype) -> Array:
+    """The argument `n` as integers, with -1 for any that is not a whole number in range."""
+    checked = as_array("n", n, float if is_on_host(n) else None)
+    xp, given = (np, np.asarray(n, float)) if is_on_host(n) else (jnp, checked)
+    is_valid = (given >= 0) & (given <= min(largest_count(dtype), np.finfo(float).max))
+    if holds_floats(given):
+        is_valid &= given == xp.floor(given)
+    whole = jnp.asarray(xp.where(is_valid, given, -1).astype(whole_type(dtype)))
+    return refuse_gradient(whole, checked, "n is a whole number, so it has no gradient.")
 
 
 class Mean(NamedTuple):

@@ -23,14 +23,17 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import ArrayLike, as_floats
 from jaxmc._src.base.floats import keep_inside
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, take
+from jaxmc._src.core.evaluating import unsealed
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.loop import Proposals, collect, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
+from jaxmc._src.core.screening import Screened
+from jaxmc._src.core.seal import Sealed
 from jaxmc._src.core.sobol import as_tails, sobol_words
 from jaxmc._src.distributions.base import at_rank
 from jaxmc._src.distributions.multivariate import MultivariateNormal
@@ -173,7 +176,7 @@ def _find_saddle(problem: _Problem) -> _Saddle:
     return control.while_loop(is_running, step, start).point
 
 
-class TruncatedMultivariateNormal(Sampler):
+class TruncatedMultivariateNormal(Sampler, Sealed):
     """A multivariate normal restricted to the box from `low` to `high`, by minimax tilting.
 
     Draws are exact, however unlikely the box. Acceptance falls with the dimension, and is usually
@@ -220,7 +223,7 @@ class TruncatedMultivariateNormal(Sampler):
             raise ValueError(f"low and high must broadcast with loc, but got {shapes}.") from None
         self._set(normal=normal, low=given["low"], high=given["high"], tilting=None)
         self._set(**vars(_tilted(self, shape)))
-        checked(self)
+        checked(self)._close()
 
     @property
     def batch_shape(self) -> Shape:
@@ -230,12 +233,12 @@ class TruncatedMultivariateNormal(Sampler):
     @property
     def log_normalizer(self) -> Array:
         """The log of the box's probability, estimated from 16 fixed scrambles of Sobol' points."""
-        return _log_probability(self)[0]
+        return _log_probability(unsealed(self))[0]
 
     @property
     def log_normalizer_error(self) -> Array:
         """The standard error of `log_normalizer`: the relative error of the probability."""
-        return _log_probability(self)[1]
+        return _log_probability(unsealed(self))[1]
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -251,7 +254,15 @@ class TruncatedMultivariateNormal(Sampler):
         return Gradients(score=True)
 
     def validate(self) -> Outcome:
-        return _validity(self)
+        return _first_failure(self._replace(_seal=None))
+
+    def valid_elements(self) -> Array:
+        return _each(self, _validity).is_ok
+
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> Sampler:
+        rank = len(self.batch_shape)
+        fields = {name: vars(self)[name] for name in ("normal", "low", "high", "tilting")}
+        return self._resealed(**jax.tree.map(lambda leaf: fn(leaf, leaf.ndim - rank), fields))
 
     def unnormalized_log_density(self, x: Array) -> Array:
         value = self.normal.log_density(x)
@@ -276,7 +287,7 @@ def _each(sampler: TruncatedMultivariateNormal, fn: Callable[..., Any], *args: A
     """`fn` of every member of the batch."""
     for _ in sampler.batch_shape:
         fn = jax.vmap(fn)
-    return fn(sampler, *args)
+    return fn(sampler._replace(_seal=None), *args)
 
 
 @compiled("shape", is_brief=True)
@@ -299,6 +310,10 @@ def _tilted(sampler: TruncatedMultivariateNormal, shape: Shape) -> TruncatedMult
 
 
 @compiled(is_setup=True)
+def _first_failure(sampler: TruncatedMultivariateNormal) -> Outcome:
+    return _each(sampler, _validity).first()
+
+
 def _validity(sampler: TruncatedMultivariateNormal) -> Outcome:
     rounding = 8 * jnp.finfo(sampler.low.dtype).eps * (sampler.tilting.tilt**2).sum(-1)
     is_lost = ~(jnp.isfinite(sampler.tilting.log_bound) & (rounding < 0.1))
@@ -362,4 +377,5 @@ def _log_probability(sampler: TruncatedMultivariateNormal) -> tuple[Array, Array
         rounding = jnp.finfo(tilt.dtype).eps * (jnp.abs(value) + tilt.size)
         return value, jnp.sqrt(means.var(ddof=1) / _NUM_SCRAMBLES + rounding**2)
 
-    return mask_failed(_each(sampler, estimate), sampler.validate().is_ok)
+    screened = Screened.of(sampler)
+    return screened.masked(_each(screened.sampler, estimate))

@@ -6,122 +6,29 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import in_blocks
-from jaxmc._src.backend.fusion import computed_once
+from jaxmc._src.backend.fusion import computed_once, computed_together, is_worth_storing
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.floats import keep_inside
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import indices
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
-from jaxmc._src.core.normal import normal_quantile
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element
-from jaxmc._src.distributions.base import ScalarDistribution, is_finite, is_positive, mirror
+from jaxmc._src.core.unrounded import Unrounded
+from jaxmc._src.distributions.base import ScalarDistribution, at_rank, is_positive, mirror
+from jaxmc._src.distributions.standard_interval import Standard, mass_between
 from jaxmc._src.numerics.hazard import (
-    LOWEST_START,
-    hazard,
-    refine_distance,
-    rough_distance,
     split_tail,
 )
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 from jaxmc._src.tracing.derivatives import differentiate_as
 
-_SMALLEST_TAIL = 1e-18  # whose square, which a derivative divides by, is still a float32
 _NO_MASS = 40.0  # standard deviations beyond which no float can tell an end from infinity
-
-
-class _Standard(NamedTuple):
-    """A standard normal on (a, a + width), mirrored if need be so that it leans to the right.
-
-    If the interval reaches well to both sides of zero, probabilities come from the normal's tail
-    function Q. Otherwise they come from its hazard and the distance d from `a`, so that
-    points keep their precision next to that end.
-    """
-
-    a: Array
-    b: Array
-    width: Array
-    is_mirrored: Array
-
-    @property
-    def is_central(self) -> Array:
-        return self.a < LOWEST_START
-
-    @property
-    def start(self) -> Array:
-        """`a`, or a harmless stand-in where the hazard is not used."""
-        return jnp.where(self.is_central, 0, self.a)
-
-    def central_ends(self) -> tuple[Array, Array]:
-        return jnp.where(self.is_central, self.a, -1), jnp.where(self.is_central, self.b, 1)
-
-    def summary(self) -> tuple[Array, Array, Array]:
-        """The log of the mass, the mean's distance from the mode, and the variance.
-
-        The closed forms cancel in a far or narrow interval, and a Gauss-Legendre sum does not.
-        """
-        is_double = self.a.dtype == jnp.float64
-        drop, count = (40.0, 64) if is_double else (20.0, 32)  # less is beyond, than rounding
-        nodes, weights = (
-            part.astype(self.a.dtype).reshape(-1, *[1] * self.a.ndim)
-            for part in np.polynomial.legendre.leggauss(count)
-        )
-        mode = jnp.where(self.a > 0, self.a, 0)
-        reach = 2 * drop / (mode + jnp.hypot(mode, (2 * drop) ** 0.5))
-        left = jnp.minimum(mode - self.a, reach)
-        length = left + jnp.minimum(jnp.where(self.a > 0, self.width, self.b), reach)
-        d = length[None] * (1 + nodes) / 2 - left[None]
-        masses = weights / 2 * jnp.exp(-d * (mode[None] + d / 2))
-        total = masses.sum(0)
-        mean = (masses * d).sum(0) / total
-        variance = (masses * (d - mean[None]) ** 2).sum(0) / total
-        return jnp.log(total * length) - mode**2 / 2 - LOG_SQRT_2PI, mean, variance
-
-    def quantile(self, p: Array, is_upper: Array) -> tuple[Array, Array]:
-        """A quantile as its distance from `a` or from zero, and whether it is from `a`.
-
-        The normal quantile of the matching tail probability is a first answer. Near `a`, or far
-        out, it has lost digits of the distance from `a`, which a Halley step on the hazard
-        restores.
-        """
-        is_central, tiny = self.is_central, jnp.finfo(p.dtype).tiny
-        u, rest = jnp.where(is_upper, 1 - p, p), jnp.where(is_upper, p, 1 - p)
-        # Work in the tail beyond `a`, or if central in the mirror image of the one before it.
-        start = mirror(self.a, is_central)
-        tail = jnp.exp(-(start**2) / 2 - LOG_SQRT_2PI) / hazard(start)
-        inside, outside = split_tail(start, jnp.where(is_central, self.b - start, self.width))
-        mass = jnp.where(is_central, 1 - tail - tail * outside, tail * inside)
-        above = tail * outside + mass * rest
-        below = jnp.where(is_central, tail + mass * u, 1 - above)
-        z = mirror(normal_quantile(jnp.maximum(jnp.minimum(below, above), tiny)), below >= above)
-
-        gain = jnp.minimum(mass * u / jnp.maximum(tail, _SMALLEST_TAIL), 0.5)
-        is_close = (gain < 0.5) & (tail > _SMALLEST_TAIL)
-        before = jnp.where(is_central, -gain, inside * u)
-        after = jnp.where(is_central, 1 + gain, jnp.maximum(outside + inside * rest, 4 * tiny))
-        # Refine z's distance from `a`, unless rounding or underflow has lost it.
-        is_lost = (jnp.abs(before) < 1e-3) | (above < tiny / jnp.finfo(p.dtype).eps)
-        rough = rough_distance(start, before, after)
-        guess = jnp.where(is_lost, rough, jnp.maximum(mirror(z - self.a, is_central), -0.5))
-        d = mirror(refine_distance(start, before, after, lax.stop_gradient(guess)), is_central)
-        is_from_a = is_close | ~is_central
-        return jnp.where(is_from_a, d, z), is_from_a
-
-
-def _upper_tail(z: Array) -> Array:
-    return 0.5 * lax.erfc(z * 0.5**0.5)
-
-
-def _mass_between(a: Array, b: Array) -> Array:
-    is_left = a + b < 0
-    return _upper_tail(jnp.where(is_left, -b, a)) - _upper_tail(jnp.where(is_left, -a, b))
 
 
 class TruncatedNormal(ScalarDistribution):
@@ -155,13 +62,18 @@ class TruncatedNormal(ScalarDistribution):
         self._initialize(dtype, loc=loc, scale=scale, low=low, high=high)
 
     def _is_valid(self) -> Array:
-        is_ordered = jnp.less(*jnp.broadcast_arrays(self.low, self.high)).all()
-        return is_finite(self.loc) & is_positive(self.scale) & is_ordered
+        return jnp.isfinite(self.loc) & is_positive(self.scale) & (self.low < self.high)
+
+    def _entropy(self) -> Array:
+        standard = Standard(*jnp.broadcast_arrays(*self._standardize()[0]))
+        log_width, mean, variance = standard.summary()
+        fall = standard.mode * mean + (variance + mean**2) / 2  # of the log-density, on average
+        return log_width + fall + jnp.log(self.scale)
 
     def _ends(self) -> tuple[Any, Any]:
         return self.low, self.high
 
-    def _standardize(self) -> tuple[_Standard, Array]:
+    def _standardize(self) -> tuple[Standard, Array]:
         """The standard form, and the end of the support that `a` stands for."""
         # Ends beyond all the mass are drawn in, which keeps infinities out of the gradients.
         mode = jnp.clip(self.loc, self.low, self.high)
@@ -178,12 +90,13 @@ class TruncatedNormal(ScalarDistribution):
         b = mirror(far - self.loc, is_mirrored) / self.scale
         b = jnp.where(has_far, b, jnp.maximum(a, 0) + _NO_MASS)
         width = jnp.where(has_far, mirror(far - near, is_mirrored) / self.scale, 2 * _NO_MASS)
-        return _Standard(a, b, width, is_mirrored), near
+        return Standard(a, b, width, is_mirrored), near
 
     def _summary(self) -> tuple[Array, Array, Array]:
         """The log of the mass that the normal gives to the interval, the mean and the variance."""
         standard, near = self._standardize()
-        log_mass, offset, variance = _Standard(*jnp.broadcast_arrays(*standard)).summary()
+        log_width, offset, variance = Standard(*jnp.broadcast_arrays(*standard)).summary()
+        log_mass = log_width - standard.mode**2 / 2 - LOG_SQRT_2PI
         mode = jnp.where(standard.a > 0, near, self.loc)
         mean = mode + self.scale * mirror(offset, standard.is_mirrored)
         return log_mass, mean, self.scale**2 * variance
@@ -200,31 +113,32 @@ class TruncatedNormal(ScalarDistribution):
         is_outside = (x < self.low) | (x > self.high)
         x = jnp.where(is_outside, near, x)
         z = (x - self.loc) / self.scale
-        central = -0.5 * z**2 - LOG_SQRT_2PI - jnp.log(_mass_between(*standard.central_ends()))
         d = mirror(x - near, standard.is_mirrored) / self.scale
-        a = standard.start
-        remote = jnp.log(hazard(a)) - d * (a + d / 2) - jnp.log(split_tail(a, standard.width)[0])
-        inside = jnp.where(standard.is_central, central, remote) - jnp.log(self.scale)
+        inside = standard.log_density(z, d) - jnp.log(self.scale)
         return jnp.where(is_outside | jnp.isinf(x), -jnp.inf, inside)
 
     def _cdf(self, x: Array) -> Array:
         standard, near = self._standardize()
         a, b = standard.central_ends()
         z = jnp.clip(mirror(x - self.loc, standard.is_mirrored) / self.scale, a, b)
-        part = jnp.where(standard.is_mirrored, _mass_between(z, b), _mass_between(a, z))
+        part = jnp.where(standard.is_mirrored, mass_between(z, b), mass_between(a, z))
         d = jnp.clip(mirror(x - near, standard.is_mirrored) / self.scale, 0, standard.width)
         before, after = split_tail(standard.start, d)
         beyond = after * split_tail(standard.start + d, standard.width - d)[0]
         remote = jnp.where(standard.is_mirrored, beyond, before)
         remote /= split_tail(standard.start, standard.width)[0]
-        return jnp.clip(jnp.where(standard.is_central, part / _mass_between(a, b), remote), 0, 1)
+        return jnp.clip(jnp.where(standard.is_central, part / mass_between(a, b), remote), 0, 1)
 
     def _sf(self, x: Array) -> Array:
         return self._replace(loc=-self.loc, low=-self.high, high=-self.low)._cdf(-x)
 
     def _interior_icdf(self, p: Array, is_upper: Array) -> Array:
+        standard, _ = self._standardize()
+        return self._point(*standard.quantile(p, is_upper ^ standard.is_mirrored))
+
+    def _point(self, offset: Array, is_from_near: Array) -> Array:
+        """The point that a quantile of the standard form stands for."""
         standard, near = self._standardize()
-        offset, is_from_near = standard.quantile(p, is_upper ^ standard.is_mirrored)
         origin = jnp.where(is_from_near, near, self.loc)
         x = origin + self.scale * mirror(offset, standard.is_mirrored)
         return keep_inside(x, self.low, self.high)
@@ -233,26 +147,90 @@ class TruncatedNormal(ScalarDistribution):
         x = self._interior_icdf(jnp.where(p == 0, 0.5, p), is_upper)
         return jnp.where(p == 0, jnp.where(is_upper, self.high, self.low), x)
 
+    def _placed(self, stream: Stream, shape: Shape) -> "_Placed":
+        signed = stream.draw(shape + self.batch_shape)._signed_tail(self.float_type)
+        return differentiate_as(_place, _linearized, (self._at_rank(signed.ndim), signed))
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        x, log_density, _, _ = self._placed(stream, shape)
+        return Unrounded(x, log_density - jnp.log(at_rank(self.scale, x.ndim)), x), report(shape)
+
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         full = shape + self.batch_shape
-        if math.prod(full) < MANY_DRAWS:
-            return super().draw(stream, shape)
-
         size, dtype = math.prod(full), self.float_type
+        if size < MANY_DRAWS:
+            return self._placed(stream, shape).x, report(shape)
 
-        def drawer(sampler: TruncatedNormal, stream: Stream) -> Callable[[Array], Array]:
-            return functools.partial(_draw_at, per_element(sampler, full), stream)
+        def in_the_cache(inputs: tuple[TruncatedNormal, Stream]) -> Array:
+            sampler, stream = inputs
+            draw = functools.partial(_draw_at, per_element(sampler, full), stream)
+            return in_blocks(draw, size, dtype).reshape(full)
 
         x = differentiate_as(
-            lambda inputs: in_blocks(drawer(*inputs), size, dtype),
-            lambda live, *_: drawer(*live)(indices((size,))),
-            (self, stream),
+            in_the_cache, lambda live, *_: live[0]._placed(live[1], shape).x, (self, stream)
         )
-        return x.reshape(full), report(shape)
+        return x, report(shape)
+
+
+class _Placed(NamedTuple):
+    """Draws, and in the standard form their log-densities, values and distances from `a`."""
+
+    x: Array
+    log_density: Array
+    z: Array
+    d: Array
+
+
+_Uniforms = tuple[TruncatedNormal, Array]  # a law, and uniforms as signed tail probabilities
+
+
+def _place(inputs: _Uniforms) -> _Placed:
+    law, signed = inputs
+    standard, _ = law._standardize()
+
+    def quantile() -> tuple[Array, Array]:
+        offset, is_from_a = standard.quantile(jnp.abs(signed), (signed < 0) ^ standard.is_mirrored)
+        return offset, is_from_a.astype(offset.dtype)
+
+    offset, flag = computed_together(quantile)() if is_worth_storing(signed) else quantile()
+    is_from_a = flag > 0
+    z, d = (
+        jnp.where(is_from_a, standard.a + offset, offset),
+        jnp.where(is_from_a, offset, offset - standard.a),
+    )
+    return _Placed(law._point(offset, is_from_a), standard.log_density(z, d), z, d)
+
+
+def _linearized(live: _Uniforms, fixed: _Uniforms, placed: _Placed) -> _Placed:
+    """A linear function of the parameters with the derivatives of the draws.
+
+    Autodiff through the inversion gives the same, and takes ten times as long.
+    """
+    (moving, _), (law, signed) = live, fixed
+    standard, _ = law._standardize()
+    is_mirrored, p = standard.is_mirrored, jnp.abs(signed)
+    is_upper = (signed < 0) ^ is_mirrored
+    shares = jnp.where(is_upper, 1 - p, p), jnp.where(is_upper, p, 1 - p)
+    of_z, of_log = standard.slopes(placed.z, placed.d, *shares, placed.log_density)
+    low, high = (jnp.where(jnp.isinf(end), 0, end) for end in (moving.low, moving.high))
+    shift, a, b = (
+        mirror(x, is_mirrored) / law.scale
+        for x in (moving.loc, jnp.where(is_mirrored, high, low), jnp.where(is_mirrored, low, high))
+    )
+    stretch = moving.scale / law.scale
+    move, change = (
+        s.shift * shift + s.stretch * stretch + s.a * a + s.b * b for s in (of_z, of_log)
+    )
+    return _Placed(
+        law.scale * mirror(move, is_mirrored),
+        change + stretch,
+        move - shift - placed.z * stretch,
+        move - a - placed.d * stretch,
+    )
 
 
 def _draw_at(laws: Callable[[Array], TruncatedNormal], stream: Stream, index: Array) -> Array:
     """The draws of the elements with these flat indices."""
     chosen = laws(index)
-    signed = computed_once(lambda: stream.bits(index, 1)[0]._signed_tail(chosen.float_type))()
+    signed = computed_once(lambda: stream.at(index)._signed_tail(chosen.float_type))()
     return chosen._interior_icdf(jnp.abs(signed), signed < 0)

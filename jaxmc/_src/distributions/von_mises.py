@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc._src.backend.elementary import arctan_of_ratio, sine_of_quarter
+from jaxmc._src.backend.elementary import arctan_of_ratio, horner, sine_of_quarter
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.base.host import in_float64
@@ -25,7 +25,8 @@ from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element, retry
-from jaxmc._src.distributions.base import ScalarDistribution, is_finite, mirror
+from jaxmc._src.distributions.base import ScalarDistribution, mirror
+from jaxmc._src.numerics.information import unit_integral
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.numerics.quadrature.tails import log_tail
 from jaxmc._src.numerics.search import quantile_from_tails
@@ -44,6 +45,21 @@ def _candidate(kappa: Array, p: Array, coin: Array) -> tuple[Array, Array]:
     run = sine_of_quarter(2 * p)
     c = least + 2 * kappa * rise**2 / (rise**2 + run**2)
     return 2 * arctan_of_ratio(rise, run), coin <= c * jnp.exp(1 - c)
+
+
+def _log_bessel(kappa: Array) -> Array:
+    """log I0 - kappa. JAX gives i0e a slope of 0 at 0, where its slope from the right is -1."""
+    return jnp.where(kappa > 0, jnp.log(jax.scipy.special.i0e(kappa)), -kappa)
+
+
+def _circular_variance(kappa: Array) -> Array:
+    """1 - I1 / I0, by series near zero and where that would cancel."""
+    is_large, is_small = kappa > (150 if kappa.dtype == jnp.float64 else 12), kappa < 1e-3
+    inverse, middle = 1 / jnp.where(is_large, kappa, 1), jnp.where(is_large | is_small, 1, kappa)
+    large = inverse * horner([1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024], inverse)
+    small = horner([1, -1 / 2, 0, 1 / 16, 0, -1 / 96], jnp.where(is_small, kappa, 0))
+    direct = 1 - jax.scipy.special.i1e(middle) / jax.scipy.special.i0e(middle)
+    return jnp.where(is_large, large, jnp.where(is_small, small, direct))
 
 
 def _wrapped(x: Array) -> Array:
@@ -79,7 +95,7 @@ class VonMises(ScalarDistribution):
 
     def _is_valid(self) -> Array:
         kappa = self.concentration
-        return is_finite(self.loc) & jnp.all((kappa >= 0) & (kappa < jnp.inf))
+        return jnp.isfinite(self.loc) & (kappa >= 0) & (kappa < jnp.inf)
 
     def _ends(self) -> tuple[Any, Any]:
         return -math.pi, math.pi
@@ -89,9 +105,27 @@ class VonMises(ScalarDistribution):
 
     def _centered_log_pdf(self, angle: Array) -> Array:
         kappa = self.concentration
-        # JAX gives i0e a slope of 0 at 0, where its slope from the right is -1.
-        log_bessel = jnp.where(kappa > 0, jnp.log(jax.scipy.special.i0e(kappa)), -kappa)
-        return -2 * kappa * jnp.sin(angle / 2) ** 2 - math.log(2 * math.pi) - log_bessel
+        return -2 * kappa * jnp.sin(angle / 2) ** 2 - math.log(2 * math.pi) - _log_bessel(kappa)
+
+    def _entropy(self) -> Array:
+        kappa = self.concentration
+        return math.log(2 * math.pi) + _log_bessel(kappa) + kappa * _circular_variance(kappa)
+
+    def _divergence(self, other: Any) -> Array | None:
+        """What turning the law costs, and the remainder of log I0 after its tangent."""
+        if not isinstance(other, VonMises):
+            return None
+        a, b = jnp.broadcast_arrays(self.concentration, other.concentration)
+        is_close = jnp.abs(b - a) < jnp.maximum(a, 2) / 2
+        step = jnp.where(is_close, b - a, 0)[None]
+
+        def curvature(u: Array) -> Array:
+            kappa = a[None] + u * step
+            return -(1 - u) * step**2 * jax.jvp(_circular_variance, (kappa,), (1 + 0 * kappa,))[1]
+
+        far = _log_bessel(b) - _log_bessel(a) + (b - a) * _circular_variance(a)
+        turn = 2 * b * (1 - _circular_variance(a)) * jnp.sin((self.loc - other.loc) / 2) ** 2
+        return turn + jnp.where(is_close, unit_integral(curvature, a), far)
 
     def _log_pdf(self, x: Array) -> Array:
         return jnp.where(jnp.abs(x) > math.pi, -jnp.inf, self._centered_log_pdf(x - self.loc))

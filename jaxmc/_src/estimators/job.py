@@ -18,7 +18,7 @@ from jaxmc._src.base.trees import indices, size_of
 from jaxmc._src.combinators.sharded import on_each_device
 from jaxmc._src.core.estimate import Estimate, allowing_for_unseen
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.sampler import Sampler, outcome_of
 from jaxmc._src.gradients.estimators import Estimator, working_size
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import differentiate_as
@@ -110,7 +110,7 @@ class Job(Struct):
     @property
     def outcome(self) -> Outcome:
         """Whether the job can start."""
-        return self.sampler.validate().then(validate_tolerances(self.tolerances))
+        return outcome_of(self.sampler).then(validate_tolerances(self.tolerances))
 
     @property
     def layout(self) -> Layout:

@@ -21,9 +21,9 @@ from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import static
 from jaxmc._src.base.trees import float_type_of, size_of, take
 from jaxmc._src.core.estimate import RULE_OF_THREE, Estimate, fail_unless_finite, root, spread_of
+from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import MissingMemberError
 from jaxmc._src.core.sobol import MAX_DIMS, MAX_POINTS, as_tails, sobol_words
 from jaxmc._src.estimators.job import Job, Mean, Run
 from jaxmc._src.gradients.estimators import Estimator, Pathwise, num_uniforms

@@ -20,8 +20,9 @@ from jaxmc._src.base.struct import PyTree, Shape, Struct, static
 from jaxmc._src.base.trees import indices, scalar, unflatten_leading
 from jaxmc._src.combinators.components import Components, Group
 from jaxmc._src.combinators.compose import capture_sampler
+from jaxmc._src.core.evaluating import require_icdf
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler, require_icdf
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.elementary import Uniform
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.tables.categorical import as_weights

@@ -16,13 +16,17 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import BLOCK_ELEMENTS, map_in_chunks
 from jaxmc._src.base.arguments import require_choice
+from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import size_of, take
+from jaxmc._src.core.drawing import draw_at
 from jaxmc._src.core.estimate import capture_integrand
 from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.points import Points, Tails
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import MissingMemberError, Sampler, draw_at, draw_from
+from jaxmc._src.core.sampler import Sampler, draw_from
+from jaxmc._src.core.seal import opened
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
@@ -57,16 +61,21 @@ class Estimator:
 
     moves_draws: ClassVar[bool] = True  # wherever their law allows
     has_scores: ClassVar[bool] = True
+    trusts_code: ClassVar[bool] = (
+        False  # to be continuous, in the user's functions inside a sampler
+    )
 
     def __call__(
         self, sampler: Sampler, stream: Stream, shape: Shape, is_centred: bool = True
     ) -> Scored:
         """If `is_centred`, the gradient of each score has mean zero."""
         if isinstance(sampler, Composed):
+            sampler, seals = opened(sampler)
             x, score, info = sampler.combine(stream, shape, self)
-            return x, score, info._after(sampler.validate())
+            return x, score, info._after(Outcome.then(*seals, sampler.validate()))
         if self.moves(sampler):
-            x, info = draw_at(sampler, stream, shape, self.points)
+            is_continuous = self.trusts_code and sampler._is_continuous_if_its_code_is
+            x, info = draw_at(sampler, stream, shape, self.points, is_continuous=is_continuous)
             return x, jnp.zeros(shape, sampler.float_type), info
         x, info = draw_at(lax.stop_gradient(sampler), stream, shape, self.points)
         return x, _score_of(sampler, x, stream, shape, is_centred), info
@@ -154,6 +163,22 @@ class Pathwise(Estimator):
         return True
 
 
+class Trusting(Pathwise):
+    """`Pathwise`, with the user's word that their code is continuous, whatever it compares."""
+
+    trusts_code = True
+
+
+class WithDensities(Pathwise):
+    """The plain draws of `sample`, each as an `Unrounded`."""
+
+    def __call__(
+        self, sampler: Sampler, stream: Stream, shape: Shape, is_centred: bool = True
+    ) -> Scored:
+        drawn, info = draw_at(sampler, stream, shape, None, is_unrounded=True)
+        return drawn, jnp.zeros(shape, sampler.float_type), info
+
+
 class Score(Estimator):
     """Every draw holds still. That misses no mass which crosses a jump of the loss."""
 
@@ -170,7 +195,7 @@ class Automatic(Estimator):
         return sampler.gradients.pathwise and not sampler.wraps_round
 
 
-_BY_NAME = {"auto": Automatic, "pathwise": Pathwise, "score": Score}
+_BY_NAME = {"auto": Automatic, "pathwise": Trusting, "score": Score}
 
 
 def estimator_named(gradient: str) -> Estimator:

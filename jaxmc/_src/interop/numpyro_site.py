@@ -9,7 +9,8 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxmc._src.base.struct import Shape, is_built_in
-from jaxmc._src.core.sampler import Sampler, known_support, per_draw
+from jaxmc._src.core.members import known_support
+from jaxmc._src.core.sampler import Sampler, per_draw
 from jaxmc._src.core.wrapper import Wrapper
 from jaxmc._src.gradients.estimators import Composed
 

@@ -62,13 +62,18 @@ def hazard(a: Array) -> Array:
     return a + _excess(a, jnp.zeros_like(a))[0]
 
 
+def excess_and_rise(a: Array, d: Array) -> tuple[Array, Array]:
+    """h(a) - a, and h(a + d) - h(a)."""
+    excess, slope = _excess(a, d)
+    return excess, d * (1 + slope)
+
+
 def split_tail(a: Array, d: Array) -> tuple[Array, Array]:
     """The shares of the tail beyond `a` that lie before and after `a + d`.
 
     Both points must be at least `LOWEST_START`, and at most a few hundred apart.
     """
-    excess, slope = _excess(a, d)
-    rise, power = d * (1 + slope), -d * (a + d / 2)
+    (excess, rise), power = excess_and_rise(a, d), -d * (a + d / 2)
     is_small, decay = jnp.abs(power) < 0.35, jnp.exp(power)
     small = jnp.where(is_small, power, 0)
     series = small * horner(_EXPM1[: 13 if a.dtype == jnp.float64 else 7], small)

@@ -14,7 +14,8 @@ from jaxmc._src.base.floats import flip_negatives, saturated
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import holds_floats, take
 from jaxmc._src.core.gradients import implicit_quantile
-from jaxmc._src.core.sampler import Sampler, known_support
+from jaxmc._src.core.members import known_support
+from jaxmc._src.core.sampler import Sampler
 
 
 def rank(table: Array, x: Array) -> Array:

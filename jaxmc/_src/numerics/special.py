@@ -18,6 +18,12 @@ def log1mexp(x: Array) -> Array:
     return jnp.where(is_near_zero, jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))
 
 
+def log_add(a: Array, b: Array) -> Array:
+    """`logaddexp`, whose own derivative is NaN where both are -inf."""
+    is_zero = (a == -jnp.inf) & (b == -jnp.inf)
+    return jnp.where(is_zero, -jnp.inf, jnp.logaddexp(jnp.where(is_zero, 0, a), b))
+
+
 def log_between(start: tuple[Array, Array], stop: tuple[Array, Array]) -> Array:
     """The log of the mass between two points, each given by the logs of its two tails."""
     is_upper = start[1] < stop[0]  # subtract the smaller tails
@@ -75,3 +81,12 @@ def log_ratio(x: Array, y: Array) -> Array:
     limit, difference = math.log(1e15), jnp.log(x) - jnp.log(y)
     beyond = jnp.maximum(difference - limit, 0) + jnp.minimum(difference + limit, 0)
     return jnp.log(jnp.clip(x, y * 1e-15, y * 1e15) / y) + beyond
+
+
+def log_quotient(top: Array, bottom: Array, difference: Array) -> Array:
+    """log(top / bottom), given top - bottom more precisely than they are."""
+    is_near = jnp.abs(difference) < bottom / 2
+    is_far = ~is_near & (top > 0) & (bottom > 0)
+    far = jnp.log(jnp.where(is_far, top, 1)) - jnp.log(jnp.where(is_far, bottom, 1))
+    near = jnp.log1p(jnp.where(is_near, difference, 0) / jnp.where(is_near, bottom, 1))
+    return jnp.where(is_near | is_far, near + far, jnp.where(top > 0, jnp.inf, -jnp.inf))

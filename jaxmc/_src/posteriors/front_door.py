@@ -27,6 +27,7 @@ from jaxmc._src.base.trees import is_scalar
 from jaxmc._src.combinators.transform import Transformed, transform
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.numerics.optimize.newton import FlatTarget
 from jaxmc._src.posteriors.ladder import RUNGS, Settings
@@ -68,13 +69,13 @@ class Reshaped(Transformed):
         base: Sampler, forward_fn: Callable[[Any], Any], inverse_fn: Callable[[PyTree], PyTree]
     ) -> "Reshaped":
         """`transform`, keeping what the base says about itself."""
-        return Reshaped(**vars(transform(base, forward_fn, inverse_fn)))
+        return sealed(Reshaped(**vars(transform(base, forward_fn, inverse_fn))))
 
     def after(self, outcome: Outcome) -> "Reshaped":
         """The same sampler, with this as the outcome of its build."""
         if isinstance(self.base, Reshaped):
             return self._replace(base=self.base.after(outcome))
-        return self._replace(base=self.base._replace(outcome=outcome))
+        return self._replace(base=sealed(self.base._replace(outcome=outcome)))
 
     @property
     def _few_draws(self) -> int:
@@ -269,7 +270,7 @@ def from_logdensity(
         if (squeeze := options.pop("log_squeeze_fn", None)) is not None:
             squeeze = capture_scalar("log_squeeze_fn", squeeze, *target.fn.arguments)
         settings = Settings.of(goal, method, progress, **options)
-        return sample_posterior(target, given, groups, settings, squeeze)
+        return sealed(sample_posterior(target, given, groups, settings, squeeze))
 
     def by_laplace() -> Sampler:
         start = initial

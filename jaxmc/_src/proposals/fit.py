@@ -13,6 +13,7 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import checked
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target
 from jaxmc._src.proposals.laplace import DEGREES_OF_FREEDOM, fit_laplace
 from jaxmc._src.proposals.modes import find_modes
@@ -93,8 +94,8 @@ def fit_proposal(
             raise ValueError("df belongs to method='laplace'. The adaptive fit has its own tails.")
         fixed, given = lax.stop_gradient((target, [initial, *starts]))
         proposal = temper(*find_modes(fixed, given), given, progress)
-        return checked(proposal._replace(dependence=dependence_on(target)))
+        return sealed(checked(proposal._replace(dependence=dependence_on(target))))
     if starts:
         raise ValueError("The Laplace fit has one mode, so hints need method='adaptive'.")
     choices = as_array("df", DEGREES_OF_FREEDOM if df is None else [df], target.dtype)
-    return checked(fit_laplace(target, initial, choices))
+    return sealed(checked(fit_laplace(target, initial, choices)))

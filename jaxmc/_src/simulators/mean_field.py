@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.drawing import masked_draws
 from jaxmc._src.core.marks import DRAW, Mark
-from jaxmc._src.core.sampler import Sampler, masked_draws
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.simulators.flow import is_known
 from jaxmc._src.simulators.relaxed import apply_relaxed, as_real, restored
 from jaxmc._src.simulators.sites import draws_in, exact_moments

@@ -14,8 +14,9 @@ from jaxmc._src.base.trees import has_nan, holds_floats, holds_keys, unflatten_l
 from jaxmc._src.core.estimate import capture_integrand
 from jaxmc._src.core.info import report
 from jaxmc._src.core.marks import DRAW
+from jaxmc._src.core.members import lacks
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients, lacks
+from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.gradients.estimators import (
     Automatic,
     Composed,

@@ -9,12 +9,15 @@ from jax import Array, lax
 
 from jaxmc._src.adapters.foreign import Adapted
 from jaxmc._src.backend.fusion import keep
+from jaxmc._src.base.status import mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in
 from jaxmc._src.base.trees import expand, holds_floats
+from jaxmc._src.core.drawing import masked_draws
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.marks import DRAW, Mark
+from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import MissingMemberError, Sampler, masked_draws
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.base import Distribution, at_rank
 from jaxmc._src.gradients.estimators import Composed, Estimator
 from jaxmc._src.tables.categorical import Categorical
@@ -93,7 +96,7 @@ def draw_and_score(
         x = keep(x) if x.size >= _WORTH_KEEPING else x
         return x, _scores(law, x), info
     x, score, info = estimator(law, Stream.of(key), shape)
-    return law._masked(x, info._outcome.is_ok), score, info
+    return mask_failed(x, info._outcome.is_ok), score, info
 
 
 def _scores(law: Distribution | Categorical, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,9 +20,17 @@ from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import expand, indices
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.knots import STRIDES, Knots
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler, Gradients
+from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler
+from jaxmc._src.core.seal import Sealed, sealed
 from jaxmc._src.distributions.base import at_rank
+from jaxmc._src.numerics.information import (
+    finite_divergence,
+    finite_entropy,
+    log_shares,
+    weights_divergence,
+)
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.search import first_where
 from jaxmc._src.tables.draws import AliasTable, GuideTable, SumTree
@@ -30,7 +39,7 @@ from jaxmc._src.tracing.origin import without_jumps
 MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 
 
-class Categorical(BuiltSampler):
+class Categorical(BuiltSampler, Sealed):
     """The sampler that `categorical` builds."""
 
     values: Array  # weights or logits, on the last axis
@@ -40,7 +49,6 @@ class Categorical(BuiltSampler):
 
     @property
     def batch_shape(self) -> Shape:
-        """The leading axes of the weights."""
         return self.values.shape[:-1]
 
     @property
@@ -80,6 +88,51 @@ class Categorical(BuiltSampler):
         else:
             index = self.table.draw(stream, math.prod(full))
         return index.reshape(full), report(shape)
+
+    def valid_elements(self) -> Array:
+        is_invalid, is_empty = _faults(lax.stop_gradient(self.values), self.is_logits, self.table)
+        return ~(is_invalid | is_empty)
+
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> "Categorical":
+        if not isinstance(self.table, SumTree):  # a batch has trees
+            with_tree = build_categorical(self.values, self.is_logits, "tree")
+            return self._resealed(table=with_tree.table).map_parameters(fn)
+
+        def by_row(x: Array) -> Array:
+            mapped = fn(x.reshape(self.batch_shape + x.shape[1:]), x.ndim - 1)
+            return mapped.reshape(-1, *x.shape[1:])
+
+        offset = None if self.offset is None else fn(self.offset, 0)
+        table = jax.tree.map(by_row, self.table)
+        return self._resealed(values=fn(self.values, 1), table=table, offset=offset)
+
+    def _repaired(self, is_valid: Array) -> "Categorical":
+        """Rows share nothing, and a bad tree only gives a wrong index, so no tree is copied."""
+        values = jnp.where(is_valid[..., None], self.values, 1)
+        return self._replace(outcome=Outcome.ok(), values=values)
+
+    @property
+    def _log_probabilities(self) -> Array:
+        return jax.nn.log_softmax(self.values) if self.is_logits else log_shares(self.values)
+
+    def compute_entropy(self) -> Array:
+        return finite_entropy(self._log_probabilities)
+
+    def compute_divergence(self, other: Sampler) -> Array | None:
+        if not isinstance(other, Categorical) or other.values.shape[-1] != self.values.shape[-1]:
+            return None
+        p, q = jnp.broadcast_arrays(self.values, other.values)
+        if not (self.is_logits or other.is_logits):
+            return weights_divergence(p, q)
+        log_p, log_q = jnp.broadcast_arrays(self._log_probabilities, other._log_probabilities)
+        return finite_divergence(
+            log_p, log_q, q - p if self.is_logits and other.is_logits else None
+        )
+
+    def find_knots(self) -> Knots:
+        """Every index is summed, since the weights may be rough."""
+        k = jnp.arange(0, self.values.shape[-1] + STRIDES, STRIDES, dtype=jnp.int32)
+        return Knots.of(k, self.support).broadcast_to(self.batch_shape)
 
     def _with_offset(self, logs: Array) -> Array:
         return logs if self.offset is None else logs + at_rank(self.offset, logs.ndim)
@@ -170,34 +223,43 @@ def _rows(values: Array) -> Array:
     return values.reshape(-1, values.shape[-1])
 
 
-@compiled("is_logits", "method", is_setup=True)
-def build_categorical(values: Array, is_logits: bool, method: str) -> Categorical:
-    """The sampler, with any failure in its status. A batch gets trees, whatever the method."""
-    fixed = lax.stop_gradient(values)
+def _faults(values: Array, is_logits: bool, table: object) -> tuple[Array, Array]:
+    """Which rows hold a number that is no weight, and which hold no mass."""
     nothing = -jnp.inf if is_logits else 0
+    if not isinstance(table, SumTree):
+        return ~((values >= nothing) & (values < jnp.inf)).all(-1), values.max(-1) == nothing
+    is_empty = (table.top == nothing).reshape(values.shape[:-1])
+    # A NaN or an infinity shows in the row's sum, which saves a pass over it.
+    is_invalid = jnp.isnan(table.levels[-1].sum(1)).reshape(is_empty.shape) & ~is_empty
+    return is_invalid if is_logits else is_invalid | (values.min(-1) < 0), is_empty
+
+
+def weight_faults(values: Array, is_logits: bool = False, tree: SumTree | None = None) -> Outcome:
+    """The first fault in rows of weights."""
+    is_invalid, is_empty = _faults(values, is_logits, tree)
     where = " in row {point}" if values.ndim > 1 else ""
 
     def first_row(flags: Array) -> Any:
         return jnp.unravel_index(jnp.argmax(flags), flags.shape) if flags.size and where else None
 
-    top, tree = fixed.max(-1), None
-    is_empty = top == nothing
-    if values.ndim > 1 or method == "tree":
-        tree = SumTree.build(
-            _rows(fixed), top.ravel(), functools.partial(_weigh, is_logits=is_logits)
-        )
-        # A NaN or an infinity shows in the row's sum, which saves a pass over it.
-        is_invalid = jnp.isnan(tree.levels[-1].sum(1)).reshape(top.shape) & ~is_empty
-        is_invalid = is_invalid if is_logits else is_invalid | (fixed.min(-1) < 0)
-    else:
-        is_invalid = ~((fixed >= nothing) & (fixed < jnp.inf)).all(-1)
     rule = "must be finite and not negative. If they are logarithms, take their exponentials."
     invalid = f"logits{where} must not be NaN or +inf." if is_logits else f"weights{where} {rule}"
     empty = f"every weight{where} is zero. Make one positive."
-    outcome = Outcome.then(
+    return Outcome.then(
         fail_if(is_invalid, Status.INVALID_PARAMETER, invalid, point=first_row(is_invalid)),
         fail_if(is_empty, Status.NO_MASS, empty, point=first_row(is_empty)),
     )
+
+
+@compiled("is_logits", "method", is_setup=True)
+def build_categorical(values: Array, is_logits: bool, method: str) -> Categorical:
+    """The sampler, with any failure in its status. A batch gets trees, whatever the method."""
+    fixed = lax.stop_gradient(values)
+    tree = None
+    if values.ndim > 1 or method == "tree":
+        weigh = functools.partial(_weigh, is_logits=is_logits)
+        tree = SumTree.build(_rows(fixed), fixed.max(-1).ravel(), weigh)
+    outcome = weight_faults(fixed, is_logits, tree)
     weights = jnp.where(outcome.is_ok, _scaled(fixed, is_logits)[0], 1)
     table = tree or (AliasTable if method == "alias" else GuideTable).build(weights)
     return Categorical(outcome, values, table, is_logits)
@@ -251,6 +313,6 @@ def categorical(
     given, offset = less_largest(logits) if is_logits else over_largest(weights)
     values = as_weights("logits" if is_logits else "weights", given, dtype, is_batch=True)
     sampler = build_categorical(values, is_logits, method)
-    return checked(
-        sampler._replace(offset=jnp.asarray(offset, values.dtype)) if np.any(offset) else sampler
-    )
+    if np.any(offset):
+        sampler = sampler._replace(offset=jnp.asarray(offset, values.dtype))
+    return sealed(checked(sampler))

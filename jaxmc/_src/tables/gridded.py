@@ -12,14 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.floats import spacing, with_gradient_of
+from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import has_nan, take
 from jaxmc._src.core.gradients import nan_gradient_where, refuse_moving_support
-from jaxmc._src.core.info import report
+from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.knots import Knots
+from jaxmc._src.core.members import lacks
 from jaxmc._src.core.points import Tails
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler, Gradients, lacks
+from jaxmc._src.core.sampler import BuiltSampler, Gradients
+from jaxmc._src.core.unrounded import Unrounded
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.numerics.search import last_where
 
@@ -106,6 +111,20 @@ class Gridded(BuiltSampler, Composed):
     def _flowing(self, places: list[Place], tails: Tails | None) -> list[Place]:
         """The places, with derivatives in the table that make draws follow a changing law."""
         raise NotImplementedError
+
+    def _if_density_follows(self, log_density: Array) -> Array:
+        """The log-densities of draws, without any gradient that would miss a step between cells."""
+        raise NotImplementedError
+
+    def validate(self) -> Outcome:
+        return _validity(self)
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        x, info = self.draw(stream, shape)
+        return Unrounded(x, self._if_density_follows(self.log_density(x)), x), info
+
+    def find_knots(self) -> Knots:
+        return Knots.of(self.grid[0][:1], self.support, self.grid[0][1:-1])
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -271,3 +290,19 @@ class Gridded(BuiltSampler, Composed):
 
     def _highlights(self) -> dict[str, Any]:
         return {self._name: self.values, "support": self.support}
+
+
+@compiled(is_setup=True)
+def _validity(table: Gridded) -> Outcome:
+    """That of the build, and of the table as it is now, since it may have been trained."""
+    flags = [jnp.all((table.values >= 0) & (table.values < jnp.inf)), jnp.any(table.values > 0)]
+    for grid in table.grid:
+        flags += [
+            jnp.all(jnp.diff(grid) >= 0),
+            (grid[0] < grid[-1]) & jnp.isfinite(grid[-1] - grid[0]),
+        ]
+    message = (
+        f"since it was built, the table's {table._name} have turned negative or its grid has lost "
+        "its order. Train numbers that are free, such as logarithms, and build it inside the loss."
+    )
+    return table.outcome.then(fail_if(~jnp.stack(flags).all(), Status.INVALID_PARAMETER, message))

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,14 +16,16 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, blaming_rounding, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, take
+from jaxmc._src.core.gradients import nan_gradient_where
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.points import Tails
 from jaxmc._src.core.precision import with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.gradients.estimators import Estimator
+from jaxmc._src.tables.batch import Batch
 from jaxmc._src.tables.draws import AliasTable
 from jaxmc._src.tables.gridded import Corners, Gridded, Place, blend
-from jaxmc._src.tracing.derivatives import differentiate_as
+from jaxmc._src.tracing.derivatives import differentiate_as, refuse_gradient
 from jaxmc._src.tracing.origin import without_jumps
 
 G = TypeVar("G", bound=Gridded)
@@ -71,12 +74,19 @@ class Histogram(Gridded):
         if estimator.points is not None or math.prod(shape) < max(MANY_DRAWS, self.values.size):
             return super()._draw_places(stream, shape, estimator)
         # A large batch pays for an alias table, which needs no search.
-        table = AliasTable.build(jnp.where(self.outcome.is_ok, self._marginals[-1].ravel(), 1))
+        table = AliasTable.build(jnp.where(self.validate().is_ok, self._marginals[-1].ravel(), 1))
         index, dtype = indices(shape), self.float_type
         cell = table.draw(stream.branch("cell"), index.size).reshape(shape)
         ways = keep([bits.uniform(dtype) for bits in stream.bits(index, len(self.grid))])
         cells = jnp.unravel_index(cell, self.values.shape) if ways[1:] else [cell]
         return [Place(*pair, jnp.asarray(False)) for pair in zip(cells, ways, strict=True)], None
+
+    def _if_density_follows(self, log_density: Array) -> Array:
+        message = (
+            "A histogram's density steps as a draw moves from bin to bin, which the gradient of "
+            "its log-density would miss. Use entropy(), jaxmc.kl_divergence, or jaxmc.tabulated."
+        )
+        return refuse_gradient(log_density, self.values, message)
 
     def _passages(self, axis: int) -> Array:
         """At each face between cells along an axis, the smaller of their masses."""
@@ -154,6 +164,10 @@ class Tabulated(Gridded):
         logs = [jnp.log(take(self._widths(axis), p.cell)) for axis, p in enumerate(places)]
         return sum(logs[1:], logs[0])
 
+    def _if_density_follows(self, log_density: Array) -> Array:
+        has_step = jnp.stack([jnp.any(jnp.diff(grid) == 0) for grid in self.grid]).any()
+        return log_density + nan_gradient_where(has_step, self.values).astype(log_density.dtype)
+
     def _is_blocked(self, axis: int) -> Array:
         masses = self._cell_masses(self._marginals[axis + 1], axis)
         is_jump = jnp.broadcast_to(self._widths(axis) == 0, masses.shape)
@@ -171,7 +185,7 @@ class Tabulated(Gridded):
         return _with_ways(places, differentiate_as(_Drawn.ways, surrogate, drawn))
 
 
-def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None) -> G:
+def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None) -> G | Batch:
     """Checks the shapes of a table, and builds its sampler."""
     is_flat = cls is Histogram
     name = cls._name
@@ -188,13 +202,25 @@ def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None
             f"vectors, not of shapes {shapes}."
         )
     expected = tuple(size - is_flat for (size,) in shapes)
-    if array.shape != expected:
+    batch = array.shape[: max(array.ndim - len(axes), 0)]
+    if array.shape != batch + expected:
         raise ValueError(
             f"{name} has shape {array.shape}, but {grid_name} of shapes {shapes} needs {expected}"
+            " after any axes of a batch"
             + (": one more edge than bins along each axis." if is_flat else ".")
         )
     with blaming_rounding(dtype, **{name: values}):
-        return checked(_build(cls(None, array, tuple(axes), is_vector)))  # type: ignore[arg-type]
+        rows = array.reshape(math.prod(batch), *expected) if batch else array
+        table = cls(None, rows, tuple(axes), is_vector)  # type: ignore[arg-type]
+        table = _build_each(table) if batch else _build(table)
+        checked(table.outcome)
+    return Batch(table, batch) if batch else table
+
+
+@compiled(is_setup=True)
+def _build_each(tables: G) -> G:
+    """`_build` for each row of values, on the one grid."""
+    return jax.vmap(lambda values: _build(tables._replace(values=values)))(tables.values)
 
 
 @compiled(is_setup=True)
@@ -240,7 +266,9 @@ def _build(table: G) -> G:
 
 @entry_point
 @without_jumps
-def histogram(counts: ArrayLike, edges: ArrayLike, *, dtype: DTypeLike | None = None) -> Histogram:
+def histogram(
+    counts: ArrayLike, edges: ArrayLike, *, dtype: DTypeLike | None = None
+) -> Histogram | Batch:
     """Draws from a histogram: a bin in proportion to its count, and a uniform point in it.
 
     Draws are differentiable in the counts and the edges. If empty bins cut the mass in two, the
@@ -248,7 +276,7 @@ def histogram(counts: ArrayLike, edges: ArrayLike, *, dtype: DTypeLike | None = 
 
     Args:
         counts: the mass of each bin, as `np.histogram` or `np.histogramdd` returns it. For
-            densities, multiply by the bins' widths first.
+            densities, multiply by the bins' widths first. Further leading axes are a batch.
         edges: the bins' edges: one vector, or a list of one to three for draws that are vectors.
         dtype: the float type of the draws.
 
@@ -264,13 +292,16 @@ def histogram(counts: ArrayLike, edges: ArrayLike, *, dtype: DTypeLike | None = 
 
 @entry_point
 @without_jumps
-def tabulated(values: ArrayLike, grid: ArrayLike, *, dtype: DTypeLike | None = None) -> Tabulated:
+def tabulated(
+    values: ArrayLike, grid: ArrayLike, *, dtype: DTypeLike | None = None
+) -> Tabulated | Batch:
     """Draws from a density that is known on a grid, and is linear along each axis in between.
 
     Draws are differentiable in the values and the grid, as those of `histogram` are.
 
     Args:
-        values: the density at each point, up to a constant.
+        values: the density at each point, up to a constant. Further leading axes are a batch, so
+            `tabulated(table[rows], grid)` draws from the rows of a conditional table.
         grid: the points, rising or falling: one vector, or a tuple of one to three for draws that
             are vectors. Repeat a point to make a jump.
         dtype: the float type of the draws.

@@ -41,7 +41,7 @@ class Function(Struct):
     """A traced function of arguments with fixed shapes and types."""
 
     constants: tuple[Any, ...]
-    numbers: Any
+    numbers: Any  # `None` if there are none, since a checkpoint cannot hold an empty array
     code: Static[Program] = static()
     argument_tree: PyTreeDef = static()
     result_tree: PyTreeDef = static()
@@ -115,9 +115,10 @@ class Function(Struct):
 
     def then(self, other: "Function") -> "Function":
         """The function that passes its result on to another."""
+        numbers = jax.tree.leaves([self.numbers, other.numbers])
         return self._replace(
             constants=self.constants + other.constants,
-            numbers=jnp.concatenate([self.numbers, other.numbers]),
+            numbers=jnp.concatenate(numbers) if numbers else None,
             code=in_sequence(self.code, other.code),
             result_tree=other.result_tree,
         )
@@ -181,6 +182,13 @@ class Function(Struct):
         return self.program.varying.isdisjoint(self.program.results)
 
     @property
+    def is_stacked(self) -> bool:
+        """Whether `vmap` has given its leaves an axis that its code does not expect."""
+        ranks = [self.program.types[slot].ndim for slot in self.program.constants] + [1]
+        pairs = zip([*self.constants, self.numbers], ranks, strict=True)
+        return any(getattr(leaf, "ndim", 0) > rank for leaf, rank in pairs)
+
+    @property
     def has_open_loop(self) -> bool:
         """Whether its time depends on its arguments, as an adaptive solver's does."""
         return "while" in self.primitives
@@ -237,6 +245,12 @@ class Function(Struct):
         return "<function>"
 
 
+def functions_in(tree: PyTree) -> list[Function]:
+    """The users' functions that a pytree holds."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Function))
+    return [part for part in parts if isinstance(part, Function)]
+
+
 def capture(name: str, fn: Callable[..., PyTree], *args: PyTree) -> Function:
     """A user's function as a pytree, to be a field of a sampler. What it closes over are leaves.
 
@@ -272,7 +286,7 @@ def capture_with(name: str, fn: Callable[..., PyTree], *args: PyTree, **options:
             f"{name} passes a traced value to NumPy, SciPy, pandas or `math`. Use jax.numpy and "
             "jax.scipy instead, and convert data with jnp.asarray."
         ) from error
-    packed = np.array(numbers, jnp.result_type(float))
+    packed = np.array(numbers, jnp.result_type(float)) if numbers else None
     return Function(
         tuple(constants), packed, static_program(program), jax.tree.structure(args), result_tree
     )

@@ -155,7 +155,8 @@ NO_PATHWISE_GRADIENT = (
     "These draws have no pathwise gradient. Differentiate jaxmc.expectation(key, fn, sampler, n), "
     "which uses the score function. If they are made inside a function of yours, such as a loop, "
     "let the sampler be jaxmc.simulator(that function). A density on the line has pathwise "
-    "gradients from jaxmc.inversion or jaxmc.ars."
+    "gradients from jaxmc.inversion or jaxmc.ars. To write a policy gradient yourself, draw from "
+    "jax.lax.stop_gradient(sampler), and differentiate sampler.log_prob of the draws."
 )
 
 

@@ -1,6 +1,7 @@
 """When two traced functions are the same code, so that one compiled program serves both."""
 
 import functools
+import zlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -164,6 +165,18 @@ def _program_key(program: Program) -> Hashable:
     slots = (program.constants, program.numbers, program.arguments, program.results)
     lines = _lines(program) if program.is_marked else ()
     return tuple(tuple(part) for part in (ops, literals, types, *slots, lines))
+
+
+def lasting_text(program: Program) -> str:
+    """The operations and the numbers in a program, in a form that is the same in any process."""
+    parts = [value.tobytes().hex() for value in program.literals.values()]
+    for op in program.ops:
+        options = [value for value in op.params.values() if isinstance(value, int | float)]
+        parts.append(f"{op.name}{options}{op.inputs}")
+        for code in program.bodies(op, is_custom):
+            arrays = [x for x in (*code.constants, *code.numbers) if isinstance(x, np.ndarray)]
+            parts += [lasting_text(code.program), *(str(zlib.crc32(x.tobytes())) for x in arrays)]
+    return " ".join(parts)
 
 
 def _lines(program: Program) -> Iterator[Hashable]:

@@ -32,9 +32,10 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, 
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, select, take, unflatten_leading
 from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.core.sampler import MissingMemberError, Sampler, draw_from, joint_log_density
+from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.weights import Membership, truncated_weights, with_even_share
 from jaxmc._src.estimators.job import MAX_SAMPLES
 from jaxmc._src.estimators.moments import Moments

@@ -8,7 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._src.base.trees import expand, holds_floats
-from jaxmc._src.core.sampler import Sampler, known_support
+from jaxmc._src.core.members import known_support
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
 _UNSETTLED = 1e-3  # a share of a moment; if the furthest points hold more, it may not exist

@@ -24,12 +24,15 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import Shape, static
 from jaxmc._src.base.trees import indices, scalar
+from jaxmc._src.core.evaluating import unsealed
 from jaxmc._src.core.info import Info
+from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.loop import Proposals, collect_adapting, judge
 from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Bits, Stream, as_key
 from jaxmc._src.core.retry import retry
-from jaxmc._src.core.sampler import Gradients
+from jaxmc._src.core.sampler import Gradients, outcome_of
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature.implicit import quantile_gradient
 from jaxmc._src.numerics.quadrature.partition import (
@@ -71,7 +74,8 @@ class Ars(TargetSampler):
 
     def refine(self, key: Array, num_samples: int) -> "Ars":
         """The sampler with the hull that `num_samples` adaptive draws leave behind."""
-        return checked(_refine(self, as_key(key), as_count("num_samples", num_samples, minimum=0)))
+        count = as_count("num_samples", num_samples, minimum=0)
+        return sealed(checked(_refine(unsealed(self), as_key(key), count)))
 
     @property
     def gradients(self) -> Gradients:
@@ -100,6 +104,12 @@ class Ars(TargetSampler):
 
     def moments(self) -> tuple[Array, Array]:
         return self._inverted.moments()
+
+    def find_knots(self) -> Knots:
+        return self._inverted.find_knots()
+
+    def compute_entropy(self) -> Array:
+        return self._inverted.compute_entropy()
 
     def restricted(self, low: Array, high: Array, outcome: Outcome) -> "Ars | None":
         if low.ndim or high.ndim:
@@ -203,7 +213,8 @@ def _bounds(hull: Hull, x: Array) -> tuple[Array, ...]:
 
 @compiled("num_samples")
 def _refine(sampler: Ars, key: Array, num_samples: int) -> Ars:
-    roomy = sampler._replace(hull=sampler.hull.with_capacity(sampler.max_points))
+    hull = sampler.hull.with_capacity(sampler.max_points)
+    roomy = sampler._replace(hull=hull, outcome=outcome_of(sampler))
     _, hull, info = roomy._adapt(Stream.of(key), num_samples)
     return sampler._replace(hull=hull, outcome=info._outcome)
 
@@ -281,4 +292,4 @@ def ars(
     target = scalar_target(logdensity_fn, support, dtype)
     points = as_hints("initial_points", () if initial_points is None else initial_points, target)
     sampler = _build(target, points, as_count("max_points", max_points, 3, 4096))
-    return checked_for_rounding(sampler, sampler.noise)
+    return sealed(checked_for_rounding(sampler, sampler.noise))

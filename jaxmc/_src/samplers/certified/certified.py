@@ -28,6 +28,7 @@ from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, judge
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.numerics.intervals.enclosure import Enclosure
 from jaxmc._src.samplers.certified.cell_checks import require_usable
@@ -232,4 +233,4 @@ def certified(
     cells = Cells([Enclosure("logdensity_fn", logdensity_fn, layout)], *box)
     cells.tighten(slack, budget)
     require_usable(cells, target)
-    return _freeze(cells, target)
+    return sealed(_freeze(cells, target))

@@ -24,15 +24,20 @@ from jaxmc._src.base.arguments import (
 )
 from jaxmc._src.base.floats import keep_inside
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
-from jaxmc._src.base.struct import PyTree, Shape, Struct, brief
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.struct import PyTree, Shape, brief
 from jaxmc._src.base.trees import size_of, take
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info, report, status_name
+from jaxmc._src.core.padding import is_shared, replaced
 from jaxmc._src.core.precision import checked_for_rounding, with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import per_element
 from jaxmc._src.core.sampler import Gradients, Sampler
+from jaxmc._src.core.screening import restated
+from jaxmc._src.core.seal import Sealed, opened, sealed
+from jaxmc._src.distributions.base import at_rank
+from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
 from jaxmc._src.samplers.family.build import one_round, refine, with_derivatives
 from jaxmc._src.samplers.family.grid import Grid
 from jaxmc._src.samplers.family.members import Densities
@@ -45,7 +50,7 @@ _MOST_PARAMETERS = 3  # the table, and the work of a draw, grow sixfold with eac
 _ROUNDING = 8  # times the float type's epsilon: what a draw's own arithmetic adds to the u-error
 
 
-class Family(Struct):
+class Family(Sealed):
     """What `family` builds. Call it with parameters for a `Sampler`.
 
     Attributes:
@@ -61,11 +66,14 @@ class Family(Struct):
     @property
     def status(self) -> Array:
         """The outcome of building the table."""
-        return self.outcome.status
+        return self._outcome.status
 
     @property
     def _outcome(self) -> Outcome:
-        return self.outcome
+        return Outcome.then(*opened(self)[1], self.outcome)
+
+    def _restated(self) -> "Family":
+        return restated(self)
 
     @entry_point
     @without_jumps
@@ -79,10 +87,11 @@ class Family(Struct):
         dtype = self.densities.dtype
         arrays = tuple(as_array(f"parameter {i}", x, dtype) for i, x in enumerate(parameters))
         try:
-            jnp.broadcast_shapes(*(x.shape for x in arrays))
+            shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
         except ValueError:
             shapes = [x.shape for x in arrays]
             raise ValueError(f"The parameters do not broadcast together: {shapes}.") from None
+        arrays = tuple(at_rank(x, len(shape)) for x in arrays)  # so that `vmap` keeps them aligned
         return checked(Member(self, arrays))
 
     def _shown(self) -> dict[str, Any]:
@@ -127,10 +136,22 @@ class Member(Sampler):
     def validate(self) -> Outcome:
         return _validity(self)
 
-    def _masked(self, x: PyTree, is_ok: Array) -> PyTree:
-        """Parameters outside the box spoil their own elements alone."""
-        is_valid = self.family.outcome.is_ok & ~sum(self._is_outside(), np.False_).astype(bool)
-        return mask_failed(x, jnp.broadcast_to(is_valid, x.shape))
+    def valid_elements(self) -> Array:
+        return self.family.outcome.is_ok & ~jnp.stack(self._is_outside()).any(0)
+
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> "Member":
+        return self._replace(parameters=tuple(fn(x, 0) for x in self.parameters))
+
+    def _repaired(self, is_valid: Array) -> "Member":
+        pairs = zip(self.parameters, self.family.table.axes, strict=True)
+        parameters = tuple(
+            x if is_shared(x, 0) else replaced(x, 0, is_valid, lax.stop_gradient(axis.low))
+            for x, axis in pairs
+        )
+        return self._replace(parameters=parameters)
+
+    def moments(self) -> tuple[Array, Array]:
+        return moments_from_quantiles(self)
 
     def _is_outside(self) -> list[Array]:
         pairs = zip(self.family.table.axes, self.parameters, strict=True)
@@ -352,6 +373,5 @@ def family(
         )
     with jax.ensure_compile_time_eval():
         table, u_error = jax.tree.map(jnp.asarray, (table, u_error.astype(own_type)))
-    return checked_for_rounding(
-        Family(densities, table, u_error, outcome), last.noise.astype(own_type)
-    )
+    built = Family(densities, table, u_error, outcome)
+    return sealed(checked_for_rounding(built, last.noise.astype(own_type)))

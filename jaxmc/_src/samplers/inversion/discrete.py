@@ -23,8 +23,10 @@ from jaxmc._src.base.status import Outcome, Status
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, scalar, select, take
 from jaxmc._src.core.info import Info
+from jaxmc._src.core.knots import STRIDES, Knots
 from jaxmc._src.core.precision import NUM_PROBES, Noise, checked_for_rounding
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler, support_ends
 from jaxmc._src.core.weights import evenly_by_weight
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
@@ -76,6 +78,14 @@ class Discrete(TargetSampler):
     def moments(self) -> tuple[Array, Array]:
         k = self._integer(indices(self.table.values.shape)).astype(self.float_type)
         return weighted_moments(k, self.table.probabilities, self.support)
+
+    def compute_entropy(self) -> Array:
+        return self.table.compute_entropy()
+
+    def find_knots(self) -> Knots:
+        """Every integer of the table is summed, since the masses may be rough."""
+        offsets = np.arange(-STRIDES, BLOCK + 2 * STRIDES, STRIDES)
+        return Knots.of((self.starts[:, None] + offsets[None]).ravel(), self.support)
 
     def restricted(self, low: Array, high: Array, outcome: Outcome) -> "Discrete | None":
         if low.ndim or high.ndim:
@@ -159,4 +169,4 @@ def discrete(
             capacity = max(min(capacity, int(ends[1]) - int(ends[0]) + 1), 1)
     num_blocks = -(-as_count("capacity", capacity, maximum=2**26) // BLOCK)
     sampler, noise = _build(target, as_hints("hints", hints, target), dtype.type(goal), num_blocks)
-    return checked_for_rounding(sampler._replace(target=target), noise)
+    return sealed(checked_for_rounding(sampler._replace(target=target), noise))

@@ -23,11 +23,14 @@ from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.evaluating import unsealed
 from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.precision import checked_for_rounding, with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients
+from jaxmc._src.core.sampler import Gradients, outcome_of
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature import implicit
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
@@ -73,7 +76,7 @@ class Inversion(TargetSampler):
     @property
     def log_normalizer(self) -> Array:
         """The log of the integral of `exp(logdensity_fn)` over the support."""
-        return _log_normalizer(self)
+        return _log_normalizer(unsealed(self))
 
     @property
     def log_evidence(self) -> Estimate:
@@ -153,6 +156,12 @@ class Inversion(TargetSampler):
         x = implicit.quantile_gradient(x, self.target, self.panels)
         return weighted_moments(x, masses / masses.sum(), self.support)
 
+    def find_knots(self) -> Knots:
+        """The panels' edges. The gradient of the normaliser is NaN in whatever moves a jump."""
+        panels = self.panels
+        edges = jnp.where(panels.mass > 0, jnp.stack([panels.a, panels.b]), panels.a[0])
+        return Knots.of(edges.ravel(), self.support)
+
     def restricted(self, low: Array, high: Array, outcome: Outcome) -> "Inversion | None":
         if low.ndim or high.ndim:
             return None
@@ -181,7 +190,7 @@ def _monotone_polynomial(coefficients: Array, share: Array) -> Array:
 @compiled()
 def _log_normalizer(sampler: Inversion) -> Array:
     value = implicit.log_normalizer(sampler.target, sampler.panels)
-    return mask_failed(value, sampler.outcome.is_ok)
+    return mask_failed(value, outcome_of(sampler).is_ok)
 
 
 @compiled("capacity", "is_strict", is_setup=True)
@@ -266,4 +275,4 @@ def inversion(
     sampler = build_inversion(
         target, hints, target.dtype.type(goal), capacity, tolerance is not None
     )
-    return checked_for_rounding(sampler, sampler.panels.noise)
+    return sealed(checked_for_rounding(sampler, sampler.panels.noise))

@@ -21,6 +21,7 @@ from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect_adapting, first_failure
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler, joint_log_density
+from jaxmc._src.core.seal import Sealed
 from jaxmc._src.core.target import Target
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -93,7 +94,7 @@ def width_of(tree: PyTree) -> int:
     return max([1, *(part.width for part in parts if isinstance(part, kinds))])
 
 
-class LearnedProposal(BuiltSampler):
+class LearnedProposal(BuiltSampler, Sealed):
     """A sampler fitted to a target, which has no gradient in that target's parameters."""
 
     layout: Layout = static()

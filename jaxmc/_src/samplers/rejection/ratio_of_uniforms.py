@@ -22,6 +22,7 @@ from jaxmc._src.base.trees import indices
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Stream
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature.ends import POLE_POWER
 from jaxmc._src.numerics.quadrature.partition import (
@@ -167,6 +168,5 @@ def ratio_of_uniforms(
         0.73
     """
     target = scalar_target(logdensity_fn, support, dtype)
-    return checked_for_rounding(
-        *_build(target, as_hints("hints", hints, target), as_max_trials(max_trials))
-    )
+    built = _build(target, as_hints("hints", hints, target), as_max_trials(max_trials))
+    return sealed(checked_for_rounding(*built))

@@ -28,6 +28,7 @@ from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, first_failure, j
 from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
+from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler
 from jaxmc._src.distributions.base import ScalarDistribution
 from jaxmc._src.samplers.certified.cells import MAX_DIMENSION, require_certifiable
@@ -409,9 +410,8 @@ def rejection(
         if certify or log_bound is not None:
             raise ValueError("tolerance finds its own bound, so leave log_bound and certify out.")
         clipping, effect = clip_bound(target, proposal, tolerance, progress)
-        return checked_for_rounding(
-            clipped(target, proposal, clipping, tolerance, max_trials, squeeze), effect
-        )
+        sampler = clipped(target, proposal, clipping, tolerance, max_trials, squeeze)
+        return sealed(checked_for_rounding(sampler, effect))
 
     if log_bound is None:
         bound = _bound_of(logdensity_fn, target, proposal, certify)
@@ -426,4 +426,4 @@ def rejection(
         bound = checked_for_rounding(*validate_bound(target, proposal, log_bound))
     noise = jnp.zeros_like(bound.log_bound) if bound._noise is None else bound._noise
     parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified)
-    return checked(Rejection(max_trials, bound._outcome, target, *parts))
+    return sealed(checked(Rejection(max_trials, bound._outcome, target, *parts)))

@@ -1,7 +1,8 @@
 """A batch of samplers of one type, each of which makes its own element of a draw."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,15 @@ from jax import Array
 
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape, static
-from jaxmc._src.base.trees import describe
-from jaxmc._src.core.info import total
+from jaxmc._src.base.trees import describe, holds_halves
+from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.knots import Knots
+from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
-from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
+from jaxmc._src.core.seal import trusted
+from jaxmc._src.core.unrounded import Unrounded
+from jaxmc._src.gradients.estimators import Composed, Estimator, Scored, WithDensities
 
 
 class Batch(Composed):
@@ -40,7 +45,7 @@ class Batch(Composed):
             lambda x: x.reshape(x.shape[:axis] + self.batch_shape + x.shape[axis + 1 :]), tree
         )
 
-    def _at(self, fn: Callable[..., Array], *xs: PyTree, event: PyTree = None) -> Array:
+    def _at(self, fn: Callable[..., Any], *xs: PyTree, event: PyTree = None) -> Any:
         """`fn(member, *xs)` at points whose leading axes broadcast with the batch."""
         event = jax.tree.map(lambda _: jnp.zeros(()), xs[0]) if event is None else event
         leading = [
@@ -50,11 +55,12 @@ class Batch(Composed):
         ]
         shape = jnp.broadcast_shapes(self.batch_shape, *leading)
         rank = len(shape) - len(self.batch_shape)
-        if shape[rank:] != self.batch_shape:
-            raise ValueError(f"x must end in the batch's shape {self.batch_shape}, not {shape}.")
+        if shape[rank:] != self.batch_shape:  # an axis of length one meets a longer one
+            return broadcast_to(self, shape[rank:])._at(fn, *xs, event=event)
 
         def flatten(leaf: Array, one: jax.ShapeDtypeStruct) -> Array:
-            return jnp.broadcast_to(leaf, shape + one.shape).reshape(*shape[:rank], -1, *one.shape)
+            flat = *shape[:rank], math.prod(self.batch_shape), *one.shape
+            return jnp.broadcast_to(leaf, shape + one.shape).reshape(flat)
 
         flat = [jax.tree.map(flatten, x, event) for x in xs]
         return self._unflatten(self._map(fn, *flat, axis=rank), rank)
@@ -67,6 +73,11 @@ class Batch(Composed):
     @property
     def is_on_simplex(self) -> bool:
         return self._one.is_on_simplex
+
+    @property
+    def log_normalizer(self) -> Array:
+        """That of each member."""
+        return self._unflatten(self._map(lambda member: member.log_normalizer))
 
     @property
     def weights(self) -> Array:
@@ -91,6 +102,25 @@ class Batch(Composed):
     def validate(self) -> Outcome:
         return self._map(lambda member: member.validate()).first()
 
+    def valid_elements(self) -> Array:
+        return self._unflatten(self._map(lambda member: member.validate().is_ok))
+
+    def map_parameters(self, fn: Callable[[Array, int], Array]) -> "Batch":
+        leaves, structure = jax.tree.flatten(self.members)
+        mapped = [fn(self._unflatten(x), x.ndim - 1) for x in leaves]
+        shape = mapped[0].shape[: mapped[0].ndim - (leaves[0].ndim - 1)]
+        flat = [x.reshape(math.prod(shape), *x.shape[len(shape) :]) for x in mapped]
+        return Batch(jax.tree.unflatten(structure, flat), shape)
+
+    def _restated(self) -> "Batch":
+        self._one._restated()  # which raises if `vmap` has stacked them once more
+        is_half = any(map(holds_halves, jax.tree.leaves(trusted(self.members))))
+        return self._replace(members=self._map(lambda own: own._restated())) if is_half else self
+
+    def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
+        drawn, _, info = self.combine(stream, shape, WithDensities())
+        return drawn._replace(exact=drawn.x), info
+
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         x, score, info = estimator.across(self.members, stream, shape)
         x = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, len(shape)), x)
@@ -98,6 +128,19 @@ class Batch(Composed):
 
     def log_density(self, x: PyTree) -> Array:
         return self._at(lambda member, x: member.log_density(x), x, event=self._one.event)
+
+    def unnormalized_log_density(self, x: PyTree) -> Array:
+        return self._at(lambda own, x: own.unnormalized_log_density(x), x, event=self._one.event)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._at(lambda member, x: member.log_tails(x), x)
+
+    def compute_entropy(self) -> Array:
+        return self._unflatten(self._map(lambda member: member.compute_entropy()))
+
+    def find_knots(self) -> Knots:
+        knots = self._map(lambda member: member.find_knots())
+        return jax.tree.map(lambda x: self._unflatten(x.T, x.ndim - 1), knots)
 
     def score(self, x: PyTree) -> Array:
         scores = self._at(lambda member, x: member.score(x), x, event=self._one.event)
@@ -114,3 +157,24 @@ class Batch(Composed):
 
     def __repr__(self) -> str:
         return f"{type(self.members).__name__}(batch_shape={self.batch_shape})"
+
+
+S = TypeVar("S", bound=Sampler)
+
+
+def broadcast_to(sampler: S, shape: Shape) -> S:
+    """The sampler with a larger batch, in which the repeats of an element draw independently."""
+    if sampler.batch_shape == shape:
+        return sampler
+
+    def repeated(x: Array, rank: int) -> Array:
+        return jnp.broadcast_to(x, shape + x.shape[x.ndim - rank :])
+
+    try:
+        return cast(S, sampler.map_parameters(repeated))
+    except MissingMemberError:
+        if sampler.batch_shape:
+            raise
+    size = math.prod(shape)
+    members = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *jnp.shape(x))), sampler)
+    return cast(S, Batch(members, shape))

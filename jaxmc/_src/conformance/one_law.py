@@ -1,0 +1,79 @@
+"""Changes a sampler's leaves as training would, and checks that its members still agree."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._src.backend.compilation import holds_foreign_code
+from jaxmc._src.base.status import SamplingError
+from jaxmc._src.base.trees import holds_floats, is_scalar
+from jaxmc._src.conformance.statistics import assert_fits, assert_fits_integers, require
+from jaxmc._src.core.members import MissingMemberError
+from jaxmc._src.core.sampler import Sampler, per_draw
+
+_MULTIPLIER = 5.5  # standard errors, for a false-alarm rate of 1e-6 over a few dozen changes
+
+
+def changed_copies(sampler: Sampler) -> Iterator[tuple[str, Sampler]]:
+    """The sampler after weight decay, a cast, and a step in each leaf, with what was done."""
+
+    def on_floats(fn: Callable[[Array], np.ndarray]) -> Sampler:
+        return jax.tree.map(lambda x: fn(x) if holds_floats(jnp.asarray(x)) else x, sampler)
+
+    yield "weight decay", on_floats(lambda x: np.asarray(x) * np.asarray(0.75, x.dtype))
+    # The library widens its own samplers' fields. The types of a user's are for them to choose.
+    if not holds_foreign_code(jax.tree.structure(sampler)):
+        yield "a cast to bfloat16", on_floats(lambda x: np.asarray(x).astype(jnp.bfloat16))
+    pairs, structure = jax.tree.flatten_with_path(sampler)
+    leaves = [np.asarray(leaf) for _, leaf in pairs]
+    for i, (path, _) in enumerate(pairs):
+        if holds_floats(leaves[i]):
+            step = np.linspace(0.25, 0.5, leaves[i].size, dtype=leaves[i].dtype)
+            moved = leaves[i] + step.reshape(leaves[i].shape)
+            copy = jax.tree.unflatten(structure, [*leaves[:i], moved, *leaves[i + 1 :]])
+            yield f"a step in {jax.tree_util.keystr(path)}", copy
+
+
+def audit_changes(sampler: Sampler, key: Array, num_draws: int) -> set[str]:
+    """The changes after which the sampler still has one law. After any other it must fail."""
+    x, kept = sampler.sample(key, num_draws), set()
+    for change, copy in changed_copies(sampler):
+        try:
+            y = copy.sample(jax.random.fold_in(key, 1), num_draws)
+        except SamplingError:
+            continue
+        try:
+            _assert_draws_fit_cdf(copy, y)
+            _assert_draws_fit_density(sampler, x, copy, y)
+        except AssertionError as error:
+            raise AssertionError(
+                f"After {change}, the draws disagree with the other members: {error} Derive "
+                "nothing from the fields before it is needed, or use jaxmc.extend.Sealed."
+            ) from None
+        kept.add(change)
+    return kept
+
+
+def _assert_draws_fit_cdf(law: Sampler, draws: Array) -> None:
+    if is_scalar(law.event):
+        with contextlib.suppress(MissingMemberError):
+            fits = assert_fits if holds_floats(draws) else assert_fits_integers
+            fits(np.asarray(draws), lambda x: np.asarray(law.cdf(jnp.asarray(x)), float))
+
+
+def _assert_draws_fit_density(p: Sampler, x: Array, q: Sampler, y: Array) -> None:
+    """The integral of p q / (p + q) is a mean under either law, of a function that is bounded."""
+
+    def shares_of(other: Sampler, own: Sampler, draws: Array) -> np.ndarray:
+        logs = [per_draw(law, law.log_prob(draws), draws) for law in (other, own)]
+        return np.asarray(jax.nn.sigmoid(logs[0] - logs[1]), float)
+
+    with contextlib.suppress(MissingMemberError):
+        differences = shares_of(q, p, x) - shares_of(p, q, y)
+        stderr = differences.std() / np.sqrt(differences.size)
+        is_equal = abs(differences.mean()) <= _MULTIPLIER * stderr + 1e-5
+        require(is_equal, f"two estimates of one integral differ by {differences.mean():.2g}.")
