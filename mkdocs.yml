@@ -59,6 +59,7 @@ nav:
       - hierarchical.md
       - failures.md
       - gradients.md
+      - layers.md
       - simulators.md
       - certified.md
       - devices.md

@@ -23,6 +23,7 @@ SUITES = (
     "paths",
     "estimators",
     "simulators",
+    "layers",
     "integrals",
     "chains",
     "certified",
