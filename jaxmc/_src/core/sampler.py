@@ -49,6 +49,7 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.screening import repaired, restated
 from jaxmc._src.core.seal import holds_seal, opened, trusted
 from jaxmc._src.core.unrounded import Unrounded, log_density_at_poles
+from jaxmc._src.tracing.derivatives import refuse_gradient
 from jaxmc._src.tracing.origin import without_jumps
 from jaxmc._src.tracing.program import is_marking
 

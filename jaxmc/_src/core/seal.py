@@ -271,12 +271,10 @@ def _hash_sum(xp: Any, words: AnyArray, number: int) -> AnyArray:
 def _checksum(xp: Any, leaves: Sequence[Any], layout: _Layout) -> AnyArray:
     """Small leaves of one type are joined, which saves a kernel for each."""
     kinds, structure, stacked = layout
-    pairs = [
-        (leaf, kind) for leaf, kind in zip(leaves, kinds, strict=True) if isinstance(kind, np.dtype)
-    ]  # no keys
+    numbers = [i for i, kind in enumerate(kinds) if isinstance(kind, np.dtype)]  # all but keys
     groups = {"code": [np.full((*stacked, 1), _structure_word(structure), np.uint32)]}
-    for number, (leaf, kind) in enumerate(pairs):
-        rows = _rows(xp, leaf, kind, stacked)
+    for number in numbers:
+        rows = _rows(xp, leaves[number], kinds[number], stacked)
         name = str(number) if rows.shape[-1] > _FEW_WORDS else rows.dtype.char
         groups.setdefault(name, []).append(rows)
     joined = (
