@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
+from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep
-from jaxmc._src.backend.platform import platform_jit
 from jaxmc._src.backend.vectors import wrapping_sum
 from jaxmc._src.base.status import Outcome, SamplingError, Status, fail_if, is_eager
 from jaxmc._src.base.storage import NotStorableError, reduce
@@ -226,7 +226,7 @@ def _kinds_of(leaves: Sequence[Any]) -> tuple[np.dtype, ...]:
     )
 
 
-@platform_jit
+@compiled()
 def _stored(leaves: list[Array]) -> list[Array]:
     """A barrier would give a tangent to all its leaves if one had any, so tangents go round it."""
     pairs = zip(keep(lax.stop_gradient(leaves)), leaves, strict=True)
@@ -284,7 +284,9 @@ def _checksum(xp: Any, leaves: Sequence[Any], layout: _Layout) -> AnyArray:
     return xp.asarray(xp.stack(sums).sum(0, dtype=np.uint32))
 
 
-_traced_checksum = jax.jit(functools.partial(_checksum, jnp), static_argnums=1)
+@compiled("layout")
+def _traced_checksum(leaves: Sequence[Any], layout: _Layout) -> Array:
+    return _checksum(jnp, leaves, layout)
 
 
 def _known_checksum(leaves: Sequence[Any], layout: _Layout) -> AnyArray:
