@@ -16,7 +16,7 @@ import jaxmc
 wells = jaxmc.family(
     lambda y, depth, tilt: depth * y**2 + tilt * y - y**4,
     parameters=[(-2.6, 2.6), (-1.5, 1.5)],
-    tolerance=1e-4,
+    tolerance=1e-3,
 )
 
 

@@ -15,19 +15,21 @@ from jaxmc._src.conformance.statistics import assert_fits, assert_fits_integers,
 from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.sampler import Sampler, per_draw
 
+_CAST = "a cast to bfloat16"
 _MULTIPLIER = 5.5  # standard errors, for a false-alarm rate of 1e-6 over a few dozen changes
+
+
+def _on_floats(sampler: Sampler, fn: Callable[[np.ndarray], np.ndarray]) -> Sampler:
+    return jax.tree.map(lambda x: fn(np.asarray(x)) if holds_floats(np.asarray(x)) else x, sampler)
 
 
 def changed_copies(sampler: Sampler) -> Iterator[tuple[str, Sampler]]:
     """The sampler after weight decay, a cast, and a step in each leaf, with what was done."""
 
-    def on_floats(fn: Callable[[Array], np.ndarray]) -> Sampler:
-        return jax.tree.map(lambda x: fn(x) if holds_floats(jnp.asarray(x)) else x, sampler)
-
-    yield "weight decay", on_floats(lambda x: np.asarray(x) * np.asarray(0.75, x.dtype))
+    yield "weight decay", _on_floats(sampler, lambda x: x * np.asarray(0.75, x.dtype))
     # The library widens its own samplers' fields. The types of a user's are for them to choose.
     if not holds_foreign_code(jax.tree.structure(sampler)):
-        yield "a cast to bfloat16", on_floats(lambda x: np.asarray(x).astype(jnp.bfloat16))
+        yield _CAST, _on_floats(sampler, lambda x: x.astype(jnp.bfloat16))
     pairs, structure = jax.tree.flatten_with_path(sampler)
     leaves = [np.asarray(leaf) for _, leaf in pairs]
     for i, (path, _) in enumerate(pairs):
@@ -40,15 +42,17 @@ def changed_copies(sampler: Sampler) -> Iterator[tuple[str, Sampler]]:
 
 def audit_changes(sampler: Sampler, key: Array, num_draws: int) -> set[str]:
     """The changes after which the sampler still has one law. After any other it must fail."""
-    x, kept = sampler.sample(key, num_draws), set()
+    kept = set()
     for change, copy in changed_copies(sampler):
         try:
             y = copy.sample(jax.random.fold_in(key, 1), num_draws)
         except SamplingError:
             continue
+        # A float32 draw may miss a float64 support, such as a simplex.
+        first = _on_floats(sampler, lambda x: x.astype(np.float32)) if change == _CAST else sampler
         try:
             _assert_draws_fit_cdf(copy, y)
-            _assert_draws_fit_density(sampler, x, copy, y)
+            _assert_draws_fit_density(first, first.sample(key, num_draws), copy, y)
         except AssertionError as error:
             raise AssertionError(
                 f"After {change}, the draws disagree with the other members: {error} Derive "
