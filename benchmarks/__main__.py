@@ -36,6 +36,7 @@ SUITES = (
 
 
 def main(requests):
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # peers need a GPU's memory too
     device = jax.devices()[0]
     print(
         f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), {os.cpu_count()} cores"
@@ -46,8 +47,12 @@ def main(requests):
         if name == "soak":  # slow, so only on request, and with its own devices
             subprocess.run([sys.executable, "-m", "benchmarks.soak", *word.split()], check=True)
             continue
+        if name == "device":  # only on request, since it is meant for a GPU
+            if failed := importlib.import_module("benchmarks.device").main(word == "small"):
+                sys.exit(f"These rows failed: {'; '.join(failed)}.")
+            continue
         if name not in SUITES:
-            sys.exit(f"Unknown suite {name!r}. Choose from {', '.join(SUITES)} and soak.")
+            sys.exit(f"Unknown suite {name!r}. Choose from {', '.join(SUITES)}, device and soak.")
         suite = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}\n")
         if hasattr(suite, "rows"):

@@ -1,5 +1,7 @@
 """Rejection and the named distributions."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +21,8 @@ def trigonometric(x):
     return -(x**2) / 2 + jnp.log(wiggle(x))
 
 
-@jax.jit
-def per_draw_loops(key):
+@partial(jax.jit, static_argnames="shape")
+def per_draw_loops(key, shape=(N,)):
     def propose(state):
         key, first, second = jax.random.split(state[0], 3)
         x = jax.random.normal(first)
@@ -29,7 +31,7 @@ def per_draw_loops(key):
     def draw(key):
         return jax.lax.while_loop(lambda state: ~state[2], propose, (key, 0.0, False))[1]
 
-    return jax.vmap(draw)(jax.random.split(key, N))
+    return jax.vmap(draw)(jax.random.split(key, shape))
 
 
 def numpy_rejection(rng, dtype):

@@ -12,6 +12,8 @@ import scipy.stats as st
 import jaxmc
 from tests import targets
 
+T, OTHER_T = 2.5, 3.25
+
 
 class Case(NamedTuple):
     """A family with one parameter t near 2.5, and the SciPy law of a scalar view of its draws."""
@@ -272,3 +274,15 @@ for gradients, names in {
     "": "Custom accept_reject fit_proposal uniform_in monahan certified",
 }.items():
     CASES |= {name: CASES[name]._replace(gradients=gradients) for name in names.split()}
+
+
+def conformance_of(name):
+    case = CASES[name]
+    return jaxmc.extend.Conformance(
+        case.build,
+        lambda t, x: case.law(t).cdf(x),
+        (T, OTHER_T),
+        view=case.view,
+        invalid=None if name == "Custom" else np.nan,  # jax.random.poisson hides a NaN rate
+        is_traceable=case.is_traceable,
+    )

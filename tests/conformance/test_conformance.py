@@ -9,9 +9,8 @@ import pytest
 import jaxmc
 from jaxmc._src.backend.platform import GPU, compiling_for
 from jaxmc._src.conformance.suite import FEW
-from tests.conformance.catalogue import CASES
+from tests.conformance.catalogue import CASES, OTHER_T, T, conformance_of
 
-T, OTHER_T = 2.5, 3.25
 TRANSFORMATIONS = {
     name: getattr(jaxmc.extend.Conformance, f"check_{name}")
     for name in (
@@ -43,15 +42,7 @@ every_sampler = pytest.mark.parametrize("name", CASES)
 
 @functools.cache
 def suite(name, dtype):
-    case = CASES[name]
-    return jaxmc.extend.Conformance(
-        case.build,
-        lambda t, x: case.law(t).cdf(x),
-        (T, OTHER_T),
-        view=case.view,
-        invalid=None if name == "Custom" else np.nan,  # jax.random.poisson hides a NaN rate
-        is_traceable=case.is_traceable,
-    )
+    return conformance_of(name)
 
 
 @pytest.mark.whole
@@ -70,7 +61,7 @@ def test_draws_are_independent_and_follow_the_law(name, dtype):
 @pytest.mark.parametrize("name", WITH_GPU_FORMS)
 def test_the_gpu_form_follows_the_law_on_a_cpu(name, dtype):
     with compiling_for(GPU):
-        suite.__wrapped__(name, dtype).check_law()
+        conformance_of(name).check_law()
 
 
 @pytest.mark.sweep
