@@ -29,6 +29,7 @@ _UNGUARDED = (None, "allow")
 
 def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
     """Marks a function that a user, or a transformation of theirs, calls."""
+    fn = at_full_precision(fn)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
