@@ -9,21 +9,20 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.core.marks import DRAW
 from jaxmc._src.simulators.sites import Loop, Site, draws_in
 from jaxmc._src.tracing.jaxprs import CONTINUOUS, CUSTOM_CALLS, MOVES, is_ours, source_of
+from jaxmc._src.tracing.jumps import BASES, COMPARISONS, is_sign, keeps_finite, tests_finiteness
 from jaxmc._src.tracing.program import Op, Program
 from jaxmc._src.tracing.walk import Analysis, Path, Scan, While
 
 Source: TypeAlias = int | Path
 
-_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _STEPS = ("floor", "ceil", "round", "sign")
 _BREAKS = ("rem", "atan2", "atan2pi")
-_DECISIONS = (*_COMPARISONS, "argmax", "argmin", "while", DRAW)
+_DECISIONS = (*COMPARISONS, "argmax", "argmin", "while", DRAW)
 _KNOWN = CONTINUOUS.union(MOVES, _STEPS, _BREAKS, _DECISIONS, CUSTOM_CALLS)
 
 
@@ -34,11 +33,13 @@ class Flow(NamedTuple):
         sources: those in which it may have a derivative.
         jumps: those in which it may be discontinuous, each with the path of the operation to blame.
         draws: all the draws that it depends on in any way.
+        undefined: the sources that may move it into a region where it is NaN or infinite.
     """
 
     sources: frozenset[Source] = frozenset()
     jumps: frozenset[tuple[Source, Path]] = frozenset()
     draws: frozenset[Path] = frozenset()
+    undefined: frozenset[Source] = frozenset()
 
 
 class Flows(NamedTuple):
@@ -114,13 +115,18 @@ class _Follow(Analysis[Flow]):
             return self.draw(op, args)
         if draws_in(op):
             raise TypeError(
-                f"The simulator draws inside `{op.primitive.name}` at {op.origin.line}, where "
+                f"The simulator draws inside `{op.name}` at {op.origin.line}, where "
                 "jaxmc cannot follow it. Make the draw outside that call, and pass it in."
             )
         if op.name == "stop_gradient":
             return [flow._replace(sources=_past_stop_gradient(op, flow.sources))]
         if not flow.sources or _is_continuous_whole(op):
             return [flow] * len(op.outputs)
+        if tests_finiteness(program, op):  # in another library of distributions, as a guard
+            sources = frozenset() if op.origin.is_in_sampling_library else flow.undefined
+            return [self.jump(op, flow, sources & flow.sources)]
+        if not keeps_finite(op):
+            flow = flow._replace(undefined=flow.undefined | flow.sources)
         return [
             self.jump(op, flow, _jumps_in(program, op, args, slot, flow.sources))
             for slot in op.outputs
@@ -165,24 +171,10 @@ def _jumps_in(
         return frozenset(source for source in sources if not isinstance(source, int))
     if op.name == "sort" and len(args) > 1:
         return frozenset().union(*(key.sources for key in args[: op.params["num_keys"]]))
-    if not is_inexact(program.types[output]):
-        return frozenset() if _tests_finiteness(program, op) else sources
-    is_sign = op.name == "div" and frozenset(op.inputs) in _absolute_values(program)
-    return sources if is_sign or op.name in (*_STEPS, *_BREAKS) or not is_known(op) else frozenset()
-
-
-def _tests_finiteness(program: Program, op: Op) -> bool:
-    """Whether an operation only looks for NaN or infinity, which no small move brings about."""
-    if op.name not in _COMPARISONS:
-        return op.name == "is_finite"
-    literals = [program.literals[slot] for slot in op.inputs if slot in program.literals]
-    return op.inputs[0] == op.inputs[1] or any(np.isinf(x).all() for x in literals)
-
-
-@functools.lru_cache(maxsize=256)
-def _absolute_values(program: Program) -> set[frozenset[int]]:
-    """The pairs of slots that hold some x and its absolute value."""
-    return {frozenset((*op.inputs, *op.outputs)) for op in program.ops if op.name == "abs"}
+    if op.outputs.index(output) in BASES.get(op.name, ()):  # which seldom matter in a parameter
+        return frozenset(source for source in sources if not isinstance(source, int))
+    breaks = op.name in (*_STEPS, *_BREAKS) or is_sign(program, op) or not is_known(op)
+    return sources if breaks or not is_inexact(program.types[output]) else frozenset()
 
 
 @functools.lru_cache(maxsize=256)

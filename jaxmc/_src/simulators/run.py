@@ -1,11 +1,13 @@
 """One run of a simulator's program, with each marked draw made by its own estimator."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import expand, holds_keys
@@ -23,6 +25,7 @@ from jaxmc._src.simulators.sites import (
 from jaxmc._src.simulators.terms import Sum, WithTerms
 from jaxmc._src.tracing.evaluation import apply_op
 from jaxmc._src.tracing.jaxprs import MOVES, names_in
+from jaxmc._src.tracing.jumps import equates_floats
 from jaxmc._src.tracing.program import Op, Program
 from jaxmc._src.tracing.walk import Path, Scan, While
 
@@ -97,6 +100,11 @@ class Run(WithTerms[Value]):
     ) -> None:
         super().__init__(Outcome.ok())
         self.estimators, self.controls, self.summed = estimators, controls, summed
+        self.stores_draws = False
+
+    def values(self, program: Program, inputs: Sequence[Value]) -> dict[int, Value]:
+        self.stores_draws |= equates_floats(program)
+        return super().values(program, inputs)
 
     def settled(self, value: Value, kind: Any) -> Value:
         return _as_keys(value) if holds_keys(kind) else value
@@ -116,7 +124,8 @@ class Run(WithTerms[Value]):
 
     def apply(self, program: Program, op: Op, args: list[Value]) -> list[Value]:
         if op.name == DRAW:
-            return self.draw(op, _as_keys(args[0]), list(map(_bare, args[1:])))
+            drawn = self.draw(op, _as_keys(args[0]), list(map(_bare, args[1:])))
+            return keep(drawn) if self.stores_draws else drawn
         results = apply_op(op, *map(_bare, args))
         if not (results and holds_keys(results[0])):
             return results

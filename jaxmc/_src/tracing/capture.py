@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.devices import is_sharded, vary
+from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Struct, static
@@ -25,7 +26,7 @@ from jaxmc._src.tracing.batching import along_last_axis
 from jaxmc._src.tracing.derivatives import refuse_gradient
 from jaxmc._src.tracing.evaluation import apply_in_lanes, apply_op, apply_quickly
 from jaxmc._src.tracing.identity import Static, in_sequence, static_program
-from jaxmc._src.tracing.jumps import jumps
+from jaxmc._src.tracing.jumps import equates_floats, jumps
 from jaxmc._src.tracing.log_space import needs_log_space, run_in_log_space
 from jaxmc._src.tracing.lookups import lookups
 from jaxmc._src.tracing.program import Program, is_custom, trace
@@ -151,6 +152,7 @@ class Function(Struct):
         """Applies the function, or `fn`, which calls it, to points with any leading axes."""
         (point,) = self.arguments
         shape = leading_shape(x, point)
+        x = keep(x) if equates_floats(self.program) else x
         if not shape:
             return (fn or self)(x)
         flat = jax.tree.map(lambda a, p: jnp.reshape(a, (math.prod(shape), *p.shape)), x, point)
@@ -210,7 +212,12 @@ class Function(Struct):
 
     @property
     def cutoffs(self) -> list[Any]:
-        """The constants that may move a step, or a jump to an infinite value."""
+        """The constants that may move a step, or a jump to an infinite value.
+
+        No mass crosses a step that lies between two whole numbers, so their functions have none.
+        """
+        if not any(map(self.program.is_float, self.program.arguments)):
+            return []
         return [self.constants[i] for i in sorted(jumps(self.program).cutoffs)]
 
     @property

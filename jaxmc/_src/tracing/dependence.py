@@ -68,7 +68,7 @@ def _follow(program: Program, op: Op, marks: list[Array], data: list[Array | Non
     if name in ACCUMULATIONS:
         return [marks[0].sum(params["axis"], keepdims=True)]
     if name in MOVES and all(index is not None for index in data[MOVES[name] :]):
-        return op.bind(*marks[: MOVES[name]], *data[MOVES[name] :])
+        return op.filling_with_zero().bind(*marks[: MOVES[name]], *data[MOVES[name] :])
     if name in SCATTERS and data[1] is not None and program.is_float(op.outputs[0]):
         return op.bind(marks[0], data[1], marks[2])
     if name == "triangular_solve":

@@ -29,6 +29,7 @@ CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
 CHECKPOINTS = ("checkpoint", "remat2")
 # Functions of jax.numpy that an analysis may want to see whole.
 TABLE_CALLS = ("jit:interp", "jit:searchsorted")
+WITH_REFERENCES = "code_with_new_ref"  # the primitive that `references.as_one_call` makes
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", *CHECKPOINTS)
 RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze")
 ELEMENTWISE = frozenset(
@@ -73,6 +74,21 @@ CONTINUOUS = frozenset(
     zeta CheckpointName CustomRoot Einsum Ldexp
     """.split()
 )
+# Those that make finite numbers from finite ones, unless the numbers are huge.
+ALWAYS_FINITE = frozenset(
+    """
+    abs add add_any atan clamp convert_element_type cos cummax cummin cumsum dot_general erf erfc
+    logistic max min mul neg reduce_max reduce_min reduce_sum scatter scatter-add select_n sin sort
+    square stage sub tanh custom:logaddexp custom:relu
+    """.split()
+).union(MOVES)
+# Those from which no function can be built that is constant in one region and not in another.
+NEVER_FLAT = frozenset(
+    """
+    add add_any convert_element_type cos cumsum div dot_general integer_pow log log1p mul neg
+    reduce_sum rsqrt sin sqrt square stage sub
+    """.split()
+).union(MOVES)
 _TYPICAL_PASSES = 10  # of a loop of unknown length
 _TRUSTED = (jax.__path__[0], Path(__file__).parents[1])
 
@@ -127,6 +143,8 @@ def name_of(equation: Equation) -> str:
             return "custom:" + function.func_name.lstrip("_")
     if params.get("name") in ("_interp", "searchsorted") and _is_table_call(params["jaxpr"]):
         return "jit:" + params["name"].lstrip("_")
+    if equation.primitive.name == "scatter" and params.get("update_jaxpr") is not None:
+        return "scatter_apply"  # which runs any function of the user's
     return equation.primitive.name
 
 

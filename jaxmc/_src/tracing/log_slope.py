@@ -85,7 +85,7 @@ def _apply(op: Op, *args: Any) -> list[Any]:
     if not moving:
         return apply_op(op, *values)
 
-    def at(others: dict[int, Array]) -> list[Any]:
+    def at(others: dict[int, Array], op: Op = op) -> list[Any]:
         return apply_op(op, *(others.get(i, x) for i, x in enumerate(values)))
 
     if op.name in _SLOPES:
@@ -101,7 +101,7 @@ def _apply(op: Op, *args: Any) -> list[Any]:
     if carried and op.name != "stop_gradient":  # each number takes its scale along
         slopes = {i: x.slope for i, x in moving.items()}
         still = {i: jnp.zeros_like(x) for i, x in enumerate(values) if i in carried}
-        scales = at(still | {i: x.scale for i, x in moving.items()})
+        scales = at(still | {i: x.scale for i, x in moving.items()}, op.filling_with_zero())
     elif op.name in ANY_ELEMENTWISE:
         scales = [_largest([x.scale for x in moving.values()])]
         shape = jnp.broadcast_shapes(*map(jnp.shape, values))

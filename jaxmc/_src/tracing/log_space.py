@@ -247,4 +247,5 @@ def _apply_wide(op: Op, args: list[_Wide], positions: list[int]) -> _Wide:
     if op.name in _ARITHMETIC:
         return _ARITHMETIC[op.name](op, *args)
     exponents = [x.exponent if i in positions else x.mantissa for i, x in enumerate(args)]
-    return _Wide(op.bind(*(x.mantissa for x in args))[0], op.bind(*exponents)[0])
+    (exponent,) = op.filling_with_zero().bind(*exponents)
+    return _Wide(op.bind(*(x.mantissa for x in args))[0], exponent)

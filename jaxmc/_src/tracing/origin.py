@@ -32,7 +32,7 @@ _SAMPLING_LIBRARIES = (
 _CONTINUOUS_FUNCTIONS = frozenset(
     """
     betaln celu det elu entr erfcx expm expn gammaincc hard_tanh hypot i0 i1 inv leaky_relu log1mexp
-    log_ndtr logsumexp median ndtr ndtri selu sinc slogdet solve sparse_plus
+    log_ndtr logsumexp median ndtr ndtri percentile quantile selu sinc slogdet solve sparse_plus
     """.split()
 )
 
@@ -100,6 +100,17 @@ class Origin(NamedTuple):
     def is_in_sampling_library(self) -> bool:
         """Whether it is a step of a call of ours, or of another library of distributions."""
         return any(map(_is_sampling_library, self._library_frames()))
+
+    def is_in(self, file: str) -> bool:
+        """Whether it is a step of a function in a library's file of this name."""
+        return any(code.co_filename.endswith(os.sep + file) for code in self._library_frames())
+
+    @property
+    def is_replayed(self) -> bool:
+        """Whether we made it by running a captured program, which hides who first wrote it."""
+        return not self.calls and any(
+            code.co_name == "bind_as_traced" for code in self._library_frames()
+        )
 
     @property
     def is_users(self) -> bool:

@@ -20,6 +20,7 @@ from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.tracing.jaxprs import (
     CALLS,
     CUSTOM_CALLS,
+    WITH_REFERENCES,
     Code,
     inner_cost,
     inner_jaxprs,
@@ -31,6 +32,7 @@ from jaxmc._src.tracing.jaxprs import (
     with_copied_arrays,
 )
 from jaxmc._src.tracing.origin import Origin
+from jaxmc._src.tracing.references import as_one_call, holds_references
 
 _CASTS = ("pvary", "pcast", "reshard")  # a mesh's bookkeeping, which `Op.bind` redoes as needed
 # XLA has much faster code for these powers than for a general one, so they stay in the code.
@@ -59,6 +61,15 @@ class Op(NamedTuple):
         """Applies the primitive. For one that may hold inner code, use `apply_op`."""
         axes = varying_axes(args)
         return self.bind_as_traced(*(vary(x, axes) for x in args))
+
+    def filling_with_zero(self) -> "Op":
+        """The same move, for numbers that travel beside the values, such as their exponents.
+
+        Out of range, a `gather` may give a value of the user's choice, which depends on nothing.
+        """
+        return (
+            self._replace(params=self.params | {"fill_value": 0}) if self.name == "gather" else self
+        )
 
     def bind_as_traced(self, *args: Any) -> list[Any]:
         """`bind` for arguments that already vary over the right devices."""
@@ -101,6 +112,8 @@ class Program:
 
     def bodies(self, op: Op, is_opaque: Callable[[Op], bool]) -> list["Traced"]:
         """The code inside one of its loops, conditionals or calls."""
+        if op.name == WITH_REFERENCES:
+            return []
         key = id(op.params), is_opaque  # the program keeps its operations alive
         if key not in self._bodies:
             caller = op.origin if op.origin.calls else None
@@ -248,7 +261,7 @@ def read(
         return slot
 
     def inline(closed: Code, inputs: Sequence[int], caller: Origin | None) -> list[int]:
-        jaxpr, consts = open_jaxpr(closed)
+        jaxpr, consts = open_jaxpr(as_one_call(closed) if holds_references(closed) else closed)
         slots = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, consts, strict=True):
             slots[var] = new_slot(var.aval)

@@ -183,14 +183,14 @@ def _move(op: Op, args: tuple[Any, ...], positions: list[int]) -> list[Interval]
         raise _refuse(op, " as an index")
     data = {i: Interval.of(args[i]) for i in positions}
 
-    def bind(part: Callable[[Interval], Array]) -> list[Array]:
+    def bind(part: Callable[[Interval], Array], op: Op = op) -> list[Array]:
         return op.bind(*(part(data[i]) if i in data else x for i, x in enumerate(args)))
 
-    flags = bind(lambda x: x.may_be_nan.astype(x.low.dtype))
+    flags = bind(lambda x: x.may_be_nan.astype(x.low.dtype), op.filling_with_zero())
     may_jump = functools.reduce(jnp.logical_or, [x.may_jump for x in data.values()])
     parts = zip(bind(lambda x: x.low), bind(lambda x: x.high), flags, strict=True)
     return [
-        Interval(Interval.of(low).low, Interval.of(high).high, flag != 0, may_jump)
+        Interval(Interval.of(low).low, Interval.of(high).high, (flag != 0) | (low != low), may_jump)
         for low, high, flag in parts
     ]
 
