@@ -70,18 +70,22 @@ def less_largest(logs: T) -> tuple[T | np.ndarray, np.ndarray | float]:
     return logs, 0.0
 
 
-def over_largest(weights: T) -> tuple[T | np.ndarray, np.ndarray | float]:
-    """`less_largest` for weights: they are divided, and the offset is a logarithm."""
-    values = in_float64(weights)
-    if values is None or not values.ndim:
+def over_largest(weights: T, rank: int = 1) -> tuple[T | np.ndarray, np.ndarray | float]:
+    """`less_largest` for tables of weights of this rank. The offset is the divisor's logarithm."""
+    is_narrow = isinstance(weights, np.ndarray) and weights.dtype == np.float32  # with subnormals
+    values = in_float64(weights.astype(float) if is_narrow else weights)  # type: ignore[attr-defined]
+    if values is None or values.ndim < rank:
         return weights, 0.0
-    largest = values.max(-1, keepdims=True)
+    axes = tuple(range(-rank, 0))
+    largest = values.max(axes, keepdims=True)
     is_extreme = (largest > _MODERATE) | (largest < 1 / _MODERATE)
     is_extreme &= (largest > 0) & (largest < np.inf)
     if not is_extreme.any():
         return weights, 0.0
     divisor = np.where(is_extreme, largest, 1)
-    return values / divisor, np.log(divisor[..., 0])
+    return (values / divisor).astype(np.float32 if is_narrow else float), np.log(
+        divisor.squeeze(axes)
+    )
 
 
 def lost_complement(p: object, dtype: DTypeLike | None) -> np.ndarray | None:

@@ -92,6 +92,11 @@ class Ellipsoids(NamedTuple):
         df = at_rank(df, square.ndim)
         return student_log_density(jnp.log1p(square / df), df, x.shape[-1]) - log_determinant
 
+    def squares_of_rows(self, y: Array) -> Array:
+        """The squared Mahalanobis distance from every centre, of each of a few points."""
+        offsets = y[None] - self.center[:, None]
+        return ((self.inverse_axes[:, None] * offsets[:, :, None]).sum(3) ** 2).sum(2)
+
     def _offsets(self, stream: Stream, shape: Shape) -> Array:
         z = stream.draw((*shape, self.center.shape[-1])).normal(self.center.dtype)
         return apply_matrix(self.axes, z)

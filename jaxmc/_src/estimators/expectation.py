@@ -32,7 +32,16 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.control import controlled
-from jaxmc._src.estimators.job import MAX_SAMPLES, Job, Mean, Run, as_tolerances, warn_of_budget
+from jaxmc._src.estimators.heavy_tails import NUM_JUDGED, warn_of_heavy_tail
+from jaxmc._src.estimators.job import (
+    MAX_SAMPLES,
+    Finished,
+    Job,
+    Mean,
+    Run,
+    as_tolerances,
+    warn_of_budget,
+)
 from jaxmc._src.estimators.moments import Moments
 from jaxmc._src.estimators.quasi import SobolJob, sobol_mean
 from jaxmc._src.gradients.estimators import Estimator, Pathwise, capture_loss, estimator_named
@@ -45,6 +54,7 @@ class _Tally(NamedTuple):
     num_blocks: Array
     moments: Moments
     outcome: Outcome
+    kept: Array  # values from the latest block
 
 
 class _Block(NamedTuple):
@@ -57,8 +67,17 @@ class _Block(NamedTuple):
     outcome: Outcome
 
 
+def _block_size(job: Job) -> tuple[int, int]:
+    """The draws in each block, and how many blocks have one more."""
+    return divmod(job.num_samples, job.num_blocks * job.num_devices)
+
+
+def _kept(job: Job, values: Array) -> Array:
+    return values[: min(job.num_kept, _block_size(job)[0])]
+
+
 def _block(job: Job, stream: Stream, device: Array, number: Array, estimator: Estimator) -> _Block:
-    size, extra = divmod(job.num_samples, job.num_blocks * job.num_devices)
+    size, extra = _block_size(job)
     shape = (size + (extra > 0),)
     losses = estimator.losses(job.fn, job.sampler, stream.at_round(number), shape)
     is_counted = indices(shape) < size + (number * job.num_devices + device < extra)
@@ -79,7 +98,8 @@ def _fail_unless_finite(moments: Moments) -> Outcome:
 
 def _start(job: Job) -> _Tally:
     nothing = Moments.empty(job.layout.size, float_type_of(job.fn.result))
-    tally = _Tally(jnp.int32(0), nothing, job.outcome)
+    blank = jnp.zeros((_block_size(job)[0], job.layout.size), nothing.mean.dtype)
+    tally = _Tally(jnp.int32(0), nothing, job.outcome, _kept(job, blank))
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (job.num_devices, *x.shape)), tally)
 
 
@@ -102,7 +122,8 @@ def _advance(job: Job, tallies: _Tally | None, stop: jax.typing.ArrayLike) -> _T
 
             values, surplus, outcome = evaluate()
             moments = tally.moments.merge(Moments.of(values, surplus))
-            return _Tally(tally.num_blocks + 1, moments, outcome.then(_fail_unless_finite(moments)))
+            outcome = outcome.then(_fail_unless_finite(moments))
+            return _Tally(tally.num_blocks + 1, moments, outcome, _kept(job, values))
 
         return loops.while_loop(is_running, add_block, take(tallies, device))
 
@@ -199,9 +220,8 @@ def _drawn_once(job: Job) -> tuple[_Tally, Mean]:
             Moments.of(lax.stop_gradient(block.values), ~block.is_counted[-1])
         )
         outcome = start.outcome.then(block.outcome, _fail_unless_finite(moments))
-        return _Tally(jnp.int32(1), moments, outcome), _Sums.of(
-            block, moments.mean, _unit_of(moments)
-        )
+        tally = _Tally(jnp.int32(1), moments, outcome, _kept(job, block.values))
+        return tally, _Sums.of(block, moments.mean, _unit_of(moments))
 
     tallies, sums = job.on_devices(run, None)
     tallies = lax.stop_gradient(tallies)
@@ -218,7 +238,7 @@ def _derivative_in_one_pass(direction: Direction[Job]) -> tuple[PyTree, PyTree]:
 
 
 @compiled(is_hot=True)
-def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
+def _finish(job: Job, tallies: _Tally | None) -> Finished:
     if tallies is None and job.num_blocks == 1:
         tallies, result = with_jvp(_drawn, _derivative_in_one_pass, job)
         moments = _merged(tallies)
@@ -227,10 +247,11 @@ def _finish(job: Job, tallies: _Tally | None) -> tuple[Estimate, Array]:
             tallies = _advance(lax.stop_gradient(job), None, job.num_blocks)
         moments = _merged(tallies)
         result = job.redrawn(_surrogate, tallies, (moments.mean, moments.stderr))
-    return job.estimate(result, moments.size, tallies.outcome.first()), _is_precise(job, moments)
+    estimate = job.estimate(result, moments.size, tallies.outcome.first())
+    return Finished(estimate, _is_precise(job, moments), tallies.kept)
 
 
-def _independent_mean(job: Job, progress: bool) -> tuple[Estimate, Array]:
+def _independent_mean(job: Job, progress: bool) -> Finished:
     tallies = None
     if progress and is_eager():
         for stop in in_stages(job.num_blocks, job.num_samples, "draws"):
@@ -240,11 +261,15 @@ def _independent_mean(job: Job, progress: bool) -> tuple[Estimate, Array]:
 
 def estimate_mean(job: Job, progress: bool = False, method: str = "independent") -> Estimate:
     """Runs a job, raising its failure if the call is eager."""
+    if is_eager():
+        job = job._replace(num_kept=NUM_JUDGED // job.num_devices)
     if method == "sobol":
-        estimate, is_precise = sobol_mean(SobolJob.of(job), progress)
+        estimate, is_precise, kept = sobol_mean(SobolJob.of(job), progress)
     else:
-        estimate, is_precise = _independent_mean(job, progress)
+        estimate, is_precise, kept = _independent_mean(job, progress)
     checked(estimate)
+    if is_eager():
+        warn_of_heavy_tail(np.concatenate(np.asarray(kept))[:, : job.num_judged])
     if job.tolerances is not None and is_eager() and not is_precise:
         # Devices stop by their own errors, and may together fall just short with draws to spare.
         is_spent = method == "sobol" or estimate.ess >= 0.9999 * job.num_samples
@@ -270,7 +295,8 @@ def expectation(
 ) -> Estimate:
     """The mean of `fn` over draws from `sampler`, with its standard error, in constant memory.
 
-    The estimate is differentiable in whatever `fn` and the sampler depend on.
+    The estimate is differentiable in whatever `fn` and the sampler depend on. An eager call warns
+    if the values have too heavy a tail for a standard error.
 
     Args:
         key: a PRNG key.

@@ -71,6 +71,14 @@ def warn_of_budget(num_samples: int) -> None:
 Mean = tuple[Array, Array]  # a vector of means, and their standard errors
 
 
+class Finished(NamedTuple):
+    """An estimate, whether it meets the tolerances, and rows of its terms from each device."""
+
+    estimate: Estimate
+    is_precise: Array
+    kept: Array
+
+
 class Run(NamedTuple, Generic[J]):
     """A finished job, whose draws a derivative makes again."""
 
@@ -91,6 +99,8 @@ class Job(Struct):
     mesh: Mesh | None = static()
     # How many leading components must meet the tolerances, if not all.
     num_judged: int | None = static(default=None)
+    # How many values each device brings back, for an eager call to look at their tail.
+    num_kept: int = static(default=0)
 
     @property
     def num_devices(self) -> int:

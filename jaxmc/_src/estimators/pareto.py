@@ -15,7 +15,13 @@ from jax import Array, lax
 
 from jaxmc._src.backend.vectors import roughly_largest
 
+WORST_K = 0.7  # above this, errors fall too slowly to be estimated (Vehtari et al. 2024)
 _FEWEST = 5  # tail weights needed for a fit
+
+
+def tail_length(size: int) -> int:
+    """How many of so many values make up their tail."""
+    return min(math.ceil(min(size / 5, 3 * math.sqrt(size))), size - 1)
 
 
 def _fit(excess: Array, count: Array) -> tuple[Array, Array]:
@@ -47,7 +53,7 @@ def smooth_tail(log_weights: Array) -> tuple[Array, Array]:
     size, info = log_weights.size, jnp.finfo(log_weights.dtype)
     top = log_weights.max()
     shifted = log_weights - top
-    length = min(math.ceil(min(size / 5, 3 * math.sqrt(size))), size - 1)
+    length = tail_length(size)
     _, rough = roughly_largest(shifted, min(length + 9, size))  # 8 spare, for ties in rounding
     negated, order = lax.sort_key_val(-shifted[rough], rough)
     cutoff = jnp.maximum(-negated[length], math.log(info.tiny))

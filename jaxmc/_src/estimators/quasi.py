@@ -20,12 +20,12 @@ from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import static
 from jaxmc._src.base.trees import float_type_of, size_of, take
-from jaxmc._src.core.estimate import RULE_OF_THREE, Estimate, fail_unless_finite, root, spread_of
+from jaxmc._src.core.estimate import RULE_OF_THREE, fail_unless_finite, root, spread_of
 from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sobol import MAX_DIMS, MAX_POINTS, as_tails, sobol_words
-from jaxmc._src.estimators.job import Job, Mean, Run
+from jaxmc._src.estimators.job import Finished, Job, Mean, Run
 from jaxmc._src.gradients.estimators import Estimator, Pathwise, num_uniforms
 from jaxmc._src.tracing.evaluation import apply_op, apply_quickly
 
@@ -93,6 +93,10 @@ class SobolJob(Job):
         values = self.layout.ravel(results).T.reshape(-1, self.num_scrambles, size)
         return values, score.reshape(1, -1, size), info._outcome
 
+    def kept(self, values: Array) -> Array:
+        """At most `num_kept` of the values that `scrambled` gives, as rows."""
+        return values.reshape(len(values), -1)[:, : self.num_kept].T
+
 
 class _Means(NamedTuple):
     """One device's means, as `center + offsets`, with a column for each scramble."""
@@ -102,6 +106,7 @@ class _Means(NamedTuple):
     offsets: Array
     widest: Array  # the largest difference of values in a block, if they may step
     outcome: Outcome
+    kept: Array  # values from the latest block
 
 
 @compiled(is_hot=True)
@@ -120,7 +125,7 @@ def _advance(job: SobolJob, means: _Means, stop: jax.typing.ArrayLike) -> _Means
             if job.may_step:
                 widest = jnp.maximum(widest, jnp.abs(values - values[:, :1, :1]).max((1, 2)))
             outcome = outcome.then(fail_unless_finite(offsets))
-            return _Means(number + 1, moved, offsets, widest, outcome)
+            return _Means(number + 1, moved, offsets, widest, outcome, job.kept(values))
 
         def is_running(state: _Means) -> Array:
             return state.outcome.is_ok & (state.num_blocks < inputs[1])
@@ -178,22 +183,23 @@ def _surrogate(live: Run[SobolJob], fixed: Run[SobolJob], result: Mean) -> Mean:
 
 
 @compiled()
-def _finish(job: SobolJob, means: _Means) -> tuple[Estimate, Array]:
+def _finish(job: SobolJob, means: _Means) -> Finished:
     mean, stderr, is_precise = _pooled(lax.stop_gradient(job), means)
     result = job.redrawn(_surrogate, means, (mean, stderr))
     estimate = job.estimate(result, _num_draws(job, means), means.outcome.first())
     df = jnp.asarray(job.num_scrambles * job.num_devices - 1, mean.dtype)
-    return estimate._replace(df=df), is_precise
+    return Finished(estimate._replace(df=df), is_precise, means.kept)
 
 
 @compiled(is_setup=True)
 def _start(job: SobolJob) -> _Means:
     zeros = jnp.zeros((job.layout.size, job.num_scrambles), float_type_of(job.fn.result))
-    means = _Means(jnp.int32(0), zeros[:, 0], zeros, zeros[:, 0], job.outcome)
+    kept = job.kept(jnp.zeros((*zeros.shape, job.points_per_block), zeros.dtype))
+    means = _Means(jnp.int32(0), zeros[:, 0], zeros, zeros[:, 0], job.outcome, kept)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (job.num_devices, *x.shape)), means)
 
 
-def sobol_mean(job: SobolJob, progress: bool) -> tuple[Estimate, Array]:
+def sobol_mean(job: SobolJob, progress: bool) -> Finished:
     """The estimate, and whether it meets the tolerances. The points are doubled until it does."""
     fixed = lax.stop_gradient(job)
     if job.tolerances is None and not progress:

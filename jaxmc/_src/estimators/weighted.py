@@ -34,15 +34,13 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.precision import CEILING, with_float64
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.estimators.pareto import smooth_tail
+from jaxmc._src.estimators.pareto import WORST_K, smooth_tail
 from jaxmc._src.estimators.resampling import as_resample_size, draw_indices, validate_log_weights
 from jaxmc._src.gradients.estimators import guard_thresholds
 from jaxmc._src.simulators.reports import report_step
 from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
-
-_WORST_K = 0.7  # above this, errors fall too slowly to be estimated (Vehtari et al. 2024)
 
 
 class WeightedSamples(Struct):
@@ -161,10 +159,10 @@ class WeightedSamples(Struct):
             k = float(self.pareto_k)
             ess = float(self.ess)
             # A tail fitted to few or to nearly equal weights is noise.
-            if k > _WORST_K and size >= 100 and ess < 0.9 * size:
+            if k > WORST_K and size >= 100 and ess < 0.9 * size:
                 warn(
                     f"The importance weights are unreliable: Pareto k is {k:.2f} (above "
-                    f"{_WORST_K}), and the effective sample size is {ess:.1f} of {size}. Standard "
+                    f"{WORST_K}), and the effective sample size is {ess:.1f} of {size}. Standard "
                     "errors may be far too small. Use a wider proposal with heavier tails, such as "
                     "jaxmc.fit_proposal gives."
                 )

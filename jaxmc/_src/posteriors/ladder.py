@@ -28,14 +28,16 @@ from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS
 from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
+from jaxmc._src.core.weights import usable
 from jaxmc._src.proposals.mixture_proposal import MixtureProposal
 from jaxmc._src.proposals.modes import Modes, find_modes
-from jaxmc._src.proposals.student import Students, fit_students
+from jaxmc._src.proposals.student import Students, at_modes, fit_students
 from jaxmc._src.proposals.tempering import MOST_TEMPERED, temper, widest_start
 from jaxmc._src.proposals.unbounding import Unbounded
 from jaxmc._src.samplers.rejection.clipping import Clipping, clip_bound
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, as_max_trials
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
+from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 from jaxmc._src.tracing.capture import Function
 
 T = TypeVar("T")
@@ -43,6 +45,7 @@ T = TypeVar("T")
 RUNGS = ("student", "mixture", "adaptive")
 _QUICK_AUDIT = 2**21  # draws; a proposal that needs more is too poor to be worth the wait
 _POOR = 0.025  # an acceptance below which tempering is tried too, since it often gains tenfold
+_LOG_UNSEEN = np.log(1e3)  # a weight this far above the bound is too rare for an audit to meet
 
 
 class EitherProposal(LearnedProposal):
@@ -138,6 +141,40 @@ def _require_modes(density: Unbounded, modes: Modes, rung: Audited, tolerance: A
     return rung.clipping._replace(outcome=rung.clipping.outcome.then(outcome))
 
 
+@compiled(is_hasty=True)
+def _require_mass_at(drawn: Weighed, rung: Audited, tolerance: Array) -> Clipping:
+    """Fails if another proposal's draws show mass that the rung's own audit cannot have seen."""
+    clipping = rung.clipping
+    log_ratio = drawn.log_p - rung.proposal.log_density(drawn.x)
+    log_shares = usable(drawn.log_p - drawn.log_q) - clipping.log_mean_weight
+    shares = jnp.where(log_ratio > clipping.log_bound + _LOG_UNSEEN, jnp.exp(log_shares), 0)
+    lost = (shares.sum() - shares.max()) / shares.size  # one large weight may be chance
+    outcome = fail_if(
+        lost > tolerance,
+        Status.TOLERANCE_NOT_MET,
+        "{value} or more of the mass lies on a ridge far from any mode{at}, which the proposal "
+        "misses. Leave method= out. Or draw each part of a mixture of scales by itself.",
+        point=take(drawn.x, jnp.argmax(shares)),
+        value=lost,
+    )
+    return clipping._replace(
+        total_variation=jnp.maximum(clipping.total_variation, lost),
+        outcome=clipping.outcome.then(outcome),
+    )
+
+
+def _checked_on_ridges(
+    density: Unbounded, modes: Modes, rung: Audited, tolerance: float
+) -> Audited:
+    """For a proposal that has no components of its own on the ridges."""
+    if is_rehearsing() or (is_eager() and not np.any(np.asarray(modes.ridges.log_share) > -np.inf)):
+        return rung
+    drawn = weigh(density.target, at_modes(density, modes, has_ridges=True), np.int32(HELD_OUT))
+    return rung._replace(
+        clipping=_require_mass_at(drawn, rung, density.target.dtype.type(tolerance))
+    )
+
+
 def _needs_tempering(first: Clipping) -> Array:
     return (first.outcome.status == Status.TOLERANCE_NOT_MET) | (first.acceptance_rate < _POOR)
 
@@ -170,18 +207,23 @@ def first_passing(
     target = density.target
     tolerance, method, progress, *_ = settings
 
+    def audited(proposal: LearnedProposal, most_draws: float = np.inf) -> Audited:
+        found = clip_bound(target, proposal, tolerance, progress, most_draws, knows_ridges=True)
+        return Audited(proposal, *found)
+
     def by_tempering(modes: Modes) -> Audited:
-        proposal = temper(density, modes, given, progress)
-        rung = Audited(proposal, *clip_bound(target, proposal, tolerance, progress))
+        rung = audited(temper(density, modes, given, progress))
         goal = target.dtype.type(tolerance)
-        return rung._replace(clipping=_require_modes(density, modes, rung, goal))
+        rung = rung._replace(clipping=_require_modes(density, modes, rung, goal))
+        return _checked_on_ridges(density, modes, rung, tolerance)
 
     if method == "adaptive":
         return by_tempering(modes)
     is_last = method is not None or target.size > MOST_TEMPERED
     students = fit_students(density, modes, is_single=method == "student")
-    most_draws = np.inf if is_last else _QUICK_AUDIT
-    first = Audited(students, *clip_bound(target, students, tolerance, progress, most_draws))
+    first = audited(students, np.inf if is_last else _QUICK_AUDIT)
+    if method == "student":
+        return _checked_on_ridges(density, modes, first, tolerance)
     if is_last or is_rehearsing():
         return first
     if is_eager():

@@ -21,7 +21,7 @@ from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.numerics.search import rank
 from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, draw_standard
 from jaxmc._src.proposals.triangular import Triangular
-from jaxmc._src.proposals.unbounding import UnboundedProposal
+from jaxmc._src.proposals.unbounding import UnboundedProposal, is_remote
 
 
 class MixtureProposal(UnboundedProposal):
@@ -84,8 +84,8 @@ class MixtureProposal(UnboundedProposal):
         return self._without_gradient(value)
 
     def assess(self, x: PyTree) -> tuple[Array, Array]:
-        is_remote = self.is_remote(self.log_terms(x)[1][1:]).all(0)
-        return self.log_density(x), is_remote.reshape(self.layout.ravel(x).shape[:-1])
+        is_far = is_remote(self.log_terms(x)[1][1:], self.layout.size).all(0)
+        return self.log_density(x), is_far.reshape(self.layout.ravel(x).shape[:-1])
 
     def _highlights(self) -> dict[str, Any]:
         return {"dimension": self.layout.size, "components": self.shares.shape[-1]}

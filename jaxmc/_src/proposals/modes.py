@@ -4,6 +4,9 @@ Climbs start from the caller's points and from others scattered about them. Then
 from each known mode along random rays, at every scale. Where the density rises again along a ray, a
 valley has been crossed, and a climb starts there. A log-concave target never needs such a climb.
 Once there are two modes there may well be more, so the last round has many times the scouts.
+
+A climb that has no such valley to cross starts from the highest scout at its distance, and ends as
+soon as it is near a mode. It is there to find `Ridges`.
 """
 
 from typing import NamedTuple
@@ -27,6 +30,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.numerics.optimize import bfgs
+from jaxmc._src.proposals.ridges import Ridges
 from jaxmc._src.proposals.unbounding import Unbounded
 
 _NUM_CLIMBS = 12  # side by side, beyond those from hints
@@ -50,12 +54,14 @@ class Modes(NamedTuple):
         shapes: each mode, and the axes of one standard deviation there.
         heights: the log-density at each, or -inf.
         is_complete: whether the search ended because a round found nothing new.
+        ridges: what the last climbs met on their way in.
     """
 
     shapes: Ellipsoids
     heights: Array
     num_found: Array
     is_complete: Array
+    ridges: Ridges
     outcome: Outcome
 
     @property
@@ -69,10 +75,11 @@ class _Starts(NamedTuple):
 
     y: Array
     units: Array
+    is_returning: Array  # whether it is expected to end at a known mode
 
 
 class _Sightings(NamedTuple):
-    """For each climb to come, the highest scout so far that has crossed a valley."""
+    """For each climb to come, the highest scout so far that has crossed a valley, or else any."""
 
     starts: _Starts
     heights: Array
@@ -119,6 +126,7 @@ def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
     starts = _Starts(
         jnp.concatenate([y, y[:1] + offsets]),
         jnp.concatenate([units, jnp.broadcast_to(units[:1], offsets.shape)]),
+        jnp.zeros(len(y) + num_scattered, bool),
     )
 
     capacity = max(min(_MOST_MODES, 2**18 // size**2), 1) + len(given) - 1
@@ -127,6 +135,7 @@ def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
         heights=jnp.full(capacity, -jnp.inf, dtype),
         num_found=jnp.int32(0),
         is_complete=jnp.asarray(False),
+        ridges=Ridges.none(starts.y),
         outcome=check_starts(target, given),
     )
     zero = jnp.int32(0)
@@ -137,6 +146,7 @@ def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
 class _Climbing(NamedTuple):
     climbs: bfgs.Climb
     first_values: Array
+    ridges: Ridges
     is_running: Array
     number: Array
 
@@ -164,11 +174,14 @@ def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
         is_running = (climbs.value > -jnp.inf) & ~climbs.has_arrived
         is_running &= ~_has_diverged(climbs, starts)
         is_running &= state.number < jnp.where(is_behind, patience, 10 * patience)
+        ridges, is_far = state.ridges.after(modes.shapes, modes.heights, points, values, gradients)
+        is_running &= is_far | ~starts.is_returning | (values < climbs.value)
         first_values = jnp.where(state.number == 0, values, state.first_values)
-        return _Climbing(climbs, first_values, is_running, state.number + 1)
+        return _Climbing(climbs, first_values, ridges, is_running, state.number + 1)
 
-    climbs = jax.vmap(bfgs.Climb.start)(*starts)
-    start = _Climbing(climbs, climbs.value, ~jnp.isnan(starts.y[:, 0]), jnp.int32(0))
+    climbs = jax.vmap(bfgs.Climb.start)(starts.y, starts.units)
+    is_started = ~jnp.isnan(starts.y[:, 0])
+    start = _Climbing(climbs, climbs.value, Ridges.none(starts.y), is_started, jnp.int32(0))
     return control.while_loop(lambda state: state.is_running.any(), advance, start)
 
 
@@ -203,10 +216,9 @@ def _record(modes: Modes, climbs: bfgs.Climb) -> Modes:
 
 def _is_same(known: Ellipsoids, peaks: Ellipsoids) -> Array:
     """For each pair, whether the peak lies at the known mode, and is no spike on top of it."""
-    offsets = peaks.center[None] - known.center[:, None]
-    squares = ((known.inverse_axes[:, None] * offsets[:, :, None]).sum(3) ** 2).sum(2)
+    squares = known.squares_of_rows(peaks.center)
     # Climbs that stall on kinks or in rounding noise end apart in every coordinate.
-    size = offsets.shape[2]
+    size = peaks.center.shape[1]
     is_as_wide = peaks.log_determinant[None] > known.log_determinant[:, None] - size
     return (squares < _SAME_MODE**2 + size / 4) & is_as_wide
 
@@ -282,16 +294,20 @@ def _sight(
     _, owner = control.staged_range(
         0, jnp.where(modes.num_found > 1, modes.num_found, 0), compare, nobody
     )
-    scores = jnp.where(is_peak.ravel() & (owner == home), heights.ravel(), -jnp.inf)
 
     # Each climb has its own band of distances, so that a near ridge cannot hide a far mode.
-    band = scores.size // num_climbs
-    chosen = scores[: band * num_climbs].reshape(num_climbs, band).argmax(1)
-    chosen += band * indices((num_climbs,))
+    band = heights.size // num_climbs
+    scores, is_peak = (
+        part.ravel()[: band * num_climbs].reshape(num_climbs, band)
+        for part in (jnp.where(owner == home, heights.ravel(), -jnp.inf), is_peak)
+    )
+    has_peak = (is_peak & (scores > -jnp.inf)).any(1)
+    scores = jnp.where(is_peak | ~has_peak[:, None], scores, -jnp.inf)
+    chosen, highest = scores.argmax(1) + band * indices((num_climbs,)), scores.max(1)
     units = jnp.abs(modes.shapes.axes[home]).max(1)
-    found = _Starts(y[:, chosen].T, jnp.broadcast_to(units, seen.starts.units.shape))
-    is_higher = scores[chosen] > seen.heights
-    starts, heights = select(is_higher, (found, scores[chosen]), (seen.starts, seen.heights))
+    found = _Starts(y[:, chosen].T, jnp.broadcast_to(units, seen.starts.units.shape), ~has_peak)
+    is_better = jnp.where(has_peak == seen.starts.is_returning, has_peak, highest > seen.heights)
+    starts, heights = select(is_better, (found, highest), (seen.starts, seen.heights))
     return _Sightings(starts, heights, seen.num_blocks + 1)
 
 
@@ -311,9 +327,9 @@ def _plan(
     is_running &= search.last_block < density.target.most_draws / density.target.block_size / 4
     num_blocks = jnp.round(budget * jnp.where(is_hard, _HARDER, 1)).astype(jnp.int32)
     num_blocks = jnp.maximum(num_blocks, modes.num_found)  # every mode sends out some
-    blank = starts._replace(y=jnp.full_like(starts.y, jnp.nan))
+    blank = _Starts(jnp.full_like(starts.y, jnp.nan), starts.units, jnp.ones(len(starts.y), bool))
     return _Search(
-        modes._replace(is_complete=is_complete, outcome=outcome),
+        modes._replace(is_complete=is_complete, ridges=ended.ridges, outcome=outcome),
         _Sightings(blank, jnp.full_like(search.seen.heights, -jnp.inf), search.last_block),
         last_block=search.last_block + jnp.where(is_running, num_blocks, 0),
         is_hard=is_hard,

@@ -31,7 +31,7 @@ from jaxmc._src.core.weights import truncated_weights, usable, with_even_share
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.proposals.modes import NO_MODE, Modes
 from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, draw_standard
-from jaxmc._src.proposals.unbounding import Unbounded, UnboundedProposal
+from jaxmc._src.proposals.unbounding import Unbounded, UnboundedProposal, is_remote
 from jaxmc._src.samplers.rejection.weighing import Weighed, weigh
 from jaxmc._src.tracing.evaluation import quickly
 
@@ -141,7 +141,7 @@ class Students(UnboundedProposal):
         )
         log_q = top + jnp.log(total)
         shape = self.layout.ravel(x).shape[:-1]
-        return (log_q + log_jacobian).reshape(shape), self.is_remote(nearest).reshape(shape)
+        return (log_q + log_jacobian).reshape(shape), is_remote(nearest, len(y)).reshape(shape)
 
     def _highlights(self) -> dict[str, Any]:
         return {"dimension": self.layout.size, "components": self.count}
@@ -155,8 +155,8 @@ class _Fitting(NamedTuple):
     is_running: Array
 
 
-@compiled("is_single", is_hasty=True)
-def _from_laplace(density: Unbounded, modes: Modes, is_single: bool) -> _Fitting:
+@compiled("is_single", "has_ridges", is_hasty=True)
+def _from_laplace(density: Unbounded, modes: Modes, is_single: bool, has_ridges: bool) -> _Fitting:
     target, kept = density.target, slice(1 if is_single else None)
     count = jnp.minimum(modes.num_found, modes.heights[kept].size)
     outcome = modes.outcome.then(
@@ -181,7 +181,8 @@ def _from_laplace(density: Unbounded, modes: Modes, is_single: bool) -> _Fitting
         cauchy_share=jnp.asarray(0 if target.has_open_loop else _CAUCHY_SHARE, target.dtype),
         dependence=jnp.zeros((), target.dtype),
     )
-    most_components = jnp.minimum(count + _MOST_ADDED, proposal.shares.size)
+    proposal = _with_ridges(proposal, modes) if has_ridges else proposal
+    most_components = jnp.minimum(proposal.count + _MOST_ADDED, proposal.shares.size)
     return _Fitting(proposal, most_components, jnp.int32(0), jnp.int32(0), outcome.is_ok)
 
 
@@ -289,9 +290,23 @@ def _grown(proposal: Students, y: Array) -> Students:
     )
 
 
-def at_modes(density: Unbounded, modes: Modes) -> Students:
+def _with_ridges(proposal: Students, modes: Modes) -> Students:
+    """The mixture with a new component on each ridge, as far as it has room."""
+    ridges, num_ridges = modes.ridges.components(modes.shapes)
+    num_added = jnp.minimum(num_ridges, proposal.shares.size - proposal.count)
+    numbers = indices(ridges.log_determinant.shape)
+    places = jnp.where(numbers < num_added, proposal.count + numbers, proposal.shares.size)
+    shares = (1 - _NEW_SHARE * num_added.astype(proposal.shares.dtype)) * proposal.shares
+    return proposal._replace(
+        components=_with_component(proposal.components, places, ridges),
+        shares=shares.at[places].set(_NEW_SHARE, mode="drop"),
+        count=proposal.count + num_added,
+    )
+
+
+def at_modes(density: Unbounded, modes: Modes, has_ridges: bool = False) -> Students:
     """The proposal before any refit: a Student t with the shape of each mode."""
-    return _from_laplace(density, modes, False).proposal
+    return _from_laplace(density, modes, False, has_ridges).proposal
 
 
 def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> Students:
@@ -300,5 +315,5 @@ def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> S
     def step(state: _Fitting) -> _Fitting:
         return _refit(state, weigh(density.target, state.proposal, state.num_blocks))
 
-    first = _from_laplace(density, modes, is_single)
+    first = _from_laplace(density, modes, is_single, not is_single)
     return control.staged_loop(lambda state: state.is_running, step, first).proposal

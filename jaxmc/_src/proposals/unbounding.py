@@ -147,6 +147,7 @@ class UnboundedProposal(LearnedProposal):
         x = self.unbounding.inverse(y).T.reshape(*shape, self.layout.size)
         return self.layout.unravel(self._without_gradient(x))
 
-    def is_remote(self, squares: Array) -> Array:
-        """Whether squared distances exceed ten deviations in the plane, or as much in more."""
-        return ~(squares < 100 + 4 * self.layout.size)
+
+def is_remote(squares: Array, size: int) -> Array:
+    """Whether squared distances exceed ten deviations in the plane, or as much in more."""
+    return ~(squares < 100 + 4 * size)

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.arguments import ArrayLike, as_array, float_dtype
+from jaxmc._src.base.host import over_largest
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, blaming_rounding, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape
@@ -132,6 +133,7 @@ class Histogram(Gridded):
 class Tabulated(Gridded):
     """The sampler that `tabulated` builds."""
 
+    offset: Array | None = None  # the log of what the values were divided by before rounding
     _name = "values"
 
     @property
@@ -139,6 +141,7 @@ class Tabulated(Gridded):
         """The log of the integral of the interpolated values."""
         scales = [self.values.max(), *(grid[-1] - grid[0] for grid in self.grid)]
         value = jnp.log(self._marginals[0]) + lax.stop_gradient(sum(map(jnp.log, scales)))
+        value += 0 if self.offset is None else lax.stop_gradient(self.offset)
         return mask_failed(value, self.outcome.is_ok)
 
     def unnormalized_log_density(self, x: Array) -> Array:
@@ -193,6 +196,7 @@ def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None
     is_vector = isinstance(grid, tuple | list) and len(grid) > 0 and np.ndim(grid[0]) > 0
     axes = list(grid) if is_vector else [grid]
     dtype = float_dtype(dtype, values, *axes)
+    values, offset = over_largest(values, len(axes))
     array = as_array(name, values, dtype)
     axes = [as_array(grid_name, axis, dtype) for axis in axes]
     shapes = [axis.shape for axis in axes]
@@ -214,6 +218,8 @@ def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None
         table = cls(None, rows, tuple(axes), is_vector)  # type: ignore[arg-type]
         table = _build_each(table) if batch else _build(table)
         checked(table.outcome)
+    if np.any(offset) and not is_flat:
+        table = table._replace(offset=jnp.asarray(np.ravel(offset) if batch else offset, dtype))
     return Batch(table, batch) if batch else table
 
 

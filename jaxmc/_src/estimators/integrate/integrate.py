@@ -30,7 +30,7 @@ from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.core.estimate import Estimate, capture_integrand, fail_unless_finite, root
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.estimators.integrate.axes import Axes
-from jaxmc._src.estimators.integrate.survey import NUM_STAGES, farthest, survey
+from jaxmc._src.estimators.integrate.survey import NUM_STAGES, farthest, num_evaluations, survey
 from jaxmc._src.estimators.integrate.vegas import Grid, Round, run_round
 from jaxmc._src.estimators.job import (
     MAX_SAMPLES,
@@ -112,10 +112,16 @@ class _Progress(NamedTuple):
         value = self.center + self.unit * self.sums[0] / count
         return value, self.unit * root(self.sums[2]) / count
 
+    @property
+    def rounding(self) -> Array:
+        return jnp.finfo(self.center.dtype).eps * self.latest.magnitude
+
 
 def _is_precise(job: _Integral, state: _Progress) -> Array:
+    if job.tolerances is None:
+        return jnp.asarray(False)
     size = state.num_counted * job.round_size
-    return (state.num_counted >= 3) & meets_tolerances(job.tolerances, *state.estimate, size)
+    return (state.num_counted >= 3) & meets_tolerances(job.tolerances, *_widened(state), size)
 
 
 def _validate(job: _Integral) -> Outcome:
@@ -256,29 +262,32 @@ class _Doubts(NamedTuple):
     is_precise: Array
 
 
-def _disagreement(state: _Progress, rounding: Array) -> tuple[Array, Array]:
+def _disagreement(state: _Progress) -> tuple[Array, Array]:
     """The rounds' chi-squared for each degree of freedom, and the same as a normal score."""
     first, second, variances = lax.stop_gradient(state.sums)
     count, df = state.num_counted, jnp.maximum(state.num_counted - 1, 1)
-    claimed = variances / count + (4 * rounding / state.unit) ** 2
+    claimed = variances / count + (4 * state.rounding / state.unit) ** 2
     ratio = jnp.where(claimed > 0, (second - first**2 / count) / df / claimed, 0)
     # The ratio's cube root is nearly normal, with this variance (Wilson and Hilferty 1931).
     variance = 2 / (9 * df)
     return ratio, (jnp.cbrt(ratio) - 1 + variance) / jnp.sqrt(variance)
 
 
+def _widened(state: _Progress) -> tuple[Array, Array]:
+    """The estimate, with a larger error if the rounds disagree by more than they claim."""
+    value, stderr = state.estimate
+    ratio, disagreement = _disagreement(state)
+    return value, stderr * jnp.sqrt(jnp.where(disagreement > _WIDENING, ratio, 1))
+
+
 @compiled(is_setup=True)
 def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
     """The estimate, and the reasons to doubt it.
 
-    The standard error is widened if the rounds disagree by more than they claim. It also takes in
-    rounding, and whatever lies beyond the last float of a tail or a pole.
+    The standard error takes in rounding, and whatever lies beyond the last float of a tail or pole.
     """
-    value, stderr = state.estimate
-    count, outcome = state.num_counted, state.outcome
-    rounding = jnp.finfo(value.dtype).eps * state.latest.magnitude
-    ratio, disagreement = _disagreement(state, rounding)
-    stderr *= jnp.sqrt(jnp.where(disagreement > _WIDENING, ratio, 1))
+    value, stderr = _widened(state)
+    count, outcome, rounding = state.num_counted, state.outcome, state.rounding
     divergence, lost = _probe_ends(*lax.stop_gradient((job, state)))
     outcome = _validate(job).then(divergence, outcome)
     unit = lax.stop_gradient(state.unit)
@@ -294,7 +303,7 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
     value, stderr = map(Layout.of(job.fn.result).unravel, result)
     magnitude = count * state.latest.magnitude
     doubts = _Doubts(
-        disagreement=disagreement.max(),
+        disagreement=_disagreement(state)[1].max(),
         dominance=jnp.where(magnitude > 0, state.largest / magnitude, state.largest > 0).max(),
         is_collapsed=_has_collapsed(*lax.stop_gradient((job, state))),
         is_zero=jnp.all((state.largest == 0) & (job.low != job.high).all()),
@@ -360,7 +369,7 @@ def integrate(
         low: the box's lower corner: a number or an array, which may be infinite.
         high: its upper corner. Where it is below `low`, the sign changes.
         num_samples: the most evaluations of `fn`, adaptation included. The search for the scale
-            takes a hundred for each axis, even if that is more than half of them.
+            takes 150 for each axis, even if that is more than half of them.
         rtol: stop once every standard error is at most this fraction of its value.
         atol: stop once every standard error is at most this.
         progress: show a progress bar, if the call is eager.
@@ -383,7 +392,9 @@ def integrate(
     num_samples = as_count("num_samples", num_samples, minimum=100, maximum=MAX_SAMPLES)
     num_stages = NUM_STAGES * low.size + 2 * (low.size > 1)  # the diagonal takes two
     stage_size = int(np.clip(_SURVEY_SHARE * num_samples / num_stages, *_STAGE_SIZES))
-    budget = max(num_samples - num_stages * stage_size - 6 * low.size, num_samples // 2)
+    budget = max(
+        num_samples - num_evaluations(low.size, stage_size) - 6 * low.size, num_samples // 2
+    )
     # Enough rounds to adapt in, and none too large for the caches or too rare a look at the error.
     largest = block_size(2**40, 16 * max(low.size, Layout.of(integrand.result).size))
     largest = largest if tolerances is None else min(largest, 2**14)

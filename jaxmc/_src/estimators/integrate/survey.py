@@ -2,7 +2,8 @@
 
 Each axis is scanned through one point of the box: first at every order of magnitude of the distance
 from its ends, or from zero, and then twice more where mass or a peak was seen. Quantiles
-of that mass give the axis its centre, its scales and the powers of its tails.
+of that mass give the axis its centre, its scales and the powers of its tails. In several
+dimensions the rest of the box is then searched for further peaks.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from jax import Array
 
 from jaxmc._src.backend import control
 from jaxmc._src.base.floats import inner_ends
+from jaxmc._src.estimators.integrate import peaks
 from jaxmc._src.estimators.integrate.axes import Axes
 
 NUM_STAGES = 4  # two by orders of magnitude, one from each end, and two where mass was seen
@@ -23,6 +25,8 @@ _NARROW = 0.02  # of a finite axis. VEGAS finds a wider mass by itself, behind a
 _STEEP = 1.5  # the least power k that is used. VEGAS copes with a milder pole or tail
 _STEEPEST = 12.0  # with more, a tenth of the points would lie beyond the range of float32
 _MOST_JUMP = 8.0  # sides that differ by more have a valley between them, where a jump is harmless
+_COARSER = 4  # the lines through further peaks have this many times fewer points than a stage
+_SEARCHED = 30  # times a peak's width: half the probes of an endless axis lie within that
 _TAIL_SHARES = np.array([0.25, 0.2, 0.02])  # a side's median, and two quantiles a decade apart
 
 
@@ -138,6 +142,42 @@ def _scan(values: Callable[[Array], Array], ends: Array, limits: Array, count: i
     return control.repeat(NUM_STAGES, stage, _Scan(blank, jnp.stack([blank] * num_components)))
 
 
+def num_evaluations(num_dims: int, count: int) -> int:
+    """The most that `survey` makes."""
+    if num_dims == 1:
+        return NUM_STAGES * count
+    # The diagonal takes two stages.
+    return (
+        (NUM_STAGES * num_dims + 2) * count + peaks.num_evaluations(num_dims, count // _COARSER) + 1
+    )
+
+
+def _with_further_peaks(
+    values: Callable[[Array], Array], ends: Array, axes: Axes, core: Array, count: int, edges: Array
+) -> Array:
+    """The edges, of which half go to any peaks besides the one that `axes` is centred on."""
+    width, has_end = ends[1] - ends[0], jnp.isfinite(ends)
+    # An endless axis is searched as far as the peak is from zero, or else some way round it.
+    reach = jnp.maximum(jnp.abs(axes.center), _SEARCHED * jnp.where(core > 0, core, 1))
+    even = axes._replace(
+        center=jnp.where(width < jnp.inf, ends[0] + width / 2, axes.center),
+        scale=jnp.where(has_end, 1, reach[None]),
+        power=jnp.ones_like(axes.power),
+    )
+    levels = np.linspace(0, 1, 2 * count + 1, dtype=ends.dtype)[None].repeat(len(width), 0)
+    x, slopes = even.place(ends, jnp.asarray(levels))
+    nodes, widths, borders = x[:, 1::2], slopes[:, 1::2] / count, x[:, 2:-1:2]
+    is_found, shares = peaks.further_peaks(values, nodes, widths, axes.center, core)
+
+    t = jnp.pad(axes.locate(ends, borders), ((0, 0), (1, 1))).at[:, -1].set(1)
+    below = jnp.pad(jnp.cumsum(shares, axis=1), ((0, 0), (1, 0)))
+    levels = np.linspace(0, 1, edges.shape[1], dtype=ends.dtype)[1:-1]
+    added = jax.vmap(jnp.interp, (None, 0, 0))(levels, below, t)
+    pooled = jnp.sort(jnp.concatenate([edges, added], axis=1), axis=1)
+    halved = jnp.concatenate([pooled[:, :-1:2], edges[:, -1:]], axis=1)
+    return jnp.where(is_found & jnp.isfinite(halved).all(), halved, edges)
+
+
 def survey(
     values: Callable[[Array], Array], ends: Array, count: int, edges: Array
 ) -> tuple[Axes, Array]:
@@ -198,4 +238,7 @@ def survey(
     below = jnp.pad(scan.shares_below, ((0, 0), (1, 1))).at[:, -1].set(1)
     followed = jax.vmap(jnp.interp)(edges, (t + below) / 2, t).at[:, 0].set(0).at[:, -1].set(1)
     is_sound = is_used & jnp.isfinite(followed).all(1, keepdims=True)
-    return axes, jnp.where(is_sound, jax.lax.cummax(followed, 1), edges)
+    edges = jnp.where(is_sound, jax.lax.cummax(followed, 1), edges)
+    if len(edges) == 1:
+        return axes, edges
+    return axes, _with_further_peaks(values, ends, axes, median.sum(0), count // _COARSER, edges)

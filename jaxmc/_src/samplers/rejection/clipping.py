@@ -18,17 +18,16 @@ from jax.scipy.special import logsumexp
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.vectors import roughly_largest
-from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.loop import zeros
 from jaxmc._src.core.precision import NUM_PROBES, Noise
-from jaxmc._src.core.sampler import Sampler, joint_log_density
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target
 from jaxmc._src.samplers.rejection.proposing import NO_MASS_AT_PROPOSALS, LearnedProposal, width_of
-from jaxmc._src.samplers.rejection.ratio import center_and_scale
+from jaxmc._src.samplers.rejection.stretching import stretched
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 
 # Bins of log w, 2% wide, from a fiftieth of the mean weight to 1e7 times it. The last is endless.
@@ -38,8 +37,6 @@ _NUM_LARGEST = 64  # weights that give the Pareto index, to within an eighth of 
 # and that fails by itself, while a few stray weights that hold next to nothing should not.
 _HEAVIEST = 0.85
 _CHEAP = math.log(1.25)  # the most acceptance that is given up for a bound above every weight
-# Half of a user's proposals are stretched by these factors, to see the mass beyond its tails.
-_STRETCHES = np.array([1, 1, 1, 1, 1.5, 3, 10, 100])
 _WORK = 2**33  # numbers computed before giving up, at a tolerance of 1e-3: some ten seconds
 _MUCH_DATA = 2**15  # numbers computed in one call
 _REMEDY = (
@@ -116,34 +113,13 @@ def _plain(drawn: Weighed) -> _Block:
 
 @compiled(is_brief=True)
 def _stretched(target: Target, proposal: Sampler, drawn: Weighed) -> _Block:
-    """Multiple importance sampling (Veach and Guibas 1995) from stretched proposals."""
-    layout, dtype = Layout.of(proposal.event), target.dtype
-    x = layout.ravel(drawn.x)
-
-    def log_q(x: Array) -> Array:
-        value = joint_log_density(proposal, layout.unravel(x)).astype(dtype)
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
-
-    center, scale = center_and_scale(x)
-    has_volume = jnp.any(log_q(x[:64].at[:, 0].add(scale[0] / 16)) > -jnp.inf)  # unlike a Dirichlet
-    factors = jnp.where(has_volume, _STRETCHES.astype(dtype), 1)
-    own = jnp.tile(factors, len(x) // factors.size)[:, None]
-    x = jnp.where(own == 1, x, center[None] + own * (x - center[None]))
-
-    def log_copy(factor: Array) -> Array:
-        shrunk = jnp.where(factor == 1, x, center[None] + (x - center[None]) / factor)
-        return log_q(shrunk) - layout.size * jnp.log(factor)
-
-    first = int(np.flatnonzero(_STRETCHES == 1)[-1])
-    copies = lax.map(log_copy, factors[first:])
-    counts = np.append(first + 1, np.ones(len(copies) - 1)).astype(dtype)[:, None]
-    log_mixture = logsumexp(copies, axis=0, b=counts / factors.size)
-    log_p, noise = target.fn.map(layout.unravel(x), target.with_rounding)
-    is_usable = jnp.isfinite(log_p) & jnp.isfinite(log_mixture) & ((noise < 1) | (own[:, 0] == 1))
+    x, log_q, log_mixture, is_own = stretched(proposal, drawn.x, target.dtype)
+    log_p, noise = target.fn.map(x, target.with_rounding)
+    is_usable = jnp.isfinite(log_p) & jnp.isfinite(log_mixture) & ((noise < 1) | is_own)
     log_ratio, log_weight = (
-        jnp.where(is_usable, log_p - below, -jnp.inf) for below in (copies[0], log_mixture)
+        jnp.where(is_usable, log_p - below, -jnp.inf) for below in (log_q, log_mixture)
     )
-    return _Block(layout.unravel(x), log_ratio, log_weight, _plain(drawn).outcome)
+    return _Block(x, log_ratio, log_weight, _plain(drawn).outcome)
 
 
 def _add(tally: _Tally, block: _Block) -> _Tally:
@@ -282,14 +258,17 @@ def clip_bound(
     tolerance: float,
     progress: bool = False,
     most_draws: float = math.inf,
+    knows_ridges: bool = False,
 ) -> tuple[Clipping, Array]:
     """The lowest bound that meets the tolerance, and the effect of the log-density's rounding.
 
-    `most_draws` limits the audit at a tolerance of 1e-3, and grows as that shrinks.
+    `most_draws` limits the audit at a tolerance of 1e-3, and grows as that shrinks. Unless the
+    caller `knows_ridges`, from a search of its own, draws are stretched to look beyond the tails.
     """
     target, proposal = lax.stop_gradient((target, proposal))
-    # A learned proposal has heavy tails of its own, which follow its curves.
-    is_stretched = target.layout.is_continuous and not isinstance(proposal, LearnedProposal)
+    # A solver may never return from far beyond a fit, which is made to keep clear of that.
+    may_stall = target.has_open_loop and isinstance(proposal, LearnedProposal)
+    is_stretched = target.layout.is_continuous and not (knows_ridges or may_stall)
     budget = audit_budget(target, proposal, tolerance, most_draws)
     goal = target.dtype.type(tolerance)
     with progress_bar(progress, "Measuring its error", "draws") as advance:
