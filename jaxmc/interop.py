@@ -50,8 +50,9 @@ def numpyro_posterior(
     """The posterior of a NumPyro model, as a sampler of independent draws.
 
     It is `jaxmc.from_logdensity` of the model's log-joint in NumPyro's unconstrained coordinates.
-    An observation outside a support that depends on a latent site has zero likelihood, and one
-    outside a fixed support is an error.
+    The density is zero where a value is outside its law's support, or a parameter outside its
+    range. If that is so everywhere it is an error, and so are an index out of range, observations
+    that broadcast into a square, and a clipped probability that changes the posterior.
 
     Args:
         model: a model whose latent sites are all continuous.

@@ -22,6 +22,8 @@ from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler
 from jaxmc._src.core.seal import Sealed
 from jaxmc._src.tracing.capture import Function, capture_scalar, in_log_space
+from jaxmc._src.tracing.outer_sums import warn_of_outer_sum
+from jaxmc._src.tracing.stray_indices import check_indices
 
 
 class Target(Struct):
@@ -40,6 +42,8 @@ class Target(Struct):
         fn = logdensity_fn
         if not (isinstance(fn, Function) and fn.is_scalar_function_of(point)):
             fn = capture_scalar("logdensity_fn", fn, point)
+            check_indices(fn, lambda _: "logdensity_fn")
+            warn_of_outer_sum("logdensity_fn", fn.program)
         return Target(in_log_space(fn), *support_ends(support, point), support is not None)
 
     def __call__(self, x: PyTree) -> Array:

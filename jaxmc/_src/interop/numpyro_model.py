@@ -6,6 +6,7 @@ Importing this module imports NumPyro.
 """
 
 import contextlib
+import functools
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -13,20 +14,39 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution, MaskedDistribution, biject_to, constraints
-from numpyro.infer.util import potential_energy
+from numpyro.distributions.util import sum_rightmost
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import float_type_of
+from jaxmc._src.interop.numpyro_checks import (
+    BOUND,
+    IGNORED,
+    Condition,
+    Site,
+    Sites,
+    check_fixed,
+    check_moving,
+    check_shape,
+    conditions,
+)
+from jaxmc._src.interop.numpyro_parameters import takes_probabilities
+from jaxmc._src.interop.numpyro_supports import (
+    bijection,
+    is_identity,
+    is_inside,
+    mask_of,
+    unwrapped,
+    with_parts_confined,
+)
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
 from jaxmc._src.tracing.capture import Function, capture
+from jaxmc._src.tracing.ranges import always_true
 
-Sites = dict[str, Array]
-Site = dict[str, Any]  # one of NumPyro's messages
-
+_LOG_SLOPES = "/log slopes"  # ends the name of a site of our own
 _FURTHEST_START = 5.0  # in a logarithm or a logit: a vague prior's mean may overflow the likelihood
 _NEAR_UNDERFLOW = 50.0  # times the least float. Beyond it there are no draws left to show a loss
 _LOST_DIGITS = 0.25  # a coordinate that comes back from its site this far off was rounded to an end
@@ -60,15 +80,21 @@ class Joint(NamedTuple):
     """What the model computes at one point.
 
     Attributes:
-        is_supported: for each observed site, which entries lie in its support.
+        terms: each site's log-probabilities.
+        rest: what the log-density has besides, from the change of coordinates.
+        is_met: where each condition of each site holds.
         is_rounded: for each constrained site, whether rounding put its value on an end.
+        with_probabilities: the observed sites that were given a chance, and not its log-odds.
     """
 
     log_density: Array
+    terms: Sites
+    rest: Array
     latent: Sites
     deterministic: Sites
-    is_supported: Sites
+    is_met: dict[Condition, Array]
     is_rounded: Sites
+    with_probabilities: dict[str, None]
 
 
 @compiled(is_hasty=True)
@@ -93,12 +119,18 @@ def _first_value(model: Model, given: Sites, site: Site) -> Array | None:
     if not _is_latent(site):
         return None
     law = site["fn"]
+    if law.support.is_discrete and name.endswith("_unobserved"):
+        raise TypeError(
+            f"obs_mask makes {name!r} a discrete latent site, and jaxmc takes only continuous "
+            "ones. Leave the missing entries out with numpyro.handlers.mask, which gives the same "
+            "posterior, and draw them afterwards with Predictive."
+        )
     if law.support.is_discrete:
         raise TypeError(
             f"The latent site {name!r} is discrete, and jaxmc takes only continuous ones. Sum it "
             "out of the model, for instance with MixtureSameFamily, or observe it."
         )
-    shape, to_support = law.shape(site["kwargs"].get("sample_shape", ())), biject_to(law.support)
+    shape, to_support = law.shape(site["kwargs"].get("sample_shape", ())), bijection(law)
     if name in given:
         value = given[name].astype(float)
         if "_scan_current_index" in site["infer"] and value.ndim > len(shape):
@@ -112,17 +144,14 @@ def _first_value(model: Model, given: Sites, site: Site) -> Array | None:
     free = jnp.zeros(to_support.inverse_shape(shape))
     with contextlib.suppress(NotImplementedError):
         mean = to_support.inv(jnp.broadcast_to(law.mean, shape))
-        limit = np.inf if _is_real(law.support) else _FURTHEST_START
+        limit = np.inf if is_identity(to_support) else _FURTHEST_START
         free = jnp.where(jnp.isfinite(mean), jnp.clip(mean, -limit, limit), 0)
     return to_support(free)
 
 
-def _is_real(support: constraints.Constraint) -> bool:
-    return getattr(support, "base_constraint", support) is constraints.real
-
-
-def _seeded(model: Model) -> Callable[..., object]:
-    return handlers.seed(model.fn, np.zeros(2, np.uint32))
+def _sites_of(model: Model) -> dict[str, Site]:
+    seeded = handlers.seed(model.fn, np.zeros(2, np.uint32))
+    return handlers.trace(seeded).get_trace(*model.args, **model.kwargs)
 
 
 def find_latents(model: Model, given: list[Sites]) -> Latents:
@@ -136,9 +165,7 @@ def find_latents(model: Model, given: list[Sites]) -> Latents:
         started = handlers.substitute(
             model.fn, substitute_fn=lambda s: _first_value(model, values, s)
         )
-        sites = handlers.trace(_seeded(model._replace(fn=started))).get_trace(
-            *model.args, **model.kwargs
-        )
+        sites = _sites_of(model._replace(fn=started))
         names = [name for name, site in sites.items() if _is_latent(site)]
         if not names:
             raise ValueError("The model has no latent site: each numpyro.sample is observed.")
@@ -151,15 +178,13 @@ def find_latents(model: Model, given: list[Sites]) -> Latents:
         for values in given:
             sites = trace_from(values)
             latent = {name: site for name, site in sites.items() if _is_latent(site)}
-            free = {
-                k: biject_to(site["fn"].support).inv(site["value"]) for k, site in latent.items()
-            }
+            free = {k: bijection(site["fn"]).inv(site["value"]) for k, site in latent.items()}
             points.append(jax.tree.map(lambda x: jnp.asarray(x, float), free))
             for name in values:
                 message = f"initial or hints puts {name!r} outside its support. Start inside it."
-                is_inside = jnp.all(latent[name]["fn"].support(latent[name]["value"]))
-                is_inside &= jnp.isfinite(free[name]).all()
-                outcome = outcome.then(fail_if(~is_inside, Status.INVALID_PARAMETER, message))
+                is_allowed = jnp.all(is_inside(latent[name]["fn"], latent[name]["value"]))
+                is_allowed &= jnp.isfinite(free[name]).all()
+                outcome = outcome.then(fail_if(~is_allowed, Status.INVALID_PARAMETER, message))
 
         def added(suffix: str, sibling: str) -> list[str]:
             return [
@@ -169,7 +194,7 @@ def find_latents(model: Model, given: list[Sites]) -> Latents:
             ]
 
         is_missing = {
-            name: _over(_unmasked(latent[name]["fn"])[1], free[name], latent[name])
+            name: _used_entries(latent[name], free[name])
             for name in added("_unobserved", "_observed")
         }
         return Latents(points, is_missing, dict.fromkeys(added("_unwrapped", "_factor")), outcome)
@@ -177,22 +202,39 @@ def find_latents(model: Model, given: list[Sites]) -> Latents:
     return _call(capture("model", survey, given), given)
 
 
-def _unmasked(law: Distribution) -> tuple[Distribution, Any]:
-    """A distribution without its masks, and which of its batch they let count."""
-    if not isinstance(law, MaskedDistribution):
-        inner = getattr(law, "base_dist", None)
-        if type(law).__name__ not in ("ExpandedDistribution", "Independent"):
-            return law, True
-        return _unmasked(inner)
-    base, counts = _unmasked(law.base_dist)
-    mask = jnp.asarray(law._mask)
-    return base, counts & mask.reshape(mask.shape + (1,) * (law.event_dim - base.event_dim))
+def _used_entries(site: Site, free: Array) -> Array:
+    """Which of a site's unconstrained coordinates its masks let count."""
+    law = unwrapped(site["fn"])
+    onto = bijection(law)
+    rank = law.event_dim + onto.domain.event_dim - onto.codomain.event_dim
+    flags = jnp.asarray(mask_of(site["fn"]))
+    return jnp.broadcast_to(flags.reshape(flags.shape + (1,) * rank), free.shape)
 
 
-def _over(flags: Array | bool, free: Array, site: Site) -> Array:
-    """Flags for a site's batch, spread over its unconstrained coordinates."""
-    rank = biject_to(_unmasked(site["fn"])[0].support).domain.event_dim
-    return jnp.broadcast_to(jnp.reshape(flags, jnp.shape(flags) + (1,) * rank), free.shape)
+def _constrained(free: Sites, site: Site) -> Array | None:
+    """A latent site's value. The map's log-slopes go in a site that no handler scales or masks."""
+    if site["type"] != "sample" or site["name"] not in free:
+        return None
+    law, z = site["fn"], free[site["name"]]
+    onto = bijection(law)
+    step = site["infer"].get("_scan_current_index")
+    if (
+        step is not None
+        and z.ndim > len(law.shape()) - onto.codomain.event_dim + onto.domain.event_dim
+    ):
+        z = z[step]
+    if is_identity(onto):
+        return z
+    value = onto(z)
+    log_slopes = onto.log_abs_det_jacobian(z, value)
+    spare = jnp.ndim(log_slopes) - value.ndim + unwrapped(law).event_dim
+    numpyro.deterministic(site["name"] + _LOG_SLOPES, sum_rightmost(log_slopes, spare))
+    return value
+
+
+def _log_probs(site: Site) -> Array:
+    log_probs = with_parts_confined(site["fn"]).log_prob(site["value"])
+    return jnp.asarray(log_probs if site["scale"] is None else site["scale"] * log_probs)
 
 
 def capture_joint(model: Model, latents: Latents) -> tuple[Function, list[Sites]]:
@@ -212,27 +254,40 @@ def capture_joint(model: Model, latents: Latents) -> tuple[Function, list[Sites]
             shape = latents.is_missing[name].shape
             entries = jnp.zeros(np.prod(shape, dtype=int)).at[index].set(point[name])
             free[name] = entries.reshape(shape)
-        with handlers.trace() as sites, handlers.seed(rng_seed=np.zeros(2, np.uint32)):
-            log_density = -potential_energy(model.fn, model.args, model.kwargs, free)
-        for name, index in kept.items():
-            is_unused, value = ~latents.is_missing[name], free[name]
-            to_support = biject_to(_unmasked(sites[name]["fn"])[0].support)
-            log_slopes = to_support.log_abs_det_jacobian(value, to_support(value))
-            has_no_say = is_unused.all(tuple(range(log_slopes.ndim, value.ndim)))
-            log_density -= jnp.where(has_no_say, log_slopes, 0).sum()
-            log_normal = -(point[name] ** 2) / 2 - LOG_SQRT_2PI
-            log_density += jnp.where(is_unused.ravel()[index], log_normal, 0).sum()
-        observed = {k: v for k, v in sites.items() if v["type"] == "sample" and v["is_observed"]}
+        started = handlers.substitute(model.fn, substitute_fn=functools.partial(_constrained, free))
+        sites = _sites_of(model._replace(fn=started))
+        samples = [site for site in sites.values() if site["type"] == "sample"]
+        observed = [site for site in samples if site["is_observed"]]
+        for site in observed:
+            check_shape(site)
+        is_met = conditions(samples)  # before a law adds parameters that it has worked out
+        terms = {site["name"]: _log_probs(site) for site in samples}
+        derived = {k: v["value"] for k, v in sites.items() if v["type"] == "deterministic"}
+
+        rest = []
+        for name in free:
+            log_slopes = jnp.asarray(derived.pop(name + _LOG_SLOPES, 0.0))
+            if name in kept:
+                is_used = latents.is_missing[name]
+                log_slopes = jnp.where(mask_of(sites[name]["fn"]), log_slopes, 0)
+                log_normal = -(point[name] ** 2) / 2 - LOG_SQRT_2PI
+                rest.append(jnp.where(is_used.ravel()[kept[name]], 0, log_normal).sum())
+            rest.append(log_slopes.sum())
+        dtype = float_type_of(point)
+        total = sum(rest, jnp.zeros((), dtype)).astype(dtype)
         return Joint(
-            jnp.asarray(log_density, float_type_of(point)),
+            _total(terms, total),
+            terms,
+            total,
             latent={name: sites[name]["value"] for name in free},
-            deterministic={k: v["value"] for k, v in sites.items() if v["type"] == "deterministic"},
-            is_supported={k: _is_supported(v) for k, v in observed.items() if jnp.size(v["value"])},
+            deterministic=derived,
+            is_met=is_met,
             is_rounded={
-                name: _is_rounded(sites[name], value)
-                for name, value in free.items()
-                if not _is_real(sites[name]["fn"].support)
+                name: _is_rounded(sites[name], z)
+                for name, z in free.items()
+                if name + _LOG_SLOPES in sites
             },
+            with_probabilities={x["name"]: None for x in observed if takes_probabilities(x["fn"])},
         )
 
     points = [
@@ -242,51 +297,51 @@ def capture_joint(model: Model, latents: Latents) -> tuple[Function, list[Sites]
     return capture("model", joint, points[0]), points
 
 
-def _is_supported(site: Site) -> Array:
-    law, counts = _unmasked(site["fn"])
-    try:
-        return jnp.asarray(law.support(site["value"])) | jnp.logical_not(counts)
-    except (NotImplementedError, TypeError, ValueError):  # a law that does not say
-        return jnp.asarray(True)
+def _total(terms: Sites, rest: Array) -> Array:
+    return sum((term.sum() for term in terms.values()), rest).astype(rest.dtype)
 
 
 def _is_rounded(site: Site, free: Array) -> Array:
-    back = biject_to(site["fn"].support).inv(site["value"])
+    back = bijection(site["fn"]).inv(site["value"])
     size, tiny = jnp.abs(site["value"]), jnp.finfo(free.dtype).tiny
     is_underflowing = jnp.any((size > 0) & (size < _NEAR_UNDERFLOW * tiny))
     return is_underflowing | ~jnp.all(jnp.abs(back - free) < _LOST_DIGITS)
 
 
-def split_supports(joint: Function, point: Sites) -> tuple[Function, Outcome]:
-    """The log-density, and the failure of any observation outside a support that is fixed.
+def confined(joint: Function, start: Sites) -> tuple[Function, Sites, Outcome]:
+    """The log-density, which is -inf where a condition fails, a start, and any failure.
 
-    NumPyro's formulas go on outside their supports. Where a support depends on the latent sites, an
-    observation outside it makes the density zero.
+    Each term is masked by itself, so that a sum over groups stays one.
     """
-    names = list(joint.result.is_supported)
-    flags = joint.part(lambda j: j.is_supported)
-    moving = [k for k in names if not flags.part(operator.itemgetter(k)).is_constant]
-    fixed = joint.part(lambda j: {k: j.is_supported[k] for k in names if k not in moving})
-    outcome = _check_observations(fixed, point)
-    if not moving:
-        return joint.part(lambda j: j.log_density), outcome
-    parts = joint.part(lambda j: (j.log_density, [j.is_supported[k] for k in moving]))
+    is_met = joint.part(lambda j: j.is_met)
+
+    def only(chosen: list[Condition]) -> Function:
+        return is_met.part(lambda flags: {condition: flags[condition] for condition in chosen})
+
+    doubtful = [condition for condition, is_sure in always_true(is_met).items() if not is_sure]
+    fixed = [
+        condition
+        for condition in doubtful
+        if is_met.part(operator.itemgetter(condition)).is_constant
+    ]
+    moving = [x for x in doubtful if x not in fixed and x.kind != IGNORED]
+    outcome = check_fixed(only(fixed), start)
+    if moving:
+        start, later = check_moving(*jax.lax.stop_gradient((only(moving), start)))
+        outcome = outcome.then(later)
+    bounds = [condition for condition in moving if condition.kind == BOUND]
+    if not bounds:
+        return joint.part(lambda j: j.log_density), start, outcome
+    parts = joint.part(lambda j: (j.terms, j.rest, [j.is_met[condition] for condition in bounds]))
 
     def log_density(point: Sites) -> Array:
-        value, flags = parts(point)
-        return jnp.where(jnp.stack([flag.all() for flag in flags]).all(), value, -jnp.inf)
+        terms, rest, flags = parts(point)
+        for condition, is_met in zip(bounds, flags, strict=True):
+            term = terms[condition.site]
+            fits = is_met.ndim <= term.ndim and all(
+                a in (1, b) for a, b in zip(is_met.shape[::-1], term.shape[::-1], strict=False)
+            )
+            terms[condition.site] = jnp.where(is_met if fits else is_met.all(), term, -jnp.inf)
+        return _total(terms, rest)
 
-    return capture("model", log_density, point), outcome
-
-
-@compiled(is_hasty=True)
-def _check_observations(fixed: Function, point: Sites) -> Outcome:
-    outcome = Outcome.ok()
-    for name, flags in fixed(point).items():
-        entry = jnp.unravel_index(jnp.argmin(flags), flags.shape)
-        message = (
-            f"the observation {name!r}{'[{point}]' if flags.ndim else ''} is NaN or outside the "
-            "support of its distribution. Correct it, or leave it out with numpyro.handlers.mask."
-        )
-        outcome = outcome.then(fail_if(~flags, Status.INVALID_PARAMETER, message, point=entry))
-    return outcome
+    return capture("model", log_density, start), start, outcome

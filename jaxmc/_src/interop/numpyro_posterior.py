@@ -1,7 +1,7 @@
 """The posterior of a NumPyro model. Importing this module imports NumPyro."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,31 @@ from jax import Array, lax
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.base.arguments import as_array
-from jaxmc._src.base.status import Outcome, SamplingError, Status, checked, fail_if, is_eager
+from jaxmc._src.base.status import Outcome, SamplingError, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import brief
 from jaxmc._src.core.precision import with_float64
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.weights import usable
+from jaxmc._src.interop.clips import Clips, clipped_shares
 from jaxmc._src.interop.numpyro_model import (
     Model,
     Sites,
     capture_joint,
+    confined,
     find_latents,
-    split_supports,
 )
 from jaxmc._src.posteriors.front_door import DEFAULT_TOLERANCE, Reshaped, from_logdensity
 from jaxmc._src.posteriors.hierarchical.sampler import Hierarchical
 from jaxmc._src.samplers.rejection.rejection import Rejection
 from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.stray_indices import check_indices
 
 _NUM_PROBES = 4096  # draws, which show a share of 1e-3
+_USE_LOGITS = (
+    "Give the law logits= in place of probs=, worked out with log_ndtr or log_sigmoid, or add its "
+    "log-likelihood with numpyro.factor."
+)
 
 
 def _as_sites(name: str, values: object) -> Sites:
@@ -62,18 +68,62 @@ def _rounding_loss(
     return outcome
 
 
-def _check_rounding(sampler: Sampler, is_rounded: Function, tolerance: float) -> Outcome:
-    def check(problem: tuple[Sampler, Function], _: None) -> Outcome:
-        sampler, is_rounded = problem
-        limit = sampler.float_type.type(tolerance)
-        if isinstance(sampler, Rejection | Hierarchical):
-            drawn = sampler._weighed_block()
-            return _rounding_loss(is_rounded, drawn.x, drawn.log_p, drawn.log_q, limit)
-        evenly = jnp.zeros(_NUM_PROBES, sampler.float_type)
-        return _rounding_loss(is_rounded, _probes(sampler), evenly, evenly, limit)
+class _Suspects(NamedTuple):
+    """What may distort a posterior, and can be judged only at its draws."""
 
-    problem = lax.stop_gradient((sampler, is_rounded))
-    return check(problem, None) if is_eager() else lane_by_lane(check, problem)
+    is_rounded: Function
+    terms: Function
+    clips: Clips
+
+
+def _judge(problem: tuple[Sampler, _Suspects], tolerance: float) -> Outcome:
+    sampler, (is_rounded, terms, clips) = problem
+    limit = sampler.float_type.type(tolerance)
+    if isinstance(sampler, Rejection | Hierarchical):
+        drawn = sampler._weighed_block()[:3]
+    else:
+        evenly = jnp.zeros(_NUM_PROBES, sampler.float_type)
+        drawn = _probes(sampler), evenly, evenly
+    outcome = _rounding_loss(is_rounded, *drawn, limit)
+    if clips.library is not None:
+        outcome = _clipping_loss(outcome, clipped_shares(terms, clips.library, *drawn), limit)
+    if clips.own is not None and is_eager():
+        for name, share in jax.device_get(clipped_shares(terms, clips.own, *drawn)).items():
+            if share > limit:
+                warn(
+                    f"A clip in the model limits a probability of the site {name!r} in {share:.1%} "
+                    f"of the posterior, which changes it. {_USE_LOGITS}"
+                )
+    return outcome
+
+
+@compiled(is_hasty=True)
+def _clipping_loss(earlier: Outcome, shares: Sites, limit: Array) -> Outcome:
+    for name, share in shares.items():
+        message = (
+            f"NumPyro clips a probability of the site {name!r} in {{value}} of the posterior, "
+            f"which changes it: some observation is too unlikely for this float type. {_USE_LOGITS}"
+        )
+        earlier = earlier.then(
+            fail_if(share > limit, Status.TOLERANCE_NOT_MET, message, value=share)
+        )
+    return earlier
+
+
+def _check_draws(sampler: Sampler, joint: Function, tolerance: float) -> Outcome | None:
+    """Fails if rounding or a clip changes the posterior. It is None if neither can."""
+    terms = joint.part(lambda j: j.terms)
+    suspects = _Suspects(joint.part(lambda j: j.is_rounded), terms, Clips.of(terms))
+    if not jax.tree.leaves((joint.result.is_rounded, suspects.clips)):
+        return None
+    problem = lax.stop_gradient((sampler, suspects))
+    if is_eager():
+        return _judge(problem, tolerance)
+    return lane_by_lane(lambda problem, _: _judge(problem, tolerance), problem)
+
+
+def _blame(is_reached: Sites) -> str:
+    return f"The site {next(name for name, flag in is_reached.items() if flag)!r}"
 
 
 @compiled(is_brief=True)
@@ -100,7 +150,8 @@ def posterior_of(
         latents = find_latents(model, given)
         checked(latents.outcome)
         joint, (start, *others) = capture_joint(model, latents)
-    log_density, observations = split_supports(joint, start)
+    check_indices(joint.part(lambda j: j.terms), _blame)
+    log_density, start, observations = confined(joint, start)
     checked(observations)
 
     support = dict.fromkeys(latents.angles, (-np.pi, np.pi)) or None
@@ -115,11 +166,13 @@ def posterior_of(
                 "If a coordinate is large, rounding has put its site on an end of its support. Use "
                 "float64, or a prior with less mass there."
             )
+        if error.status != Status.INVALID_PARAMETER and joint.result.with_probabilities:
+            names = list(joint.result.with_probabilities)
+            error.add_note(f"A probability of {names} may have rounded to 0 or 1. {_USE_LOGITS}")
         raise
     outcome = base.validate()
-    if joint.result.is_rounded:
-        is_rounded = joint.part(lambda j: j.is_rounded)
-        loss = checked(_check_rounding(base, is_rounded, tolerance or DEFAULT_TOLERANCE))
+    if (loss := _check_draws(base, joint, tolerance or DEFAULT_TOLERANCE)) is not None:
+        checked(loss)
         outcome = outcome if is_eager() else outcome.then(loss)
     sites = joint.part(lambda j: j.latent | j.deterministic if has_deterministic else j.latent)
     posterior = Reshaped(base, sites, None)
