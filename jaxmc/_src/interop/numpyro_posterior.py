@@ -101,8 +101,8 @@ def _judge(problem: tuple[Sampler, _Suspects], tolerance: float) -> Outcome:
 def _clipping_loss(earlier: Outcome, shares: Sites, limit: Array) -> Outcome:
     for name, share in shares.items():
         message = (
-            f"NumPyro clips a probability of the site {name!r} in {{value}} of the posterior, "
-            f"which changes it: some observation is too unlikely for this float type. {_USE_LOGITS}"
+            f"NumPyro clips a probability of the site {name!r} in a share {{value}} of the "
+            f"posterior, which changes it: an observation is too unlikely there. {_USE_LOGITS}"
         )
         earlier = earlier.then(
             fail_if(share > limit, Status.TOLERANCE_NOT_MET, message, value=share)
