@@ -1,28 +1,25 @@
 """The high word of a product of 32-bit words.
 
-JAX 0.10 has `lax.mulhi` but cannot compile it for more than one device. There a primitive of our
-own lowers to a 64-bit product, which is as fast and does not need x64 to be on.
+Before JAX 0.12.1, `lax.mulhi` cannot be compiled for more than one device. A primitive of our own
+lowers to a 64-bit product, which is as fast and does not need x64 to be on.
 """
 
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike
 
 from jaxmc._src.backend.devices import vary, varying_axes
 
-_IS_NEEDED = jax.__version_info__ < (0, 11)  # later versions compile `lax.mulhi` anywhere
 _high_word_p = Primitive("high_word")
 
 
 def high_word(a: ArrayLike, b: ArrayLike) -> Array:
     """`a * b >> 32` for uint32 arrays."""
-    if not _IS_NEEDED:
-        return lax.mulhi(a, b)
     return _high_word_p.bind(*(vary(x, varying_axes((a, b))) for x in jnp.broadcast_arrays(a, b)))
 
 
@@ -38,8 +35,7 @@ def _batched(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, 
     return high_word(*leading), 0
 
 
-if _IS_NEEDED:
-    _high_word_p.def_impl(_widened)
-    _high_word_p.def_abstract_eval(lambda a, b: a)
-    batching.primitive_batchers[_high_word_p] = _batched
-    mlir.register_lowering(_high_word_p, mlir.lower_fun(_widened, multiple_results=False))
+_high_word_p.def_impl(_widened)
+_high_word_p.def_abstract_eval(lambda a, b: a)
+batching.primitive_batchers[_high_word_p] = _batched
+mlir.register_lowering(_high_word_p, mlir.lower_fun(_widened, multiple_results=False))
