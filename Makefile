@@ -11,7 +11,7 @@ NEWEST_PYTHON ?= $(shell for python in python3.12 python3.13 python3.14 \
 	"$$(pyenv root 2>/dev/null || echo ~/.pyenv)"/versions/3.1[2-9]*/bin/python; do \
 	"$$python" -c 'import ensurepip, sys; print(sys.executable)' 2>/dev/null; done | tail -n 1)
 
-.PHONY: demo test test-all lint bench docs pictures gpu-check
+.PHONY: demo test test-all lint bench docs pictures gpu-check between
 
 # JAX=newest runs any target in a second environment.
 ifeq ($(JAX),newest)
@@ -39,6 +39,15 @@ lint: $(VENV)/installed-dev
 
 bench: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks $(SUITES)
+
+# The tests run on the oldest and the newest JAX. These lie between, and need Python 3.12 too.
+BETWEEN ?= 0.11.0 0.11.2 0.12.0
+between:
+	$(NEWEST_PYTHON) -m venv .venv-between
+	for version in $(BETWEEN); do \
+		.venv-between/bin/python -m pip install -q -e . "jax==$$version" "jaxlib==$$version" && \
+		.venv-between/bin/python tests/check_version.py || exit; \
+	done
 
 # NVIDIA's compiler takes 800 MB, so it has an environment of its own.
 gpu-check: .venv-cuda/installed
