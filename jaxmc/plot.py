@@ -18,7 +18,7 @@ from jaxmc._src.base.trees import is_scalar
 from jaxmc._src.core.estimate import normal_multiplier
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler, joint_log_density
-from jaxmc._src.estimators.summary import coordinate_name
+from jaxmc._src.estimators.summary import coordinate_name, named_leaves
 from jaxmc._src.estimators.weighted import WeightedSamples
 from jaxmc._src.tracing.capture import capture_scalar
 
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "corner", "draws", "envelope", "weights"]
 
 _BLUE, _ORANGE, _GREEN = "#0072B2", "#D55E00", "#009E73"  # distinct under colour blindness
+_POINTS_A_BIN = 12  # of a density's curve
 
 
 @entry_point
@@ -79,19 +80,31 @@ def draws(
         ax.set(xlim=ranges[0], ylim=ranges[1], xlabel="x[0]", ylabel="x[1]")
     else:
         low, high = _view(points)
-        is_whole = points.dtype.kind in "iu"
-        edges = np.linspace(low, high, as_count("bins", bins) + 1)
-        grid = np.linspace(low, high, 2001)[1::2]
-        if is_whole:
-            grid = np.arange(np.ceil(low), np.floor(high) + 1)
-            edges = np.append(grid, grid[-1] + 1)[:: max(grid.size // bins, 1)] - 0.5
-        counts = np.histogram(points, edges)[0]
+        is_whole, bins = points.dtype.kind in "biu", as_count("bins", bins)
+        edges = np.linspace(low, high, bins + 1)
+        if is_whole:  # each bin holds equally many whole numbers
+            low, high = np.ceil(low), np.floor(high)
+            width = max((high - low + 1) // bins, 1)
+            edges = np.arange(low, high + width + 1, width) - 0.5
+        counts = np.histogram(points.astype(float), edges)[0]
         bars = counts / len(points) / np.diff(edges)
         ax.stairs(bars, edges, fill=True, color=_BLUE, alpha=0.5, label="draws")
         if fn is not None:
-            curve = heights(grid.astype(points.dtype))
-            curve *= counts.sum() / len(points) / (curve.mean() * (edges[-1] - edges[0]))
-            ax.plot(grid, curve, "." if is_whole else "-", color="black", label="density")
+            num_points = int(min(width, _POINTS_A_BIN)) if is_whole else _POINTS_A_BIN
+            grid = (
+                edges[:-1, None]
+                + np.diff(edges)[:, None] * (np.arange(num_points) + 0.5) / num_points
+            )
+            grid = np.round(grid) if is_whole else grid
+            curve = heights(grid.astype(points.dtype)).reshape(grid.shape)
+            curve *= _scale_to(bars, curve)
+            ax.plot(
+                grid.ravel(),
+                curve.ravel(),
+                "." if is_whole else "-",
+                color="black",
+                label="density",
+            )
         ax.set(xlabel="x", ylabel="density", ylim=(0, 1.25 * bars.max()))
     ax.legend()
     return ax
@@ -117,12 +130,12 @@ def corner(
         >>> jaxmc.plot.corner({"a": x, "b": x[:, 0] ** 2}).shape
         (3, 3)
     """
-    leaves = jax.tree_util.tree_leaves_with_path(as_host_tree("x", x))
+    leaves = named_leaves(as_host_tree("x", x))
     if {leaf.shape[:1] for _, leaf in leaves} & {(), (0,), (1,)} or not leaves:
         raise ValueError("x must hold at least two draws along its leading axis.")
     columns = {
-        coordinate_name(path, index): leaf[:, *index]
-        for path, leaf in leaves
+        coordinate_name(name, index): leaf[:, *index]
+        for name, leaf in leaves
         for index in np.ndindex(leaf.shape[1:])
     }
     names = list(columns)[:8] if names is None else list(names)
@@ -305,8 +318,17 @@ def _finite(name: str, values: ArrayLike) -> np.ndarray:
     return array
 
 
+def _scale_to(bars: np.ndarray, curve: np.ndarray) -> float:
+    """The factor that fits a curve, which has a row for each bar. Steep rows are left out."""
+    is_gentle = curve.max(1) <= 2 * curve.min(1)
+    if not bars[is_gentle].sum() > 0.1 * bars.sum() or not curve[is_gentle].any():
+        is_gentle[:] = True
+    return float(bars[is_gentle].sum() / curve[is_gentle].mean(1).sum())
+
+
 def _view(x: np.ndarray) -> tuple[float, float]:
     """The range of the draws, without the far tails of a heavy-tailed law."""
+    x = x.astype(float)
     first, third = np.quantile(x, [0.05, 0.95])
     reach = (third - first) / 2 or np.inf
     low, high = max(x.min(), first - reach), min(x.max(), third + reach)

@@ -114,6 +114,7 @@ class Sampler(Struct):
     """
 
     _refuses_by_parts: ClassVar[bool] = False  # see `Composed`
+    _has_poles: ClassVar[bool] = False  # so that a score must be that of the unrounded draw
     wraps_round: ClassVar[bool] = False  # hook: its draws jump as they cross a cut, as angles do
 
     def __init_subclass__(cls) -> None:
@@ -495,6 +496,12 @@ def has_density(sampler: Sampler) -> bool:
         jax.eval_shape(type(sampler).log_density, sampler, sampler.event)
         return True
     return False
+
+
+def has_atoms_beside_density(sampler: Sampler) -> bool:
+    """Whether the sampler, or a part of it, mixes whole numbers with real ones."""
+    is_mixed = lambda part: getattr(part, "_has_atoms_beside_density", False)  # noqa: E731
+    return any(map(is_mixed, jax.tree.leaves(sampler, is_leaf=is_mixed)))
 
 
 def from_cdf(cdf: Array, is_upper: bool) -> Array:

@@ -22,6 +22,7 @@ from jaxmc._src.core.estimate import (
     fail_unless_finite,
     root,
     spread_of,
+    warn_if_unvaried,
 )
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream, as_key
@@ -183,7 +184,9 @@ def stratified(
         if is_eager() and (counts.min() < _FEWEST or counts.sum() != total):
             raise ValueError(_bad_counts(total))
     integrand = capture_integrand("fn", fn, strata._parts.event)
-    return checked(_stratified(as_key(key), integrand, strata, counts, total, pilot))
+    estimate = checked(_stratified(as_key(key), integrand, strata, counts, total, pilot))
+    warn_if_unvaried(estimate, integrand)
+    return estimate
 
 
 @entry_point

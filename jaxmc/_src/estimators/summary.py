@@ -1,5 +1,6 @@
 """A table of means, spreads and intervals."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -65,15 +66,30 @@ def summary(x: PyTree, *, level: float = 0.95) -> Summary:
 
     rows: dict[str, dict[str, float]] = {}
     for column, tree in columns.items():
-        for path, leaf in jax.tree_util.tree_leaves_with_path(tree):
+        for name, leaf in named_leaves(tree):
             for index, value in np.ndenumerate(np.asarray(leaf)):
-                rows.setdefault(coordinate_name(path, index), {})[column] = float(value)
+                rows.setdefault(coordinate_name(name, index), {})[column] = float(value)
     return Summary(_format(rows), rows)
 
 
-def coordinate_name(path: jax.tree_util.KeyPath, index: tuple[int, ...] = ()) -> str:
-    """What to call an element of a pytree's leaf. A lone array is `x`."""
-    name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+def named_leaves(tree: PyTree, reserved: Collection[str] = ()) -> list[tuple[str, Any]]:
+    """A pytree's leaves, each with a name of its own. A lone array is `x`.
+
+    A name that is taken gains an underscore, and so does one like `a[0]` if there is a leaf `a`.
+    """
+    paths = jax.tree_util.tree_leaves_with_path(tree)
+    wanted = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths]
+    others, names = set(wanted), dict[str, None]()
+    for first in wanted:
+        name = first + "_" * (first.endswith("]") and first.rpartition("[")[0] in others)
+        while name in names or name in reserved or (name != first and name in others):
+            name += "_"
+        names[name] = None
+    return list(zip(names, (leaf for _, leaf in paths), strict=True))
+
+
+def coordinate_name(name: str, index: tuple[int, ...]) -> str:
+    """What to call an element of a leaf."""
     return name + (str(list(index)) if index else "")
 
 

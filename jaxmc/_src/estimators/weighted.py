@@ -29,6 +29,7 @@ from jaxmc._src.core.estimate import (
     fail_unless_finite,
     root,
     spread_of,
+    warn_if_unvaried,
 )
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
@@ -41,6 +42,8 @@ from jaxmc._src.simulators.reports import report_step
 from jaxmc._src.tables.categorical import as_weights
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
+
+_ONE_DRAW = 1.25  # an effective sample size, at which one draw has nine tenths of the weight
 
 
 class WeightedSamples(Struct):
@@ -124,7 +127,11 @@ class WeightedSamples(Struct):
         the proposal's support.
         """
         one = describe(self.samples, without=1)
-        return checked(_expectation(self, capture_integrand("fn", fn, one), bool(self_normalize)))
+        integrand = capture_integrand("fn", fn, one)
+        estimate = checked(_expectation(self, integrand, bool(self_normalize)))
+        if self_normalize:  # otherwise a perfect proposal rightly leaves no error
+            warn_if_unvaried(estimate, integrand)
+        return estimate
 
     def quantile(self, q: ArrayLike) -> PyTree:
         """For each coordinate, the smallest draw with weight `q` or more at or below it."""
@@ -165,6 +172,11 @@ class WeightedSamples(Struct):
                     f"{WORST_K}), and the effective sample size is {ess:.1f} of {size}. Standard "
                     "errors may be far too small. Use a wider proposal with heavier tails, such as "
                     "jaxmc.fit_proposal gives."
+                )
+            elif ess < _ONE_DRAW < size:
+                warn(
+                    f"The importance weights are unreliable: one of {size} draws holds nearly all "
+                    "of them. Move the proposal over the target's mass, or make more draws."
                 )
         return self
 
@@ -260,6 +272,9 @@ def _expectation(weighted: WeightedSamples, fn: Function, self_normalize: bool) 
     unit = spread_of(terms)
     squares = _sum_of_squares(weighted, terms / unit[None], average / unit[None])
     stderr = unit * root(squares * n / jnp.asarray(n - 1))
+    if self_normalize:  # one draw does not vary about itself, so the others' spread stands in
+        spread = lax.stop_gradient(jnp.abs(values - mean[None]).mean(0))
+        stderr = jnp.where(weighted.ess < _ONE_DRAW, jnp.maximum(stderr, spread), stderr)
     outcome = weighted._outcome.then(fail_unless_finite(mean))
     if not self_normalize:
         half = jnp.exp(_log_mean_weight(weighted) / 2)  # the whole may overflow on its own
@@ -284,7 +299,8 @@ def _quantile(weighted: WeightedSamples, q: Array) -> PyTree:
         sums = jnp.cumsum(sorted_weights)
         goal = q * sums[-1] * (1 - 2 * jnp.finfo(q.dtype).eps)
         reached = lax.cummax(jnp.where(sorted_weights > 0, sums, -1))  # never stop at a zero weight
-        return ordered[jnp.minimum(jnp.searchsorted(reached, goal), jnp.argmax(reached))]
+        found = ordered[jnp.minimum(jnp.searchsorted(reached, goal), jnp.argmax(reached))]
+        return mask_failed(found, ~jnp.any(jnp.isnan(column) & (weights > 0)))
 
     def of_leaf(leaf: Array) -> Array:
         columns = jax.vmap(of_column, 1, -1)(leaf.reshape(len(leaf), -1))

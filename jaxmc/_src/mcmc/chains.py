@@ -16,13 +16,15 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import describe, float_type_of, holds_floats
 from jaxmc._src.core.estimate import (
     Estimate,
+    allowing_for_unseen,
     capture_integrand,
     fail_unless_finite,
     root,
     spread_of,
+    warn_if_unvaried,
 )
 from jaxmc._src.core.info import Result
-from jaxmc._src.estimators.summary import Summary, coordinate_name, summary
+from jaxmc._src.estimators.summary import Summary, coordinate_name, named_leaves, summary
 from jaxmc._src.gradients.estimators import guard_thresholds
 from jaxmc._src.mcmc.diagnostics import (
     FEWEST_DRAWS,
@@ -72,7 +74,10 @@ class Chains(Result):
     def expectation(self, fn: Callable[[PyTree], PyTree]) -> Estimate:
         """The mean of `fn` over all draws, with standard errors that allow for autocorrelation."""
         one = describe(self.samples, without=2)
-        return checked(_expectation(self, capture_integrand("fn", fn, one)))
+        integrand = capture_integrand("fn", fn, one)
+        estimate = checked(_expectation(self, integrand))
+        warn_if_unvaried(estimate, integrand)
+        return estimate
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """The table that `jaxmc.summary` makes."""
@@ -94,8 +99,8 @@ class Chains(Result):
     def _stuck(self) -> list[str]:
         """The names of the real coordinates that no chain has changed."""
         names = []
-        for path, flags in jax.tree_util.tree_leaves_with_path(_is_constant(self.samples)):
-            names += [coordinate_name(path, tuple(i)) for i in np.argwhere(flags).tolist()]
+        for name, flags in named_leaves(_is_constant(self.samples)):
+            names += [coordinate_name(name, tuple(i)) for i in np.argwhere(flags).tolist()]
         return names
 
     @property
@@ -168,7 +173,17 @@ def _per_coordinate(statistic: Callable[[Array], Array], leaf: Array) -> Array:
 
 @compiled("statistic")
 def _diagnose(chains: Chains, statistic: Callable[[Array], Array]) -> PyTree:
-    values = jax.tree.map(lambda leaf: _per_coordinate(statistic, leaf), chains.samples)
+    def of_leaf(x: Array) -> Array:
+        if x.dtype.kind != "b":  # before whole numbers are rounded to floats, or a median is taken
+            x = (
+                x - x[:1, :1]
+                if x.dtype.kind != "u"
+                else (x - x[:1, :1]).astype(f"i{x.dtype.itemsize}")
+            )
+        # Ranks would put a NaN in order with the rest.
+        return jnp.where(jnp.isnan(x).any((0, 1)), jnp.nan, _per_coordinate(statistic, x))
+
+    values = jax.tree.map(of_leaf, chains.samples)
     return mask_failed(values, chains._outcome.is_ok)
 
 
@@ -188,16 +203,26 @@ def _expectation(chains: Chains, fn: Function) -> Estimate:
         for f in (mean, deviation, mean_ess)
     )
     stderr = jax.tree.map(lambda s, n: s / jnp.sqrt(n), sd, ess)
+    # For an event that was never seen, the draws count as those of the slowest coordinate do.
+    sizes = [
+        _per_coordinate(mean_ess, leaf).min(initial=np.inf)
+        for leaf in jax.tree.leaves(chains.samples)
+    ]
+    stderr = allowing_for_unseen(stderr, fn, lax.stop_gradient(jnp.stack(sizes).min()))
     return Estimate._of(value, stderr, ess, chains._outcome.then(fail_unless_finite(value)))
 
 
 def as_arviz(samples: PyTree) -> Any:
     """ArviZ's posterior group, from draws with the leading axes chain and draw."""
     arviz = import_extra("arviz", "arviz")
-    posterior = {
-        coordinate_name(path): np.asarray(leaf)
-        for path, leaf in jax.tree_util.tree_leaves_with_path(samples)
+    given = named_leaves(samples)
+    # ArviZ drops a variable that has the name of one of its axes.
+    axes = {"chain", "draw"} | {
+        f"{name}_dim_{i}" for name, leaf in given for i in range(leaf.ndim - 2)
     }
+    posterior = {name: np.asarray(leaf) for name, leaf in named_leaves(samples, axes)}
+    if renamed := {old: new for (old, _), new in zip(given, posterior, strict=True) if old != new}:
+        warn(f"ArviZ names its axes so, and these variables are therefore renamed: {renamed}.")
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior)
     return arviz.from_dict({"posterior": posterior})

@@ -7,6 +7,7 @@ density as a function of that coordinate alone.
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,13 +15,13 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_point, as_tree, require_callable
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, checked, mask_failed
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import scalar, select
 from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, draw_from
-from jaxmc._src.core.target import Target
+from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.mcmc.kernel import Kernel, State, StepInfo, validate_start
 from jaxmc._src.mcmc.metropolis import conform
 from jaxmc._src.samplers.ars.ars import start_ars
@@ -60,9 +61,23 @@ def _by_ars(stream: Stream, joint: Target, position: Position, name: str) -> tup
     )
 
 
+def _fail_if_outside(name: str, value: PyTree, ends: tuple[Position, Position] | None) -> Outcome:
+    if ends is None:
+        return Outcome.ok()
+    low, high = (end[name] for end in ends)
+    flags = jax.tree.map(lambda x, low, high: jnp.any((x < low) | (x > high)), value, low, high)
+    message = (
+        f"the conditional of entry {name!r} drew {{point}}, outside its support. Restrict that law "
+        "to the support, as jaxmc.truncate does."
+    )
+    return fail_if(
+        jnp.stack(jax.tree.leaves(flags)), Status.INVALID_PARAMETER, message, point=value
+    )
+
+
 @compiled()
 def _sweep(
-    key: Array, joint: Target | None, conditionals: dict[str, Function], state: State
+    key: Array, joint: Target | None, conditionals: dict[str, Function], ends: Any, state: State
 ) -> tuple[State, StepInfo]:
     position, outcome = dict(state.position), state._outcome
     for name in position:
@@ -70,6 +85,7 @@ def _sweep(
         if name in conditionals:
             value, info = draw_from(conditionals[name](position), stream, ())
             found = info._outcome.within(f"the conditional of entry {name!r} failed: ")
+            found = found.then(_fail_if_outside(name, value, ends))
         else:
             assert joint is not None
             value, found = _by_ars(stream, joint, position, name)
@@ -102,7 +118,8 @@ def gibbs(
     Args:
         logdensity_fn: the joint log-density of a position, up to a constant. It may be left out
             if every entry has a conditional.
-        support: `{name: (low, high)}` for the entries that are bounded.
+        support: `{name: (low, high)}` for the entries that are bounded. A conditional of yours
+            that draws outside it is a failure.
         conditionals: for any entries, a function from the position to the sampler of that whole
             entry: a conjugate update, or `inversion` where the conditional is not log-concave.
 
@@ -145,7 +162,8 @@ def gibbs(
 
     def step(key: Array, state: State) -> tuple[State, StepInfo]:
         captured = {name: conditional(name, state.position) for name in given}
-        state, info = _sweep(as_key(key), joint(state.position), captured, state)
+        ends = None if box is None else support_ends(box, state.position)
+        state, info = _sweep(as_key(key), joint(state.position), captured, ends, state)
         return checked(state), info
 
     return Kernel(init, step)

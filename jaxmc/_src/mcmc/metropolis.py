@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.backend.linear import matmul
@@ -28,6 +27,7 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density, per_draw
 from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, StepInfo, validate_start
+from jaxmc._src.samplers.rejection.proposing import proposal_argument
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
 
@@ -187,7 +187,7 @@ def metropolis(
     if proposal is not None and scale is not None:
         raise ValueError("scale belongs to the default random walk, so pass it or proposal.")
     if proposal is not None and (hasattr(proposal, "sample") or not callable(proposal)):
-        proposal = sampler_argument("proposal", proposal)
+        proposal = proposal_argument(proposal)
 
     def captured(position: PyTree) -> tuple[Target, Proposal]:
         target = Target.capture(logdensity_fn, position, support)

@@ -1,6 +1,6 @@
 """Runs a Markov kernel on several chains at once."""
 
-import functools
+import contextlib
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jaxmc._src.base.progress import NUM_STAGES, in_stages
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, check, fail_if, is_eager, mask_failed
 from jaxmc._src.base.struct import PyTree, brief
-from jaxmc._src.base.trees import describe, take
+from jaxmc._src.base.trees import describe, holds_floats, take
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.mcmc.chains import Chains
 from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, States
@@ -25,15 +25,17 @@ from jaxmc._src.mcmc.metropolis import MetropolisState
 from jaxmc._src.mcmc.warmup import Tuner, tune_step
 from jaxmc._src.tracing.capture import Function, capture_random
 from jaxmc._src.tracing.derivatives import refuse_gradient
+from jaxmc._src.tracing.program import Op, Program
 
 _DIVERGENCE_FLAGS = ("is_divergent", "diverging")  # in BlackJAX, and in NumPyro
+_SOUND_FLAG = "nonans"  # in BlackJAX's MCLMC, which takes back a step to a NaN and goes on
 
 
 class _Drawing(NamedTuple):
     states: States
     positions: PyTree
     rates: Array
-    divergences: Array  # of all chains, in the steps that led to each kept draw
+    faults: Array  # divergences and NaNs of all chains, in the steps that led to each kept draw
 
 
 _keys = computed_once(Stream.keys)
@@ -107,30 +109,31 @@ def _draw(
     stream = Stream.of(key).branch("draw")
 
     def advance(number: Array, carry: _Drawing) -> _Drawing:
-        states, rate, is_divergent = _step_all(stream.at_round(first + number), step, carry.states)
+        states, rate, flags = _step_all(stream.at_round(first + number), step, carry.states)
         slot = jnp.maximum(number - num_skipped, 0) // thin  # later steps overwrite earlier ones
         positions, rates = jax.tree.map(
             lambda out, new: lax.dynamic_update_index_in_dim(out, new, slot, 0),
             (carry.positions, carry.rates),
             (states.position, rate.mean().astype(carry.rates.dtype)),
         )
-        count = jnp.where(number < num_skipped, 0, is_divergent.sum(dtype=jnp.int32))
-        return _Drawing(states, positions, rates, carry.divergences.at[slot].add(count))
+        count = jnp.where(number < num_skipped, 0, flags.sum(0, dtype=jnp.int32))
+        return _Drawing(states, positions, rates, carry.faults.at[slot].add(count))
 
     positions = jax.tree.map(
         lambda x: jnp.zeros((max(num_draws, 1), *x.shape), x.dtype), states.position
     )
     rates = jnp.zeros(max(num_draws, 1))
-    start = _Drawing(states, positions, rates, jnp.zeros(rates.shape, jnp.int32))
+    start = _Drawing(states, positions, rates, jnp.zeros((len(rates), 2), jnp.int32))
     return control.repeat(num_skipped + num_draws * thin, advance, start)
 
 
 @compiled("num_samples")
 def _collect(states: States, pieces: list[Any], num_samples: int, inputs: PyTree) -> Chains:
-    positions, rates, divergences = jax.tree.map(
+    positions, rates, faults = jax.tree.map(
         lambda *parts: jnp.concatenate(parts)[:num_samples], *pieces
     )
     samples = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), positions)
+    num_divergences, num_nans = faults.sum(0)
     if isinstance(states, State):
         outcome = states._outcome.first()
     else:
@@ -141,18 +144,60 @@ def _collect(states: States, pieces: list[Any], num_samples: int, inputs: PyTree
             "a chain's position or log-density is not finite. Check the initial position, the "
             "function and the step size.",
         )
+    message = (
+        "the kernel reports {value} steps to where the log-density is not finite, which it took "
+        "back. That biases its draws. Transform the position so that the density has no edge."
+    )
+    outcome = outcome.then(fail_if(num_nans > 0, Status.NAN_DENSITY, message, value=num_nans))
     samples = refuse_gradient(mask_failed(samples, outcome.is_ok), inputs, NO_CHAIN_GRADIENT)
-    return Chains(samples, rates.mean(), outcome.status, outcome.detail, divergences.sum())
+    return Chains(samples, rates.mean(), outcome.status, outcome.detail, num_divergences)
 
 
-def _has_diverged(*reports: Any) -> Array:
-    """Whether a step's state or info, or a part of either, flags a divergent trajectory."""
-    flags = [
-        jnp.any(leaf)
-        for path, leaf in jax.tree_util.tree_leaves_with_path(reports)
-        if getattr(path[-1], "name", getattr(path[-1], "key", None)) in _DIVERGENCE_FLAGS
-    ]
-    return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
+def _faults(*reports: Any) -> Array:
+    """Whether a step's state or info, or a part of either, flags a divergence, and a NaN."""
+    has_diverged = has_met_nan = jnp.asarray(False)
+    for path, leaf in jax.tree_util.tree_leaves_with_path(reports):
+        name = getattr(path[-1], "name", getattr(path[-1], "key", None))
+        if name in _DIVERGENCE_FLAGS:
+            has_diverged |= jnp.any(leaf)
+        if name == _SOUND_FLAG:
+            has_met_nan |= ~jnp.all(leaf)
+    return jnp.stack([has_diverged, has_met_nan])
+
+
+def _with_real_entries(
+    kernel: Sequence[Callable[..., PyTree]], initial: PyTree, per_chain: bool
+) -> PyTree:
+    """The start, with floats for any whole numbers that the kernel would move as real ones.
+
+    Such a kernel returns floats for them, or cannot take them at all, or rounds them back when it
+    unflattens its vector. One for whole numbers does none of these.
+    """
+    if all(map(holds_floats, jax.tree.leaves(initial))):
+        return initial
+
+    def one_step(start: PyTree) -> Function:
+        init = _capture_init(kernel[0], take(start, 0) if per_chain else start)
+        return capture_random(
+            "the kernel's step", lambda key, state: kernel[1](key, state)[0].position, init.result
+        )
+
+    def rounds_back(op: Op, program: Program) -> bool:
+        is_cast = op.name == "convert_element_type" and not program.is_float(op.outputs[0])
+        return is_cast and program.is_float(op.inputs[0]) and op.origin.is_in("flatten_util.py")
+
+    real = jax.tree.map(lambda x: x if holds_floats(x) else x.astype(float), initial)
+    try:
+        step = one_step(initial)
+    except TypeError:
+        return real
+    if any(rounds_back(op, step.program) for op in step.program.ops):
+        with contextlib.suppress(TypeError, IndexError):  # it may index with one
+            one_step(real)
+            return real
+    return jax.tree.map(
+        lambda new, old, x: x if holds_floats(new) else old, step.result, initial, real
+    )
 
 
 def _capture_step(kernel: Sequence[Callable[..., PyTree]], states: States) -> Function:
@@ -160,7 +205,7 @@ def _capture_step(kernel: Sequence[Callable[..., PyTree]], states: States) -> Fu
         new, info = kernel[1](key, state)
         rate = getattr(info, "acceptance_rate", getattr(info, "is_accepted", 1.0))
         new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
-        return new, jnp.mean(jnp.asarray(rate, float)), _has_diverged(new, info)
+        return new, jnp.mean(jnp.asarray(rate, float)), _faults(new, info)
 
     one = describe(states, without=1)
     return capture_random("the kernel's step", step, one)
@@ -188,7 +233,8 @@ def run_chains(
     Args:
         key: a PRNG key.
         kernel: a pair `(init, step)`, whose states have a `position`.
-        initial: the position that every chain starts from.
+        initial: the position that every chain starts from. Whole numbers in it become floats if the
+            kernel moves them as real numbers.
         num_samples: the draws to keep from each chain.
         num_chains: the number of chains.
         num_warmup: the steps to discard first. The default random walk is tuned in them.
@@ -218,6 +264,8 @@ def run_chains(
     if per_chain and {x.shape[:1] for x in jax.tree.leaves(initial)} != {(num_chains,)}:
         raise ValueError(f"With per_chain, initial needs a leading axis of {num_chains} chains.")
 
+    if not isinstance(kernel, Kernel):
+        initial = _with_real_entries(kernel, initial, per_chain)
     init = _capture_init(kernel[0], take(initial, 0) if per_chain else initial)
     states = _initialize(key, *lax.stop_gradient((init, initial)), num_chains, bool(per_chain))
     if is_eager() and isinstance(states, State):

@@ -6,7 +6,7 @@ Fisher information, so that parameters of any size move at a sensible rate.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,24 @@ class _Stage(NamedTuple):
 class _Tuned(Struct):
     params: PyTree
     _outcome: Outcome
+
+
+def _on_vectors(optimizer: "optax.GradientTransformation", layout: Layout) -> Any:
+    """A user's optimiser, which must see the parameters in their own form to mask or label them."""
+    import optax
+
+    def update(
+        gradient: Array, state: Any, theta: Array, *, value: Array, value_fn: Any, **_: Any
+    ) -> Any:
+        gradient = layout.unravel(gradient)
+        extras = {"value": value, "grad": gradient, "value_fn": lambda p: value_fn(layout.ravel(p))}
+        own = optax.with_extra_args_support(optimizer)
+        step, state = own.update(gradient, state, layout.unravel(theta), **extras)
+        return layout.ravel(step), state
+
+    return optax.GradientTransformationExtraArgs(
+        lambda theta: optimizer.init(layout.unravel(theta)), update
+    )
 
 
 @compiled("objective", "optimizer", "num_steps")
@@ -116,7 +134,7 @@ def _tune(
         theta, _ = ascend(
             gain,
             theta,
-            optimizer or annealed_adam(num_steps, 0.2, 1e-4),
+            _on_vectors(optimizer, layout) if optimizer else annealed_adam(num_steps, 0.2, 1e-4),
             num_steps,
             pull_back=lambda _, gradient: gradient * units,
             move=lambda theta, update: theta + update * units,

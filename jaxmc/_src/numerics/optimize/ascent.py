@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 class _Ascent(NamedTuple):
     trial: Array  # the next point to evaluate
     x: Array  # the last usable point
+    value: Array
     gradient: Array  # there, in the optimiser's coordinates
     optimizer_state: Any
     best: Array
@@ -53,6 +54,9 @@ def ascend(
         move: maps a point and an update in those coordinates to the next point.
         is_settled: says from the step's number, the point and that gradient whether to stop early.
     """
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)  # which a line search needs
 
     def step(state: _Ascent) -> _Ascent:
         value, slope = jax.value_and_grad(objective)(state.trial)
@@ -60,10 +64,19 @@ def ascend(
         x = jnp.where(is_usable, state.trial, state.x)
         gradient = jnp.nan_to_num(pull_back(state.trial, slope))
         gradient = jnp.where(is_usable, gradient, state.gradient)
-        update, optimizer_state = optimizer.update(-gradient, state.optimizer_state, x)
+        value = jnp.where(is_usable, value, state.value)
+        update, optimizer_state = optimizer.update(
+            -gradient,
+            state.optimizer_state,
+            x,
+            value=-value,
+            grad=-gradient,
+            value_fn=lambda x: -objective(x),
+        )
         return _Ascent(
             trial=move(x, update.astype(x.dtype)),
             x=x,
+            value=value,
             gradient=gradient,
             optimizer_state=optimizer_state,
             best=jnp.where(is_best, x, state.best),
@@ -73,7 +86,7 @@ def ascend(
 
     lowest = jnp.full((), -jnp.inf, jax.eval_shape(objective, start).dtype)
     zeros, first = jnp.zeros_like(start), jnp.int32(0)
-    state = _Ascent(start, start, zeros, optimizer.init(start), start, lowest, first)
+    state = _Ascent(start, start, lowest, zeros, optimizer.init(start), start, lowest, first)
     if is_settled is None:
         state = control.repeat(num_steps, lambda _, state: step(state), state)
     else:

@@ -20,7 +20,13 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals, collect_adapting, first_failure
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler, joint_log_density
+from jaxmc._src.core.sampler import (
+    BuiltSampler,
+    Gradients,
+    Sampler,
+    has_atoms_beside_density,
+    joint_log_density,
+)
 from jaxmc._src.core.seal import Sealed
 from jaxmc._src.core.target import Target
 from jaxmc._src.tracing.capture import Function
@@ -159,5 +165,10 @@ def is_remote(proposal: Sampler, x: PyTree) -> Array | None:
 def proposal_argument(proposal: object) -> Sampler:
     """The argument `proposal` of a method whose answer does not depend on it."""
     sampler = sampler_argument("proposal", proposal)
+    if has_atoms_beside_density(sampler):
+        raise TypeError(
+            "proposal has point masses beside a density, and a weight cannot compare the one with "
+            "the other. Use a proposal of whole numbers alone, or of real ones alone."
+        )
     is_learned = isinstance(sampler, LearnedProposal)
     return lax.stop_gradient(sampler) if is_learned and not is_eager() else sampler
