@@ -17,6 +17,7 @@ from jaxmc._src.adapters.foreign_supports import (
     is_supported,
     library_of,
 )
+from jaxmc._src.base.process import SHARED_STATE
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, brief, static
@@ -79,7 +80,7 @@ class Adapted(Custom):
         def icdf(u: Array) -> Array:
             return getattr(distribution, "icdf" if library == "numpyro" else "quantile")(u)
 
-        with warnings.catch_warnings():
+        with SHARED_STATE, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Out-of-support values")
             super().__init__(draw, log_prob)
             self._set(

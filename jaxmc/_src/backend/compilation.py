@@ -19,6 +19,7 @@ from jaxmc._src.backend.platform import (
 )
 from jaxmc._src.backend.rehearsal import is_rehearsing, stand_in
 from jaxmc._src.backend.upgrades import without_upgrades
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.settings import at_full_precision
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.struct import Flat, PyTree, Struct, is_built_in
@@ -122,7 +123,7 @@ def holds_foreign_code(structure: PyTreeDef) -> bool:
     )
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def _traits(structure: PyTreeDef) -> tuple[bool, bool]:
     """Whether some argument is long code, and whether all functions are safe in wide vectors."""
     outline = jax.tree.unflatten(structure, [None] * structure.num_leaves)

@@ -47,6 +47,7 @@ from jaxmc._src.numerics.special import log_add
 from jaxmc._src.tables.batch import Batch
 from jaxmc._src.tables.categorical import Categorical, as_weights, build_categorical
 from jaxmc._src.tables.gridded import Gridded
+from jaxmc._src.tracing.derivatives import zeros_differentiated_as
 from jaxmc._src.tracing.origin import without_jumps
 
 _NOTICEABLE = 0.01  # a change in a log-density
@@ -121,6 +122,9 @@ class Mixture(Mixed):
 
         The log-density is NaN where that is not good enough.
         """
+        if self._has_atoms_beside_density:
+            x, info = self.draw(stream, shape)
+            return Unrounded(x, self.log_density(x), x), info
         chosen, _ = self._choose(self.choice, stream, (math.prod(shape),), Pathwise())
         by_group, info = self.components.draw_by_group(stream, chosen, WithDensities())
         x = self.components.merged([(is_own, drawn.x) for is_own, drawn, _ in by_group])
@@ -153,9 +157,14 @@ class Mixture(Mixed):
         log_density = jnp.where(summed.was_moved & summed.is_steep, jnp.nan, summed.total)
         return unflatten_leading(self._unrounded(x, log_density), shape), info
 
+    @property
+    def _has_atoms_beside_density(self) -> bool:
+        kinds = [jax.tree.leaves(group.example.event) for group in self.components.groups]
+        return len({tuple(map(holds_floats, leaves)) for leaves in kinds}) > 1
+
     def find_knots(self) -> Knots:
-        if len({holds_floats(group.example.event) for group in self.components.groups}) > 1:
-            raise lacks(self, "entropy")  # it has atoms beside a density
+        if self._has_atoms_beside_density:
+            raise lacks(self, "entropy")
         return Knots.of_all(self.components.map(lambda part: part.find_knots()))
 
     @property
@@ -170,9 +179,19 @@ class Mixture(Mixed):
             term = log_weights[number] + per_draw(component, component.log_density(x), x)
             return log_add(total, term.astype(total.dtype))
 
-        return self.components.fold(
-            add, jnp.full(leading_shape(x, self.event), -jnp.inf, self.float_type)
-        )
+        def add_atoms(total: Array, component: Sampler, number: Array) -> Array:
+            is_real = any(map(holds_floats, jax.tree.leaves(component.event)))
+            return total if is_real else add(total, component, number)
+
+        nothing = jnp.full(leading_shape(x, self.event), -jnp.inf, self.float_type)
+        total = self.components.fold(add, nothing)
+        if isinstance(self.choice.values, jax.core.Tracer):
+            total += zeros_differentiated_as(_of_idle_components, (self, x, total), like=total)
+        if not self._has_atoms_beside_density:
+            return total
+        # At an atom it is the probability, to which a density adds nothing.
+        atoms = self.components.fold(add_atoms, nothing)
+        return jnp.where(atoms > -jnp.inf, atoms, total)
 
     def tail(self, x: Array, is_upper: bool) -> Array:
         weights = self.weights
@@ -207,6 +226,21 @@ class Mixture(Mixed):
     def _shown(self) -> dict[str, Any]:
         kinds = sorted({type(group.stack).__name__ for group in self.components.groups})
         return {"weights": self.choice.values, "components": " | ".join(kinds)}
+
+
+def _of_idle_components(live: tuple[Any, ...], fixed: tuple[Any, ...], zeros: Array) -> Array:
+    """What weights of zero add to the derivative of a log-density, which their logarithms lose."""
+    moving, (still, x, total) = live[0], fixed
+    if moving.choice.values is still.choice.values:
+        return zeros
+    is_idle, largest = still.weights == 0, math.log(jnp.finfo(total.dtype).max) - 1
+
+    def add(slope: Array, component: Sampler, number: Array) -> Array:
+        log_ratio = per_draw(component, component.log_density(x), x) - total
+        ratio = jnp.exp(jnp.where(is_idle[number], jnp.fmin(log_ratio, largest), -jnp.inf))
+        return slope + (moving.weights[number] * ratio).astype(slope.dtype)
+
+    return still.components.fold(add, zeros)
 
 
 def _is_near_an_end(component: Sampler, x: PyTree) -> Array:
@@ -276,9 +310,10 @@ def mixture(weights: ArrayLike, components: Sequence[Sampler] | Sampler) -> Samp
 
     Components may be of any types. Those that share a type are drawn together, so time does not
     grow with their number. `log_prob`, `cdf`, `icdf` and the moments are exact where every
-    component has a density, a CDF or moments. Draws have pathwise gradients in the components'
-    parameters, and on the line in the weights too. Those are NaN if a deep valley parts two
-    components; `expectation` is right there too, and in any dimension.
+    component has a density, a CDF or moments. If counts are mixed with real numbers, `log_prob` is
+    the probability at an atom, and the density elsewhere. Draws have pathwise gradients in the
+    components' parameters, and on the line in the weights too. Those are NaN if a deep valley parts
+    two components; `expectation` is right there too, and in any dimension.
 
     Args:
         weights: non-negative numbers, which need not sum to 1. Leading axes are a batch, in which

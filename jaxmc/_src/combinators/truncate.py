@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.adapters.foreign import part_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array
-from jaxmc._src.base.floats import inner_ends, saturated
+from jaxmc._src.base.floats import inner_ends, saturated, spacing
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, blaming_rounding, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
@@ -24,7 +24,7 @@ from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.members import MissingMemberError, known_support
 from jaxmc._src.core.precision import DOUBTFUL, with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler, outcome_of
+from jaxmc._src.core.sampler import Sampler, has_atoms_beside_density, outcome_of
 from jaxmc._src.core.screening import Screened
 from jaxmc._src.core.seal import Sealed, sealed
 from jaxmc._src.core.wrapper import Wrapper
@@ -34,6 +34,7 @@ from jaxmc._src.numerics.special import log_between
 from jaxmc._src.tracing.origin import without_jumps
 
 LogTails = tuple[Array, Array]
+_LEAST_ATOM = 1e-5  # a rise of a CDF from one float to the next, which a density seldom makes
 
 
 class Truncated(Wrapper):
@@ -211,6 +212,22 @@ def _no_mass(is_empty: Array) -> Outcome:
     return fail_if(is_empty, Status.NO_MASS, message)
 
 
+def _fail_if_an_atom_is_an_end(sampler: Truncated) -> Outcome:
+    """A range of real numbers is open, and it is not clear that such an atom should be left out."""
+    if not has_atoms_beside_density(sampler.base):
+        return Outcome.ok()
+    ends = jnp.stack([sampler.low, sampler.high])
+    finite = jnp.where(jnp.isinf(ends), 0, ends)
+    before = finite - jnp.maximum(spacing(finite), jnp.finfo(finite.dtype).tiny)
+    step = sampler.base.tail(finite, False) - sampler.base.tail(before, False)
+    message = (
+        "the base has a point mass on an end of the range. Move that end a little outwards to keep "
+        "it, or inwards to leave it out."
+    )
+    is_atom = jnp.isfinite(ends) & (step > _LEAST_ATOM)
+    return fail_if(is_atom, Status.INVALID_PARAMETER, message)
+
+
 @compiled(is_setup=True)
 def _validate_mass(sampler: Truncated, is_in_order: Array) -> tuple[Outcome, Array]:
     """Whether the range has mass, and the base's tails resolve it: in all, and for each element."""
@@ -236,6 +253,7 @@ def _validate_mass(sampler: Truncated, is_in_order: Array) -> tuple[Outcome, Arr
     remedy = "use jaxmc.inversion or jaxmc.discrete on its log_prob, with the range as the support"
     is_unresolved = ~(error < DOUBTFUL) | is_coarse
     outcome = sampler.outcome.then(
+        _fail_if_an_atom_is_an_end(sampler),
         _no_mass((log_mass == -jnp.inf) & ~has_density),
         fail_if(
             is_unresolved,

@@ -21,6 +21,7 @@ from jax.tree_util import PyTreeDef
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import keep
 from jaxmc._src.backend.vectors import wrapping_sum
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.status import Outcome, SamplingError, Status, fail_if, is_eager
 from jaxmc._src.base.storage import NotStorableError, reduce
 from jaxmc._src.base.struct import AnyArray, PyTree, Shape, Struct
@@ -297,7 +298,7 @@ def _known_checksum(leaves: Sequence[Any], layout: _Layout) -> AnyArray:
         return _traced_checksum(leaves, layout)
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def _structure_word(structure: PyTreeDef) -> int:
     """Stands for the code and the options, since a checkpoint may be restored into other ones."""
     kind, fixed = structure.node_data() or (tuple, None)

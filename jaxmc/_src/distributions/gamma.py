@@ -51,6 +51,7 @@ def log_gamma_quantile(a: Array, p: Array, is_upper: Array) -> Array:
 class _GammaLaw(GammaShaped):
     """The formulas of a gamma distribution, in terms of y = log(x / mean)."""
 
+    _has_poles = True
     _is_drawn_by_inversion = False
 
     def _is_valid(self) -> Array:
@@ -176,6 +177,7 @@ class Beta(LogTailed):
 
     a: Array
     b: Array
+    _has_poles = True
     _requirement = "positive, finite a and b"
     _is_drawn_by_inversion = False
 

@@ -42,6 +42,8 @@ from jaxmc._src.numerics.special import (
 
 _OR_FACTOR = "or a lower-triangular scale_tril with a positive diagonal"
 
+_CANCELLING = 100  # a total concentration, beyond which the plain density loses three digits
+
 
 class _VectorDistribution(Distribution):
     def _aligned(self, x: Array) -> Array:
@@ -61,6 +63,7 @@ class Dirichlet(_VectorDistribution):
     """
 
     concentration: Array
+    _has_poles = True
     _requirement = "positive, finite concentrations"
     _event_ranks: ClassVar[dict[str, int]] = {"concentration": 1}
 
@@ -109,6 +112,9 @@ class Dirichlet(_VectorDistribution):
         slack = 4 * x.shape[-1] * jnp.finfo(x.dtype).eps ** 0.75
         is_outside = jnp.any(x < 0, axis=-1) | (jnp.abs(x.sum(-1) - 1) > slack)
         value = (xlogy(a - 1, jnp.abs(x)) - gammaln(a)).sum(-1) + gammaln(a.sum(-1))
+        is_inner = (a.sum(-1) > _CANCELLING) & jnp.all(x > 0, axis=-1)
+        stable = self.unrounded_log_density(jnp.log(jnp.where(x > 0, x, 1)))
+        value = jnp.where(is_inner, stable, value)
         return jnp.where(is_outside, -jnp.inf, value)
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:

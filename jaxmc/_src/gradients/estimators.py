@@ -25,7 +25,7 @@ from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.points import Points, Tails
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler, draw_from
+from jaxmc._src.core.sampler import Sampler, draw_from, per_draw
 from jaxmc._src.core.seal import opened
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import refuse_gradient
@@ -77,6 +77,15 @@ class Estimator:
             is_continuous = self.trusts_code and sampler._is_continuous_if_its_code_is
             x, info = draw_at(sampler, stream, shape, self.points, is_continuous=is_continuous)
             return x, jnp.zeros(shape, sampler.float_type), info
+        if sampler._has_poles and self.points is None:
+            drawn, info = draw_at(
+                lax.stop_gradient(sampler), stream, shape, None, is_unrounded=True
+            )
+            return (
+                drawn.x,
+                per_draw(sampler, sampler.unrounded_log_density(drawn.exact), drawn.x),
+                info,
+            )
         x, info = draw_at(lax.stop_gradient(sampler), stream, shape, self.points)
         return x, _score_of(sampler, x, stream, shape, is_centred), info
 

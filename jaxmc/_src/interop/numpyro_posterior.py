@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.base.arguments import as_array
+from jaxmc._src.base.process import SHARED_STATE
 from jaxmc._src.base.status import Outcome, SamplingError, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import brief
 from jaxmc._src.core.precision import with_float64
@@ -146,7 +147,7 @@ def posterior_of(
     first = _as_sites("initial", {} if initial is None else initial)
     given = [first, *(first | _as_sites("each of hints", hint) for hint in hints)]
     # NumPyro's own checks would turn a NaN into a density of zero, and hide a mistake.
-    with numpyro.validation_enabled(False):
+    with SHARED_STATE, numpyro.validation_enabled(False):
         latents = find_latents(model, given)
         checked(latents.outcome)
         joint, (start, *others) = capture_joint(model, latents)

@@ -4,12 +4,12 @@ A source is something that may carry a derivative: one of the function's constan
 position, or a draw of floats, given by its path.
 """
 
-import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.core.marks import DRAW
 from jaxmc._src.simulators.sites import Loop, Site, draws_in
@@ -177,7 +177,7 @@ def _jumps_in(
     return sources if breaks or not is_inexact(program.types[output]) else frozenset()
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def flows(program: Program) -> Flows:
     """Follows a function of a key. It raises if there are draws where no walk goes."""
     walk = _Follow()

@@ -3,7 +3,6 @@
 The program mostly shows that they have, or that they have not. Otherwise the keys' values tell.
 """
 
-import functools
 import itertools
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.base.trees import holds_keys, indices, put, take
 from jaxmc._src.core.marks import DRAW
@@ -118,7 +118,7 @@ class _Numbering(Walk[_Value]):
         return [self.new(index, *args) for _ in branches[0].program.results]
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def tied_draws(program: Program) -> dict[Path, str]:
     """The draws that the program shows to share a key. Each text goes on from "The draw ..."."""
     walk = _Numbering()
@@ -127,7 +127,7 @@ def tied_draws(program: Program) -> dict[Path, str]:
     return walk.ties
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def uses_each_key_once(program: Program) -> bool:
     """Whether every key is split from the run's, and is then split, drawn with or passed on once.
 

@@ -5,10 +5,10 @@ still, and its score carries the derivative (Schulman et al. 2015). What feeds a
 before no jump, unless the score refuses it, as it refuses whatever moves a support.
 """
 
-import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.core.marks import DRAW
 from jaxmc._src.gradients.estimators import Estimator
 from jaxmc._src.simulators import causes
@@ -114,7 +114,7 @@ class _Planner:
         ]
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def plan_for(program: Program, estimator: Estimator, holds_results: bool = False) -> Plan:
     """The plan. If `holds_results`, they must have no derivative, as a jump may come after them."""
     planner = _Planner(program, estimator)

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.struct import AnyArray, Shape
 from jaxmc._src.core.marks import DRAW
 from jaxmc._src.distributions.base import ScalarDistribution
@@ -177,7 +178,7 @@ class _Reaches(Walk[Bounds]):
         return _join(*parts)
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def reaches(program: Program, scored: frozenset[Path]) -> list[dict[Path, Reach]]:
     """For each term, the reach of each of these sites that it depends on."""
     summed = as_sum(program)

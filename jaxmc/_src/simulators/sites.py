@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxmc._src.adapters.foreign import Adapted
 from jaxmc._src.backend.fusion import keep
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.status import mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in
 from jaxmc._src.base.trees import expand, holds_floats
-from jaxmc._src.core.drawing import masked_draws
+from jaxmc._src.core.drawing import draw_at, masked_draws
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.marks import DRAW, Mark
 from jaxmc._src.core.members import MissingMemberError
@@ -91,6 +92,15 @@ def draw_and_score(
     if not has_score(law, estimator):
         x, info = masked_draws(law, key, shape)
         return x, None, info
+    if has_closed_form(law) and law._has_poles:
+        drawn, info = draw_at(
+            lax.stop_gradient(law), Stream.of(key), shape, None, is_unrounded=True
+        )
+        return (
+            mask_failed(drawn.x, info._outcome.is_ok),
+            law.unrounded_log_density(drawn.exact),
+            info,
+        )
     if has_closed_form(law):
         x, info = masked_draws(lax.stop_gradient(law), key, shape)
         x = keep(x) if x.size >= _WORTH_KEEPING else x
@@ -103,7 +113,7 @@ def _scores(law: Distribution | Categorical, x: Array) -> Array:
     return law.log_density(x) if isinstance(law, Categorical) else law._scores(x)
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def refusal(mark: Mark, estimator: Estimator, leaves: tuple[int, ...]) -> str | None:
     """Why the estimator refuses a gradient in these leaves of the law, if it does."""
 
@@ -154,7 +164,7 @@ def _finite_moments(law: Sampler) -> tuple[Array, Array]:
     return jnp.where(is_light, mean, 0), jnp.where(is_light, variance, jnp.inf)
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def has_exact_moments(mark: Mark) -> bool:
     """Whether `exact_moments` knows the law."""
     return jax.eval_shape(exact_moments, mark.law.point) is not None

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.simulators.relaxed import apply_relaxed, as_real, is_whole
 from jaxmc._src.simulators.sites import draws_in
@@ -112,7 +113,7 @@ def _totals(program: Program) -> dict[int, Total]:
     return found
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def as_sum(program: Program) -> Sum:
     """Reads the results of a function of a key, which must be floats."""
     drawn = [slot for op in program.ops if draws_in(op) for slot in op.outputs]

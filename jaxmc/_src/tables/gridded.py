@@ -280,6 +280,9 @@ class Gridded(BuiltSampler, Composed):
             total, heights, *_ = turned._marginals
             cells, widths = jnp.arange(grid.size - 1, dtype=jnp.int32), jnp.diff(grid)
             lower, upper = turned._edge_heights(heights, [(0 * cells, 1)], cells)
+            # The slope of a quotient squares its divisor, which in a faint cell would underflow.
+            root = lax.rsqrt(lax.stop_gradient(jnp.where(lower + upper > 0, lower + upper, 1)))
+            lower, upper = lower * root * root, upper * root * root
             lean = (upper - lower) / jnp.where(lower + upper > 0, lower + upper, 1)
             masses = turned._cell_masses(heights, 0) / total
             centers = grid[:-1] + widths * (0.5 + lean / 6)

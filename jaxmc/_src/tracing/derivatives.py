@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxmc._src.backend.devices import is_sharded, vary, varying_axes
 from jaxmc._src.backend.upgrades import without_upgrades
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import holds_floats, holds_keys
@@ -146,7 +147,7 @@ def zeros_differentiated_as(
 _RULE_NUMBERS = itertools.count()
 
 
-@functools.lru_cache(maxsize=4096)
+@cached(4096)
 def _rule_name(*identity: Any) -> str:
     return f"rule_{next(_RULE_NUMBERS)}"
 

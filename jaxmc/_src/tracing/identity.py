@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.tracing.jaxprs import (
     Code,
     Equation,
@@ -48,13 +49,13 @@ def static_program(program: Program) -> Static[Program]:
     return _shared(Static(program, _program_key(program)))
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def in_sequence(first: Static[Program], second: Static[Program]) -> Static[Program]:
     """`Program.then`, with its identity."""
     return Static(first.code.then(second.code), (first, second))
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def _shared(program: Static[Program]) -> Static[Program]:
     """One object for equal programs, so that `jit`'s cache compares them by identity."""
     return program

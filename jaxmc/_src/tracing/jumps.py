@@ -1,11 +1,11 @@
 """Where a program may be discontinuous, and which of its constants may move the jump."""
 
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.struct import AnyArray
 from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.tracing.jaxprs import (
@@ -82,7 +82,7 @@ def tests_finiteness(program: Program, op: Op) -> bool:
     return op.inputs[0] == op.inputs[1] or any(np.isinf(x).all() for x in literals)
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def equates_floats(program: Program) -> bool:
     """Whether it asks if two floats that both depend on its arguments are equal.
 
@@ -109,7 +109,7 @@ def is_sign(program: Program, op: Op) -> bool:
     return op.name == "div" and "abs" in program.primitives and op.outputs[0] in _signs(program)
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def _signs(program: Program) -> set[int]:
     """The quotients of some x and |x|, where x may be computed twice, as in `x[0] / abs(x[0])`."""
     first: dict[Hashable, int] = {}  # the slot that first held the result of each computation
@@ -235,7 +235,7 @@ class _Flows(Analysis[_Flow]):
             self.unknown[op.name] = self.unknown.get(op.name, frozenset()) | sources
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def jumps(program: Program, trusts_samplers: bool = False) -> Jumps:
     """Finds the comparisons and roundings that autodiff would treat as constant.
 

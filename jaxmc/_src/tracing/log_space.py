@@ -7,7 +7,6 @@ operations listed below are followed. What goes out of range in any other is for
 rounding to find.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammasgn, i0e, i1e, log_ndtr, xlogy
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.tracing.evaluation import apply_op
 from jaxmc._src.tracing.jaxprs import MOVES, RESHAPES
 from jaxmc._src.tracing.program import Op, Program
@@ -181,7 +181,7 @@ def _operands(op: Op) -> tuple[int, ...]:
     return op.inputs[: 1 if op.name == "pow" else None] if op.name in _ARITHMETIC else ()
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def _plan(program: Program) -> frozenset[int]:
     """The slots that lie between a source and a logarithm that depends on the arguments."""
     makers = {slot: op for op in program.ops for slot in op.outputs}

@@ -1,11 +1,11 @@
 """The tables in a function on the line, and which entry of each it reads at a point."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.tracing.program import Program
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
@@ -28,7 +28,7 @@ class Lookup(NamedTuple):
         return jnp.clip(first, 0, self.size).sum(dtype=jnp.int32)
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def lookups(program: Program) -> tuple[Lookup, ...]:
     """The searches of sorted arrays, comparisons with arrays, and indexing, by the argument.
 

@@ -3,9 +3,9 @@
 A kernel or a mixture makes such a square on purpose, but then does more with it than add it all up.
 """
 
-import functools
 from typing import NamedTuple
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.status import warn
 from jaxmc._src.tracing.jaxprs import ANY_ELEMENTWISE, RESHAPES
 from jaxmc._src.tracing.program import Op, Program
@@ -22,7 +22,7 @@ def _is_elementwise(op: Op) -> bool:
     return op.name in ANY_ELEMENTWISE or op.name.startswith("custom:")
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def _summed_square(program: Program) -> Op | None:
     """The operation that made such a square, if there is one."""
     roots: dict[int, int] = {}  # what each slot is a view of

@@ -5,7 +5,6 @@ the last two groups. An index is let through if the user chose a `mode` for it, 
 is masked away.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.status import warn
 from jaxmc._src.base.struct import AnyArray, PyTree
 from jaxmc._src.tracing.capture import Function, capture
@@ -83,7 +83,7 @@ def _indices(op: Op, args: list[Any]) -> list[Any]:
     return args[1:] if op.name == "dynamic_slice" else args[1:2]
 
 
-@functools.lru_cache(maxsize=1024)
+@cached(1024)
 def _survey(program: Program, are_traced: tuple[bool, ...]) -> _Unknown:
     walk, rest = _Unknown(), [False] * len(program.numbers) + [True] * len(program.arguments)
     walk.results(program, [*are_traced, *rest])
