@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions
 import pytest
 
 import jaxmc
@@ -105,6 +106,9 @@ ELSEWHERE = {
     "parameters": jaxmc.family,
     "num_axes": jaxmc.independent,
     "elementwise": jaxmc.transform,
+    "mode": type(jnp.zeros(1).at[0]).get,
+    "obs": numpyro.sample,
+    "probs": numpyro.distributions.Bernoulli,
 }
 
 

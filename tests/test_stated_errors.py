@@ -35,6 +35,18 @@ def test_a_far_ridge_is_drawn_in_any_direction(key, dtype):
 
 
 @pytest.mark.slow
+def test_a_heavy_tail_in_one_direction_loses_no_more_than_is_stated(key):
+    def logdensity(x):
+        z = jnp.matmul(TURN, x)
+        parts = np.log(0.95) + js.norm.logpdf(z[0]), np.log(0.05) + js.cauchy.logpdf(z[0], 0, 3)
+        return jnp.logaddexp(*parts) - z[1:] @ z[1:] / 2
+
+    sampler, truth = jaxmc.from_logdensity(logdensity, initial=jnp.zeros(7)), 0.1 * st.cauchy.sf(10)
+    found = np.mean(np.abs(sampler.sample(key, 10**6) @ TURN[0]) > 30)
+    assert abs(found - truth) < sampler.total_variation + 5 * (truth / 10**6) ** 0.5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["student", "laplace"])
 def test_a_method_that_cannot_cover_a_ridge_says_so(method):
     logdensity = now_and_then_wide(np.eye(7), 0.02, 100.0)

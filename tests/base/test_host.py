@@ -91,7 +91,7 @@ def test_an_angle_is_wrapped_before_it_is_rounded(key):
         (lambda: jaxmc.Exponential(1e50), "rate holds 1e"),
         (lambda: jaxmc.Uniform(1e9, 1e9 + 1), "the same number"),
         (lambda: jaxmc.truncate(jaxmc.Normal(), 3, 3 + 1e-9), "the same number"),
-        (lambda: jaxmc.histogram([1e-50, 1e-50], [0, 1, 2]), "beyond the range"),
+        (lambda: jaxmc.Gamma([1e-50, 1.0]), "beyond the range"),
     ],
 )
 def test_a_failure_that_rounding_caused_says_so(call, match):

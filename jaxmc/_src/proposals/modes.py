@@ -175,6 +175,7 @@ def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
         is_running &= ~_has_diverged(climbs, starts)
         is_running &= state.number < jnp.where(is_behind, patience, 10 * patience)
         ridges, is_far = state.ridges.after(modes.shapes, modes.heights, points, values, gradients)
+        ridges = select(state.is_running, ridges, state.ridges)
         is_running &= is_far | ~starts.is_returning | (values < climbs.value)
         first_values = jnp.where(state.number == 0, values, state.first_values)
         return _Climbing(climbs, first_values, ridges, is_running, state.number + 1)

@@ -4,7 +4,8 @@ A coordinate that is now and then a thousand times wider makes one. It has no mo
 in seven dimensions even a Cauchy law gives it less than one draw in 1e15. But a climb from far away
 drops onto it, whatever its direction, before it walks along it to the mode. The points of such
 climbs are watched, and the proposal gets a long component at the most promising. Weighted draws
-from that then measure the mass, so a false lead costs only a little speed.
+from that then measure the mass, so a false lead costs only speed. Where a ridge is level, the climb
+stops on it, and it is taken for a mode.
 """
 
 import math
@@ -46,6 +47,11 @@ class Ridges(NamedTuple):
         ones = jnp.ones(len(y), y.dtype)
         return Ridges(jnp.zeros_like(y), ones.astype(jnp.int32) - 1, ones, -jnp.inf * ones)
 
+    @property
+    def log_moment(self) -> Array:
+        """Their second moments, which rank them. The far end of a heavy tail is the least seen."""
+        return self.log_share + 2 * jnp.log(self.length)
+
     def after(
         self, shapes: Ellipsoids, heights: Array, y: Array, values: Array, gradients: Array
     ) -> tuple["Ridges", Array]:
@@ -62,17 +68,15 @@ class Ridges(NamedTuple):
         longest = 10 / jnp.finfo(y.dtype).eps ** 0.5  # beyond, rounding spoils the short axes
         length = jnp.minimum(jnp.sqrt(square / jnp.minimum(slope, _STEEPEST)), longest)
         log_share = log_height + jnp.log(length)
-        # Where the density is level, the ridge may be as wide as it is long.
-        log_most = jnp.where(slope < 1, log_height + size * jnp.log(length), log_share)
         is_hidden = log_height + (size + 1) / 2 * jnp.log(square) > _LOG_HIDDEN
         is_far = is_remote(square, size)
-        is_lead = is_far & is_hidden & (log_most > _LOG_LEAST_SHARE) & (log_share < jnp.inf)
-        is_better = is_lead & (log_share > self.log_share)
-        return select(is_better, Ridges(y, home, length, log_share), self), is_far
+        is_lead = is_far & is_hidden & (log_share > _LOG_LEAST_SHARE) & (log_share < jnp.inf)
+        latest = Ridges(y, home, length, log_share)
+        return select(is_lead & (latest.log_moment > self.log_moment), latest, self), is_far
 
     def components(self, shapes: Ellipsoids) -> tuple[Ellipsoids, Array]:
         """The best ridges, each as its mode's shape stretched along it, and how many there are."""
-        log_shares, best = lax.top_k(self.log_share, min(MOST_RIDGES, self.log_share.size))
+        log_moments, best = lax.top_k(self.log_moment, min(MOST_RIDGES, self.log_share.size))
         y, home, length, _ = take(self, best)
         own = take(shapes, home)
         z = (own.inverse_axes * (y - own.center)[:, None]).sum(2)
@@ -85,5 +89,5 @@ class Ridges(NamedTuple):
             own.inverse_axes + (1 / length - 1)[:, None, None] * u[..., None] * row,
             own.log_determinant + jnp.log(length),
         )
-        is_found = log_shares > -jnp.inf
+        is_found = log_moments > -jnp.inf
         return select(is_found, stretched, own), is_found.sum(dtype=jnp.int32)

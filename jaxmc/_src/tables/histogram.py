@@ -14,7 +14,7 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.arguments import ArrayLike, as_array, float_dtype
 from jaxmc._src.base.host import over_largest
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Status, blaming_rounding, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.gradients import nan_gradient_where
@@ -213,11 +213,10 @@ def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None
             " after any axes of a batch"
             + (": one more edge than bins along each axis." if is_flat else ".")
         )
-    with blaming_rounding(dtype, **{name: values}):
-        rows = array.reshape(math.prod(batch), *expected) if batch else array
-        table = cls(None, rows, tuple(axes), is_vector)  # type: ignore[arg-type]
-        table = _build_each(table) if batch else _build(table)
-        checked(table.outcome)
+    rows = array.reshape(math.prod(batch), *expected) if batch else array
+    table = cls(None, rows, tuple(axes), is_vector)  # type: ignore[arg-type]
+    table = _build_each(table) if batch else _build(table)
+    checked(table.outcome)
     if np.any(offset) and not is_flat:
         table = table._replace(offset=jnp.asarray(np.ravel(offset) if batch else offset, dtype))
     return Batch(table, batch) if batch else table
