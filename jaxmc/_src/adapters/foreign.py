@@ -26,11 +26,13 @@ from jaxmc._src.core.evaluating import unsealed
 from jaxmc._src.core.members import lacks
 from jaxmc._src.core.precision import DOUBTFUL
 from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf
+from jaxmc._src.core.unrounded import outruns_floats
 from jaxmc._src.numerics.search import quantile_from_tails
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.origin import without_jumps
 
 _NUM_SUMMED = 2**13  # integers about the mean, which hold a law with a deviation of up to 500
+_CONCENTRATIONS = "concentration", "concentration0", "concentration1", "alpha", "beta"
 
 
 class HasSample(Protocol):
@@ -47,6 +49,7 @@ class Adapted(Custom):
     icdf_fn: Function | None
     stated_moments: tuple[PyTree, PyTree] | None
     is_valid: Array
+    concentrations: tuple[Array, ...]  # the powers of its poles, if it is like a gamma or a beta
     is_count: bool = static()
     name: str = static()
     is_reparameterized: bool | None = static()  # None if the library does not say
@@ -89,6 +92,11 @@ class Adapted(Custom):
                 stated_moments=_moments_of(distribution, library),
                 icdf_fn=self._optional("icdf", icdf),
                 is_valid=has_valid_parameters(distribution),
+                concentrations=tuple(
+                    jnp.asarray(getattr(distribution, name))
+                    for name in _CONCENTRATIONS
+                    if hasattr(distribution, name)
+                ),
                 is_count=is_count(distribution),
                 name=type(distribution).__name__,
                 is_reparameterized=_is_reparameterized(distribution, library),
@@ -112,6 +120,10 @@ class Adapted(Custom):
     @property
     def _is_continuous_if_its_code_is(self) -> bool:
         return self.is_reparameterized is not False and super()._is_continuous_if_its_code_is
+
+    @property
+    def _is_often_clamped(self) -> bool:
+        return any(outruns_floats(k, jnp.finfo(self.float_type).eps) for k in self.concentrations)
 
     def validate(self) -> Outcome:
         message = f"a parameter of {self.name} is NaN or outside its range. Check its arguments."

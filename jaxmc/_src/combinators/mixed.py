@@ -111,6 +111,10 @@ def _log_density_along(
 
 def mixed_moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
     """From the components' own, along a first axis."""
-    mean = jnp.where(weights > 0, weights * means, 0).sum(0)
-    squares = variances + (means - mean[None]) ** 2
-    return mean, jnp.where(weights > 0, weights * squares, 0).sum(0)
+
+    def average(values: Array) -> Array:
+        """A component without weight may lack the moment, and otherwise adds to the gradient."""
+        return (weights * jnp.where((weights > 0) | jnp.isfinite(values), values, 0)).sum(0)
+
+    mean = average(means)
+    return mean, average(variances + (means - mean[None]) ** 2)

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.base.floats import inner_ends
@@ -12,6 +14,7 @@ from jaxmc._src.core.random import Stream
 
 _FARTHER = 16  # a density's power of the distance from an end is measured over this factor
 _LEAST_POLE = 0.01  # a lower power is within the rounding of that measurement
+RARE = 1e-7  # a share of clamped draws that no run of everyday length would notice
 
 
 class Unrounded(NamedTuple):
@@ -32,6 +35,13 @@ class Unrounded(NamedTuple):
     x: PyTree
     log_density: Array
     exact: PyTree
+
+
+def outruns_floats(power: Array, gap: float) -> bool:
+    """Whether a mass of gap^power is noticeable, on the host. A traced power may be."""
+    if isinstance(power, jax.core.Tracer):
+        return True
+    return bool(np.any(np.asarray(power) < np.log(RARE) / np.log(float(gap))))
 
 
 def log_density_at_poles(law: AnySampler, stream: Stream, x: Array) -> Array:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import xlog1py, xlogy
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend import control
@@ -20,6 +19,7 @@ from jaxmc._src.base.host import lost_complement
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import expand, holds_floats, indices
+from jaxmc._src.core.edges import Edges, with_element
 from jaxmc._src.core.info import Info, report, total
 from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.random import Stream
@@ -47,6 +47,7 @@ from jaxmc._src.numerics.special import (
     log_quotient,
     logit_beta_density,
 )
+from jaxmc._src.tracing.derivatives import zeros_differentiated_as
 
 _STEPS = np.arange(-9, 10)  # standard deviations, beyond which a normal has 1e-19
 _RARITIES = np.array([2, 4, 8, 14, 22, 32, 44])  # minus the logs of tail probabilities, to the same
@@ -110,6 +111,23 @@ class Count(ScalarDistribution):
     def gradients(self) -> Gradients:
         return Gradients(score=True, is_normalized=True)
 
+    @property
+    def _edges(self) -> Edges:
+        """A count that is certain can move by one, with a chance that starts as its variance."""
+        variance = self.moments()[1]
+        return Edges(variance == 0, variance)
+
+    def _next_count(self) -> Array:
+        """Where a count that is certain would move to."""
+        mean = lax.stop_gradient(self).moments()[0]
+        low, high = self._ends()
+        low, high = (jnp.broadcast_to(end, self.batch_shape) for end in (low, high))
+        return jnp.where(mean > low, high - 1, low + 1).astype(self.event.dtype)
+
+    def _nudged(self, x: Array, stream: Stream, shape: Shape) -> tuple[Array, Array]:
+        way, chances = self._edges.pick(stream, shape)
+        return with_element(x, way, self._next_count()), chances
+
     def _in_range(self, x: Array) -> tuple[Any, Array, Array]:
         """The aligned law, the whole part of x, and the nearest count in range."""
         aligned, x = self._aligned(x)
@@ -145,7 +163,10 @@ class Count(ScalarDistribution):
     def tail(self, x: Array, is_upper: bool) -> Array:
         below, above = self.log_tails(x)
         own, other = (above, below) if is_upper else (below, above)
-        return jnp.where(other < own, -jnp.expm1(other), jnp.exp(own))  # the smaller is precise
+        value = jnp.where(other < own, -jnp.expm1(other), jnp.exp(own))  # the smaller is precise
+        return value + zeros_differentiated_as(
+            _upper_tail_at_edge if is_upper else _lower_tail_at_edge, (self, x), like=value
+        )
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         aligned, p, is_upper = self._aligned(p, is_upper)
@@ -154,6 +175,22 @@ class Count(ScalarDistribution):
         reach = jnp.where(p > 0, reach + 1e-6 * mean + 2, jnp.inf)  # the mean itself is rounded
         low, high = (aligned._in_range(mean + side * reach)[2] for side in (-1, 1))
         return search_quantile(aligned.log_tails, jnp.log(p), is_upper, low, high)
+
+
+def _upper_tail_at_edge(live: tuple[Count, Array], fixed: tuple[Count, Array], _: Array) -> Array:
+    """The mass that moves past x as a count stops being certain, which its logarithm hides."""
+    law, x = live[0]._aligned(fixed[1])
+    is_closed, chance = law._edges
+    after = law._next_count()
+    before = jnp.round(lax.stop_gradient(law).moments()[0])
+    moved = (after.astype(chance.dtype) > x).astype(chance.dtype) - (before > x)
+    return jnp.where(is_closed, moved * chance, 0)
+
+
+def _lower_tail_at_edge(
+    live: tuple[Count, Array], fixed: tuple[Count, Array], zeros: Array
+) -> Array:
+    return -_upper_tail_at_edge(live, fixed, zeros)
 
 
 class Trials(Count):
@@ -372,8 +409,7 @@ class Bernoulli(Trials):
         if self.logits is not None:
             return jax.nn.log_sigmoid(jnp.where(is_one, self.logits, -self.logits))
         p, q = self._chances()
-        own, other = jnp.where(is_one, p, q), jnp.where(is_one, q, p)
-        return jnp.where(own > 0.5, jnp.log1p(-jnp.where(own > 0.5, other, 0)), jnp.log(own))
+        return _log_of_first(jnp.where(is_one, p, q), jnp.where(is_one, q, p))
 
     def _is_valid(self) -> Array:
         if self.logits is not None:
@@ -507,10 +543,8 @@ class Geometric(Trials):
         return 1 / self.p, self._q / self.p**2
 
     def _log_failures(self, k: Array) -> Array:
-        k = k.astype(self.float_type)
-        if self._lost is None:
-            return xlog1py(k, -self.p)
-        return jnp.where(self.p > 0.5, xlogy(k, self._q), xlog1py(k, -jnp.minimum(self.p, 0.5)))
+        log_q = _log_of_first(self._q, self.p)
+        return k.astype(self.float_type) * jnp.where(k > 0, log_q, 0)
 
     def _log_pmf(self, k: Array) -> Array:
         return jnp.log(self.p) + self._log_failures(k - 1)

@@ -16,7 +16,7 @@ from jaxmc._src.base.floats import keep_inside, with_gradient_of
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.unrounded import Unrounded
+from jaxmc._src.core.unrounded import Unrounded, outruns_floats
 from jaxmc._src.distributions.base import (
     LogTailed,
     ScalarDistribution,
@@ -53,6 +53,11 @@ class _GammaLaw(GammaShaped):
 
     _has_poles = True
     _is_drawn_by_inversion = False
+
+    @property
+    def _is_often_clamped(self) -> bool:
+        a, _ = self._shape_and_rate()
+        return outruns_floats(a, jnp.finfo(a.dtype).tiny)
 
     def _is_valid(self) -> Array:
         return is_positive(*jax.tree.leaves(self))
@@ -183,6 +188,11 @@ class Beta(LogTailed):
 
     def __init__(self, a: ArrayLike, b: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
         self._initialize(dtype, a=a, b=b)
+
+    @property
+    def _is_often_clamped(self) -> bool:
+        floats = jnp.finfo(self.a.dtype)
+        return outruns_floats(self.a, floats.tiny) or outruns_floats(self.b, floats.eps)
 
     def _is_valid(self) -> Array:
         return is_positive(self.a, self.b)

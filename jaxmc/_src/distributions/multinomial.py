@@ -11,7 +11,8 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend import control
 from jaxmc._src.base.arguments import ArrayLike, as_floats
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.base.trees import has_nan, indices
+from jaxmc._src.base.trees import expand, has_nan, indices
+from jaxmc._src.core.edges import Edges, is_element
 from jaxmc._src.core.entropy import mean_log
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.random import Stream
@@ -94,6 +95,21 @@ class Multinomial(Distribution):
     def moments(self) -> tuple[Array, Array]:
         n, p = self._cells(self.event.shape)
         return n.astype(p.dtype) * p, n.astype(p.dtype) * p * (1 - p)
+
+    @property
+    def _edges(self) -> Edges:
+        mean = self.moments()[0]
+        return Edges(mean == 0, mean)
+
+    def _nudged(self, x: Array, stream: Stream, shape: Shape) -> tuple[Array, Array]:
+        """A trial that is picked at random moves to an empty cell."""
+        way, chances = self._edges.pick(stream, shape)
+        gained = is_element(way, self.event.shape)
+        sums = jnp.cumsum(x, axis=-1).astype(self.float_type)
+        trial = sums[..., -1:] * expand(stream.draw(shape).uniform(self.float_type), x)
+        lost = (sums - x.astype(sums.dtype) < trial) & (trial <= sums)
+        lost &= gained.any(-1, keepdims=True)
+        return x + gained.astype(x.dtype) - lost.astype(x.dtype), chances
 
     def log_density(self, x: Array) -> Array:
         if x.shape[-1:] != self.event_shape:

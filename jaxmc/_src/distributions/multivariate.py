@@ -20,7 +20,7 @@ from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.unrounded import Unrounded
+from jaxmc._src.core.unrounded import Unrounded, outruns_floats
 from jaxmc._src.distributions.base import Distribution, at_rank, is_positive, mirror
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.distributions.gamma import (
@@ -72,6 +72,10 @@ class Dirichlet(_VectorDistribution):
         if self.event_shape in ((), (0,)):
             raise ValueError("concentration must be a vector, or a batch of vectors.")
         self._check()
+
+    @property
+    def _is_often_clamped(self) -> bool:
+        return outruns_floats(self.concentration, jnp.finfo(self.float_type).tiny)
 
     @property
     def is_on_simplex(self) -> bool:

@@ -81,6 +81,8 @@ class _AllButOne(Composed):
     def validate(self) -> Outcome:
         return self.count.validate().then(self.term.validate())
 
+    _is_made_of_draws = False
+
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         """Whether each sum has any term, and the sum of all its terms but one."""
         size = math.prod(shape)

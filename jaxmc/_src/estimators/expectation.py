@@ -22,6 +22,7 @@ from jaxmc._src.base.status import Outcome, checked, is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import float_type_of, indices, take
 from jaxmc._src.combinators.sharded import as_mesh
+from jaxmc._src.core.clamped import warn_of_clamped_draws
 from jaxmc._src.core.estimate import (
     Estimate,
     fail_unless_finite,
@@ -270,6 +271,7 @@ def estimate_mean(job: Job, progress: bool = False, method: str = "independent")
     checked(estimate)
     if is_eager():
         warn_of_heavy_tail(np.concatenate(np.asarray(kept))[:, : job.num_judged])
+        warn_of_clamped_draws(job.fn, job.sampler, estimate.stderr)
     if job.tolerances is not None and is_eager() and not is_precise:
         # Devices stop by their own errors, and may together fall just short with draws to spare.
         is_spent = method == "sobol" or estimate.ess >= 0.9999 * job.num_samples
@@ -296,7 +298,8 @@ def expectation(
     """The mean of `fn` over draws from `sampler`, with its standard error, in constant memory.
 
     The estimate is differentiable in whatever `fn` and the sampler depend on. An eager call warns
-    if the values have too heavy a tail for a standard error.
+    if the values have too heavy a tail for a standard error, or if draws that round to an end of
+    their support move the mean by more than that error.
 
     Args:
         key: a PRNG key.

@@ -8,9 +8,10 @@ from jax import Array, lax
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Status, fail_if
+from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
+from jaxmc._src.core.clamped import judge_weights, may_be_clamped
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.precision import Noise, checked_for_rounding
 from jaxmc._src.core.random import Stream, as_key
@@ -51,6 +52,17 @@ def _weigh(
     return weighted._replace(_earlier=outcome.then(noise.outcome), _score=score), noise.effect
 
 
+def _checked_weights(
+    key: Array, target: Target, proposal: Sampler, num_samples: int, must_cover: bool
+) -> WeightedSamples:
+    weighted, effect = _weigh(key, target, proposal, num_samples, must_cover)
+    if may_be_clamped(proposal):
+        error = num_samples**-0.5
+        clamps = judge_weights(target, proposal, weighted.samples, weighted.log_weights, error)
+        weighted = weighted._replace(_earlier=Outcome.then(weighted._earlier, clamps))
+    return checked_for_rounding(weighted, effect)._checked()
+
+
 @entry_point
 def importance(
     key: Array,
@@ -81,9 +93,7 @@ def importance(
     """
     key, proposal = as_key(key), proposal_argument(proposal)
     target = Target.capture(logdensity_fn, proposal.event, support)
-    return checked_for_rounding(
-        *_weigh(key, target, proposal, as_num_samples(num_samples, 2**29), False)
-    )._checked()
+    return _checked_weights(key, target, proposal, as_num_samples(num_samples, 2**29), False)
 
 
 @entry_point
@@ -121,5 +131,5 @@ def sir(
     target = Target.capture(logdensity_fn, proposal.event, support)
     size = as_count("num_samples", num_samples)
     pool = as_count("oversample * num_samples", as_count("oversample", oversample) * size, 1, 2**29)
-    weighted = checked_for_rounding(*_weigh(key, target, proposal, pool, True))._checked()
+    weighted = _checked_weights(key, target, proposal, pool, True)
     return weighted.resample(key, size, method="multinomial", replace=replace)

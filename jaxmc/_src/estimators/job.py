@@ -19,6 +19,7 @@ from jaxmc._src.combinators.sharded import on_each_device
 from jaxmc._src.core.estimate import Estimate, allowing_for_unseen
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, outcome_of
+from jaxmc._src.gradients.edges import with_edge_gradient
 from jaxmc._src.gradients.estimators import Estimator, working_size
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.derivatives import differentiate_as
@@ -166,6 +167,13 @@ class Job(Struct):
 
     def estimate(self, result: Mean, size: Array, outcome: Outcome) -> Estimate:
         """The estimate with this mean and standard error."""
+        if self.estimator.has_scores:
+            num_draws = block_size(
+                self.num_samples, max(self.fn.width, size_of(self.sampler.event))
+            )
+            stream = Stream.of(self.key).branch("edges")
+            mean = with_edge_gradient(result[0], self.fn, self.sampler, stream, num_draws)
+            result = mean, result[1]
         result = self.estimator.guarded(result, self.fn, self.sampler)
         value, stderr = map(self.layout.unravel, result)
         return Estimate._of(value, allowing_for_unseen(stderr, self.fn, size), size, outcome)

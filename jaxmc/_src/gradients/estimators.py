@@ -220,6 +220,7 @@ class Composed(Sampler):
     """
 
     _refuses_by_parts = True
+    _is_made_of_draws: ClassVar[bool] = True  # so that its score only adds up theirs, one of each
 
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         """Draws, their scores and their report, from `estimator(part, stream, shape)` of each."""
@@ -232,6 +233,8 @@ class Composed(Sampler):
 
 class SeesLoss(Composed):
     """A sampler that chooses its parts' estimators from the loss, and guards the loss's jumps."""
+
+    _is_made_of_draws = False
 
     def losses(self, loss: Function, stream: Stream, shape: Shape, estimator: Estimator) -> Losses:
         """The loss at the draws that `combine` would make."""

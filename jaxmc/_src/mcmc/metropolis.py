@@ -4,12 +4,13 @@ Propose y from q(y | x) and move there with probability min(1, p(y) q(x | y) / (
 Otherwise repeat x.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
@@ -23,6 +24,7 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_faile
 from jaxmc._src.base.struct import PyTree, static
 from jaxmc._src.base.trees import describe, select
 from jaxmc._src.combinators.compose import capture_sampler
+from jaxmc._src.core.clamped import may_be_clamped, ratio_correction
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density, per_draw
 from jaxmc._src.core.target import Target, support_ends
@@ -74,6 +76,20 @@ def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
     return y, _log_q(backward, x) - _log_q(forward, y), (info._outcome,), (backward._outcome,)
 
 
+def _for_clamped_draws(target: Target, proposal: Proposal, x: PyTree, y: PyTree) -> Array | float:
+    """What the log-ratio lacks if x or y stands for all the mass between a pole and a float."""
+    if proposal is None:
+        return 0.0
+    forward, backward = (proposal if isinstance(proposal, Sampler) else proposal(z) for z in (x, y))
+    if not may_be_clamped(forward):
+        return 0.0
+    gain, loss = (
+        ratio_correction(target, functools.partial(joint_log_density, law), law, z)
+        for law, z in ((forward, y), (backward, x))
+    )
+    return gain - loss
+
+
 @computed_once
 def _accepts(stream: Stream, log_ratio: Array, dtype: DTypeLike) -> Array:
     return jnp.log(stream.draw(()).uniform(dtype)) < log_ratio
@@ -86,6 +102,7 @@ def _step(
     stream = Stream.of(key)
     y, hastings, proposing, returning = _propose(stream.branch("proposal"), proposal, state)
     logdensity = target(y)
+    hastings += _for_clamped_draws(*lax.stop_gradient((target, proposal, state.position, y)))
     has_mass = logdensity != -jnp.inf
     log_ratio = jnp.where(has_mass, logdensity - state.logdensity + hastings, -jnp.inf)
     is_accepted = _accepts(stream, log_ratio, logdensity.dtype)

@@ -18,6 +18,7 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import expand, indices
+from jaxmc._src.core.edges import Edges, with_element
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.knots import STRIDES, Knots
@@ -88,6 +89,15 @@ class Categorical(BuiltSampler, Sealed):
         else:
             index = self.table.draw(stream, math.prod(full))
         return index.reshape(full), report(shape)
+
+    @property
+    def _edges(self) -> Edges:
+        return Edges(self.values == 0, self.probabilities)
+
+    def _nudged(self, x: Array, stream: Stream, shape: Shape) -> tuple[Array, Array]:
+        way, chances = self._edges.pick(stream, shape)
+        row, index = jnp.divmod(way, self.values.shape[-1])
+        return with_element(x, row, expand(index, x)), chances
 
     def valid_elements(self) -> Array:
         is_invalid, is_empty = _faults(lax.stop_gradient(self.values), self.is_logits, self.table)
@@ -200,7 +210,7 @@ class Categorical(BuiltSampler, Sealed):
     def moments(self) -> tuple[Array, Array]:
         weights = jnp.moveaxis(self.probabilities, -1, 0)
         k = expand(jnp.arange(len(weights), dtype=weights.dtype), weights)
-        return weighted_moments(k, weights, self.support)
+        return weighted_moments(k, weights, self.support, is_indexed=True)
 
     def _highlights(self) -> dict[str, Any]:
         method = {AliasTable: "alias", GuideTable: "inversion", SumTree: "tree"}[type(self.table)]

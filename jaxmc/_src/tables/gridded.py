@@ -17,6 +17,7 @@ from jaxmc._src.base.floats import spacing, with_gradient_of
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import has_nan, take
+from jaxmc._src.core.edges import Edges
 from jaxmc._src.core.gradients import nan_gradient_where, refuse_moving_support
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.knots import Knots
@@ -25,10 +26,13 @@ from jaxmc._src.core.points import Tails
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import BuiltSampler, Gradients
 from jaxmc._src.core.unrounded import Unrounded
+from jaxmc._src.distributions.base import at_rank
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.numerics.search import last_where
 
 _FAINT = 1e-7  # a share of the mass; a gap with less than this beyond it biases no gradient
+# A valley is this much lower than the peaks on both sides, and cuts off this share of the mass.
+_VALLEY, _VALLEY_SHARE = 1e-5, 1e-3
 
 
 def _just_below(high: Array, low: Array) -> Array:
@@ -87,6 +91,7 @@ class Gridded(BuiltSampler, Composed):
     grid: tuple[Array, ...]
     is_vector: bool = static()
     _name: ClassVar[str]
+    _is_made_of_draws = False
 
     def _cell_masses(self, heights: Array, axis: int) -> Array:
         """The masses of the cells along the last axis of `heights`, which is this axis."""
@@ -182,12 +187,14 @@ class Gridded(BuiltSampler, Composed):
             corners = self._next_corners(corners, heights.shape[-1], places[-1])
         return places
 
-    def _log_index_density(self, places: list[Place]) -> Array:
+    def _height_at(self, places: list[Place]) -> Array:
         corners: Corners = [(jnp.zeros_like(places[0].cell), 1)]
         for size, place in zip(self.values.shape, places, strict=True):
             corners = self._next_corners(corners, size, place)
-        total, *_, heights = self._marginals
-        height = blend(heights, corners)
+        return blend(self._marginals[-1], corners)
+
+    def _log_index_density(self, places: list[Place]) -> Array:
+        height, total = self._height_at(places), self._marginals[0]
         log_height = jnp.where(height > 0, jnp.log(jnp.where(height > 0, height, 1)), -jnp.inf)
         return log_height + self._log_volume(places) - jnp.log(total)
 
@@ -210,13 +217,43 @@ class Gridded(BuiltSampler, Composed):
             x = refuse_moving_support(x, self.grid)
         return x, score, report(shape)
 
+    @property
+    def _edges(self) -> Edges:
+        """The cells that hold nothing."""
+        masses = self._marginals[-1]
+        for axis in range(len(self.grid)):
+            masses = self._cell_masses(jnp.moveaxis(masses, 0, -1), axis)
+        return Edges(masses == 0, masses / self._marginals[0])
+
+    def _nudged(self, x: Array, stream: Stream, shape: Shape) -> tuple[Array, Array]:
+        """Uniform points in those cells, with the density that they would gain."""
+        is_empty = self._edges.is_closed
+        cell, count = Edges(is_empty, jnp.ones(is_empty.shape, x.dtype)).pick(stream, shape)
+        ways = stream.draw((len(self.grid), *shape)).uniform(x.dtype)
+        pairs = zip(jnp.unravel_index(cell, is_empty.shape), ways, strict=True)
+        places = [Place(*pair, jnp.asarray(False)) for pair in pairs]
+        volume = lax.stop_gradient(jnp.exp(self._log_volume(places)) / self._marginals[0])
+        x = self._point([place.on(grid) for place, grid in zip(places, self.grid, strict=True)])
+        return x, count * volume * self._height_at(places)
+
+    def _has_valley(self, axis: int) -> Array:
+        """Whether the density all but vanishes and returns, along rows that hold enough mass."""
+        heights = self._marginals[axis + 1]
+        masses = self._cell_masses(heights, axis)
+        widths = at_rank(self._widths(axis), masses.ndim)
+        densities = masses / jnp.where(widths > 0, widths, jnp.nan)
+        peaks = [lax.cummax(jnp.nan_to_num(densities), axis, reverse) for reverse in (False, True)]
+        sums = [lax.cumsum(masses, axis, reverse) for reverse in (False, True)]
+        cut_off = jnp.where(densities < _VALLEY * jnp.minimum(*peaks), jnp.minimum(*sums), 0)
+        return cut_off.max(-1).sum() > _VALLEY_SHARE * masses.sum()
+
     def _unless_gapped(self, table: "Gridded") -> Array:
-        """Zero, with a NaN derivative if mass would have to jump a gap as the table changes."""
+        """Zero, with a NaN derivative if mass would have to cross where no draw is to carry it."""
         fixed, has_gap = lax.stop_gradient(self), jnp.asarray(False)
         for axis in range(len(self.grid)):
             sums = fixed._sums(axis) / fixed._marginals[0]
             is_between = (sums[..., 0, :-1] > _FAINT) & (sums[..., 1, :0:-1] > _FAINT)
-            has_gap |= jnp.any(fixed._is_blocked(axis) & is_between)
+            has_gap |= jnp.any(fixed._is_blocked(axis) & is_between) | fixed._has_valley(axis)
         return nan_gradient_where(has_gap, table.values).astype(self.float_type)
 
     def _places_of(self, x: Array) -> list[Place]:
@@ -258,10 +295,13 @@ class Gridded(BuiltSampler, Composed):
         near, far = (upper, lower) if is_upper else (lower, upper)
         way = jnp.where(place.is_from_above == is_upper, place.way, 1 - place.way)
         share = way * (2 * near + way * (far - near)) / jnp.where(near + far > 0, near + far, 1)
+        # An empty cell's share is 0 / 0, but the mass that it would gain is linear in its edges.
+        gained = way * (near + way * (far - near) / 2) * jnp.exp(self._log_volume([place]))
         count = size - 1 - place.cell if is_upper else place.cell
         row = sums[int(is_upper)]
         before, after = take(row, count), take(row, count + 1)
-        return jnp.where(jnp.isnan(x), jnp.nan, (before + share * (after - before)) / row[-1])
+        within = jnp.where(near + far > 0, share * (after - before), gained)
+        return jnp.where(jnp.isnan(x), jnp.nan, (before + within) / row[-1])
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         if self.is_vector:

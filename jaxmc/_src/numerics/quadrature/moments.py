@@ -20,12 +20,14 @@ _NUM_INTEGERS = 4096  # a wider law on the integers is smooth enough to be summe
 
 
 def weighted_moments(
-    x: Array, weights: Array, support: Sequence[ArrayLike] | None
+    x: Array, weights: Array, support: Sequence[ArrayLike] | None, is_indexed: bool = False
 ) -> tuple[Array, Array]:
-    """From points along a leading axis. A moment that an endless tail keeps adding to is NaN."""
-    has_weight = weights > 0
+    """From points along a leading axis. A moment that an endless tail keeps adding to is NaN.
+
+    A point without weight may be anywhere, unless it `is_indexed`: then it has a gradient too.
+    """
     center = lax.stop_gradient(jnp.where(weights > 0, weights * x, 0).sum(0))
-    offsets = jnp.where(has_weight, x - center[None], 0)
+    offsets = jnp.where((weights > 0) | is_indexed, x - center[None], 0)
     shift = (weights * offsets).sum(0)
     low, high = (jnp.broadcast_to(end, center.shape) for end in support or (-jnp.inf, jnp.inf))
     # The far points lie in the outer three quarters of an endless side, and hold next to no mass.

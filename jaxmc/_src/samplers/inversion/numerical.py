@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -32,6 +33,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, outcome_of
 from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
+from jaxmc._src.core.unrounded import RARE
 from jaxmc._src.numerics.quadrature import implicit
 from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.quadrature.panels import inverse_polynomial, last_point
@@ -86,6 +88,11 @@ class Inversion(TargetSampler):
     @property
     def gradients(self) -> Gradients:
         return Gradients(pathwise=True, score=True)
+
+    @property
+    def _is_often_clamped(self) -> bool:
+        mass = self.panels.end_mass
+        return not isinstance(mass, jax.core.Tracer) and bool(np.any(np.asarray(mass) > RARE))
 
     def log_density(self, x: Array) -> Array:
         return self.unnormalized_log_density(x) - self.log_normalizer

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._src.backend.fusion import computed_once, computed_together, keep
 from jaxmc._src.backend.lanes import lane_by_lane
@@ -22,10 +22,11 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import indices, size_of, take
 from jaxmc._src.core.blocks import evaluate_where
+from jaxmc._src.core.clamped import judge_weights, may_be_clamped, weighed_draws
 from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, first_failure, judge
-from jaxmc._src.core.precision import checked_for_rounding
+from jaxmc._src.core.precision import DOUBTFUL, checked_for_rounding
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.seal import sealed
@@ -292,6 +293,15 @@ def _by_inversion(proposal: ScalarDistribution, p: Array) -> Array:
     return proposal._interior_icdf(jnp.abs(p), p < 0)
 
 
+def _unless_clamped(sampler: Rejection) -> Rejection:
+    """Fails the sampler if its test would misjudge the proposals that round to an end."""
+    if not may_be_clamped(sampler.proposal):
+        return sampler
+    target, proposal = lax.stop_gradient((sampler.target, sampler.proposal))
+    clamps = judge_weights(target, proposal, *weighed_draws(target, proposal), DOUBTFUL)
+    return sampler._replace(outcome=sampler.outcome.then(clamps))
+
+
 def _bound_of(
     logdensity_fn: Callable[[Any], Any],
     target: Target,
@@ -411,7 +421,7 @@ def rejection(
             raise ValueError("tolerance finds its own bound, so leave log_bound and certify out.")
         clipping, effect = clip_bound(target, proposal, tolerance, progress)
         sampler = clipped(target, proposal, clipping, tolerance, max_trials, squeeze)
-        return sealed(checked_for_rounding(sampler, effect))
+        return sealed(checked_for_rounding(_unless_clamped(sampler), effect))
 
     if log_bound is None:
         bound = _bound_of(logdensity_fn, target, proposal, certify)
@@ -426,4 +436,4 @@ def rejection(
         bound = checked_for_rounding(*validate_bound(target, proposal, log_bound))
     noise = jnp.zeros_like(bound.log_bound) if bound._noise is None else bound._noise
     parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified)
-    return sealed(checked(Rejection(max_trials, bound._outcome, target, *parts)))
+    return sealed(checked(_unless_clamped(Rejection(max_trials, bound._outcome, target, *parts))))
