@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 T = TypeVar("T")
 
 _SMALL_LOG = 16  # float32 holds a logarithm of this size to a millionth
+_LARGE = 1e5  # beyond this, float32 loses hundredths
 _MODERATE = 1e20  # float32 holds weights down to 1e-18 of a largest one this far from 1
 
 
@@ -86,6 +87,16 @@ def over_largest(weights: T, rank: int = 1) -> tuple[T | np.ndarray, np.ndarray 
     return (values / divisor).astype(np.float32 if is_narrow else float), np.log(
         divisor.squeeze(axes)
     )
+
+
+def displacement(place: object, dtype: DTypeLike | None) -> np.ndarray | None:
+    """How far rounding moves large numbers on the host, such as dates, if it moves any."""
+    value = in_float64(place)
+    if value is None or not np.any(is_large := (np.abs(value) > _LARGE) & np.isfinite(value)):
+        return None
+    value = np.where(is_large, value, 0)
+    moved = np.abs(rounded(value, dtype) - value)
+    return moved if moved.any() else None
 
 
 def lost_complement(p: object, dtype: DTypeLike | None) -> np.ndarray | None:

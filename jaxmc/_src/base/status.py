@@ -7,7 +7,7 @@ import math
 import os
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc._src.base.arguments import USE_FLOAT64
-from jaxmc._src.base.host import what_rounding_lost
+from jaxmc._src.base.host import displacement, what_rounding_lost
 from jaxmc._src.base.messages import checksum_of, text_of
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.storage import public, storable
@@ -27,6 +27,8 @@ from jaxmc._src.base.struct import PyTree, Struct, brief
 from jaxmc._src.base.trees import failed_value
 
 T = TypeVar("T")
+
+_DISPLACED = 0.01  # about the probability that a rounded place may move without a word
 
 
 @public
@@ -325,6 +327,21 @@ def blaming_rounding(dtype: DTypeLike | None, **arguments: Any) -> Iterator[None
             raise
         message = f"{cause}. {USE_FLOAT64}. Or change the units or the origin."
         raise SamplingError(Status.TOLERANCE_NOT_MET, message) from error
+
+
+def warn_if_displaced(
+    name: str, place: object, dtype: DTypeLike | None, widths: Callable[[], Any]
+) -> None:
+    """Warns if rounding moves a place by much of `widths()`, the length that its mass covers."""
+    if (moved := displacement(place, dtype)) is None:
+        return
+    with contextlib.suppress(jax.errors.TracerArrayConversionError):
+        if np.any(moved > _DISPLACED * np.asarray(widths(), float)):
+            warn(
+                f"{name} has more digits than {np.dtype(dtype)} holds. Rounding moves it by up to "
+                f"{moved.max():.3g}, which changes the law. {USE_FLOAT64}. Or measure from a "
+                "nearby origin."
+            )
 
 
 def warn(message: str) -> None:

@@ -14,7 +14,15 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import as_floats
-from jaxmc._src.base.status import Outcome, Status, blaming_rounding, check, fail_if, is_eager
+from jaxmc._src.base.status import (
+    Outcome,
+    Status,
+    blaming_rounding,
+    check,
+    fail_if,
+    is_eager,
+    warn_if_displaced,
+)
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in, static
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, report
@@ -39,8 +47,19 @@ class Distribution(Sampler):
 
     def _initialize(self, dtype: DTypeLike | None, **parameters: Any) -> None:
         self._set(**as_floats(dtype, **parameters))
-        with blaming_rounding(jax.tree.leaves(self)[0].dtype, **parameters):
+        dtype = jax.tree.leaves(self)[0].dtype
+        with blaming_rounding(dtype, **parameters):
             self._check()
+
+        def widths() -> np.ndarray:
+            low, high, scale = (
+                np.asarray(parameters.get(name, default), float)
+                for name, default in (("low", -np.inf), ("high", np.inf), ("scale", np.inf))
+            )
+            return np.minimum(scale, high - low)
+
+        for name in ("loc", "low", "high"):
+            warn_if_displaced(name, parameters.get(name), dtype, widths)
 
     def _check(self) -> None:
         ranks = tuple(map(len, self._own_batches().values()))

@@ -15,6 +15,7 @@ from jaxmc._src.backend.linear import apply_matrix, matmul
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats, float_dtype
 from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.base.host import in_float64
+from jaxmc._src.base.status import warn_if_displaced
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.normal import normal_draw
@@ -103,7 +104,10 @@ class Dirichlet(_VectorDistribution):
     def moments(self) -> tuple[Array, Array]:
         total = self.concentration.sum(-1, keepdims=True)
         mean = self.concentration / total
-        return mean, mean * (1 - mean) / (total + 1)
+        # 1 - mean cancels where one share is nearly everything, and the sum of the others does not.
+        is_most = mean > 0.5
+        rest = jnp.where(is_most, jnp.where(is_most, 0, mean).sum(-1, keepdims=True), 1 - mean)
+        return mean, mean * rest / (total + 1)
 
     def from_points(self, points: Points, shape: Shape) -> Array:
         p, is_upper = points.take(shape, self.event.shape, self.float_type)
@@ -158,11 +162,17 @@ class _Elliptical(_VectorDistribution):
     _event_ranks: ClassVar[dict[str, int]] = {"loc": 1, "scale_tril": 2}
 
     def _factorize(
-        self, name: str, loc: Array, square: ArrayLike | None, scale_tril: ArrayLike | None
+        self,
+        name: str,
+        center: ArrayLike,
+        dtype: DTypeLike,
+        square: ArrayLike | None,
+        scale_tril: ArrayLike | None,
     ) -> None:
-        """Stores `loc`, and the factor of the matrix called `name` unless the factor is given."""
+        """Stores the centre as `loc`, and the factor of the matrix `name` unless that is given."""
         if (square is None) == (scale_tril is None):
             raise TypeError(f"{type(self).__name__} takes exactly one of {name} and scale_tril.")
+        loc = as_array("loc", center, dtype)
         name, given = (name, square) if scale_tril is None else ("scale_tril", scale_tril)
         matrix = as_array(name, given, loc.dtype)
         if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
@@ -174,6 +184,7 @@ class _Elliptical(_VectorDistribution):
         factor = _precise_cholesky(given, matrix) if scale_tril is None else _if_lower(matrix)
         self._set(loc=loc, scale_tril=factor)
         self._check()
+        warn_if_displaced("loc", center, dtype, lambda: self._diagonal)
 
     @property
     def event_shape(self) -> Shape:
@@ -270,8 +281,8 @@ class MultivariateNormal(_Elliptical):
         scale_tril: ArrayLike | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        loc = as_array("loc", loc, float_dtype(dtype, loc, covariance, scale_tril))
-        self._factorize("covariance", loc, covariance, scale_tril)
+        dtype = float_dtype(dtype, loc, covariance, scale_tril)
+        self._factorize("covariance", loc, dtype, covariance, scale_tril)
 
     def _entropy(self) -> Array:
         return self.event_shape[0] * (0.5 + LOG_SQRT_2PI) + self._log_determinant
@@ -337,9 +348,9 @@ class MultivariateStudentT(_Elliptical):
         scale_tril: ArrayLike | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        values = as_floats(float_dtype(dtype, df, loc, scale_matrix, scale_tril), df=df, loc=loc)
-        self._set(df=values["df"])
-        self._factorize("scale_matrix", values["loc"], scale_matrix, scale_tril)
+        dtype = float_dtype(dtype, df, loc, scale_matrix, scale_tril)
+        self._set(**as_floats(dtype, df=df))
+        self._factorize("scale_matrix", loc, dtype, scale_matrix, scale_tril)
 
     def _entropy(self) -> Array:
         return student_entropy(self.df, self.event_shape[0]) + self._log_determinant

@@ -1,5 +1,6 @@
 """Samplers from tables: `histogram`, flat in each bin, and `tabulated`, linear between points."""
 
+import functools
 import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -14,7 +15,7 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.base.arguments import ArrayLike, as_array, float_dtype
 from jaxmc._src.base.host import over_largest
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Status, checked, fail_if, mask_failed, warn_if_displaced
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.gradients import nan_gradient_where
@@ -217,9 +218,22 @@ def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None
     table = cls(None, rows, tuple(axes), is_vector)  # type: ignore[arg-type]
     table = _build_each(table) if batch else _build(table)
     checked(table.outcome)
+    for axis, given in enumerate(grid if is_vector else [grid]):
+        warn_if_displaced(grid_name, given, dtype, functools.partial(_spans, table, axis, given))
     if np.any(offset) and not is_flat:
         table = table._replace(offset=jnp.asarray(np.ravel(offset) if batch else offset, dtype))
     return Batch(table, batch) if batch else table
+
+
+def _spans(table: Gridded, axis: int, grid: ArrayLike) -> np.ndarray:
+    """The least length that would hold all the mass, at the highest density along an axis."""
+    points, values = np.sort(np.asarray(grid, float)), np.asarray(table.values, float)
+    axes = range(-len(table.grid), 0)
+    sums = values.sum(tuple(k for k in axes if k != axes[axis]))
+    widths = np.diff(points)
+    masses = sums if isinstance(table, Histogram) else (sums[..., 1:] + sums[..., :-1]) * widths
+    shares = (masses / masses.sum(-1, keepdims=True)).reshape(-1, widths.size).max(0)
+    return np.min(widths[shares > 0] / shares[shares > 0])
 
 
 @compiled(is_setup=True)

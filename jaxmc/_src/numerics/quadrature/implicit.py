@@ -5,52 +5,26 @@ sum over the fixed panels of a partition, so autodiff gives ∂F/∂θ and nothi
 through a loop. Ends of the support that depend on θ drag the nearby nodes along with them.
 """
 
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.base.floats import spacing
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import indices, take, unflatten_leading
+from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.gradients import nan_gradient_where
 from jaxmc._src.core.moving_jumps import guard_jumps
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.quadrature.ends import POLE_POWER, Approach
+from jaxmc._src.numerics.quadrature.gauss import at_nodes, gauss_mean
 from jaxmc._src.numerics.quadrature.partition import Partition, searched_range
+from jaxmc._src.numerics.quadrature.valleys import unless_across_a_valley
 from jaxmc._src.numerics.search import rank
 from jaxmc._src.tracing.derivatives import differentiate_as
-
-T = TypeVar("T")
-
-
-def gauss_rule(dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(8 if dtype == np.float64 else 4)
-    return ((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype)
-
-
-def at_nodes(fn: Callable[[Array], T], a: Array, b: Array, width: int) -> list[T]:
-    """`fn` at each node of a panel, or of a vector of them.
-
-    A list, and not a short last axis, lets the work run along the panels or a batch of targets.
-    """
-    points = [a + (b - a) * node for node in gauss_rule(a.dtype)[0]]
-    if not a.ndim and width == 1:
-        return list(map(fn, points))
-    values = map_in_chunks(fn, jnp.ravel(jnp.stack(points)), width)
-    return [take(unflatten_leading(values, (len(points), *a.shape)), i) for i in range(len(points))]
-
-
-def gauss_mean(values: Sequence[Array]) -> Any:
-    """The mean over a panel, from the values at its nodes."""
-    return sum(map(operator.mul, values, gauss_rule(values[0].dtype)[1]))
 
 
 class _Integral:
@@ -78,6 +52,7 @@ class _Integral:
         is_used = panels.mass > 0
         a, b = jnp.where(is_used, panels.a, self.median), jnp.where(is_used, panels.b, self.median)
         self.width = target.fn.width * 8
+        self.edges = a, b
         masses = self._between(a, b)
         beyond = self._beyond()
         self.total = masses.sum() + beyond.sum() + self._unknowable()
@@ -152,6 +127,20 @@ class _Integral:
         tails = self._outside(i, is_upper) + map_in_chunks(within_panel, points, self.width)
         return jnp.where(is_upper, -tails, tails).reshape(x.shape) / self.total
 
+    def central_moment(self, center: Array, order: int) -> Array:
+        """The mean of (x - center)^order, for order 1 or 2."""
+        a, b = self.edges
+        log_widths = jnp.log(jnp.maximum(b - a, spacing(a)))
+
+        def times_offsets(mass: Array, y: Array) -> Array:
+            offset = y + self._drag(y)[0] - center
+            return mass * offset if order == 1 else mass * offset * offset  # lest a square overflow
+
+        nodes = at_nodes(lambda y: (y, self._log_density(y)), a, b, self.target.fn.width)
+        inside = gauss_mean([times_offsets(jnp.exp(h + log_widths) * (b > a), y) for y, h in nodes])
+        ends = jnp.where(jnp.isfinite(self.ends), self.ends, center)
+        return (inside.sum() + times_offsets(self.beyond, ends).sum()) / self.total
+
     @property
     def log_normalizer(self) -> Array:
         return self.panels.log_normalizer + jnp.log(self.total)
@@ -170,6 +159,13 @@ def _with_derivative(surrogate: Callable[[_Inputs, _Inputs, Array], Array], inpu
     return differentiate_as(lambda inputs: inputs.value, surrogate, inputs)
 
 
+def _motion(live: _Inputs, target: Target, panels: Partition, x: Array) -> Array:
+    log_density = target.fn.map(x) - log_normalizer(target, panels)
+    level = 0 if live.argument is None else live.argument
+    change = level - _Integral(live.target, panels).signed_tail(x)
+    return change * jnp.where(panels.outcome.is_ok, jnp.exp(-log_density), jnp.nan)
+
+
 def quantile_gradient(
     x: Array,
     target: Target,
@@ -184,12 +180,20 @@ def quantile_gradient(
 
     def surrogate(live: _Inputs, fixed: _Inputs, x: Array) -> Array:
         panels = get_partition(*lax.stop_gradient((fixed.target, fixed.panels)))
-        log_density = fixed.target.fn.map(x) - log_normalizer(fixed.target, panels)
-        level = 0 if live.argument is None else live.argument
-        change = level - _Integral(live.target, panels).signed_tail(x)
-        return change * jnp.where(panels.outcome.is_ok, jnp.exp(-log_density), jnp.nan)
+        return _motion(live, fixed.target, panels, x)
 
     return _with_derivative(surrogate, _Inputs(x, target, source, u)) if x.size else x
+
+
+def draw_gradient(x: Array, target: Target, panels: Partition) -> Array:
+    """`quantile_gradient` for draws, whose derivatives must be right on average too."""
+
+    def surrogate(live: _Inputs, fixed: _Inputs, x: Array) -> Array:
+        panels = lax.stop_gradient(fixed.panels)
+        unknown = unless_across_a_valley(live.target, fixed.target, panels)
+        return _motion(live, fixed.target, panels, x) + unknown
+
+    return _with_derivative(surrogate, _Inputs(x, target, panels)) if x.size else x
 
 
 def cdf_gradient(value: Array, x: Array, target: Target, panels: Partition) -> Array:
@@ -200,6 +204,26 @@ def cdf_gradient(value: Array, x: Array, target: Target, panels: Partition) -> A
         return _Integral(live.target, fixed.panels).signed_tail(live.argument)
 
     return _with_derivative(surrogate, _Inputs(value, target, panels, x))
+
+
+def moment_gradients(
+    mean: Array, variance: Array, target: Target, panels: Partition
+) -> tuple[Array, Array]:
+    """Gives the mean and the variance their derivatives in the target, or NaN if they are NaN."""
+
+    def first(live: _Inputs, fixed: _Inputs, mean: Array) -> Array:
+        moment = _Integral(live.target, fixed.panels).central_moment(lax.stop_gradient(mean), 1)
+        return moment * (1 + 0 * lax.stop_gradient(mean))
+
+    def second(live: _Inputs, fixed: _Inputs, variance: Array) -> Array:
+        integral, center = _Integral(live.target, fixed.panels), lax.stop_gradient(fixed.argument)
+        moment = integral.central_moment(center, 2) - integral.central_moment(center, 1) ** 2
+        return moment * (1 + 0 * lax.stop_gradient(variance))
+
+    return (
+        _with_derivative(first, _Inputs(mean, target, panels)),
+        _with_derivative(second, _Inputs(variance, target, panels, mean)),
+    )
 
 
 def log_normalizer(target: Target, panels: Partition) -> Array:

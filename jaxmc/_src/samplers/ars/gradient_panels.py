@@ -21,7 +21,7 @@ from jaxmc._src.base.floats import spacing
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.trees import indices, select, take
 from jaxmc._src.core.target import Target
-from jaxmc._src.numerics.quadrature.implicit import at_nodes, gauss_mean, gauss_rule
+from jaxmc._src.numerics.quadrature.gauss import at_nodes, gauss_mean, gauss_rule
 from jaxmc._src.numerics.quadrature.partition import (
     Partition,
     default_tolerance,

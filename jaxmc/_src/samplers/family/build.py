@@ -99,6 +99,17 @@ class Fit(NamedTuple):
         )
 
 
+def u_rounding(fit: Fit, is_free: bool, dtype: np.dtype) -> AnyArray:
+    """The most that rounding adds to the u-error of a narrow member, as `Table` computes it.
+
+    The polynomials round in proportion to the range of their cell, and the draw to its own size.
+    """
+    xp, anchors = _namespace(fit.y), fit.anchors.reshape(len(fit.anchors), -1)
+    reach = xp.abs(anchors - anchors.mean(1, keepdims=True)).max(1, keepdims=True)
+    errors = np.finfo(dtype).eps * (reach + (xp.abs(anchors) if is_free else 1) / 2)
+    return xp.nanmax(errors * xp.exp(fit.heights.reshape(anchors.shape)))
+
+
 def _at_checks(grid: Grid, values: AnyArray) -> AnyArray:
     """Interpolates a field of a `Fit`. The result has a row for each of the grid's checks."""
     found = []

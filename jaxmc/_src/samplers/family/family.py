@@ -38,7 +38,7 @@ from jaxmc._src.core.screening import restated
 from jaxmc._src.core.seal import Sealed, opened, sealed
 from jaxmc._src.distributions.base import at_rank
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
-from jaxmc._src.samplers.family.build import one_round, refine, with_derivatives
+from jaxmc._src.samplers.family.build import one_round, refine, u_rounding, with_derivatives
 from jaxmc._src.samplers.family.grid import Grid
 from jaxmc._src.samplers.family.members import Densities
 from jaxmc._src.samplers.family.table import Z_END, Ends, Place, Table, logit
@@ -360,13 +360,13 @@ def family(
             ),
         )
     table = last.fit.table(last.grid, is_free, own_type)
-    u_error = last.u_error + rounding
+    u_error = last.u_error + rounding + u_rounding(last.fit, is_free, own_type)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(densities)):
         table = with_derivatives(table, last, densities, goal)
     if tolerance is not None:
         message = (
-            "the u-error is {value}, and floats allow no less for this density. Raise tolerance=, "
-            "or leave it out to accept what they can resolve."
+            "the u-error is {value}, and rounding allows no less in this box. "
+            + with_float64(own_type, "narrow the box, raise tolerance=, or leave it out")
         )
         outcome = outcome.then(
             fail_if(~(u_error <= goal), Status.TOLERANCE_NOT_MET, message, value=u_error)

@@ -117,7 +117,7 @@ class Inversion(TargetSampler):
         else:
             tolerance = lax.stop_gradient(self.tolerance)
             x = draw_directly(stream, self._look_up, tolerance, math.prod(shape)).reshape(shape)
-        return implicit.quantile_gradient(x, self.target, self.panels), report(shape)
+        return implicit.draw_gradient(x, self.target, self.panels), report(shape)
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         x = self._look_up(jnp.append(p, 0.5), jnp.append(is_upper, False), monotone=True)
@@ -160,8 +160,8 @@ class Inversion(TargetSampler):
         x = panels.a[:, None] + (panels.b - panels.a)[:, None] * t
         masses = (panels.mass[:, None] * weights / 2).ravel()
         x = jnp.where(masses > 0, x.ravel(), panels.quantiles(1)[0])
-        x = implicit.quantile_gradient(x, self.target, self.panels)
-        return weighted_moments(x, masses / masses.sum(), self.support)
+        moments = weighted_moments(x, masses / masses.sum(), lax.stop_gradient(self.support))
+        return implicit.moment_gradients(*moments, self.target, self.panels)
 
     def find_knots(self) -> Knots:
         """The panels' edges. The gradient of the normaliser is NaN in whatever moves a jump."""
