@@ -51,8 +51,9 @@ def main(requests):
             if failed := importlib.import_module("benchmarks.device").main(word == "small"):
                 sys.exit(f"These rows failed: {'; '.join(failed)}.")
             continue
-        if name not in SUITES:
-            sys.exit(f"Unknown suite {name!r}. Choose from {', '.join(SUITES)}, device and soak.")
+        if name not in (*SUITES, "lifetime"):  # which is slow too
+            names = f"{', '.join(SUITES)}, device, lifetime and soak"
+            sys.exit(f"Unknown suite {name!r}. Choose from {names}.")
         suite = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}\n")
         if hasattr(suite, "rows"):

@@ -15,4 +15,8 @@ for sampler in (gamma, table, jaxmc.sharded(gamma, mesh)):
     assert scipy.stats.kstest(np.asarray(sampler.sample(key, 2**17)), cdf).pvalue > 1e-6, sampler
 estimate = jaxmc.expectation(key, lambda x: x, gamma, 2**17, mesh=mesh)
 assert abs(estimate.value - 2.5) < 5 * estimate.stderr
+# From 0.11 on a barrier alone must keep XLA from making two copies of a draw that round apart.
+pair = jaxmc.MultivariateNormal(jnp.zeros(2), jnp.eye(2))
+estimate = jaxmc.expectation(key, lambda x: x[0] == x.max(), pair, 2**17)
+assert abs(estimate.value - 0.5) < 5 * estimate.stderr
 print(f"JAX {jax.__version__} draws rightly on one device and on two.")

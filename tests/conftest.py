@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from jaxmc._src.backend import retention
 from tests import selection
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+retention.MOST_MAPPINGS = 2**15  # programs are dropped between tests instead; see the last fixture
 
 
 def pytest_addoption(parser):

@@ -1,5 +1,7 @@
 """Faint cells, huge concentrations, atoms, lone weights, and odd inputs to other libraries."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,3 +153,96 @@ def test_a_weight_of_zero_has_its_gradient():
     np.testing.assert_allclose(
         jax.grad(log_prob)(weights), densities / (weights @ densities) - 1, rtol=1e-5
     )
+
+
+@pytest.mark.slow
+def test_no_draw_carries_a_tables_mass_through_a_deep_valley(key):
+    grid = jnp.linspace(-5, 5, 64)
+
+    def ring(tilt, depth):
+        x, y = jnp.meshgrid(grid, grid, indexing="ij")
+        return jaxmc.tabulated(jnp.exp(tilt * y - depth * (jnp.hypot(x, y) - 3) ** 2), (grid, grid))
+
+    of_draws = jax.jit(jax.grad(lambda *args: ring(*args).sample(key, 100_000)[:, 1].mean()))
+    assert np.isnan(of_draws(0.1, 8.0))
+    shallow = jax.grad(lambda tilt: ring(tilt, 0.5).mean[1])(0.1)
+    np.testing.assert_allclose(of_draws(0.1, 0.5), shallow, rtol=0.03)
+    mean = lambda key, tilt: jaxmc.expectation(key, lambda x: x[1], ring(tilt, 8), 10_000)
+    assert_estimate(jaxmc.gradient_estimate(key, mean, 0.1), 4.4435)
+
+
+@pytest.mark.slow
+def test_only_what_moves_mass_between_two_modes_loses_its_gradient(key, dtype):
+    def twins(p):
+        tilt, loc = p
+        return jaxmc.inversion(lambda x: tilt * (x - loc) - 8 * (jnp.abs(x - loc) - 3) ** 2)
+
+    p = jnp.zeros(2)
+    of_draws = jax.grad(lambda p: twins(p).sample(key, 100).mean())(p)
+    np.testing.assert_allclose(of_draws, [np.nan, 1], rtol=1e-4)
+    np.testing.assert_allclose(jax.grad(lambda p: twins(p).mean)(p), [9 + 1 / 16, 1], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "slopes"),
+    [
+        (lambda t: jaxmc.inversion(lambda x: -((x - t) ** 2) / (2 * t)), (1, 1)),
+        (lambda t: jaxmc.inversion(lambda x: (t - 1) * jnp.log(x) - x, (0, None)), (1, 1)),
+        (lambda t: jaxmc.inversion(lambda x: 0 * x, (t, 3.5)), (0.5, -0.5)),
+    ],
+    ids=["light tails", "a pole", "an end"],
+)
+def test_the_moments_of_a_density_have_gradients(build, slopes, dtype):
+    moments = lambda law: (law.mean, law.variance)
+    np.testing.assert_allclose(jax.jacfwd(lambda t: moments(build(t)))(0.5), slopes, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda dates: jaxmc.histogram([1, 1], dates),
+        lambda dates: jaxmc.tabulated([1, 1, 2], dates),
+        lambda dates: jaxmc.Uniform(*dates[1:]),
+        lambda dates: jaxmc.Normal(dates[1], dates[2] - dates[1]),
+        lambda dates: jaxmc.MultivariateNormal(dates, np.ptp(dates) ** 2.0 * np.eye(3)),
+    ],
+)
+def test_dates_that_rounding_moves_too_far_are_warned_of(build):
+    seconds = np.array([0, 200, 1024])
+    with pytest.warns(jaxmc.SamplingWarning, match="more digits than float32"):
+        build(1_700_000_000 + seconds)
+    build(1_700_000_000 + 1001 * seconds)
+
+
+@pytest.mark.slow
+def test_a_family_states_the_error_of_its_own_arithmetic():
+    build = functools.partial(jaxmc.family, lambda x, a: -((x - a) ** 2) / 2, parameters=[(0, 1e6)])
+    with fails_with("TOLERANCE_NOT_MET", "rounding"):
+        build(tolerance=1e-5)
+    shifted, u, a = build(), np.linspace(0.01, 0.99, 99), np.array([[0.25], [77e4]])
+    assert np.abs(st.norm.cdf(shifted(a).icdf(u[None]) - a) - u).max() < shifted.u_error < 0.05
+
+
+@pytest.mark.slow
+def test_a_long_noisy_likelihood_is_inverted():
+    rng = np.random.default_rng(1)
+    x = 3 * rng.normal(
+        size=100
+    )  # each stands for a thousand rows, and the sum rounds as theirs would
+    y = rng.random(x.size) < st.logistic.cdf(0.7 * x)
+    law = jaxmc.inversion(lambda b: b * (1000 * y @ x) - (1000 * jax.nn.softplus(b * x)).sum())
+    grid = float(law.mean) + np.linspace(-0.03, 0.03, 201)
+    logs = 1000 * np.array([b * (y @ x) - np.logaddexp(0, b * x).sum() for b in grid])
+    masses = np.exp(logs - logs.max())
+    cdf = (np.cumsum(masses) - masses / 2) / masses.sum()
+    assert np.abs(law.cdf(grid) - cdf).max() < law.u_error < 0.01
+
+
+def test_a_share_that_is_nearly_everything_has_its_variance():
+    np.testing.assert_allclose(jaxmc.Dirichlet([1e8, 1]).variance, 1e-16, rtol=1e-5)
+
+
+def test_strata_that_all_show_nothing_are_warned_of(key):
+    with pytest.warns(jaxmc.SamplingWarning, match="never varied"):
+        strata = jaxmc.quantile_strata(jaxmc.Normal(), 4)
+        jaxmc.stratified(key, lambda x: jnp.maximum(x - 6, 0), strata, 100)

@@ -1,6 +1,7 @@
 """Threads, and what the caches keep alive."""
 
 import gc
+import tracemalloc
 import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxmc
+from jaxmc._src.backend import retention
 
 
 def located(y):
@@ -46,3 +48,39 @@ def test_clearing_jaxs_caches_frees_what_a_rule_closes_over(key):
     jax.clear_caches()
     gc.collect()
     assert [array() for array in arrays] == [None, None]
+
+
+def test_programs_for_ever_new_shapes_are_not_all_kept(key, monkeypatch):
+    monkeypatch.setattr(retention, "MOST_MAPPINGS", 1)
+    count = lambda: len(jax.devices()[0].client.live_executables())
+    first, counts = jaxmc.Normal().sample(key, 1), []
+    for size in range(2, 14):
+        jaxmc.Normal().sample(key, size)
+        gc.collect()
+        counts.append(count())
+    assert counts[-1] < counts[3] + 4 and jaxmc.Normal().sample(key, 1) == first
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        jaxmc.categorical,
+        lambda x: jaxmc.categorical(logits=x),
+        lambda x: jaxmc.mixture(x, [jaxmc.Normal()]),
+        lambda x: jaxmc.resample(jax.random.key(0), x, 3),
+        lambda x: jaxmc.WeightedSamples(x, x),
+        jaxmc.Poisson,
+        lambda x: jaxmc.Normal(x),
+        lambda x: jaxmc.Binomial(3, x),
+        lambda x: jaxmc.histogram(x, x),
+        lambda x: jaxmc.Gamma(np.ones(2**12)).sample(jax.random.key(0), 2**20),
+    ],
+)
+def test_a_request_past_a_limit_is_refused_before_anything_is_copied(request_):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"2147483647|536870912"):
+            request_(np.broadcast_to(0.5, 2**40))
+        assert tracemalloc.get_traced_memory()[1] < 2**27
+    finally:
+        tracemalloc.stop()

@@ -18,6 +18,7 @@ from jaxmc._src.backend.platform import (
     platform_jit,
 )
 from jaxmc._src.backend.rehearsal import is_rehearsing, stand_in
+from jaxmc._src.backend.retention import PROGRAMS
 from jaxmc._src.backend.upgrades import without_upgrades
 from jaxmc._src.base.process import cached
 from jaxmc._src.base.settings import at_full_precision
@@ -73,19 +74,21 @@ def compiled(
         @functools.wraps(fn)
         @without_upgrades()
         def on_cpu(*args: P.args, **kwargs: P.kwargs) -> T:
+            PROGRAMS.note_a_new_one()
             with compiling_for(CPU):
                 return fn(*args, **kwargs)
 
         anywhere = without_upgrades()(platform_jit(fn, static_argnames=static_argnames))
-        jit = functools.partial(jax.jit, static_argnames=static_argnames)
-        plain = jit(on_cpu)
-        hasty, brief, long, wide = (
-            jit(on_cpu, compiler_options=x) for x in (_HASTY, _BRIEF, _LONG, _WIDE_VECTORS)
+        jit = functools.partial(jax.jit, on_cpu, static_argnames=static_argnames)
+        plain, hasty, brief, long, wide = (
+            PROGRAMS.register(jit(compiler_options=options))
+            for options in (None, _HASTY, _BRIEF, _LONG, _WIDE_VECTORS)
         )
 
         def form_for(arguments: PyTree) -> Callable[..., T]:
             if not (is_eager() and has_only_cpus()) or known_platform() == GPU:
                 return anywhere
+            PROGRAMS.make_room()
             if is_hasty or (is_setup and _is_light(arguments)):
                 return hasty
             if is_hot:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.backend import backends
 
 from jaxmc._src.backend.control import cond, vary_alike
+from jaxmc._src.backend.retention import PROGRAMS
 from jaxmc._src.base.trees import select
 
 P = ParamSpec("P")
@@ -47,7 +48,8 @@ def platform_jit(fn: Callable[P, T], **options: Any) -> Callable[P, T]:
 
     @functools.cache
     def jitted(_: str | None) -> Callable[P, T]:
-        return jax.jit(functools.wraps(fn)(lambda *args, **kw: fn(*args, **kw)), **options)
+        own = functools.wraps(fn)(lambda *args, **kw: fn(*args, **kw))
+        return PROGRAMS.register(jax.jit(own, **options))
 
     return functools.wraps(fn)(lambda *args, **kw: jitted(known_platform())(*args, **kw))
 

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc._src.base.process import cached
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import describe
@@ -21,7 +22,12 @@ _NUM_THREADS = 2  # compiling takes about twice as long as tracing, which has to
 _compilers: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar(
     "compilers", default=None
 )
-_rehearsed: set[int] = set()
+
+
+@cached(1024)
+def _rehearsals(signature: int) -> list[None]:
+    """Gains an entry when a call with this signature is rehearsed."""
+    return []
 
 
 def is_rehearsing() -> bool:
@@ -47,9 +53,9 @@ def rehearse(call: Callable[[], object], arrays: PyTree, settings: Hashable) -> 
     """Rehearses an eager call, unless one with these shapes and settings has been."""
     leaves, structure = jax.tree.flatten(describe(arrays))
     signature = hash((tuple(leaves), structure, settings))
-    if signature in _rehearsed or not jax.sharding.get_abstract_mesh().empty:
+    if _rehearsals(signature) or not jax.sharding.get_abstract_mesh().empty:
         return
-    _rehearsed.add(signature)
+    _rehearsals(signature).append(None)
     with ThreadPoolExecutor(_NUM_THREADS) as compilers:
         token = _compilers.set(compilers)
         try:

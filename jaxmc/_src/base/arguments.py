@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._src.base.host import in_float64, is_on_host, require_unmasked
+from jaxmc._src.base.host import in_float64, is_on_host, require_unmasked, size_without_copying
 from jaxmc._src.base.settings import NEEDS_FIXED_SIZES
 from jaxmc._src.base.struct import PyTree, Shape, brief
 
@@ -106,6 +106,8 @@ def as_array(name: str, value: object, dtype: DTypeLike | None = None) -> Array:
     It refuses masked entries, and integers that would wrap around.
     """
     require_unmasked(name, value)
+    if is_on_host(value) and size_without_copying(value) > MAX_COUNT:
+        raise ValueError(f"{name} has more than {MAX_COUNT} entries. Pass it in parts.")
     try:
         if value is None or isinstance(value, str):
             raise TypeError

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 T = TypeVar("T")
 
 _SMALL_LOG = 16  # float32 holds a logarithm of this size to a millionth
+MOST_WEIGHTS = 2**29  # so that two guides for each can be indexed by an int32
 _LARGE = 1e5  # beyond this, float32 loses hundredths
 _MODERATE = 1e20  # float32 holds weights down to 1e-18 of a largest one this far from 1
 
@@ -20,6 +21,12 @@ _MODERATE = 1e20  # float32 holds weights down to 1e-18 of a largest one this fa
 def is_on_host(value: object) -> bool:
     """Whether `value` holds no JAX array, and so may be more precise than JAX's floats."""
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+
+
+def size_without_copying(value: object) -> int:
+    """The size of an array, which may be a view of far less memory. It is 0 for anything else."""
+    size = getattr(value, "size", 0)
+    return size if isinstance(size, int) else 0
 
 
 def require_unmasked(name: str, value: object) -> None:
@@ -34,6 +41,8 @@ def require_unmasked(name: str, value: object) -> None:
 
 def in_float64(value: object) -> np.ndarray | None:
     """Plain numbers on the host as float64, and anything else as `None`."""
+    if size_without_copying(value) > MOST_WEIGHTS:  # too many to copy before they may be refused
+        return None
     try:
         require_unmasked("", value)
         array = np.asarray(value) if value is not None and is_on_host(value) else None
@@ -74,6 +83,7 @@ def less_largest(logs: T) -> tuple[T | np.ndarray, np.ndarray | float]:
 def over_largest(weights: T, rank: int = 1) -> tuple[T | np.ndarray, np.ndarray | float]:
     """`less_largest` for tables of weights of this rank. The offset is the divisor's logarithm."""
     is_narrow = isinstance(weights, np.ndarray) and weights.dtype == np.float32  # with subnormals
+    is_narrow &= size_without_copying(weights) <= MOST_WEIGHTS
     values = in_float64(weights.astype(float) if is_narrow else weights)  # type: ignore[attr-defined]
     if values is None or values.ndim < rank:
         return weights, 0.0

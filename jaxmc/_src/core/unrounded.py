@@ -37,7 +37,7 @@ class Unrounded(NamedTuple):
     exact: PyTree
 
 
-def outruns_floats(power: Array, gap: float) -> bool:
+def outruns_floats(power: Array, gap: np.floating) -> bool:
     """Whether a mass of gap^power is noticeable, on the host. A traced power may be."""
     if isinstance(power, jax.core.Tracer):
         return True

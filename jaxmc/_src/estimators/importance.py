@@ -59,7 +59,7 @@ def _checked_weights(
     if may_be_clamped(proposal):
         error = num_samples**-0.5
         clamps = judge_weights(target, proposal, weighted.samples, weighted.log_weights, error)
-        weighted = weighted._replace(_earlier=Outcome.then(weighted._earlier, clamps))
+        weighted = weighted._replace(_earlier=(weighted._earlier or Outcome.ok()).then(clamps))
     return checked_for_rounding(weighted, effect)._checked()
 
 

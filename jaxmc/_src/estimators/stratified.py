@@ -94,7 +94,8 @@ def _survey(stream: Stream, fn: Function, strata: Strata, counts: Array, total: 
 @compiled("total", "num_pilot")
 def _stratified(
     key: Array, fn: Function, strata: Strata, counts: Array | None, total: int, num_pilot: int
-) -> Estimate:
+) -> tuple[Estimate, Array]:
+    """The estimate, and whether the strata differ."""
     stream, outcome = Stream.of(key), strata._outcome
     p = strata.probabilities / strata.probabilities.sum()
     shares = jnp.where(outcome.is_ok, lax.stop_gradient(p), 1)
@@ -121,7 +122,8 @@ def _stratified(
     value, stderr = map(Layout.of(fn.result).unravel, guard_thresholds((value, stderr), fn))
     ess = jnp.asarray(float(total), p.dtype)
     stderr = allowing_for_unseen(stderr, fn, counts.sum().astype(float))
-    return Estimate._of(value, stderr, ess, outcome.then(found.outcome))._replace(counts=counts)
+    estimate = Estimate._of(value, stderr, ess, outcome.then(found.outcome))
+    return estimate._replace(counts=counts), jnp.any(offsets != offsets[:1])
 
 
 def _bad_counts(total: int) -> str:
@@ -184,8 +186,10 @@ def stratified(
         if is_eager() and (counts.min() < _FEWEST or counts.sum() != total):
             raise ValueError(_bad_counts(total))
     integrand = capture_integrand("fn", fn, strata._parts.event)
-    estimate = checked(_stratified(as_key(key), integrand, strata, counts, total, pilot))
-    warn_if_unvaried(estimate, integrand)
+    estimate, do_differ = _stratified(as_key(key), integrand, strata, counts, total, pilot)
+    checked(estimate)
+    if is_eager() and not do_differ:  # a step between two strata rightly has no variance
+        warn_if_unvaried(estimate, integrand)
     return estimate
 
 

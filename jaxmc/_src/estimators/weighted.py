@@ -71,8 +71,9 @@ class WeightedSamples(Struct):
     def __init__(self, samples: PyTree, log_weights: ArrayLike) -> None:
         relative, offset = less_largest(log_weights)
         centered = as_weights("log_weights", relative) if np.any(offset) else None
+        log_weights = as_weights("log_weights", log_weights)
         _warn_if_coarse(samples)
-        samples, log_weights = as_tree("samples", samples), as_weights("log_weights", log_weights)
+        samples = as_tree("samples", samples)
         if {leaf.shape[:1] for leaf in jax.tree.leaves(samples)} != {log_weights.shape}:
             raise ValueError(
                 f"samples must have a leading axis of {log_weights.size}, like log_weights, but "

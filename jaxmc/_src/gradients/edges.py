@@ -67,7 +67,8 @@ class _Nudging(Automatic):
             nudged, chance = law._nudged(x, stream.branch("nudge"), shape)
             x = nudged if is_chosen is True else jnp.where(expand(is_chosen, x), nudged, x)
         else:  # a sampler built from such laws, whose draws cannot be moved one by one
-            chance += sum(nan_gradient_where(*part._edges) for part in parts).astype(chance.dtype)
+            for part in parts:
+                chance += nan_gradient_where(*part._edges).astype(chance.dtype)
         return x, jnp.where(is_chosen, chance, 0), report(shape)
 
     def before_a_jump(self, may_jump: bool) -> Estimator:

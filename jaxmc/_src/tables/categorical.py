@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_floats, require_choice
-from jaxmc._src.base.host import less_largest, over_largest
+from jaxmc._src.base.host import MOST_WEIGHTS, less_largest, over_largest, size_without_copying
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
@@ -36,8 +36,6 @@ from jaxmc._src.numerics.quadrature.moments import weighted_moments
 from jaxmc._src.numerics.search import first_where
 from jaxmc._src.tables.draws import AliasTable, GuideTable, SumTree
 from jaxmc._src.tracing.origin import without_jumps
-
-MAX_CATEGORIES = 2**29  # so that two guides for each can be indexed by an int32
 
 
 class Categorical(BuiltSampler, Sealed):
@@ -279,12 +277,13 @@ def as_weights(
     name: str, values: object, dtype: DTypeLike | None = None, is_batch: bool = False
 ) -> Array:
     """Checks that an argument is a vector of floats, or with `is_batch` an array of such rows."""
-    array = as_floats(dtype, **{name: values})[name]
+    is_too_long = size_without_copying(values) > MOST_WEIGHTS
+    array: Any = values if is_too_long else as_floats(dtype, **{name: values})[name]
     is_shaped = array.ndim == 1 or (is_batch and array.ndim > 1)
-    if not is_shaped or array.shape[-1] == 0 or array.size > MAX_CATEGORIES:
+    if not is_shaped or array.shape[-1] == 0 or array.size > MOST_WEIGHTS:
         remedy = "" if is_batch else " For a batch of vectors, use jax.vmap."
         raise ValueError(
-            f"{name} must be a vector of 1 to {MAX_CATEGORIES} numbers, not of shape "
+            f"{name} must be a vector of 1 to {MOST_WEIGHTS} numbers, not of shape "
             f"{array.shape}.{remedy}"
         )
     return array

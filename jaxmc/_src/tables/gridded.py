@@ -320,15 +320,13 @@ class Gridded(BuiltSampler, Composed):
             total, heights, *_ = turned._marginals
             cells, widths = jnp.arange(grid.size - 1, dtype=jnp.int32), jnp.diff(grid)
             lower, upper = turned._edge_heights(heights, [(0 * cells, 1)], cells)
-            # The slope of a quotient squares its divisor, which in a faint cell would underflow.
-            root = lax.rsqrt(lax.stop_gradient(jnp.where(lower + upper > 0, lower + upper, 1)))
-            lower, upper = lower * root * root, upper * root * root
-            lean = (upper - lower) / jnp.where(lower + upper > 0, lower + upper, 1)
+            # Both sums are linear in the heights, so a faint or empty cell has its gradient too.
             masses = turned._cell_masses(heights, 0) / total
-            centers = grid[:-1] + widths * (0.5 + lean / 6)
-            means.append((masses * centers).sum())
-            within = widths**2 * (1 / 12 - lean**2 / 36)
-            variances.append((masses * ((centers - means[-1]) ** 2 + within)).sum())
+            leans = (upper - lower) * turned._widths(0) / total * widths / 12
+            centers = grid[:-1] + widths / 2
+            means.append((masses * centers + leans).sum())
+            offsets = centers - means[-1]
+            variances.append((masses * (offsets**2 + widths**2 / 12) + 2 * leans * offsets).sum())
         return self._point(means), self._point(variances)
 
     def _highlights(self) -> dict[str, Any]:

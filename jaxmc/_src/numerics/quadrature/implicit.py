@@ -216,6 +216,7 @@ def moment_gradients(
         return moment * (1 + 0 * lax.stop_gradient(mean))
 
     def second(live: _Inputs, fixed: _Inputs, variance: Array) -> Array:
+        assert fixed.argument is not None
         integral, center = _Integral(live.target, fixed.panels), lax.stop_gradient(fixed.argument)
         moment = integral.central_moment(center, 2) - integral.central_moment(center, 1) ** 2
         return moment * (1 + 0 * lax.stop_gradient(variance))

@@ -179,11 +179,14 @@ def _negligible(tolerance: Array) -> Array:
     return jnp.log(jnp.minimum(1e-12, tolerance / 100))
 
 
-def _is_improvable(panels: Panels) -> Array:
+def _is_divisible(panels: Panels) -> Array:
     middle = split_point(panels.a, panels.b)
-    is_divisible = (middle - panels.a > 0) & (panels.b - middle > 0)
+    return (middle - panels.a > 0) & (panels.b - middle > 0)
+
+
+def _is_improvable(panels: Panels) -> Array:
     is_unmeasured = panels.log_error == jnp.inf
-    return is_unmeasured | (is_divisible & (panels.log_error > panels.log_resolution))
+    return is_unmeasured | (_is_divisible(panels) & (panels.log_error > panels.log_resolution))
 
 
 def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, invert: bool) -> Panels:
@@ -218,8 +221,11 @@ def _refine(target: Target, edges: Array, tolerance: Array, capacity: int, inver
         )
         # The second test holds where the total is too large for its logarithm to resolve a ratio.
         is_wanted = (panels.log_error - log_total > goal) | (panels.log_error == jnp.inf)
+        # Halving cannot remove noise, but it shares the noise among panels, where it averages out.
+        is_lumpy = panels.log_sum_error - log_total > math.log(_HOPELESS / 16)
+        is_wanted = (is_wanted & _is_improvable(panels)) | (is_lumpy & _is_divisible(panels))
         excess = jnp.clip(panels.log_error - jnp.maximum(log_total, -1e30), -1e30, 1e30)
-        return jnp.where(is_wanted & _is_improvable(panels), excess, -jnp.inf)
+        return jnp.where(is_wanted, excess, -jnp.inf)
 
     def halves(parents: Panels) -> Panels:
         a, middle, b = parents.a, split_point(parents.a, parents.b), parents.b
