@@ -1,12 +1,15 @@
 """Counts, tables and angles."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
 import jaxmc
-from benchmarks.harness import N, draws, draws_from, fastest_generator
+from benchmarks import device
+from benchmarks.harness import N, draws, draws_from, fastest_generator, medians
 
 NUM_ROWS = 2**14
 
@@ -31,7 +34,9 @@ def rows(dtype):
         {"NumPy": lambda: rng.binomial(n, p)},
     )
 
-    yield draws_from("Poisson, one rate", jaxmc.Poisson(30), {"NumPy": lambda: rng.poisson(30, N)})
+    for one in (4, 300):
+        peer = {"NumPy": partial(rng.poisson, one, N)}
+        yield draws_from(f"Poisson, rate {one}", jaxmc.Poisson(one), peer)
     peer = {"NumPy": lambda: rng.binomial(100, 0.3, N)}
     yield draws_from("Binomial, one n and p", jaxmc.Binomial(100, 0.3), peer)
 
@@ -54,3 +59,35 @@ def rows(dtype):
     )._replace(size=NUM_ROWS)
 
     yield draws_from("VonMises", jaxmc.VonMises(0, 2), {"NumPy": lambda: rng.vonmises(0, 2, N)})
+
+
+def epidemics_in_numpy(rng, days, num_runs):
+    susceptible = np.full(num_runs, device.POPULATION - device.FIRST_CASES)
+    infected = np.full(num_runs, device.FIRST_CASES)
+    for _ in range(days):
+        cases = rng.binomial(
+            susceptible, -np.expm1(-device.CONTACTS / device.POPULATION * infected)
+        )
+        susceptible -= cases
+        infected += cases - rng.binomial(infected, device.RECOVERY)
+
+
+def no_draw(key, n, p):
+    """The mean, and a bit of the key, so that the model still has to split its keys."""
+    return (n * p).astype(n.dtype) + (jax.random.key_data(key).sum() & 1).astype(n.dtype)
+
+
+def tables():
+    print("\n| epidemic, runs | NumPy | `jax.random` | NumPy over the floor | first calls, s |")
+    print("|---" * 5 + "|")
+    days = device.Sizes().days
+    for num_runs in device.Sizes().runs:
+        keys = jax.random.split(jax.random.key(0), num_runs)
+        floor = partial(jax.jit(jax.vmap(partial(device.epidemic, no_draw, days))), keys)
+        in_numpy = partial(epidemics_in_numpy, fastest_generator(), days, num_runs)
+        calls = device.epidemics(days, num_runs)
+        first, (least, ours, theirs, numpy) = medians(
+            floor, calls["jaxmc"], calls["jax.random"], in_numpy
+        )
+        ratios = f"{numpy / ours:.2f} | {theirs / ours:.1f} | {numpy / least:.1f}"
+        print(f"| {num_runs} | {ratios} | {first[1]:.1f}, {first[2]:.1f} |")

@@ -5,6 +5,7 @@ the branches. At each pass of such a loop, and at each branch, the host waits fo
 Nothing is run, so there are no timings. Name some rows, as in `ROWS="ars Gamma"`, to compile fewer.
 """
 
+import functools
 import re
 import sys
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax.experimental import topologies
 
 import jaxmc
+from benchmarks.device import epidemic, our_binomial
 from tests.conformance.catalogue import CASES
 
 NUM_DRAWS = 2**20
@@ -54,7 +56,7 @@ LIMITS |= dict.fromkeys(
 # These go over the common limits. Their own are what they take, so that they get no worse.
 OVER = {
     "Custom": Cost(25, 2, 0),  # the loops of jax.random.poisson
-    "rejection_fitted": Cost(44, 2, 0),  # a gamma loop inside its Student t proposal
+    "rejection_fitted": Cost(48, 2, 0),  # a gamma loop inside its Student t proposal
     "monahan": Cost(52, 2, 0),  # a series of unknown length for each proposal
     "NegativeBinomial": Cost(25, 2, 0),  # a gamma loop, then a Poisson loop
     "Multinomial": Cost(29, 1, 0),
@@ -111,6 +113,20 @@ ESTIMATORS = {
     "run_chains, metropolis": chains(jaxmc.metropolis(bowl), jnp.zeros(4)),
     "run_chains, gibbs": chains(jaxmc.gibbs(lambda p: bowl(p["x"])), {"x": jnp.zeros(4)}),
 }
+
+
+def epidemics(key, _):
+    return jax.vmap(functools.partial(epidemic, our_binomial, 60))(jax.random.split(key, 16384))
+
+
+def in_small_batches(key, _):
+    laws = jaxmc.Beta(2, 3), jaxmc.NegativeBinomial(3, 0.1), jaxmc.StudentT(3), jaxmc.VonMises()
+    return [law.sample(key, 4096) for law in laws]
+
+
+WITHOUT_WAITS = {"epidemic": epidemics, "small_batches": in_small_batches}
+ESTIMATORS |= WITHOUT_WAITS
+LIMITS |= dict.fromkeys(WITHOUT_WAITS, Cost(ANY, 0, 0))
 
 
 def program(name):

@@ -234,25 +234,23 @@ CASES = {
         (2,),
     ),
     "independent": Case(
-        lambda t: jaxmc.independent({"a": jaxmc.Gamma(t), "b": jaxmc.Normal(jnp.zeros(2), t)}),
+        lambda t: jaxmc.independent({"a": jaxmc.Gamma(t), "b": jaxmc.Normal([0, 0], t)}),
         st.gamma,
         lambda x: x["a"][..., 1],
         {"a": (2,), "b": (2,)},
     ),
     "one_law_mixed": Case(
-        lambda t: jaxmc.mixture(jnp.array([1, t]), jaxmc.Normal(jnp.array([0, t]), 2)),
+        lambda t: jaxmc.mixture([1, t], jaxmc.Normal([0, t], 2)),
         lambda t: Law(lambda x: (st.norm.cdf(x / 2) + t * st.norm.cdf((x - t) / 2)) / (1 + t)),
     ),
     "elementwise": Case(
-        lambda t: jaxmc.transform(
-            jaxmc.Normal(jnp.array([t, 0]) / 4), jnp.exp, jnp.log, elementwise=True
-        ),
+        lambda t: jaxmc.transform(jaxmc.Normal([t / 4, 0]), jnp.exp, jnp.log, elementwise=True),
         lambda t: st.lognorm(1, 0, np.exp(t / 4)),
         first,
         (2,),
     ),
     "rows_of_tables": Case(
-        lambda t: jaxmc.tabulated(jnp.array([[1, t], [t, 0]]), [0, 1]),
+        lambda t: jaxmc.tabulated([[1, t], [t, 0]], [0, 1]),
         lambda t: Law(lambda x: np.polyval([t - 1, 2, 0], np.clip(x, 0, 1)) / (1 + t)),
         first,
         (2,),

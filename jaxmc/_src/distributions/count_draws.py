@@ -2,7 +2,7 @@
 
 From a mean of 10 the method is transformed rejection (Hörmann 1993, BTRS), whose hat also covers
 the Poisson law, the binomial's limit. Below that it is inversion, with each tail summed from its
-own end.
+own end. Many draws of one law come from a table.
 """
 
 import functools
@@ -10,30 +10,32 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.chunks import in_blocks
-from jaxmc._src.backend.fusion import is_worth_storing, keep
-from jaxmc._src.base.status import Outcome
+from jaxmc._src.backend import control
+from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.platform import CPU, GPU, choose, known_platform
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import scalar
-from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import Proposals, judge
+from jaxmc._src.base.trees import indices
+from jaxmc._src.core.elementwise import Elements, draw_elementwise
+from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.random import Bits, Stream
-from jaxmc._src.core.retry import FEWEST_REPAIRED, per_element, retry
+from jaxmc._src.core.retry import FEWEST_REPAIRED, retry_bounded
+from jaxmc._src.distributions.count_table import LARGEST_VARIANCE, from_table
 from jaxmc._src.distributions.saddle_point import (
     Mean,
-    binomial_log_pmf,
     largest_count,
-    poisson_log_pmf,
+    pmf,
     whole_type,
 )
-from jaxmc._src.tracing.evaluation import quickly, quickly_in_parts
+from jaxmc._src.tracing.evaluation import quickly_in_parts
 
 SMALL_MEAN = 10  # the least for which the paper's hat holds
+_LEAST_ACCEPTANCE = 0.68  # one over the hat's height, at the least variance, which is 5
+_FEWEST_STORED = 32  # elements, from which XLA's copies of the generator cost more than a loop
 _NUM_CELLS = 256  # on each side of the mode; see `_offset`
 
 
@@ -98,25 +100,24 @@ def _by_rejection(position: Bits, coin: Bits, p: Array, n: Array | None) -> Arra
     offset, s = _offset(hat, position, mean.fraction)
     k = mean.whole + jnp.clip(offset, -(2.0**30), 2.0**30).astype(mean.whole.dtype)
     is_inside = (k >= 0) if n is None else (k >= 0) & (k <= n)
-    pmf = jnp.exp(poisson_log_pmf(k, mean) if n is None else binomial_log_pmf(k, n, mean))
-    is_under = coin.uniform(p.dtype) * hat.height * s * s <= pmf * (hat.a + hat.b * s * s)
+    mass = pmf(k, n, mean)
+    is_under = coin.uniform(p.dtype) * hat.height * s * s <= mass * (hat.a + hat.b * s * s)
     return jnp.where(is_inside & is_under, k, -1)
 
 
-def _by_either(position: Bits, coin: Bits, p: Array, n: Array | None) -> Array:
-    """One try by the method that suits each mean."""
-    mean = p if n is None else n.astype(p.dtype) * p
-    capped = jnp.minimum(mean, SMALL_MEAN)
-    large = _by_rejection(position, coin, p, n)
+def _of_small_mean(position: Bits, _: Bits, p: Array, n: Array | None) -> Array:
+    """A draw by inversion, which is never rejected. It means nothing for a larger mean."""
+    mean = jnp.minimum(_mean(p, n), SMALL_MEAN)
     if n is None:
-        small = _by_inversion(position, jnp.exp(-capped), capped, None).astype(large.dtype)
-    else:
-        first, inverse = jnp.exp(n.astype(p.dtype) * jnp.log1p(-p)), 1 / (1 - p)
-        small = _by_inversion(position, first, capped * inverse, p * inverse)
-        small = jnp.minimum(small.astype(large.dtype), n)
-    if is_worth_storing(small):  # either method is too long to share a loop with the other
-        small = keep(small)
-    return jnp.where(mean < SMALL_MEAN, small, large)
+        return _by_inversion(position, jnp.exp(-mean), mean, None).astype(whole_type(p.dtype))
+    first, inverse = jnp.exp(n.astype(p.dtype) * jnp.log1p(-p)), 1 / (1 - p)
+    return jnp.minimum(
+        _by_inversion(position, first, mean * inverse, p * inverse).astype(n.dtype), n
+    )
+
+
+def _mean(p: Array, n: Array | None) -> Array:
+    return p if n is None else n.astype(p.dtype) * p
 
 
 def highest_rate(dtype: np.dtype) -> float:
@@ -124,43 +125,93 @@ def highest_rate(dtype: np.dtype) -> float:
     return largest_count(dtype) - 10 * largest_count(dtype) ** 0.5
 
 
-def _draw_counts(stream: Stream, p: Array, n: Array | None, shape: Shape) -> tuple[Array, Info]:
-    """Binomial counts for p <= 1/2, or without `n` Poisson counts of rate `p`.
+def _harmless(p: Array, n: Array | None = None) -> tuple[Array, Array | None]:
+    """An invalid `p`, which the caller reports, becomes zero, so that no loop waits on it."""
+    return jnp.where((p >= 0) & (p < highest_rate(p.dtype)), p, 0), n
 
-    The parameters broadcast to `shape`. An invalid `p`, which the caller reports, is replaced by
-    zero, so that no loop waits on it.
-    """
-    parameters = per_element(jax.lax.stop_gradient((p, n)), shape)
-    size, event = math.prod(shape), scalar(whole_type(p.dtype))
-    is_many = size >= FEWEST_REPAIRED
 
-    def tries(method: Callable[..., Array], stream: Stream, index: Array) -> Array:
-        p, n = parameters(index)
-        p = jnp.where((p >= 0) & (p < highest_rate(p.dtype)), p, 0)
-        if not is_many:
-            return quickly(method, *stream.bits(index, 2), p, n)
-        return quickly_in_parts(method, *stream._stored_bits(index), *keep((p, n)))
+class _Try(NamedTuple):
+    """What one try of some elements starts from. Without `n`, `p` is a Poisson's rate."""
 
-    def first_pass(stream: Stream, _: Array) -> Array:
-        return in_blocks(
-            functools.partial(tries, _by_either, stream.branch("first")), size, event.dtype
-        )
+    position: Bits
+    coin: Bits
+    p: Array
+    n: Array | None
 
-    def attempt(stream: Stream, index: Array) -> Proposals:
-        # Inversion rejects nothing, so after a first pass only large means are left.
-        k = keep(tries(_by_rejection if is_many else _by_either, stream, index))
-        return Proposals(k, judge(k >= 0))
+    @staticmethod
+    def of(elements: Elements, index: Array, trial: Array | int) -> "_Try":
+        stream, own, parameters = elements.at(index, trial)
+        p, n = _harmless(*parameters)
+        if elements.size < _FEWEST_STORED or known_platform() == GPU:
+            position, coin = stream.bits(own, 2)
+        else:
+            stream, own, p, n = keep((stream, own, p, n))  # a look-up leaves its readers scalar
+            position, coin = stream._stored_bits(own)
+        return _Try(position, coin, p, n)
 
-    shortcut = first_pass if is_many else None
-    k, info = retry(
-        stream, attempt, event, size, built=Outcome.ok(), shortcut=shortcut, words_per_lane=16
+    @property
+    def is_small(self) -> Array:
+        return _mean(self.p, self.n) < SMALL_MEAN
+
+    def where_needed(self, method: Callable[..., Array], is_needed: Array) -> Array:
+        """The method's counts. A CPU skips it if no element needs them."""
+        shape, dtype = self.position.high.shape, whole_type(self.p.dtype)
+        run = functools.partial(quickly_in_parts, method, *self)
+        return choose(is_needed.any(), run, lambda: jnp.zeros(shape, dtype))
+
+
+def _counts(elements: Elements) -> tuple[Array, Info]:
+    """Binomial counts for p <= 1/2, or Poisson counts."""
+    size, is_one_law = elements.size, all(x.size == 1 for x in elements.operands)
+    if not (is_one_law and size >= MANY_DRAWS and known_platform() == CPU):
+        return _one_by_one(elements)
+    stream, _, parameters = elements.at(indices((size,)), 0)
+    p, n = _harmless(*parameters)
+    mean = Mean.of(p) if n is None else Mean.of_product(n, p)
+    return control.cond(
+        (p if n is None else mean.value * (1 - p)) < LARGEST_VARIANCE,
+        lambda: (from_table(stream.branch("table"), mean, n, size), report((size,))),
+        lambda: _retried(elements),
     )
-    return k.reshape(shape), info
+
+
+def _rejection_at(elements: Elements, index: Array, trial: Array) -> tuple[Array, Array]:
+    """A try by rejection. It is 0 for a small mean, which is left to inversion."""
+    one = _Try.of(elements, index, trial)
+    k = keep(jnp.where(one.is_small, 0, quickly_in_parts(_by_rejection, *one)))
+    return k, k >= 0
+
+
+def _retried(
+    elements: Elements, first_pass: Callable[[Array], Array] | None = None
+) -> tuple[Array, Info]:
+    attempt, dtype = (
+        functools.partial(_rejection_at, elements),
+        whole_type(elements.operands[2].dtype),
+    )
+    return retry_bounded(
+        attempt, elements.size, dtype, _LEAST_ACCEPTANCE, first_pass, words_per_lane=16
+    )
+
+
+def _one_by_one(elements: Elements) -> tuple[Array, Info]:
+    """Each count by the method that suits its mean."""
+
+    def first_pass(index: Array) -> Array:
+        one = _Try.of(elements, index, 0)
+        small = one.where_needed(_of_small_mean, one.is_small)
+        return jnp.where(one.is_small, small, one.where_needed(_by_rejection, ~one.is_small))
+
+    if elements.size >= FEWEST_REPAIRED and known_platform() == CPU:
+        return _retried(elements, first_pass)
+    k, info = _retried(elements)
+    one = _Try.of(elements, indices((elements.size,)), 0)
+    return jnp.where(one.is_small, one.where_needed(_of_small_mean, one.is_small), k), info
 
 
 def draw_poisson(stream: Stream, rate: Array, shape: Shape) -> tuple[Array, Info]:
     """Poisson counts, with `rate` broadcast to `shape`."""
-    return _draw_counts(stream, rate, None, shape)
+    return draw_elementwise(_counts, stream, [rate], shape, whole_type(rate.dtype))
 
 
 def draw_split(
@@ -169,5 +220,5 @@ def draw_split(
     """How many of `n` trials fall to `weight` rather than to `rest`. The rarer side is drawn."""
     p = jnp.minimum(weight, rest) / (weight + rest)
     n = jnp.maximum(n, 0)
-    k, info = _draw_counts(stream, jnp.minimum(p, 0.5), n, shape)
+    k, info = draw_elementwise(_counts, stream, [jnp.minimum(p, 0.5), n], shape, n.dtype)
     return jnp.where(weight > rest, n - k, k), info

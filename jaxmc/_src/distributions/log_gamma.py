@@ -6,7 +6,6 @@ implicit (Figurnov, Mohamed and Mnih 2018).
 """
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +14,16 @@ from jax import Array, lax
 from jaxmc._src.backend.elementary import horner
 from jaxmc._src.backend.fusion import computed_together, is_worth_storing, keep
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import scalar
+from jaxmc._src.core.elementwise import Elements, draw_elementwise
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.retry import per_element, retry
+from jaxmc._src.core.retry import retry_bounded
 from jaxmc._src.distributions.gamma_slope import centered_gamma_slope
 from jaxmc._src.tracing.evaluation import quickly_in_parts
 
+_LEAST_ACCEPTANCE = 0.95  # at a shape of 1
 _LOG1P_REST = [(-1) ** (k + 1) / k for k in range(4, 13)]  # log(1 + t), from the term in t^4
 
 
@@ -49,25 +47,28 @@ def _harmless(a: Array) -> Array:
     return jnp.where((a > 0) & (a < jnp.inf), a, 1)
 
 
+def _log_gammas(elements: Elements) -> tuple[Array, Info]:
+    dtype = elements.operands[-1].dtype
+
+    def attempt(index: Array, trial: Array) -> tuple[Array, Array]:
+        stream, own, (a,) = elements.at(index, trial)
+        a = _harmless(a)
+        a = keep(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
+        uniforms = functools.partial(stream._tails_and_coins, own, dtype)
+        tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
+        z = normal_draw(jnp.abs(tail), quickly_in_parts) * jnp.where(tail < 0, -1, 1).astype(dtype)
+        return quickly_in_parts(_candidate, a, z, coin)
+
+    return retry_bounded(attempt, elements.size, dtype, _LEAST_ACCEPTANCE)
+
+
 def log_gamma_over_mean(stream: Stream, a: Array, shape: Shape) -> tuple[Array, Info]:
     """Draws log(X / a) for X ~ Gamma(a), with `a` broadcast to `shape`.
 
     Dividing by the mean keeps the relative precision of X for large shapes.
     """
-    size, dtype = math.prod(shape), a.dtype
-    shapes = per_element(lax.stop_gradient(a), shape)
-
-    def attempt(stream: Stream, index: Array) -> Proposals:
-        a = _harmless(shapes(index))
-        a = keep(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
-        uniforms = functools.partial(stream._tails_and_coins, index, dtype)
-        tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
-        z = normal_draw(jnp.abs(tail), quickly_in_parts) * jnp.where(tail < 0, -1, 1).astype(dtype)
-        y, is_accepted = quickly_in_parts(_candidate, a, z, coin)
-        return Proposals(y, judge(is_accepted))
-
-    y, info = retry(stream, attempt, scalar(dtype), size, built=Outcome.ok())
-    return _reparameterize(y.reshape(shape), jnp.broadcast_to(_harmless(a), shape)), info
+    y, info = draw_elementwise(_log_gammas, stream, [a], shape, a.dtype)
+    return _reparameterize(y, jnp.broadcast_to(_harmless(a), shape)), info
 
 
 @jax.custom_jvp

@@ -79,11 +79,16 @@ class Mean(NamedTuple):
 
 def log_peak(k: Array) -> Array:
     """k log k - k - log k!, for a float that is a whole number."""
+    return -0.5 * jnp.log(jnp.maximum(k, 1)) - _stirling_error(k) - LOG_SQRT_2PI
+
+
+def _stirling_error(k: Array) -> Array:
+    """log k! less Stirling's formula, in whose root a k of 0 counts as 1."""
     exact = range(16 if k.dtype == np.float64 else 3)  # from there on, the series is as precise
-    safe = jnp.maximum(k, 1)
-    value = -0.5 * jnp.log(safe) - LOG_SQRT_2PI - stirling_remainder(safe)
+    value = stirling_remainder(jnp.maximum(k, 1))
     for j in exact:
-        value = jnp.where(k == j, j * math.log(max(j, 1)) - j - math.lgamma(j + 1), value)
+        formula = (j + 0.5) * math.log(max(j, 1)) - j + LOG_SQRT_2PI
+        value = jnp.where(k == j, math.lgamma(j + 1) - formula, value)
     return value
 
 
@@ -114,3 +119,19 @@ def binomial_log_pmf(k: Array, n: Array, mean: Mean) -> Array:
     excess = mean.excess(k)
     peaks = log_peak(hits) + (log_peak(misses) - log_peak(trials))
     return peaks - deviance(hits, mean.value, excess) - deviance(misses, mean.excess(n), -excess)
+
+
+def pmf(k: Array, n: Array | None, mean: Mean) -> Array:
+    """The exponential of `binomial_log_pmf`, or without `n` of `poisson_log_pmf`.
+
+    Stirling's roots stay outside the exponent, which saves a draw three logarithms.
+    """
+    hits, excess = k.astype(mean.fraction.dtype), mean.excess(k)
+    exponent = _stirling_error(hits) + deviance(hits, mean.value, excess)
+    square = jnp.maximum(hits, 1)
+    if n is not None:
+        misses, trials = (x.astype(hits.dtype) for x in (n - k, n))
+        exponent += _stirling_error(misses) - _stirling_error(trials)
+        exponent += deviance(misses, mean.excess(n), -excess)
+        square *= jnp.maximum(misses, 1) / jnp.maximum(trials, 1)
+    return jnp.exp(-exponent - LOG_SQRT_2PI) * lax.rsqrt(square)

@@ -17,14 +17,12 @@ from jaxmc._src.backend.elementary import arctan_of_ratio, horner, sine_of_quart
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.base.host import in_float64
-from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import scalar
+from jaxmc._src.core.elementwise import Elements, draw_elementwise
 from jaxmc._src.core.gradients import implicit_quantile
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import Proposals, judge
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.retry import per_element, retry
+from jaxmc._src.core.retry import retry_bounded
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
 from jaxmc._src.numerics.information import unit_integral
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
@@ -33,6 +31,7 @@ from jaxmc._src.numerics.search import quantile_from_tails
 from jaxmc._src.numerics.special import log1mexp, log_between
 
 _MANY_TURNS = 100.0  # radians, from which float32 would round away an angle's fifth decimal
+_LEAST_ACCEPTANCE = 0.65  # it falls to sqrt(e / (2 pi)) as the concentration grows
 _CROWDED = 1.5  # log-density at the cut, over that a quarter turn from the mode
 
 
@@ -45,6 +44,20 @@ def _candidate(kappa: Array, p: Array, coin: Array) -> tuple[Array, Array]:
     run = sine_of_quarter(2 * p)
     c = least + 2 * kappa * rise**2 / (rise**2 + run**2)
     return 2 * arctan_of_ratio(rise, run), coin <= c * jnp.exp(1 - c)
+
+
+def _angles(elements: Elements) -> tuple[Array, Info]:
+    """Draws about a `loc` of zero."""
+    dtype = elements.operands[-1].dtype
+
+    def attempt(index: Array, trial: Array) -> tuple[Array, Array]:
+        stream, own, (kappa,) = elements.at(index, trial)
+        position, coin = stream.bits(own, 2)
+        p, is_upper = position.tail(dtype)
+        angle, is_accepted = _candidate(kappa, p, coin.uniform(dtype))
+        return mirror(angle, is_upper), is_accepted
+
+    return retry_bounded(attempt, elements.size, dtype, _LEAST_ACCEPTANCE, words_per_lane=1)
 
 
 def _log_bessel(kappa: Array) -> Array:
@@ -171,18 +184,7 @@ class VonMises(ScalarDistribution):
         kappa = jnp.where(
             (fixed.concentration >= 0) & (fixed.concentration < jnp.inf), fixed.concentration, 0
         )
-        kappas = per_element(kappa, shape)
-
-        def attempt(stream: Stream, index: Array) -> Proposals:
-            position, coin = stream.bits(index, 2)
-            p, is_upper = position.tail(dtype)
-            angle, is_accepted = _candidate(kappas(index), p, coin.uniform(dtype))
-            return Proposals(mirror(angle, is_upper), judge(is_accepted))
-
-        angle, info = retry(
-            stream, attempt, scalar(dtype), math.prod(shape), built=Outcome.ok(), words_per_lane=1
-        )
-        angle = angle.reshape(shape)
+        angle, info = draw_elementwise(_angles, stream, [kappa], shape, dtype)
         x = jnp.clip(_wrapped(_wrapped(fixed.loc) + angle), -math.pi, math.pi)
         # The gradient of a quantile holds the cut still, so whatever flows across it must flow
         # back round the far side of the circle, where there may be no draws. If much would, the

@@ -30,6 +30,7 @@ CHECKPOINTS = ("checkpoint", "remat2")
 # Functions of jax.numpy that an analysis may want to see whole.
 TABLE_CALLS = ("jit:interp", "jit:searchsorted")
 WITH_REFERENCES = "code_with_new_ref"  # the primitive that `references.as_one_call` makes
+ELEMENTWISE_DRAWS = "jaxmc_elementwise_draws"  # the named laws' loops, in `core/elementwise.py`
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", *CHECKPOINTS)
 RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze")
 ELEMENTWISE = frozenset(

@@ -12,6 +12,7 @@ from jaxmc._src.tracing.jaxprs import (
     ALWAYS_FINITE,
     CONTINUOUS,
     CUSTOM_CALLS,
+    ELEMENTWISE_DRAWS,
     MOVES,
     NEVER_FLAT,
     RESHAPES,
@@ -25,7 +26,8 @@ _BRANCH_CUTS = ("atan2", "atan2pi")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # The results of each decomposition that are bases, whose signs and order change abruptly.
 BASES = {"eigh": (0,), "svd": (1, 2), "qr": (0, 1), "schur": (0, 1), "hessenberg": (0, 1)}
-_KNOWN = CONTINUOUS.union(MOVES, _STEPS, _BRANCH_CUTS, CUSTOM_CALLS, ["while"])
+_LOOPS = ("while", ELEMENTWISE_DRAWS)  # each is a decision about all its inputs
+_KNOWN = CONTINUOUS.union(MOVES, _STEPS, _BRANCH_CUTS, CUSTOM_CALLS, _LOOPS)
 _ARGUMENT = -1  # as a source; constants are numbered from 0
 
 
@@ -144,7 +146,7 @@ def _is_almost_constant(program: Program, op: Op, flow: _Flow) -> bool:
 
 def _after(program: Program, op: Op, flow: _Flow) -> _Flow:
     """The flow out of an operation on the argument."""
-    breaks = op.name in (*_STEPS, *_BRANCH_CUTS, "while") or is_sign(program, op)
+    breaks = op.name in (*_STEPS, *_BRANCH_CUTS, *_LOOPS) or is_sign(program, op)
     decides = breaks or not all(map(program.is_float, op.outputs))
     if (
         decides
