@@ -185,15 +185,18 @@ def quantile_gradient(
     return _with_derivative(surrogate, _Inputs(x, target, source, u)) if x.size else x
 
 
-def draw_gradient(x: Array, target: Target, panels: Partition) -> Array:
-    """`quantile_gradient` for draws, whose derivatives must be right on average too."""
+def draw_gradient(x: Array, target: Target, panels: Partition, below: Array) -> Array:
+    """`quantile_gradient` for draws, whose derivatives must be right on average too.
+
+    `below` is the probability below each panel.
+    """
 
     def surrogate(live: _Inputs, fixed: _Inputs, x: Array) -> Array:
-        panels = lax.stop_gradient(fixed.panels)
-        unknown = unless_across_a_valley(live.target, fixed.target, panels)
+        panels, below = lax.stop_gradient(fixed.panels)
+        unknown = unless_across_a_valley(live.target, fixed.target, panels, below)
         return _motion(live, fixed.target, panels, x) + unknown
 
-    return _with_derivative(surrogate, _Inputs(x, target, panels)) if x.size else x
+    return _with_derivative(surrogate, _Inputs(x, target, (panels, below))) if x.size else x
 
 
 def cdf_gradient(value: Array, x: Array, target: Target, panels: Partition) -> Array:

@@ -117,7 +117,8 @@ class Inversion(TargetSampler):
         else:
             tolerance = lax.stop_gradient(self.tolerance)
             x = draw_directly(stream, self._look_up, tolerance, math.prod(shape)).reshape(shape)
-        return implicit.draw_gradient(x, self.target, self.panels), report(shape)
+        x = implicit.draw_gradient(x, self.target, self.panels, self.sums[0, :-1])
+        return x, report(shape)
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         x = self._look_up(jnp.append(p, 0.5), jnp.append(is_upper, False), monotone=True)
