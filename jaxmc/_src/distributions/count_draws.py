@@ -145,19 +145,22 @@ class _Try(NamedTuple):
         if elements.size < _FEWEST_STORED or known_platform() == GPU:
             position, coin = stream.bits(own, 2)
         else:
-            stream, own, p, n = keep((stream, own, p, n))  # a look-up leaves its readers scalar
-            position, coin = stream._stored_bits(own)
+            # A look-up would leave the loops that read it scalar.
+            stream, own = keep((stream, own)) if len(elements.shape) > 1 else (stream, own)
+            (position, coin), (p, n) = stream._stored_bits(own), keep((p, n))
         return _Try(position, coin, p, n)
 
     @property
     def is_small(self) -> Array:
         return _mean(self.p, self.n) < SMALL_MEAN
 
-    def where_needed(self, method: Callable[..., Array], is_needed: Array) -> Array:
-        """The method's counts. A CPU skips it if no element needs them."""
+    def by_inversion(self, may_skip: bool = True) -> Array:
+        """The counts of small means. If there are none, a CPU may skip the work."""
         shape, dtype = self.position.high.shape, whole_type(self.p.dtype)
-        run = functools.partial(quickly_in_parts, method, *self)
-        return choose(is_needed.any(), run, lambda: jnp.zeros(shape, dtype))
+        run = functools.partial(quickly_in_parts, _of_small_mean, *self)
+        if not may_skip:
+            return keep(run())  # either method is too long to share a loop with the other
+        return choose(self.is_small.any(), run, lambda: jnp.zeros(shape, dtype))
 
 
 def _counts(elements: Elements) -> tuple[Array, Info]:
@@ -199,14 +202,15 @@ def _one_by_one(elements: Elements) -> tuple[Array, Info]:
 
     def first_pass(index: Array) -> Array:
         one = _Try.of(elements, index, 0)
-        small = one.where_needed(_of_small_mean, one.is_small)
-        return jnp.where(one.is_small, small, one.where_needed(_by_rejection, ~one.is_small))
+        # The branch costs a tenth. It pays for the runs of a simulator, whose means are alike.
+        small = one.by_inversion(may_skip=len(elements.shape) > 1)
+        return jnp.where(one.is_small, small, quickly_in_parts(_by_rejection, *one))
 
     if elements.size >= FEWEST_REPAIRED and known_platform() == CPU:
         return _retried(elements, first_pass)
     k, info = _retried(elements)
     one = _Try.of(elements, indices((elements.size,)), 0)
-    return jnp.where(one.is_small, one.where_needed(_of_small_mean, one.is_small), k), info
+    return jnp.where(one.is_small, one.by_inversion(), k), info
 
 
 def draw_poisson(stream: Stream, rate: Array, shape: Shape) -> tuple[Array, Info]:
