@@ -167,7 +167,7 @@ def _checked_on_ridges(
     density: Unbounded, modes: Modes, rung: Audited, tolerance: float
 ) -> Audited:
     """For a proposal that has no components of its own on the ridges."""
-    if is_rehearsing() or (is_eager() and not np.any(np.asarray(modes.ridges.log_share) > -np.inf)):
+    if not modes.ridges.may_be_any():
         return rung
     drawn = weigh(density.target, at_modes(density, modes, has_ridges=True), np.int32(HELD_OUT))
     return rung._replace(

@@ -12,8 +12,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.backend.rehearsal import is_rehearsing
+from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.proposals.unbounding import is_remote
@@ -51,6 +54,12 @@ class Ridges(NamedTuple):
     def log_moment(self) -> Array:
         """Their second moments, which rank them. The far end of a heavy tail is the least seen."""
         return self.log_share + 2 * jnp.log(self.length)
+
+    def may_be_any(self) -> bool:
+        """False if an eager call has met none, so that nothing need be compiled for them."""
+        if not is_eager():
+            return True
+        return not is_rehearsing() and bool(np.any(np.asarray(self.log_share) > -np.inf))
 
     def after(
         self, shapes: Ellipsoids, heights: Array, y: Array, values: Array, gradients: Array

@@ -315,5 +315,5 @@ def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> S
     def step(state: _Fitting) -> _Fitting:
         return _refit(state, weigh(density.target, state.proposal, state.num_blocks))
 
-    first = _from_laplace(density, modes, is_single, not is_single)
+    first = _from_laplace(density, modes, is_single, not is_single and modes.ridges.may_be_any())
     return control.staged_loop(lambda state: state.is_running, step, first).proposal
