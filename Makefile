@@ -37,7 +37,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/installed-dev
+bench: $(VENV)/installed-dev $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(SUITES)
 
 # The tests run on the oldest and the newest JAX. These lie between, and need Python 3.12 too.
@@ -72,6 +72,6 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/python -m pip install -q -e ".[plot]"
 	touch $@
 
-$(addprefix $(VENV)/installed-,dev docs nightly): $(VENV)/installed-%: $(VENV)/installed
+$(addprefix $(VENV)/installed-,bench dev docs nightly): $(VENV)/installed-%: $(VENV)/installed
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -19,6 +19,7 @@ SUITES = (
     "families",
     "discrete",
     "counts",
+    "vector",
     "approximate",
     "paths",
     "estimators",

@@ -16,16 +16,8 @@ NUM_ROWS = 2**14
 
 def rows(dtype):
     key, rng = jax.random.key(0), fastest_generator()
-    rate, p = (10 ** rng.uniform(-1, 3, N)).astype(dtype), rng.uniform(0, 1, N).astype(dtype)
-    n = rng.integers(1, 1000, N)
-    rate_, n_, p_ = map(jnp.asarray, (rate, n, p))
-    yield draws(
-        "Poisson, a rate per draw",
-        jaxmc.Poisson,
-        (rate_,),
-        (),
-        {"NumPy": lambda: rng.poisson(rate)},
-    )
+    n, p = rng.integers(1, 1000, N), rng.uniform(0, 1, N).astype(dtype)
+    n_, p_ = jnp.asarray(n), jnp.asarray(p)
     yield draws(
         "Binomial, n and p per draw",
         jaxmc.Binomial,
@@ -33,12 +25,6 @@ def rows(dtype):
         (),
         {"NumPy": lambda: rng.binomial(n, p)},
     )
-
-    for one in (4, 300):
-        peer = {"NumPy": partial(rng.poisson, one, N)}
-        yield draws_from(f"Poisson, rate {one}", jaxmc.Poisson(one), peer)
-    peer = {"NumPy": lambda: rng.binomial(100, 0.3, N)}
-    yield draws_from("Binomial, one n and p", jaxmc.Binomial(100, 0.3), peer)
 
     table = np.histogram(rng.normal(size=10**6), 1000)
     peer = scipy.stats.rv_histogram(table, density=False)
