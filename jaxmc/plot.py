@@ -98,13 +98,8 @@ def draws(
             grid = np.round(grid) if is_whole else grid
             curve = heights(grid.astype(points.dtype)).reshape(grid.shape)
             curve *= _scale_to(bars, curve)
-            ax.plot(
-                grid.ravel(),
-                curve.ravel(),
-                "." if is_whole else "-",
-                color="black",
-                label="density",
-            )
+            style = "." if is_whole and width == 1 else "-"
+            ax.plot(grid.ravel(), curve.ravel(), style, color="black", label="density")
         ax.set(xlabel="x", ylabel="density", ylim=(0, 1.25 * bars.max()))
     ax.legend()
     return ax
