@@ -14,7 +14,7 @@ from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import expand, has_nan, indices
 from jaxmc._src.core.edges import Edges, is_element
 from jaxmc._src.core.entropy import mean_log
-from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.info import Info, report, total
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.distributions.base import Distribution, at_rank
@@ -129,13 +129,15 @@ class Multinomial(Distribution):
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         shape += self.batch_shape
         weights = jnp.moveaxis(at_rank(self.p, len(shape) + 1), -1, 0)
-        later = lax.cumsum(jnp.concatenate([weights[1:], 0 * weights[:1]]), reverse=True)
+        trials = jnp.broadcast_to(self.n, shape)
+        if len(weights) == 1:
+            return trials[..., None], report(shape)
 
         def fill(left: Array, cell: tuple[Array, Array, Array]) -> tuple[Array, Any]:
             number, weight, rest = cell
             k, info = draw_split(stream.at_round(number), left, weight, rest, shape)
             return left - k, (k, info)
 
-        cells = indices(self.event_shape), weights, later
-        _, (counts, infos) = control.scan(fill, jnp.broadcast_to(self.n, shape), cells)
-        return jnp.moveaxis(counts, 0, -1), total(infos)
+        cells = indices((len(weights) - 1,)), weights[:-1], lax.cumsum(weights[1:], reverse=True)
+        last, (counts, infos) = control.scan(fill, trials, cells)
+        return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1), total(infos)
