@@ -56,12 +56,11 @@ LIMITS |= dict.fromkeys(
 # These go over the common limits. Their own are what they take, so that they get no worse.
 OVER = {
     "Custom": Cost(25, 2, 0),  # the loops of jax.random.poisson
-    "rejection_fitted": Cost(48, 2, 0),  # a gamma loop inside its Student t proposal
-    "monahan": Cost(52, 2, 0),  # a series of unknown length for each proposal
+    "rejection_fitted": Cost(40, 2, 0),  # a gamma loop inside its Student t proposal
+    "monahan": Cost(42, 2, 0),  # a series of unknown length for each proposal
     "NegativeBinomial": Cost(25, 2, 0),  # a gamma loop, then a Poisson loop
-    "Multinomial": Cost(29, 1, 0),
-    "TruncatedMultivariateNormal": Cost(40, 1, 0),
-    "rejection_clipped": Cost(26, 1, 0),
+    "Multinomial": Cost(29, 1, 0),  # a binomial loop inside a scan over the cells
+    "TruncatedMultivariateNormal": Cost(36, 1, 0),  # a scan over the coordinates, and a QR
 }
 LIMITS["run_chains, metropolis"] = Cost(ANY, 0, 0)
 

@@ -25,7 +25,7 @@ TRANSFORMATIONS = {
 } | {"small_shard_map": lambda suite: suite.check_shard_map(FEW)}
 WITH_GPU_FORMS = (
     "Gamma Beta Poisson Binomial VonMises rejection rejection_squeezed rejection_clipped ars "
-    "inversion alias guide_table discrete histogram tabulated certified uniform_in"
+    "inversion alias guide_table discrete histogram tabulated certified uniform_in monahan"
 ).split()
 WITHOUT_DENSITY = tuple(
     "Custom accept_reject rejection uniform_in ratio_of_uniforms inverse_cdf compose monahan "

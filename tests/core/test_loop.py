@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc._src.backend.platform import CPU, GPU, compiling_for
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core import loop
@@ -20,14 +21,35 @@ def coin(chance, **options):
     return jaxmc.accept_reject(propose, **options)
 
 
-@pytest.mark.parametrize("size", [1, 2, 9, 1000, 5001])
-def test_collect_keeps_the_accepted_candidates_in_order(size, key):
+@pytest.mark.parametrize("platform", [CPU, GPU])
+@pytest.mark.parametrize("size", [1, 2, 9, 1000, 5001, 70_000])
+def test_collect_keeps_the_accepted_candidates_in_order(size, platform, key):
     def propose(stream, block):
         x = stream.round.astype(jnp.int32) * block + indices((block,))
         return loop.Proposals(x, loop.judge(x % 3 == 1))
 
-    x, _ = loop.collect(Stream.of(key), propose, scalar(np.int32), size, built=Outcome.ok())
+    with compiling_for(platform):
+        x, _ = loop.collect(Stream.of(key), propose, scalar(np.int32), size, built=Outcome.ok())
     np.testing.assert_array_equal(x, 1 + 3 * np.arange(size))
+
+
+@pytest.mark.whole
+@pytest.mark.parametrize("size", [31, 4321])
+def test_a_gpus_loop_counts_and_fails_as_a_cpus_does(size, key):
+    def propose(stream, _):
+        x = stream.draw((size,)).uniform(jnp.float32)
+        is_broken = (stream.round == 2) & (indices((size,)) == size - 1)
+        return loop.Proposals(x, loop.judge(x < 0.1, (is_broken, jaxmc.Status.NAN_DENSITY))), None
+
+    def run(platform):
+        arguments = Stream.of(key), propose, None, scalar(np.float32), 10 * size, size
+        with compiling_for(platform):
+            x, _, info = loop.collect_adapting(*arguments, built=Outcome.ok())
+        return x[:-1], info
+
+    on_cpu, on_gpu = run(CPU), run(GPU)
+    assert on_gpu[1].status == jaxmc.Status.NAN_DENSITY and on_gpu[1].num_proposals == 3 * size
+    jax.tree.map(np.testing.assert_array_equal, on_cpu, on_gpu)
 
 
 @pytest.mark.parametrize("size", [5, 20_001, 400_003])

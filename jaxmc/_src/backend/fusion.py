@@ -96,9 +96,6 @@ def as_written(quotient: Array) -> Array:
     return lax.reduce_precision(quotient, info.nexp, info.nmant)
 
 
-def inside_loop(word: Array, counter: Array) -> Array:
-    """A uint32, which XLA now takes to vary with a loop's counter. The back end folds that away.
-
-    On a CPU, XLA hoists each step of Philox's key schedule out of a loop, as a kernel of its own.
-    """
-    return word if known_platform() == GPU else word ^ (counter >> 31 >> 1)
+def varying_with(counter: Array, word: Array) -> Array:
+    """A uint32, which XLA now takes to depend on `counter`. The back end folds that away."""
+    return word ^ (counter >> 31 >> 1)

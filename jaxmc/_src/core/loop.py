@@ -17,7 +17,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._src.backend.chunks import with_block_size
@@ -26,7 +26,7 @@ from jaxmc._src.backend.platform import by_platform
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import put, size_of, take
-from jaxmc._src.core.blocks import compact
+from jaxmc._src.core.blocks import compact, pack, rows_of_32
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.stragglers import uneven_loop
@@ -85,6 +85,21 @@ def judge(is_accepted: Array, *failures: tuple[Array, Status]) -> Array:
 def first_failure(x: PyTree, verdict: Array, worst: Array) -> Outcome:
     """The failure, if any, of the first candidate whose verdict is the highest, `worst`."""
     return fail_if(worst > 0, worst, point=take(x, jnp.argmax(verdict)))
+
+
+def _tally(verdict: Array) -> tuple[Array, Array]:
+    """How many are accepted, and the highest verdict."""
+
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return a[0] + b[0], jnp.maximum(a[1], b[1])
+
+    def on_gpu() -> tuple[Array, Array]:
+        """One kernel more than `compact` takes, since it shares the words."""
+        rows = rows_of_32(verdict)
+        counts = lax.population_count(pack(rows == ACCEPT, axis=1)).astype(jnp.int32)
+        return lax.reduce((counts, rows.max(1)), (np.int32(0), np.int8(REJECT)), combine, (0,))
+
+    return by_platform(lambda: ((verdict == ACCEPT).sum(dtype=jnp.int32), verdict.max()), on_gpu)
 
 
 class Counts(NamedTuple):
@@ -147,14 +162,14 @@ def accept_reject_loop(
     def advance(loop: _Loop) -> _Loop:
         state, block, num_proposed = step(loop.state, loop.remaining)
         chex.assert_tree_shape_prefix(block.x, block.verdict.shape)
-        accepted = (block.verdict == ACCEPT).sum(dtype=jnp.int32)
+        accepted, worst = _tally(block.verdict)
         if block.verdict.size >= _THREADED:
             accepted = keep_threads(accepted)
         added = loop.lost + as_vector(Counts(num_proposed, block.num_evaluations, accepted))
         counts = loop.counts + added
         last = block._replace(num_evaluations=0, num_proposals=None)
         lost = added - (counts - loop.counts)
-        return _Loop(state, loop.remaining - accepted, counts, lost, last, block.verdict.max())
+        return _Loop(state, loop.remaining - accepted, counts, lost, last, worst)
 
     remaining = jnp.asarray(remaining, jnp.int32)
     start = _Loop(state, remaining, as_vector(counts), jnp.zeros(3), blank, jnp.int8(REJECT))

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc._src.backend.fusion import computed_together, inside_loop
+from jaxmc._src.backend.fusion import computed_together, varying_with
 from jaxmc._src.backend.multiply import high_word
+from jaxmc._src.backend.platform import GPU, known_platform
 from jaxmc._src.base.struct import Shape, Struct, brief, static
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.normal import normal_draw
@@ -197,7 +198,12 @@ class Stream(Struct):
     def _words(self, index: ArrayLike) -> tuple[Any, ...]:
         high, low = np.array(divmod(self.path, 2**32), np.uint32)
         number = np.uint32(0) if self.round is None else self.round
-        key = self.key
+        key, index = self.key, jnp.asarray(index).astype(jnp.uint32)
         if self.round is not None and not self.round.ndim:
-            key = inside_loop(key[0], self.round), inside_loop(key[1], self.round)
-        return philox(key, (jnp.asarray(index).astype(jnp.uint32), high, number, low))
+            # XLA makes a kernel of each scalar step: on a CPU those of the key, which it hoists out
+            # of the loop, and on a GPU those of the round.
+            if known_platform() == GPU:
+                number = varying_with(index, number)
+            else:
+                key = varying_with(number, key[0]), varying_with(number, key[1])
+        return philox(key, (index, high, number, low))

@@ -125,7 +125,8 @@ class Certified(TargetSampler):
         def propose(stream: Stream, size: int) -> Proposals:
             x, cell, coin = computed_once(self._candidates)(stream, indices((size,)))
             is_open = ~self._is_squeezed(cell, coin)
-            h, count = evaluate_where(self.target.map, x, is_open, take(self.tree.upper, cell))
+            upper = take(self.tree.upper, cell)
+            h, count = evaluate_where(self.target.map, x, is_open, upper, self.target.width)
             return Proposals(x, self._judge(h, cell, coin), count)
 
         x, info = collect(stream, propose, self.event, math.prod(shape), built=self.outcome)

@@ -29,6 +29,7 @@ _MAX_ROUNDS = 2**14 - 1  # keeps K below 2^31
 class _Runs(NamedTuple):
     k: Array
     is_going: Array
+    num_going: Array
     round: Array
     outcome: Outcome
 
@@ -69,8 +70,7 @@ class Monahan(Wrapper, ProposingSampler):
 
         def extend(state: _Runs) -> _Runs:
             # K can have a heavy tail, so the candidates that are still going share all the trials.
-            k, is_going, number, outcome = state
-            num_going = is_going.sum(dtype=jnp.int32)
+            k, is_going, num_going, number, outcome = state
             owner = take(flagged(is_going), trial % num_going)
             ahead = trial // num_going
             fresh, info = draw_from(self.base, stream.at_round(number), trial.shape)
@@ -80,15 +80,18 @@ class Monahan(Wrapper, ProposingSampler):
             share = trial.size // num_going
             run = jnp.full(size, share).at[owner].min(jnp.where(goes_on, share, ahead))
             k = jnp.where(is_going, k + run, k)
-            return _Runs(k, is_going & (run == share), number + 1, outcome.then(info._outcome))
+            is_going &= run == share
+            num_going = is_going.sum(dtype=jnp.int32)
+            return _Runs(k, is_going, num_going, number + 1, outcome.then(info._outcome))
 
-        start = _Runs(jnp.ones(size, jnp.int32), jnp.ones(size, bool), jnp.int32(0), info._outcome)
-        k, is_going, _, outcome = control.while_loop(
-            lambda state: state.is_going.any() & (state.round < _MAX_ROUNDS), extend, start
+        k, is_going = jnp.ones(size, jnp.int32), jnp.ones(size, bool)
+        start = _Runs(k, is_going, jnp.int32(size), jnp.int32(0), info._outcome)
+        k, is_going, num_going, _, outcome = control.while_loop(
+            lambda state: (state.num_going > 0) & (state.round < _MAX_ROUNDS), extend, start
         )
         message = "a run did not end. Use a continuous base, or a series in which n a[n] falls."
         outcome = outcome.then(
-            self._check(k, ~is_going), fail_if(is_going, Status.BUDGET_EXHAUSTED, message)
+            self._check(k, ~is_going), fail_if(num_going > 0, Status.BUDGET_EXHAUSTED, message)
         )
         return Proposals(x, judge(k % 2 == 1), outcome=outcome)
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmc._src.backend.fusion import computed_once, computed_together, keep
 from jaxmc._src.backend.lanes import lane_by_lane
-from jaxmc._src.backend.platform import choose, picking_out_on_cpu
+from jaxmc._src.backend.platform import choose
 from jaxmc._src.base.arguments import ArrayLike, Support, as_array, as_count, as_tolerance
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
@@ -127,16 +127,13 @@ class Rejection(TargetSampler, ProposingSampler):
         squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
         is_open = ~(log_u <= squeeze - envelope) | (squeeze > envelope)
         is_open |= indices((size,)) % _AUDIT == 0
-
-        def where_open() -> tuple[Array, Array]:
-            return evaluate_where(
-                lambda pair: self.target.at_proposals(*pair), (x, remote), is_open, squeeze
-            )
-
-        def everywhere() -> tuple[Array, Array]:  # cheaper than a GPU's waits to pick points out
-            return self.target.at_proposals(x, remote), jnp.int32(size)
-
-        log_p, num_evaluations = picking_out_on_cpu(self.target.fn.width, where_open, everywhere)
+        log_p, num_evaluations = evaluate_where(
+            lambda pair: self.target.at_proposals(*pair),
+            (x, remote),
+            is_open,
+            squeeze,
+            self.target.width,
+        )
         is_too_high = squeeze > log_p + self._slack(log_p, envelope)
         verdict = self._judge(log_p, envelope, log_u, (is_too_high, Status.SQUEEZE_VIOLATED))
         return Proposals(x, verdict, num_evaluations), log_p - envelope
