@@ -68,13 +68,13 @@ def table_rows(rng):
 
 def rejection_rows(rng):
     gamma = jaxmc.Gamma(rng.uniform(0.2, 8, N))
-    yield switched_off("Gamma, repair", one_each, gamma, {"core.retry.FEWEST_REPAIRED": NEVER})
+    yield switched_off("Gamma, repair", one_each, gamma, {"core.bounded.FEWEST_REPAIRED": NEVER})
     yield switched_off("Gamma, stages", one_each, gamma, {"backend.fusion._WORTH_STORING": NEVER})
     yield switched_off(
         "Poisson, first pass",
         one_each,
         jaxmc.Poisson(10 ** rng.uniform(-1, 3, N)),
-        {"distributions.count_draws.FEWEST_REPAIRED": NEVER},
+        {"core.bounded.FEWEST_REPAIRED": NEVER},
     )
     yield switched_off(
         "Poisson, table",

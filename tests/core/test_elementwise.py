@@ -8,7 +8,7 @@ import scipy.stats as st
 
 import jaxmc
 from jaxmc._src.backend.platform import GPU, compiling_for
-from jaxmc._src.core import retry
+from jaxmc._src.core import bounded
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.distributions import count_draws, log_gamma, von_mises
 from tests.checks import fails_with
@@ -53,7 +53,7 @@ def test_tries_side_by_side_give_the_loops_draws(name, key, dtype):
 
 
 def test_a_draw_whose_tries_all_fail_is_named(key, monkeypatch):
-    monkeypatch.setattr(retry, "_ALL_FAIL", 0.9)  # which leaves one try
+    monkeypatch.setattr(bounded, "_ALL_FAIL", 0.9)  # which leaves one try
     with compiling_for(GPU), fails_with("BUDGET_EXHAUSTED", "another key"):
         jaxmc.VonMises(0, 9).sample(key, 97)
 

@@ -166,15 +166,15 @@ class Stream(Struct):
         words = [w for i in range(0, count, 2) for w in self.branch(i)._words(index)]
         return [Bits(*words[2 * i : 2 * i + 2]) for i in range(count)]
 
-    def _stored_bits(self, index: Array) -> list[Bits]:
-        """`bits(index, 2)`, stored. `keep` would run the generator once for each of four words."""
+    def _stored_bits(self, index: Array) -> Bits:
+        """The first of `bits(index, 2)`, stored. `keep` would run the generator for each word."""
 
         @computed_together
-        def as_floats(variate: int) -> tuple[Array, Array]:
-            high, low = self.bits(index, 2)[variate]
+        def as_floats() -> tuple[Array, Array]:
+            high, low = self.bits(index, 2)[0]
             return high.view(jnp.float32), low.view(jnp.float32)
 
-        return [Bits(*(word.view(jnp.uint32) for word in as_floats(i))) for i in range(2)]
+        return Bits(*(word.view(jnp.uint32) for word in as_floats()))
 
     def _tails_and_coins(self, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
         """A `_signed_tail` and a uniform for every index, both from one counter."""
@@ -203,7 +203,7 @@ class Stream(Struct):
             # XLA makes a kernel of each scalar step: on a CPU those of the key, which it hoists out
             # of the loop, and on a GPU those of the round.
             if known_platform() == GPU:
-                number = varying_with(index, number)
+                number = varying_with(index, self.round)
             else:
-                key = varying_with(number, key[0]), varying_with(number, key[1])
+                key = varying_with(self.round, key[0]), varying_with(self.round, key[1])
         return philox(key, (index, high, number, low))

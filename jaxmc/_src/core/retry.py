@@ -4,10 +4,8 @@ A CPU finds the holes that a first pass leaves and repairs those alone. A GPU, w
 every round, takes fewer rounds by trying all elements in each. So does a small batch anywhere.
 """
 
-import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +14,11 @@ from jax import Array, lax
 
 from jaxmc._src.backend.chunks import BLOCK_ELEMENTS, in_blocks
 from jaxmc._src.backend.fusion import keep
-from jaxmc._src.backend.platform import GPU, known_platform, picking_out_on_cpu
+from jaxmc._src.backend.platform import picking_out_on_cpu
 from jaxmc._src.base.arguments import require_drawable
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import holds_floats, indices, scalar, select, take
+from jaxmc._src.base.trees import holds_floats, indices, select, take
 from jaxmc._src.core.blocks import pack
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import (
@@ -31,7 +29,6 @@ from jaxmc._src.core.loop import (
     Proposals,
     accept_reject_loop,
     first_failure,
-    judge,
     zeros,
 )
 from jaxmc._src.core.random import Stream
@@ -40,11 +37,7 @@ from jaxmc._src.core.stragglers import uneven_loop
 T = TypeVar("T")
 
 Attempt = Callable[[Stream, Array], Proposals]
-Trial = Callable[[Array, Any], tuple[Array, Array]]
 FEWEST_REPAIRED = 2**13  # draws. With fewer, trying them all again is cheaper than finding holes
-_FEWEST_LANES = 512  # of a repair. With fewer, a round is mostly the cost of starting its kernels
-_MOST_SIDE_BY_SIDE = 2**15  # draws. All their tries are a million numbers, which just fill a GPU
-_ALL_FAIL = 2.0**-50  # the chance, for one draw, that is left to a named failure
 
 
 class _Retrying(NamedTuple):
@@ -67,7 +60,7 @@ def is_hole(x: Array) -> Array:
     return jnp.isnan(x) if holds_floats(x) else x < 0
 
 
-def _or_hole(x: Array, is_accepted: Array) -> Array:
+def or_hole(x: Array, is_accepted: Array) -> Array:
     """The candidates that are accepted, and holes."""
     return select(is_accepted, x, jnp.full_like(x, jnp.nan if holds_floats(x) else -1))
 
@@ -130,7 +123,7 @@ def retry(
 
     def first_try(index: Array) -> Array:
         block = attempt(stream.at_round(0), index)
-        return _or_hole(block.x, block.verdict == ACCEPT)
+        return or_hole(block.x, block.verdict == ACCEPT)
 
     def hole_by_hole() -> tuple[Array, Info]:
         if shortcut is None:
@@ -138,57 +131,11 @@ def retry(
         else:
             out = shortcut(stream.at_round(0), indices((num_draws,)))
         num_words = max(words_per_lane, -(-num_draws * width // (32 * BLOCK_ELEMENTS)))
-        return _repair(stream, attempt, out, built, num_words, first_trial=int(shortcut is None))
+        return repair(stream, attempt, out, built, num_words, first_trial=int(shortcut is None))
 
     if shortcut is None and num_draws < FEWEST_REPAIRED:
         return all_at_once()
     return picking_out_on_cpu(width, hole_by_hole, all_at_once)
-
-
-def retry_bounded(
-    attempt: Trial,
-    size: int,
-    dtype: np.dtype,
-    least_acceptance: float,
-    first_pass: Callable[[Array], Array] | None = None,
-    words_per_lane: int = 4,
-) -> tuple[Array, Info]:
-    """`retry` for a law whose acceptance has a known bound, so that a GPU can do without a loop.
-
-    Args:
-        attempt: from flat indices and the number of a trial to candidates, and which pass.
-        size: how many draws to make.
-        dtype: their type.
-        least_acceptance: the bound.
-        first_pass: what to use in place of trial 0. It is for a CPU alone.
-        words_per_lane: as for `retry`, in a very large batch.
-    """
-    if known_platform() == GPU and size <= _MOST_SIDE_BY_SIDE:
-        num_tries = math.ceil(math.log(_ALL_FAIL) / math.log(1 - least_acceptance))
-        return _side_by_side(attempt, size, num_tries)
-
-    def proposals(stream: Stream, index: Array) -> Proposals:
-        x, is_accepted = attempt(index, stream.round)
-        return Proposals(x, judge(is_accepted))
-
-    trials = Stream.fixed()  # which only counts them
-    num_words = min(words_per_lane, max(size // (32 * _FEWEST_LANES), 1))
-    if first_pass is None:
-        return retry(
-            trials, proposals, scalar(dtype), size, built=Outcome.ok(), words_per_lane=num_words
-        )
-    out = in_blocks(first_pass, size, dtype)
-    return _repair(trials, proposals, out, Outcome.ok(), num_words, first_trial=1)
-
-
-def _side_by_side(attempt: Trial, size: int, num_tries: int) -> tuple[Array, Info]:
-    """Makes all the tries at once, and keeps each element's first that is accepted."""
-    trials = jnp.arange(num_tries, dtype=jnp.uint32)
-    x = keep(_or_hole(*jax.vmap(functools.partial(attempt, indices((size,))))(trials)))
-    first = jnp.where(is_hole(x), np.uint32(num_tries - 1), trials[:, None]).min(0)
-    x = jnp.take_along_axis(x, first[None], axis=0, mode="clip")[0]
-    outcome = fail_if(is_hole(x), Status.BUDGET_EXHAUSTED)
-    return x, Info._of(outcome, (first + 1).sum(dtype=float), 0, size)
 
 
 def _retry_all(
@@ -226,7 +173,7 @@ def _retry_all(
     return end.x, Info._of(outcome, end.proposed, end.evaluated, num_accepted)
 
 
-def _repair(
+def repair(
     stream: Stream, attempt: Attempt, out: Array, built: Outcome, num_words: int, first_trial: int
 ) -> tuple[Array, Info]:
     """Fills the holes in `out`, which are NaN (-1).

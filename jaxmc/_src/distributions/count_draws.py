@@ -19,11 +19,11 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.backend.platform import CPU, GPU, choose, known_platform
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices
+from jaxmc._src.core.bounded import is_repaired, retry_bounded
 from jaxmc._src.core.elementwise import Elements, draw_elementwise
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.random import Bits, Stream
-from jaxmc._src.core.retry import FEWEST_REPAIRED, retry_bounded
 from jaxmc._src.distributions.count_table import LARGEST_VARIANCE, from_table
 from jaxmc._src.distributions.saddle_point import (
     Mean,
@@ -77,16 +77,17 @@ def _offset(hat: Hat, bits: Bits, fraction: Array) -> tuple[Array, Array]:
 def _by_inversion(bits: Bits, first: Array, rate: Array, odds: Array | None) -> Array:
     """A count with P(0) = `first` and P(k + 1) / P(k) = (rate - odds k) / (k + 1)."""
     p, is_upper = bits.tail(first.dtype)
-    terms = [first]
+    terms, slope = [first], rate if odds is None else rate + odds
     for k in range(52 if first.dtype == np.float64 else 40):  # beyond lies 2e-21, or 2e-13
-        factor = rate if odds is None else jnp.maximum(rate - odds * k, 0)
-        terms.append(terms[-1] * (factor * (1 / (k + 1))))
+        # Past n the terms are only the rounding of P(n), and the caller caps the count.
+        share = slope * (1 / (k + 1))
+        terms.append(terms[-1] * (share if odds is None else share - odds))
 
     def count_sums(terms: list[Array], is_counted: Callable[[Array, Array], Array]) -> Array:
-        total, count = jnp.zeros_like(p), jnp.zeros_like(p)
+        total, count = jnp.zeros_like(p), jnp.zeros(p.shape, whole_type(p.dtype))
         for term in terms:
             total += term
-            count += jnp.where(is_counted(total, p), 1, 0).astype(p.dtype)
+            count += is_counted(total, p).astype(count.dtype)
         return count
 
     from_below = count_sums(terms[: SMALL_MEAN + 1], jnp.less)  # the median is no higher
@@ -99,21 +100,25 @@ def _by_rejection(position: Bits, coin: Bits, p: Array, n: Array | None) -> Arra
     hat = Hat.of(p, 0) if n is None else Hat.of(mean.value * (1 - p), p)
     offset, s = _offset(hat, position, mean.fraction)
     k = mean.whole + jnp.clip(offset, -(2.0**30), 2.0**30).astype(mean.whole.dtype)
+    level = coin.uniform(p.dtype) * hat.height * s * s / (hat.a + hat.b * s * s)
+    # A loop that read all their inputs too would be split among threads, even for 256 elements.
+    k, level = keep((k, level)) if _is_stored(k) else (k, level)
     is_inside = (k >= 0) if n is None else (k >= 0) & (k <= n)
-    mass = pmf(k, n, mean)
-    is_under = coin.uniform(p.dtype) * hat.height * s * s <= mass * (hat.a + hat.b * s * s)
-    return jnp.where(is_inside & is_under, k, -1)
+    return jnp.where(is_inside & (level < pmf(k, n, mean)), k, -1)
 
 
-def _of_small_mean(position: Bits, _: Bits, p: Array, n: Array | None) -> Array:
+def _is_stored(block: Array) -> bool:
+    """Whether the steps of a try get loops of their own."""
+    return block.size >= _FEWEST_STORED and known_platform() != GPU
+
+
+def _of_small_mean(position: Bits, p: Array, n: Array | None) -> Array:
     """A draw by inversion, which is never rejected. It means nothing for a larger mean."""
     mean = jnp.minimum(_mean(p, n), SMALL_MEAN)
     if n is None:
-        return _by_inversion(position, jnp.exp(-mean), mean, None).astype(whole_type(p.dtype))
-    first, inverse = jnp.exp(n.astype(p.dtype) * jnp.log1p(-p)), 1 / (1 - p)
-    return jnp.minimum(
-        _by_inversion(position, first, mean * inverse, p * inverse).astype(n.dtype), n
-    )
+        return _by_inversion(position, jnp.exp(-mean), mean, None)
+    first, inverse = jnp.exp(n.astype(p.dtype) * quickly_in_parts(jnp.log1p, -p)), 1 / (1 - p)
+    return jnp.minimum(_by_inversion(position, first, mean * inverse, p * inverse), n)
 
 
 def _mean(p: Array, n: Array | None) -> Array:
@@ -142,22 +147,21 @@ class _Try(NamedTuple):
     def of(elements: Elements, index: Array, trial: Array | int) -> "_Try":
         stream, own, parameters = elements.at(index, trial)
         p, n = _harmless(*parameters)
-        if elements.size < _FEWEST_STORED or known_platform() == GPU:
+        if not _is_stored(index):
             position, coin = stream.bits(own, 2)
-        else:
-            # A look-up would leave the loops that read it scalar.
-            stream, own = keep((stream, own)) if len(elements.shape) > 1 else (stream, own)
-            (position, coin), (p, n) = stream._stored_bits(own), keep((p, n))
-        return _Try(position, coin, p, n)
+            return _Try(position, coin, p, n)
+        if len(elements.shape) > 1 and index.size < elements.size:
+            stream, own = keep((stream, own))  # a look-up would leave the loops that read it scalar
+        return _Try(stream._stored_bits(own), stream.bits(own, 2)[1], *keep((p, n)))
 
     @property
     def is_small(self) -> Array:
         return _mean(self.p, self.n) < SMALL_MEAN
 
-    def by_inversion(self, may_skip: bool = True) -> Array:
+    def by_inversion(self, may_skip: bool) -> Array:
         """The counts of small means. If there are none, a CPU may skip the work."""
         shape, dtype = self.position.high.shape, whole_type(self.p.dtype)
-        run = functools.partial(quickly_in_parts, _of_small_mean, *self)
+        run = functools.partial(_of_small_mean, self.position, self.p, self.n)
         if not may_skip:
             return keep(run())  # either method is too long to share a loop with the other
         return choose(self.is_small.any(), run, lambda: jnp.zeros(shape, dtype))
@@ -178,11 +182,11 @@ def _counts(elements: Elements) -> tuple[Array, Info]:
     )
 
 
-def _rejection_at(elements: Elements, index: Array, trial: Array) -> tuple[Array, Array]:
-    """A try by rejection. It is 0 for a small mean, which is left to inversion."""
+def _rejection_at(elements: Elements, index: Array, trial: Array) -> Array:
+    """A try by rejection. A small mean gets a number that no count can be."""
     one = _Try.of(elements, index, trial)
-    k = keep(jnp.where(one.is_small, 0, quickly_in_parts(_by_rejection, *one)))
-    return k, k >= 0
+    k = quickly_in_parts(_by_rejection, *one)
+    return jnp.where(one.is_small, jnp.iinfo(k.dtype).max, k)
 
 
 def _retried(
@@ -206,11 +210,17 @@ def _one_by_one(elements: Elements) -> tuple[Array, Info]:
         small = one.by_inversion(may_skip=len(elements.shape) > 1)
         return jnp.where(one.is_small, small, quickly_in_parts(_by_rejection, *one))
 
-    if elements.size >= FEWEST_REPAIRED and known_platform() == CPU:
+    if is_repaired(elements.size):
         return _retried(elements, first_pass)
     k, info = _retried(elements)
-    one = _Try.of(elements, indices((elements.size,)), 0)
-    return jnp.where(one.is_small, one.by_inversion(), k), info
+    is_small = k == jnp.iinfo(k.dtype).max
+
+    def with_small_means() -> Array:
+        stream, own, parameters = elements.at(indices((elements.size,)), 0)
+        position, _ = stream.bits(own, 2)
+        return jnp.where(is_small, _of_small_mean(position, *_harmless(*parameters)), k)
+
+    return choose(is_small.any(), with_small_means, lambda: k), info
 
 
 def draw_poisson(stream: Stream, rate: Array, shape: Shape) -> tuple[Array, Info]:

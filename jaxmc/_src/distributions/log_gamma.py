@@ -15,11 +15,12 @@ from jaxmc._src.backend.elementary import horner
 from jaxmc._src.backend.fusion import computed_together, is_worth_storing, keep
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import Shape
+from jaxmc._src.core.bounded import retry_bounded
 from jaxmc._src.core.elementwise import Elements, draw_elementwise
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.normal import normal_draw
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.retry import retry_bounded
+from jaxmc._src.core.retry import or_hole
 from jaxmc._src.distributions.gamma_slope import centered_gamma_slope
 from jaxmc._src.tracing.evaluation import quickly_in_parts
 
@@ -50,14 +51,14 @@ def _harmless(a: Array) -> Array:
 def _log_gammas(elements: Elements) -> tuple[Array, Info]:
     dtype = elements.operands[-1].dtype
 
-    def attempt(index: Array, trial: Array) -> tuple[Array, Array]:
+    def attempt(index: Array, trial: Array) -> Array:
         stream, own, (a,) = elements.at(index, trial)
         a = _harmless(a)
         a = keep(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
         uniforms = functools.partial(stream._tails_and_coins, own, dtype)
         tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
         z = normal_draw(jnp.abs(tail), quickly_in_parts) * jnp.where(tail < 0, -1, 1).astype(dtype)
-        return quickly_in_parts(_candidate, a, z, coin)
+        return or_hole(*quickly_in_parts(_candidate, a, z, coin))
 
     return retry_bounded(attempt, elements.size, dtype, _LEAST_ACCEPTANCE)
 

@@ -18,11 +18,12 @@ from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.floats import with_gradient_of
 from jaxmc._src.base.host import in_float64
 from jaxmc._src.base.struct import Shape
+from jaxmc._src.core.bounded import retry_bounded
 from jaxmc._src.core.elementwise import Elements, draw_elementwise
 from jaxmc._src.core.gradients import implicit_quantile
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.retry import retry_bounded
+from jaxmc._src.core.retry import or_hole
 from jaxmc._src.distributions.base import ScalarDistribution, mirror
 from jaxmc._src.numerics.information import unit_integral
 from jaxmc._src.numerics.quadrature.moments import moments_from_quantiles
@@ -50,12 +51,12 @@ def _angles(elements: Elements) -> tuple[Array, Info]:
     """Draws about a `loc` of zero."""
     dtype = elements.operands[-1].dtype
 
-    def attempt(index: Array, trial: Array) -> tuple[Array, Array]:
+    def attempt(index: Array, trial: Array) -> Array:
         stream, own, (kappa,) = elements.at(index, trial)
         position, coin = stream.bits(own, 2)
         p, is_upper = position.tail(dtype)
         angle, is_accepted = _candidate(kappa, p, coin.uniform(dtype))
-        return mirror(angle, is_upper), is_accepted
+        return or_hole(mirror(angle, is_upper), is_accepted)
 
     return retry_bounded(attempt, elements.size, dtype, _LEAST_ACCEPTANCE, words_per_lane=1)
 

@@ -59,6 +59,8 @@ def quickly_in_parts(fn: Callable[..., Any], *args: Any) -> Any:
     One loop over several logarithms is a chain too long for a CPU to overlap its passes, and takes
     up to four times as long. The arguments should be stored, since several loops may read them.
     """
+    if all(x.dtype != jnp.float64 for x in jax.tree.leaves(args)):
+        return fn(*args)
 
     def apply(op: Op, *args: Any) -> list[Any]:
         is_slow = op.name in ("log", "log1p") and args[0].dtype == jnp.float64
