@@ -27,8 +27,10 @@ from jaxmc._src.interop.numpyro_model import (
     confined,
     find_latents,
 )
-from jaxmc._src.posteriors.front_door import DEFAULT_TOLERANCE, Reshaped, from_logdensity
+from jaxmc._src.posteriors.front_door import from_logdensity
 from jaxmc._src.posteriors.hierarchical.sampler import Hierarchical
+from jaxmc._src.posteriors.request import DEFAULT_TOLERANCE
+from jaxmc._src.posteriors.reshaped import Reshaped
 from jaxmc._src.samplers.rejection.rejection import Rejection
 from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.stray_indices import check_indices

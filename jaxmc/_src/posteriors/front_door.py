@@ -3,164 +3,24 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import (
     ArrayLike,
     Support,
     as_point,
     as_shape,
     as_tolerance,
-    float_dtype,
     require_choice,
 )
-from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, SamplingError, Status
 from jaxmc._src.base.struct import PyTree, Shape
-from jaxmc._src.base.trees import is_scalar
-from jaxmc._src.combinators.transform import Transformed, transform
-from jaxmc._src.core.random import Stream, as_key
+from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler
-from jaxmc._src.core.seal import sealed
-from jaxmc._src.core.target import Target, support_ends
-from jaxmc._src.numerics.optimize.newton import FlatTarget
-from jaxmc._src.posteriors.ladder import RUNGS, Settings
-from jaxmc._src.posteriors.routes import sample_posterior
-from jaxmc._src.proposals.fit import as_starts, fit_proposal
-from jaxmc._src.proposals.unbounding import Unbounding
-from jaxmc._src.samplers.certified.cells import require_certifiable
-from jaxmc._src.samplers.certified.certified import certified
-from jaxmc._src.samplers.inversion.numerical import inversion
-from jaxmc._src.samplers.rejection.rejection import rejection
-from jaxmc._src.tracing.capture import capture_scalar
+from jaxmc._src.posteriors.methods import NAMED, first_success, plan
+from jaxmc._src.posteriors.request import Request, point_of
 from jaxmc._src.tracing.origin import without_jumps
-
-DEFAULT_TOLERANCE = 1e-3  # in total variation: a million draws could only just show it
-_LOOSE = 1e-4  # inversion's own default is finer than any such tolerance, at no cost for a draw
-# The options that only some methods take.
-_OPTIONS = {
-    "inversion": {"max_intervals"},
-    **{name: {"max_trials", "log_squeeze_fn", "num_scouts"} for name in RUNGS},
-    "hierarchical": {"max_trials", "num_scouts"},
-    "laplace": {"max_trials", "log_squeeze_fn", "log_bound"},
-    "certified": {"slack", "max_cells"},
-}
-_INHERITED = (
-    "method",
-    "total_variation",
-    "acceptance_rate",
-    "log_normalizer",
-    "log_evidence",
-    "num_nodes",
-)
-
-
-class Reshaped(Transformed):
-    """A sampler from the front door, whose draws are mapped to the form that the user works in."""
-
-    @staticmethod
-    def of(
-        base: Sampler, forward_fn: Callable[[Any], Any], inverse_fn: Callable[[PyTree], PyTree]
-    ) -> "Reshaped":
-        """`transform`, keeping what the base says about itself."""
-        return sealed(Reshaped(**vars(transform(base, forward_fn, inverse_fn))))
-
-    def after(self, outcome: Outcome) -> "Reshaped":
-        """The same sampler, with this as the outcome of its build."""
-        if isinstance(self.base, Reshaped):
-            return self._replace(base=self.base.after(outcome))
-        return self._replace(base=sealed(self.base._replace(outcome=outcome)))
-
-    @property
-    def _few_draws(self) -> int:
-        return self.base._few_draws
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _INHERITED:
-            return getattr(self.base, name)
-        return object.__getattribute__(self, name)
-
-    def __repr__(self) -> str:
-        return repr(self.base)
-
-
-def _point_of(support: PyTree, dtype: DTypeLike | None) -> PyTree:
-    """The shapes and types of a point, as far as the support tells them."""
-    if isinstance(support, dict):
-        dtype = float_dtype(dtype, *jax.tree.leaves(support))
-        return {name: _point_of(ends, dtype) for name, ends in support.items()}
-    is_pair = isinstance(support, tuple | list) or getattr(support, "ndim", 0) > 0
-    ends = list(support) if is_pair else []
-    if named := [end for end in ends if isinstance(end, dict)]:
-        picked = {k: [e[k] if isinstance(e, dict) else e for e in ends] for k in named[0]}
-        return _point_of(picked, dtype)
-    shapes = [
-        (len(end),) + np.shape(end[0]) if isinstance(end, list | tuple) else np.shape(end)
-        for end in ends
-    ]
-    try:
-        return jax.ShapeDtypeStruct(np.broadcast_shapes(*shapes), float_dtype(dtype, *ends))
-    except ValueError:
-        raise ValueError(f"the ends of support have shapes {shapes}, which disagree.") from None
-
-
-@compiled(is_setup=True)
-def _best_start(target: Target) -> PyTree:
-    """The highest of a thousand points spread over the support."""
-    fn = FlatTarget(jax.lax.stop_gradient(target))
-    low, high = target.ends
-    inside = jnp.clip(0, low + jnp.maximum(jnp.abs(low), 1) * jnp.isfinite(low), jnp.inf)
-    inside = jnp.where(jnp.isfinite(high), high - jnp.maximum(jnp.abs(high), 1), inside)
-    origin = jnp.where(jnp.isfinite(high - low), low / 2 + high / 2, jnp.nan_to_num(inside))
-    ones = jnp.ones_like(origin)[:, None]
-    unbounding = Unbounding(origin[:, None], 2 * ones, (low[:, None], high[:, None]))
-    y = Stream.fixed().draw((origin.size, 1024)).normal(origin.dtype)
-    x = unbounding.inverse(y * jnp.linspace(0, 1, 1024, dtype=y.dtype)[None] ** 0.25).T
-    return target.layout.unravel(x[jnp.argmax(fn.map(x))])
-
-
-def _on_arrays(
-    build: Callable[..., Sampler],
-    logdensity_fn: Callable[[PyTree], ArrayLike],
-    support: Support | None,
-    point: PyTree,
-    **options: Any,
-) -> Sampler:
-    """Applies a builder that takes only numbers or vectors to points of any form."""
-    layout = Layout.of(point)
-    dtype = layout.leaves[0].dtype
-    shape = () if layout.size == 1 else (layout.size,)
-    if is_scalar(point):
-        return build(logdensity_fn, support, dtype=dtype, **options)
-
-    def flatten(x: PyTree) -> Array:
-        return layout.ravel(x).reshape(shape)
-
-    def restore(x: Array) -> PyTree:
-        return layout.unravel(x.reshape(layout.size))
-
-    ends = tuple(map(flatten, support_ends(support, point)))
-    sampler = build(lambda x: logdensity_fn(restore(x)), ends, dtype=dtype, **options)
-    is_same = getattr(point, "shape", None) == shape
-    return sampler if is_same else Reshaped.of(sampler, restore, flatten)
-
-
-def _choose(size: int, certify: bool, options: set[str]) -> list[str]:
-    """The methods to try in turn. Nothing but shapes and arguments decides."""
-    first = "inversion" if size == 1 else "adaptive"
-    methods = ["certified", first if size == 1 else "laplace"] if certify else [first, "laplace"]
-    if size == 1 and options == {"max_trials"}:  # a limit that inversion cannot reach
-        return ["inversion"]
-    able = [name for name in dict.fromkeys([*methods, "laplace"]) if options <= _OPTIONS[name]]
-    if certify:
-        return able[:2] or methods[:1]
-    return able[:1] or methods[:1]
 
 
 @entry_point
@@ -229,84 +89,29 @@ def from_logdensity(
     """
     tolerance = None if tolerance is None else as_tolerance("tolerance", tolerance)
     initial = None if initial is None else as_point("initial", initial, dtype)
-    point = _point_of(support, dtype) if initial is None else initial
-    layout = Layout.of(point)
+    point = point_of(support, dtype) if initial is None else initial
     if groups is not None and method not in (None, "hierarchical"):
         raise ValueError(f"groups is for the method 'hierarchical'. Leave method={method!r} out.")
     method = method if groups is None else "hierarchical"
     if method == "hierarchical" and certify:
         raise ValueError("The method 'hierarchical' has no proof. Leave certify= out.")
+    takes = {known.name: known.options for known in NAMED}
     if method is not None:
-        require_choice("method", method, *_OPTIONS)
-    methods = [method] if method else _choose(layout.size, certify, set(options))
-    if methods == ["inversion"]:
-        options.pop("max_trials", None)
-    if unknown := sorted(set(options) - _OPTIONS[methods[0]]):
-        raise TypeError(f"The method {methods[0]!r} takes no {unknown}. Check the spelling.")
-    if method == "inversion" and layout.size != 1:
-        raise ValueError(f"The method 'inversion' is for the line, but a point is {layout.point}.")
-
-    def by_inversion() -> Sampler:
-        points: ArrayLike = hints
-        if initial is not None:
-            given = [initial, *as_starts(hints if np.ndim(hints) else [hints], initial)]
-            points = jnp.concatenate([layout.ravel(x) for x in given])
-        is_loose = tolerance is not None and tolerance >= _LOOSE and not options
-        own = {"hints": points, "tolerance": None if is_loose else tolerance, "certify": certify}
-        return _on_arrays(inversion, logdensity_fn, support, point, **own, **options)
-
-    def by_proof() -> Sampler:
-        require_certifiable(Target.capture(logdensity_fn, point, support))
-        return _on_arrays(certified, logdensity_fn, support, point, **options)
-
-    def by_ladder() -> Sampler:
-        target = Target.capture(logdensity_fn, point, support)
-        start = _best_start(target) if initial is None else initial
-        given = [start, *as_starts(hints, start)]
-        goal = tolerance or DEFAULT_TOLERANCE
-        if certify:
-            proposal = fit_proposal(logdensity_fn, start, support=support, method="adaptive")
-            return rejection(logdensity_fn, proposal, support=support, certify=True, **options)
-        if (squeeze := options.pop("log_squeeze_fn", None)) is not None:
-            squeeze = capture_scalar("log_squeeze_fn", squeeze, *target.fn.arguments)
-        settings = Settings.of(goal, method, progress, **options)
-        return sealed(sample_posterior(target, given, groups, settings, squeeze))
-
-    def by_laplace() -> Sampler:
-        start = initial
-        if start is None:
-            start = _best_start(Target.capture(logdensity_fn, point, support))
-        starts, goal = ((), None) if certify else (hints, tolerance)
-        proposal = fit_proposal(logdensity_fn, start, support=support, hints=starts)
-        settings = {**options, "certify": certify, "tolerance": goal, "progress": progress}
-        try:
-            return rejection(logdensity_fn, proposal, support=support, **settings)
-        except SamplingError as error:
-            if error.status != Status.UNBOUNDED_RATIO:
-                raise
-            message = (
-                "the Student t that was fitted at the mode does not cover the density, which has "
-                "another mode, a pole, or a curved or heavy tail. Check that the function returns "
-                "a log-density and not a density. Then use method='adaptive', without a proof."
-            )
-            raise SamplingError(error.status, message) from error
-
-    def build(name: str) -> Sampler:
-        builders = {"inversion": by_inversion, "certified": by_proof, "laplace": by_laplace}
-        try:
-            return builders.get(name, by_ladder)()
-        except (IndexError, KeyError, TypeError, ValueError) as error:
-            if initial is None:
-                error.add_note("If a point is a vector or a pytree, pass one as initial=.")
-            raise
-
+        require_choice("method", method, *takes)
+    if options.get("log_squeeze_fn") is None:
+        options.pop("log_squeeze_fn", None)
+    choices = tolerance, method, groups, certify, progress, options
+    request = Request(logdensity_fn, point, support, initial, hints, *choices)
+    usual = "certified" if certify else "inversion" if request.size == 1 else "adaptive"
     try:
-        return build(methods[0])
-    except SamplingError as error:
-        # Flat cells cannot cover a pole, and run out on a correlated density without a box.
-        if methods[1:] and error.status in (Status.UNBOUNDED_RATIO, Status.BUDGET_EXHAUSTED):
-            return build(methods[1])
+        if methods := plan(request):
+            return first_success(methods, request)
+    except (IndexError, KeyError, TypeError, ValueError) as error:
+        if initial is None:
+            error.add_note("If a point is a vector or a pytree, pass one as initial=.")
         raise
+    unknown = sorted(set(options) - takes[method or usual])
+    raise TypeError(f"The method {method or usual!r} takes no {unknown}. Check the spelling.")
 
 
 @entry_point

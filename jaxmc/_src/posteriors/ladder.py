@@ -42,7 +42,6 @@ from jaxmc._src.tracing.capture import Function
 
 T = TypeVar("T")
 
-RUNGS = ("student", "mixture", "adaptive")
 _QUICK_AUDIT = 2**21  # draws; a proposal that needs more is too poor to be worth the wait
 _POOR = 0.025  # an acceptance below which tempering is tried too, since it often gains tenfold
 _LOG_UNSEEN = np.log(1e3)  # a weight this far above the bound is too rare for an audit to meet

@@ -1,0 +1,128 @@
+"""What the caller of the front door asked for, and what the methods all need to know of it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxmc._src.backend.compilation import compiled
+from jaxmc._src.base.arguments import (
+    ArrayLike,
+    Support,
+    float_dtype,
+)
+from jaxmc._src.base.layout import Layout
+from jaxmc._src.base.struct import PyTree
+from jaxmc._src.core.random import Stream
+from jaxmc._src.core.target import Target
+from jaxmc._src.numerics.optimize.newton import FlatTarget
+from jaxmc._src.posteriors.hierarchical.choice import Structure, find_structure
+from jaxmc._src.posteriors.ladder import Settings
+from jaxmc._src.proposals.fit import as_starts
+from jaxmc._src.proposals.unbounding import Unbounding
+from jaxmc._src.tracing.capture import Function, capture_scalar
+
+DEFAULT_TOLERANCE = 1e-3  # in total variation: a million draws could only just show it
+_FEW_COORDINATES = 8  # below this, one envelope over them all does as well, and compiles sooner
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The checked arguments of `from_logdensity`. What follows from them is worked out once.
+
+    `point` is `initial`, or else the shapes and types that the support implies.
+    """
+
+    logdensity_fn: Callable[[PyTree], ArrayLike]
+    point: PyTree
+    support: Support | None = None
+    initial: PyTree = None
+    hints: Sequence[PyTree] = ()
+    tolerance: float | None = None
+    method: str | None = None
+    groups: Sequence[str] | None = None
+    certify: bool = False
+    progress: bool = False
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return Layout.of(self.point).size
+
+    @cached_property
+    def target(self) -> Target:
+        """The captured log-density."""
+        return Target.capture(self.logdensity_fn, self.point, self.support)
+
+    @cached_property
+    def start(self) -> PyTree:
+        """The initial point, which is sought if none was given."""
+        return _best_start(self.target) if self.initial is None else self.initial
+
+    @cached_property
+    def given(self) -> list[PyTree]:
+        """The start, and then any hints."""
+        return [self.start, *as_starts(self.hints, self.start)]
+
+    @cached_property
+    def squeeze(self) -> Function | None:
+        """The captured `log_squeeze_fn`."""
+        fn = self.options.get("log_squeeze_fn")
+        arguments = self.target.fn.arguments
+        return None if fn is None else capture_scalar("log_squeeze_fn", fn, *arguments)
+
+    @cached_property
+    def structure(self) -> Structure | None:
+        """The target's effects, if it has any and a method may use them."""
+        is_asked_for = self.method == "hierarchical"
+        is_open = self.method is None and not self.certify and "log_squeeze_fn" not in self.options
+        is_open &= "log_bound" not in self.options and self.size >= _FEW_COORDINATES
+        if not (is_asked_for or is_open):
+            return None
+        return find_structure(self.target, self.given, self.groups, is_asked_for)
+
+    def settings(self, last_rung: str | None) -> Settings:
+        """For the ladder. With None it may climb to the top."""
+        options = {k: v for k, v in self.options.items() if k != "log_squeeze_fn"}
+        return Settings.of(self.tolerance or DEFAULT_TOLERANCE, last_rung, self.progress, **options)
+
+
+def point_of(support: PyTree, dtype: DTypeLike | None) -> PyTree:
+    """The shapes and types of a point, as far as the support tells them."""
+    if isinstance(support, dict):
+        dtype = float_dtype(dtype, *jax.tree.leaves(support))
+        return {name: point_of(ends, dtype) for name, ends in support.items()}
+    is_pair = isinstance(support, tuple | list) or getattr(support, "ndim", 0) > 0
+    ends = list(support) if is_pair else []
+    if named := [end for end in ends if isinstance(end, dict)]:
+        picked = {k: [e[k] if isinstance(e, dict) else e for e in ends] for k in named[0]}
+        return point_of(picked, dtype)
+    shapes = [
+        (len(end),) + np.shape(end[0]) if isinstance(end, list | tuple) else np.shape(end)
+        for end in ends
+    ]
+    try:
+        return jax.ShapeDtypeStruct(np.broadcast_shapes(*shapes), float_dtype(dtype, *ends))
+    except ValueError:
+        raise ValueError(f"the ends of support have shapes {shapes}, which disagree.") from None
+
+
+@compiled(is_setup=True)
+def _best_start(target: Target) -> PyTree:
+    """The highest of a thousand points spread over the support."""
+    fn = FlatTarget(jax.lax.stop_gradient(target))
+    low, high = target.ends
+    inside = jnp.clip(0, low + jnp.maximum(jnp.abs(low), 1) * jnp.isfinite(low), jnp.inf)
+    inside = jnp.where(jnp.isfinite(high), high - jnp.maximum(jnp.abs(high), 1), inside)
+    origin = jnp.where(jnp.isfinite(high - low), low / 2 + high / 2, jnp.nan_to_num(inside))
+    ones = jnp.ones_like(origin)[:, None]
+    unbounding = Unbounding(origin[:, None], 2 * ones, (low[:, None], high[:, None]))
+    y = Stream.fixed().draw((origin.size, 1024)).normal(origin.dtype)
+    x = unbounding.inverse(y * jnp.linspace(0, 1, 1024, dtype=y.dtype)[None] ** 0.25).T
+    return target.layout.unravel(x[jnp.argmax(fn.map(x))])
