@@ -41,7 +41,7 @@ class Erlang(Gamma):
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         full = shape + self.batch_shape
         k = at_rank(lax.stop_gradient(self.concentration), len(full) + 1)
-        num_terms = jnp.where(self._is_valid(), k.max(initial=0), 0)
+        num_terms = jnp.where(self._is_valid().all(), k.max(initial=0), 0)
         batch = min(max(_ROUND_SIZE // max(math.prod(full), 1), 1), _MOST_TERMS)
         term = jnp.arange(batch).reshape(-1, *(1 for _ in full))
         is_long = k > _LONG_SUM
