@@ -54,5 +54,6 @@ def test_every_order_can_be_traced(name, kind, key):
 @pytest.mark.parametrize("order", ORDERS, ids="-".join)
 def test_every_order_gives_each_lane_its_gradient(order, key):
     mean = lambda p: jaxmc.expectation(key, lambda x: x, jaxmc.Binomial(1, p), 10_000).value
-    # The noisiest lane's standard error is 0.015.
-    np.testing.assert_allclose(transformed(mean, order)(jnp.array([0.2, 0.5, 0.7])), 1, atol=0.075)
+    # The noisiest lane's standard error is 0.015. The first is on the edge of the range.
+    lanes = jnp.array([0, 0.2, 0.5, 0.7])
+    np.testing.assert_allclose(transformed(mean, order)(lanes), 1, atol=0.075)

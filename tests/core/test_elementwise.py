@@ -100,3 +100,13 @@ def test_many_counts_of_one_law_follow_it(build, oracle, rows, key, dtype):
 
 def test_a_count_is_a_short_program(key):
     assert len(str(jax.make_jaxpr(jaxmc.Poisson(4).sample)(key)).splitlines()) < 150
+
+
+@pytest.mark.parametrize("size", [5, MANY_DRAWS])
+def test_lanes_on_several_devices_take_their_own_branches(size, key):
+    mesh, split = jax.make_mesh((2,), ("devices",)), jax.sharding.PartitionSpec("devices")
+    lanes = jax.vmap(lambda rate: jaxmc.Poisson(rate).sample(key, size))
+    rates = jnp.array([0.3, 30, 1e6, 4])
+    placed = jax.device_put(rates, jax.NamedSharding(mesh, split))
+    found = jax.jit(jax.shard_map(lanes, mesh=mesh, in_specs=split, out_specs=split))(placed)
+    np.testing.assert_array_equal(found, lanes(rates))

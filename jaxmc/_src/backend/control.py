@@ -18,7 +18,7 @@ from jaxmc._src.backend.explicit_axes import with_any_layout
 from jaxmc._src.backend.rehearsal import is_rehearsing
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.base.trees import take
+from jaxmc._src.base.trees import select, take
 
 T = TypeVar("T")
 
@@ -113,4 +113,35 @@ def vary_alike(
 
 def cond(predicate: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`."""
-    return lax.cond(predicate, *vary_alike(if_true, if_false, predicate=predicate))
+
+    def branch(flag: Array | bool, *sides: Callable[[], T]) -> T:
+        return lax.cond(flag, *vary_alike(*sides, predicate=flag))
+
+    if not (is_sharded() and jax.typeof(predicate).mat.varying):
+        return branch(predicate, if_true, if_false)
+
+    # JAX cannot batch a flag that varies over devices, unless all that the branches read does too.
+    def where_needed(flag: Array, side: Callable[[], T]) -> T:
+        traced = jax.jit(lambda: side())
+
+        def nothing() -> T:
+            return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced.eval_shape())
+
+        return branch(in_any_lane(flag), traced, nothing)
+
+    flag = jnp.asarray(predicate)
+    return select(flag, where_needed(flag, if_true), where_needed(~flag, if_false))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """The flag, or under `vmap` whether any lane's is set, so that a branch on it stays a branch.
+
+    A branch that differs between lanes cannot be transposed once it holds tangents.
+    """
+    return flag
+
+
+@in_any_lane.def_vmap
+def _in_any_lane(_: int, is_batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_lane(flag.any(0) if is_batched[0] else flag), False

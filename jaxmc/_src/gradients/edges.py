@@ -121,7 +121,7 @@ def _missed(live: _Inputs, fixed: _Inputs, zeros: Array) -> Array:
         return control.scan(add, zeros, indices((len(met),)))[0]
 
     may_be_on_edge = jnp.stack([jnp.any((x == 0) | (x == 1)) for x in moving]).any()
-    return control.cond(may_be_on_edge, of_all_parts, lambda: zeros)
+    return control.cond(control.in_any_lane(may_be_on_edge), of_all_parts, lambda: zeros)
 
 
 def with_edge_gradient(
