@@ -109,4 +109,4 @@ def test_lanes_on_several_devices_take_their_own_branches(size, key):
     rates = jnp.array([0.3, 30, 1e6, 4])
     placed = jax.device_put(rates, jax.NamedSharding(mesh, split))
     found = jax.jit(jax.shard_map(lanes, mesh=mesh, in_specs=split, out_specs=split))(placed)
-    np.testing.assert_array_equal(found, lanes(rates))
+    assert_same(found, lanes(rates))
