@@ -92,8 +92,11 @@ def _stirling_error(k: Array) -> Array:
     return value
 
 
-def deviance(k: Array, mean: Array, excess: Array) -> Array:
-    """k log(k / mean) - excess, where `excess` is k - mean."""
+def deviance(k: Array, mean: Array, excess: Array, may_overflow: bool = False) -> Array:
+    """k log(k / mean) - excess, where `excess` is k - mean.
+
+    If it `may_overflow`, it is quicker, but infinite where k / mean is.
+    """
     is_regular = (k > 0) & (mean > 0)
     safe_k, safe_mean = jnp.where(is_regular, k, 1), jnp.where(is_regular, mean, 1)
     v = excess / (safe_k + safe_mean)
@@ -101,8 +104,10 @@ def deviance(k: Array, mean: Array, excess: Array) -> Array:
     v = jnp.where(is_near, v, 0)
     terms = _ATANH_REST[: 11 if k.dtype == np.float64 else 4]
     series = v * (excess + k * v * v * horner(terms, v * v))
-    # The ratio's root stays in range when the mean is tiny.
-    direct = 2 * k * jnp.log(jnp.sqrt(safe_k) * lax.rsqrt(safe_mean)) - excess
+    if may_overflow:
+        direct = k * jnp.log(safe_k / safe_mean) - excess
+    else:  # the ratio's root stays in range when the mean is tiny
+        direct = 2 * k * jnp.log(jnp.sqrt(safe_k) * lax.rsqrt(safe_mean)) - excess
     value = jnp.where(is_near, series, direct)
     return jnp.where(is_regular, value, jnp.where(k > 0, jnp.inf, mean))
 
@@ -127,11 +132,11 @@ def pmf(k: Array, n: Array | None, mean: Mean) -> Array:
     Stirling's roots stay outside the exponent, which saves a draw three logarithms.
     """
     hits, excess = k.astype(mean.fraction.dtype), mean.excess(k)
-    exponent = _stirling_error(hits) + deviance(hits, mean.value, excess)
+    exponent = _stirling_error(hits) + deviance(hits, mean.value, excess, may_overflow=True)
     square = jnp.maximum(hits, 1)
     if n is not None:
         misses, trials = (x.astype(hits.dtype) for x in (n - k, n))
         exponent += _stirling_error(misses) - _stirling_error(trials)
-        exponent += deviance(misses, mean.excess(n), -excess)
+        exponent += deviance(misses, mean.excess(n), -excess, may_overflow=True)
         square *= jnp.maximum(misses, 1) / jnp.maximum(trials, 1)
     return jnp.exp(-exponent - LOG_SQRT_2PI) * lax.rsqrt(square)

@@ -54,7 +54,7 @@ def quickly(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def quickly_in_parts(fn: Callable[..., Any], *args: Any) -> Any:
-    """`quickly`, with each float64 logarithm of a long vector in a loop of its own.
+    """`quickly`, with each float64 logarithm or exponential of a long vector in its own loop.
 
     One loop over several logarithms is a chain too long for a CPU to overlap its passes, and takes
     up to four times as long. The arguments should be stored, since several loops may read them.
@@ -63,7 +63,7 @@ def quickly_in_parts(fn: Callable[..., Any], *args: Any) -> Any:
         return fn(*args)
 
     def apply(op: Op, *args: Any) -> list[Any]:
-        is_slow = op.name in ("log", "log1p") and args[0].dtype == jnp.float64
+        is_slow = op.name in ("exp", "log", "log1p") and args[0].dtype == jnp.float64
         if is_slow and is_worth_storing(args[0]):
             return computed_once(apply_quickly)(op, *args)
         return apply_quickly(op, *args)
