@@ -71,7 +71,7 @@ def rejection_rows(rng):
     yield switched_off("Gamma, repair", one_each, gamma, {"core.bounded.FEWEST_REPAIRED": NEVER})
     yield switched_off("Gamma, stages", one_each, gamma, {"backend.fusion._WORTH_STORING": NEVER})
     yield switched_off(
-        "Poisson, first pass",
+        "Poisson, repair",
         one_each,
         jaxmc.Poisson(10 ** rng.uniform(-1, 3, N)),
         {"core.bounded.FEWEST_REPAIRED": NEVER},
