@@ -56,7 +56,7 @@ LIMITS |= dict.fromkeys(
 # These go over the common limits. Their own are what they take, so that they get no worse.
 OVER = {
     "Custom": Cost(25, 2, 0),  # the loops of jax.random.poisson
-    "rejection_fitted": Cost(40, 2, 0),  # a gamma loop inside its Student t proposal
+    "rejection_fitted": Cost(38, 2, 0),  # a gamma loop inside its Student t proposal
     "monahan": Cost(42, 2, 0),  # a series of unknown length for each proposal
     "NegativeBinomial": Cost(25, 2, 0),  # a gamma loop, then a Poisson loop
     "Multinomial": Cost(29, 1, 0),  # a binomial loop inside a scan over the cells
