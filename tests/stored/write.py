@@ -1,7 +1,7 @@
 """Pickles one of everything that can be stored, beside what the public API says about it.
 
 Run it once for each new format and each supported JAX, with the release that introduces the
-format installed: `python tests/stored/write.py <format>`. No item in its files ever changes.
+format installed: `python tests/stored/write.py <format>`. Items may be added, but none changes.
 """
 
 import pickle
@@ -20,6 +20,7 @@ ATTRIBUTES = (
     "logdensity mode num_evaluations num_proposals position probabilities rows samples scale "
     "status stderr value variance_saved weights"
 ).split()
+MIXTURES = "MixtureProposal", "Students", "EitherProposal"  # the last two only in format 3
 
 
 def bell(x):
@@ -104,30 +105,59 @@ def since_format_2(key):
     }
 
 
+def since_format_3(key):
+    """The proposals of the front door."""
+
+    def proposal(bend):
+        banana = lambda x: -(x[0] ** 2) / 2 - (x[1] - bend * x[0] ** 2) ** 2
+        return jaxmc.from_logdensity(banana, initial=jnp.zeros(2)).proposal
+
+    def funnel(taper):
+        log_p = lambda x: (
+            -(x[0] ** 2) / 18 - x[1] ** 2 / 2 * jnp.exp(-taper * x[0]) - taper * x[0] / 2
+        )
+        return jaxmc.from_logdensity(log_p, initial=jnp.ones(2)).proposal
+
+    return {
+        "eager proposal": proposal(0.3),
+        "traced proposal": jax.jit(proposal)(0.3),
+        "stacked proposals": jax.vmap(funnel)(jnp.array([0.0, 1.5])),
+    }
+
+
 def plain(tree):
     """Nested lists of numbers, whose pickle names no library."""
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), tree)
 
 
+def observe_mixture(item):
+    """A learned mixture is known by its law, since its leaves mean nothing without its code."""
+    points = np.array([[0.5, 1.0], [-2.0, 3.0]])
+    look = lambda own: {"log_prob": own.log_prob(points), "mode": own.mode, "status": own.status}
+    return plain(jax.vmap(look)(item) if np.ndim(item.dependence) else look(item))
+
+
 def observe(item):
     """What must be the same after loading: the type's name, the attributes and every leaf."""
+    if type(item).__name__ in MIXTURES:
+        return observe_mixture(item)
     found = {name: plain(getattr(item, name)) for name in ATTRIBUTES if hasattr(item, name)}
     leaves = [] if isinstance(item, Exception) else jax.tree.leaves(item)
-    if type(item).__name__ == "MixtureProposal":  # whose leaves mean nothing without its code
-        found["log_prob"] = plain(item.log_prob(np.array([[0.5, 1.0], [-2.0, 3.0]])))
     return found | {"type": type(item).__name__, "leaves": plain(leaves)}
 
 
 def main(number):
-    stored = {}
+    version = ".".join(jax.__version__.split(".")[:2])
+    path = FOLDER / f"format_{number}_jax_{version}.pickle"
+    stored = pickle.loads(path.read_bytes()) if path.exists() else {}
     for precision in ("float32", "float64"):
         with jax.enable_x64(precision == "float64"):
             key = jax.random.key(0)
             items = samplers(key) | results(key) | (since_format_2(key) if number > 1 else {})
+            items |= since_format_3(key) if number > 2 else {}
             for name, item in items.items():
-                stored[name, precision] = (pickle.dumps(item), observe(item))
-    version = ".".join(jax.__version__.split(".")[:2])
-    (FOLDER / f"format_{number}_jax_{version}.pickle").write_bytes(pickle.dumps(stored))
+                stored.setdefault((name, precision), (pickle.dumps(item), observe(item)))
+    path.write_bytes(pickle.dumps(stored))
 
 
 if __name__ == "__main__":

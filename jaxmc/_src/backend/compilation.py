@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -46,26 +46,21 @@ _LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more 
 
 
 def compiled(
-    *static_argnames: str,
-    is_setup: bool = False,
-    is_hasty: bool = False,
-    is_brief: bool = False,
-    is_hot: bool = False,
+    *static_argnames: str, effort: Literal["hasty", "setup", "brief", "plain", "hot"] = "plain"
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` for the library's entry points.
 
     `jax_debug_nans` and `jax_debug_infs` are suspended inside: probes overflow on purpose, and a
     real failure has a status that says more than a `FloatingPointError` would.
 
-    Only the outermost `jit` can set compiler options, so the flags apply to eager calls on a CPU.
+    Only the outermost `jit` can set compiler options, so `effort` is for eager calls on a CPU.
 
     Args:
         *static_argnames: as for `jax.jit`.
-        is_setup: as `is_hasty`, but only for a call on small arrays.
-        is_hasty: the code runs for milliseconds, so next to no effort goes into optimising it.
-        is_brief: it runs for about a second, so the optimiser's dearest passes are skipped.
-        is_hot: it makes draws, so it gets the widest vectors. If some argument declares
-            `_is_long_code`, it is treated as brief instead.
+        effort: how much of it goes into optimising. Code that runs for milliseconds is "hasty",
+            and gets next to none. "setup" is the same, but only for a call on small arrays. "brief"
+            code runs for about a second, and skips the dearest passes. "hot" code makes draws, and
+            gets the widest vectors, unless some argument declares `_is_long_code`.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
@@ -89,12 +84,12 @@ def compiled(
             if not (is_eager() and has_only_cpus()) or known_platform() == GPU:
                 return anywhere
             PROGRAMS.make_room()
-            if is_hasty or (is_setup and _is_light(arguments)):
+            if effort == "hasty" or (effort == "setup" and _is_light(arguments)):
                 return hasty
-            if is_hot:
+            if effort == "hot":
                 is_long, may_widen = _traits(jax.tree.structure(arguments))
                 return long if is_long else wide if may_widen else plain
-            return brief if is_brief else plain
+            return brief if effort == "brief" else plain
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -12,14 +12,15 @@ import dataclasses
 import pickle
 import sys
 import types
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from jaxmc._src.base.messages import checksum_of, texts_in
 
 C = TypeVar("C", bound=type)
+F = TypeVar("F", bound=Callable[..., Any])
 
-FORMAT = 3  # the one that is written. Every earlier one is read too
+FORMAT = 4  # the one that is written. Every earlier one is read too
 _KINDS: dict[str, Any] = {}
 # Modules that pickles of format 1 name, and that no longer exist.
 _FORMAT_1_MODULES = (
@@ -89,6 +90,16 @@ def register(cls: C) -> C:
         raise TypeError(f"Pickles know classes by name, and {cls.__name__} is taken. Rename it.")
     _KINDS[_kind(cls.__name__)] = cls
     return cls
+
+
+def formerly(kind: str) -> Callable[[F], F]:
+    """Registers the function that opens a kind which is no longer written, from its fields."""
+
+    def decorate(convert: F) -> F:
+        _KINDS[kind] = convert
+        return convert
+
+    return decorate
 
 
 def storable(cls: C) -> C:

@@ -218,7 +218,7 @@ class BatchMixture(Mixed):
         return {"weights": self.values, "components": self.components}
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _first_failure(mixture: BatchMixture) -> Outcome:
     return weight_faults(mixture.values).then(mixture.components.validate())
 

@@ -165,7 +165,7 @@ def sum_aligned(values: list[Array]) -> Array:
     return functools.reduce(jnp.add, jnp.broadcast_arrays(*values))
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _first_failure(parts: list[Sampler]) -> Outcome:
     return Outcome.then(*(part.validate() for part in parts))
 

@@ -341,7 +341,7 @@ def _moves_an_end(sampler: Transformed) -> list[Array]:
     return [moves(*item) for item in enumerate(fn.constants)]
 
 
-@compiled("member", is_setup=True)
+@compiled("member", effort="setup")
 def _direction(sampler: Transformed, member: str) -> tuple[Array, Outcome]:
     """Whether a map of the line decreases. It fails if the map, like 1 / x, is not monotone."""
     sampler = lax.stop_gradient(sampler)

@@ -190,7 +190,7 @@ def _range_faults(base: Sampler, low: Array, high: Array) -> tuple[Array, Array]
     return ~(low <= high), is_empty
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _validate_range(base: Sampler, low: Array, high: Array) -> tuple[Outcome, Array]:
     """The first failure, and which elements have none."""
     is_disordered, is_empty = _range_faults(base, low, high)
@@ -201,7 +201,7 @@ def _validate_range(base: Sampler, low: Array, high: Array) -> tuple[Outcome, Ar
     return outcome, ~(is_disordered | is_empty)
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _validity(sampler: Truncated) -> Outcome:
     """That of the build, and of the base and the range as they are now."""
     return sampler.outcome.then(_validate_range(sampler.base, sampler.low, sampler.high)[0])
@@ -228,7 +228,7 @@ def _fail_if_an_atom_is_an_end(sampler: Truncated) -> Outcome:
     return fail_if(is_atom, Status.INVALID_PARAMETER, message)
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _validate_mass(sampler: Truncated, is_in_order: Array) -> tuple[Outcome, Array]:
     """Whether the range has mass, and the base's tails resolve it: in all, and for each element."""
     sampler = lax.stop_gradient(sampler)

@@ -114,10 +114,10 @@ def _sample_packed(
     return x, info._packed()
 
 
-sample_quickly = compiled("shape", "with_density", is_hot=True)(_sample_packed)
+sample_quickly = compiled("shape", "with_density", effort="hot")(_sample_packed)
 
 
-sample_hastily = compiled("shape", is_hasty=True)(_sample_packed)
+sample_hastily = compiled("shape", effort="hasty")(_sample_packed)
 
 
 unpack = compiled()(Info._unpacked)

@@ -77,7 +77,7 @@ def as_tails(words: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     return (distance.astype(dtype) + 0.5) * 2.0**-32, is_upper
 
 
-@compiled("num_points", "num_dims", "dtype", is_hot=True)
+@compiled("num_points", "num_dims", "dtype", effort="hot")
 def _sobol(key: Array, num_points: int, num_dims: int, dtype: DTypeLike) -> Array:
     words = sobol_words(Stream.of(key).draw((num_dims,)), 0, num_points, num_points).T
     bits = min(jnp.finfo(dtype).nmant, 32)  # cut off, since rounding could move a point's cell

@@ -172,7 +172,7 @@ class Target(Struct):
         return jnp.where(self.contains(x), value, -jnp.inf) if self.has_support else value
 
 
-_at_proposals = compiled(is_brief=True)(Target.at_proposals)
+_at_proposals = compiled(effort="brief")(Target.at_proposals)
 
 
 class TargetSampler(BuiltSampler, Sealed):

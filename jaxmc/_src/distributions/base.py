@@ -218,7 +218,7 @@ class Distribution(Sampler):
         return Gradients(pathwise=True, score=True, is_normalized=True)
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _validity(distribution: Distribution) -> Outcome:
     message = f"{type(distribution).__name__} needs {distribution._requirement}."
     return fail_if(~distribution._restated().valid_elements(), Status.INVALID_PARAMETER, message)

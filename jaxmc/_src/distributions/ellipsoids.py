@@ -14,7 +14,6 @@ from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxmc._src.backend.linear import apply_matrix, matmul
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.base.trees import indices
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.base import at_rank
@@ -126,12 +125,3 @@ class Ellipsoids(NamedTuple):
         constant -= size / 2 * math.log(df * math.pi)
         log_spread = jnp.log(1 + squares / df)
         return constant - self.log_determinant[..., None] - (df + size) / 2 * log_spread
-
-    def place(self, member: Array, t: Array) -> Array:
-        """The image of each point under its own member's map."""
-        count, size = self.center.shape
-        is_member = (indices((count, 1)) == member[None]).astype(t.dtype)
-        padded = jnp.concatenate([t, jnp.ones_like(t[:1])])
-        maps = jnp.concatenate([self.axes, self.center[..., None]], axis=2).swapaxes(0, 1)
-        sorted_in = (is_member[:, None] * padded[None]).reshape(count * (size + 1), -1)
-        return matmul(maps.reshape(size, -1), sorted_in)

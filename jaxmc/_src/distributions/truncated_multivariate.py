@@ -290,7 +290,7 @@ def _each(sampler: TruncatedMultivariateNormal, fn: Callable[..., Any], *args: A
     return fn(sampler._replace(_seal=None), *args)
 
 
-@compiled("shape", is_brief=True)
+@compiled("shape", effort="brief")
 def _tilted(sampler: TruncatedMultivariateNormal, shape: Shape) -> TruncatedMultivariateNormal:
     """The sampler with its parameters broadcast, and its tilting found."""
     normal = sampler.normal
@@ -309,7 +309,7 @@ def _tilted(sampler: TruncatedMultivariateNormal, shape: Shape) -> TruncatedMult
     return sampler._replace(tilting=_each(lax.stop_gradient(sampler), tilt))
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _first_failure(sampler: TruncatedMultivariateNormal) -> Outcome:
     return _each(sampler, _validity).first()
 
@@ -364,7 +364,7 @@ def _draw(sampler: TruncatedMultivariateNormal, stream: Stream, count: int) -> t
     return keep_inside(x, sampler.low[None], sampler.high[None]), info._reworded(messages)
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _log_probability(sampler: TruncatedMultivariateNormal) -> tuple[Array, Array]:
     def estimate(one: TruncatedMultivariateNormal) -> tuple[Array, Array]:
         order, tilt, _ = one.tilting

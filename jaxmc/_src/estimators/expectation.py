@@ -104,7 +104,7 @@ def _start(job: Job) -> _Tally:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (job.num_devices, *x.shape)), tally)
 
 
-@compiled(is_hot=True)
+@compiled(effort="hot")
 def _advance(job: Job, tallies: _Tally | None, stop: jax.typing.ArrayLike) -> _Tally:
     """Draws blocks up to number `stop`, or until the tolerance is met or something fails."""
 
@@ -238,7 +238,7 @@ def _derivative_in_one_pass(direction: Direction[Job]) -> tuple[PyTree, PyTree]:
     return direction.jvp(_drawn_once)
 
 
-@compiled(is_hot=True)
+@compiled(effort="hot")
 def _finish(job: Job, tallies: _Tally | None) -> Finished:
     if tallies is None and job.num_blocks == 1:
         tallies, result = with_jvp(_drawn, _derivative_in_one_pass, job)

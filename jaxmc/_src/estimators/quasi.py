@@ -109,7 +109,7 @@ class _Means(NamedTuple):
     kept: Array  # values from the latest block
 
 
-@compiled(is_hot=True)
+@compiled(effort="hot")
 def _advance(job: SobolJob, means: _Means, stop: jax.typing.ArrayLike) -> _Means:
     def run(job: SobolJob, stream: Stream, device: Array, inputs: tuple[_Means, Array]) -> _Means:
         def add_block(state: _Means) -> _Means:
@@ -144,7 +144,7 @@ def _summarize(offsets: Array) -> tuple[Array, Array]:
     return mean, unit * root(squares / (len(rows) * (len(rows) - 1)))
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _pooled(job: SobolJob, means: _Means) -> tuple[Array, Array, Array]:
     """The estimate, its error, and whether that meets the tolerances."""
     offset, spread = _summarize(means.offsets + (means.center - means.center[:1])[..., None])
@@ -191,7 +191,7 @@ def _finish(job: SobolJob, means: _Means) -> Finished:
     return Finished(estimate._replace(df=df), is_precise, means.kept)
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _start(job: SobolJob) -> _Means:
     zeros = jnp.zeros((job.layout.size, job.num_scrambles), float_type_of(job.fn.result))
     kept = job.kept(jnp.zeros((*zeros.shape, job.points_per_block), zeros.dtype))

@@ -56,7 +56,7 @@ class Clips(NamedTuple):
         return Clips(changed.get(True), changed.get(False))
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def clipped_shares(
     terms: Function, numbers: ArrayLike, x: PyTree, log_p: Array, log_q: Array
 ) -> PyTree:

@@ -103,7 +103,7 @@ def check_shape(site: Site) -> None:
     warn(message)
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def check_fixed(fixed: Function, point: Sites) -> Outcome:
     """The first failure among conditions that no latent site affects."""
     outcome = Outcome.ok()
@@ -115,7 +115,7 @@ def check_fixed(fixed: Function, point: Sites) -> Outcome:
     return outcome
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def check_moving(moving: Function, start: Sites) -> tuple[Sites, Outcome]:
     """The nearest of some points that meets the bounds, and any condition that hardly holds."""
     layout = Layout.of(start)

@@ -97,7 +97,7 @@ class Joint(NamedTuple):
     with_probabilities: dict[str, None]
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _call(fn: Function, *args: Any) -> Any:
     return fn(*args)
 

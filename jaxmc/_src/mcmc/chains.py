@@ -140,7 +140,7 @@ class Chains(Result):
             )
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _is_constant(samples: PyTree) -> PyTree:
     """Judged from a few dozen draws along each chain. A whole number may rightly be certain."""
 

@@ -91,7 +91,7 @@ def _tune(
     return control.repeat(count, advance, (states, tuner))
 
 
-@compiled("num_skipped", "num_draws", "thin", is_hot=True)
+@compiled("num_skipped", "num_draws", "thin", effort="hot")
 def _draw(
     key: Array,
     step: Function,

@@ -3,9 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._src.base.arguments import (
-    ArrayLike,
-)
+from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import SamplingError, Status, is_eager
 from jaxmc._src.core.sampler import Sampler

@@ -6,121 +6,48 @@ call compiles the last only if it gets there. A traced call must compile it, but
 lanes that need it.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.lanes import lane_by_lane
-from jaxmc._src.backend.rehearsal import is_rehearsing, rehearse
-from jaxmc._src.base.arguments import as_count
+from jaxmc._src.backend.rehearsal import is_rehearsing
 from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Status, fail_if, is_eager
-from jaxmc._src.base.struct import PyTree, Shape
+from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
-from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS
 from jaxmc._src.core.precision import checked_for_rounding
-from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.core.weights import usable
-from jaxmc._src.proposals.mixture_proposal import MixtureProposal
+from jaxmc._src.posteriors.running import Settings, run_build
+from jaxmc._src.proposals.mixture_proposal import MixtureProposal, either
 from jaxmc._src.proposals.modes import Modes, find_modes
-from jaxmc._src.proposals.student import Students, at_modes, fit_students
+from jaxmc._src.proposals.student import at_modes, fit_students
 from jaxmc._src.proposals.tempering import MOST_TEMPERED, temper, widest_start
 from jaxmc._src.proposals.unbounding import Unbounded
 from jaxmc._src.samplers.rejection.clipping import Clipping, clip_bound
-from jaxmc._src.samplers.rejection.proposing import LearnedProposal, as_max_trials
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 from jaxmc._src.tracing.capture import Function
-
-T = TypeVar("T")
 
 _QUICK_AUDIT = 2**21  # draws; a proposal that needs more is too poor to be worth the wait
 _POOR = 0.025  # an acceptance below which tempering is tried too, since it often gains tenfold
 _LOG_UNSEEN = np.log(1e3)  # a weight this far above the bound is too rare for an audit to meet
 
 
-class EitherProposal(LearnedProposal):
-    """What a traced call returns, since only values can tell which rung it stopped at."""
-
-    students: Students
-    tempered: MixtureProposal
-    is_tempered: Array
-    dependence: Array
-
-    @property
-    def _method(self) -> str:
-        may_be = isinstance(self.is_tempered, jax.core.Tracer) or np.any(self.is_tempered)
-        return (self.tempered if may_be else self.students)._method
-
-    @property
-    def center(self) -> Array:
-        """The first mode."""
-        return self.students.center
-
-    @property
-    def support(self) -> tuple[PyTree, PyTree]:
-        """The ends `(low, high)` of the target's support."""
-        return self.students.support
-
-    def _either(self, use: Callable[[LearnedProposal], T]) -> T:
-        parts = (
-            part._replace(dependence=self.dependence) for part in (self.tempered, self.students)
-        )
-        return control.cond(self.is_tempered, *(lambda part=part: use(part) for part in parts))
-
-    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        return self._either(lambda part: part.draw(stream, shape))
-
-    def log_density(self, x: PyTree) -> Array:
-        return self._either(lambda part: part.log_density(x))
-
-    def assess(self, x: PyTree) -> tuple[Array, Array | None]:
-        return self._either(lambda part: part.assess(x))
-
-    def _highlights(self) -> dict[str, Any]:
-        return {"dimension": self.layout.size, "method": self._method}
-
-
 class Audited(NamedTuple):
     """A proposal, its bound, and the effect of the log-density's rounding on the law."""
 
-    proposal: LearnedProposal
+    proposal: MixtureProposal
     clipping: Clipping
     noise: Array
 
 
-class Settings(NamedTuple):
-    """The caller's choices."""
-
-    tolerance: float
-    method: str | None
-    progress: bool
-    num_scouts: int | None
-    max_trials: int
-
-    @staticmethod
-    def of(
-        tolerance: float,
-        method: str | None,
-        progress: bool,
-        num_scouts: int | None = None,
-        max_trials: int = DEFAULT_MAX_TRIALS,
-    ) -> "Settings":
-        """The settings, with the options checked."""
-        if num_scouts is not None:
-            num_scouts = as_count("num_scouts", num_scouts)
-        return Settings(tolerance, method, progress, num_scouts, as_max_trials(max_trials))
-
-
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _require_modes(density: Unbounded, modes: Modes, rung: Audited, tolerance: Array) -> Clipping:
     """Fails if tempering has lost a mode that the search found, which its weights cannot show."""
     x = density.points(modes.shapes.center.T)
@@ -140,7 +67,7 @@ def _require_modes(density: Unbounded, modes: Modes, rung: Audited, tolerance: A
     return rung.clipping._replace(outcome=rung.clipping.outcome.then(outcome))
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _require_mass_at(drawn: Weighed, rung: Audited, tolerance: Array) -> Clipping:
     """Fails if another proposal's draws show mass that the rung's own audit cannot have seen."""
     clipping = rung.clipping
@@ -201,12 +128,12 @@ def first_passing(
 
     The Student t laws get a short audit if tempering can follow them. Tempering is also tried if
     they pass with a poor acceptance, and then the better of the two is kept. Under a trace only
-    values can tell which that is, so the result holds both.
+    values can tell which that is, so the result has room for either.
     """
     target = density.target
     tolerance, method, progress, *_ = settings
 
-    def audited(proposal: LearnedProposal, most_draws: float = np.inf) -> Audited:
+    def audited(proposal: MixtureProposal, most_draws: float = np.inf) -> Audited:
         found = clip_bound(target, proposal, tolerance, progress, most_draws, knows_ridges=True)
         return Audited(proposal, *found)
 
@@ -240,10 +167,8 @@ def first_passing(
     unused = first._replace(proposal=widest_start(density, modes, given)[0])
     last = control.staged_range(0, is_needed, only_pass, unused)
     is_tempered = is_needed & _is_better(last.clipping, first.clipping)
-    outcome = select(is_tempered, last.proposal.outcome, students.outcome)
-    parts = (students, last.proposal, is_tempered, students.dependence)
     return Audited(
-        EitherProposal(outcome, target.layout, *parts),  # type: ignore[arg-type]
+        either(is_tempered, last.proposal, students),
         *select(is_tempered, (last.clipping, last.noise), (first.clipping, first.noise)),
     )
 
@@ -252,21 +177,10 @@ def _climb(target: Target, given: list[PyTree], settings: Settings) -> Audited:
     return first_passing(*search_for_modes(target, given, settings), given, settings)
 
 
-@compiled("settings")
-def _climb_in_lanes(target: Target, given: list[PyTree], settings: Settings) -> Audited:
-    return lane_by_lane(
-        lambda problem, _: _climb(problem[0], problem[1], settings), (target, given)
-    )
-
-
 def climb_ladder(
     target: Target, given: list[PyTree], settings: Settings, squeeze: Function | None
 ) -> ClippedRejection:
     """A sampler of the target. `given` holds the initial point and then any hints."""
-    problem = lax.stop_gradient((target, given))
-    if is_eager():
-        quiet = settings._replace(progress=False)
-        rehearse(lambda: _climb(*problem, quiet), problem, settings.method)
-    proposal, clipping, noise = (_climb if is_eager() else _climb_in_lanes)(*problem, settings)
+    proposal, clipping, noise = run_build(_climb, (target, given), settings)
     sampler = clipped(target, proposal, clipping, settings.tolerance, settings.max_trials, squeeze)
     return checked_for_rounding(sampler, noise)

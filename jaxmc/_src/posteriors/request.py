@@ -11,18 +11,14 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.arguments import (
-    ArrayLike,
-    Support,
-    float_dtype,
-)
+from jaxmc._src.base.arguments import ArrayLike, Support, float_dtype
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize.newton import FlatTarget
 from jaxmc._src.posteriors.hierarchical.choice import Structure, find_structure
-from jaxmc._src.posteriors.ladder import Settings
+from jaxmc._src.posteriors.running import Settings
 from jaxmc._src.proposals.fit import as_starts
 from jaxmc._src.proposals.unbounding import Unbounding
 from jaxmc._src.tracing.capture import Function, capture_scalar
@@ -113,7 +109,7 @@ def point_of(support: PyTree, dtype: DTypeLike | None) -> PyTree:
         raise ValueError(f"the ends of support have shapes {shapes}, which disagree.") from None
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _best_start(target: Target) -> PyTree:
     """The highest of a thousand points spread over the support."""
     fn = FlatTarget(jax.lax.stop_gradient(target))

@@ -61,7 +61,7 @@ class _Mode(Struct):
     _outcome: Outcome
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _find_mode(target: Target, initial: PyTree) -> _Mode:
     fn = FlatTarget(target)
     mode, outcome = climb(fn, initial)
@@ -70,7 +70,7 @@ def _find_mode(target: Target, initial: PyTree) -> _Mode:
     )
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def fit_laplace(target: Target, initial: PyTree, df: Array) -> FittedProposal:
     """The Student t at the mode near `initial`, with the best of the degrees of freedom `df`.
 

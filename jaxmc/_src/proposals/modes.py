@@ -110,7 +110,7 @@ def check_starts(target: Target, given: list[PyTree]) -> Outcome:
     return target.outcome.then(outside)
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
     layout, size, dtype = target.layout, target.size, target.dtype
     x = jnp.stack([layout.ravel(point) for point in given])
@@ -156,7 +156,7 @@ def _has_diverged(climbs: bfgs.Climb, starts: _Starts) -> Array:
     return ~(extent / _FURTHEST < starts.units).all(1)
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
     """All the climbs, in step. This is the only place that differentiates the target."""
     patience = 50 + 10 * starts.y.shape[1]  # enough for a smooth mode, with its probes
@@ -249,7 +249,7 @@ def _mistakes(density: Unbounded, starts: _Starts, ended: _Climbing, num_given: 
     )
 
 
-@compiled("size", is_brief=True)
+@compiled("size", effort="brief")
 def _cast(
     density: Unbounded, modes: Modes, number: Array, size: int
 ) -> tuple[Array, PyTree, Array]:
@@ -271,7 +271,7 @@ def _cast(
     return y, density.points(y), jnp.ones(size, bool)
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _sight(
     density: Unbounded, modes: Modes, seen: _Sightings, y: Array, x: PyTree, log_p: Array
 ) -> _Sightings:
@@ -312,7 +312,7 @@ def _sight(
     return _Sightings(starts, heights, seen.num_blocks + 1)
 
 
-@compiled("num_given", is_hasty=True)
+@compiled("num_given", effort="hasty")
 def _plan(
     density: Unbounded, search: _Search, ended: _Climbing, budget: ArrayLike, num_given: int
 ) -> _Search:

@@ -2,20 +2,15 @@
 
 Where a weight stays large, a component is added on top of it, as in incremental mixture importance
 sampling (Raftery and Bao 2010). That follows a skewed or gently curved target.
-
-The number of components is a value and not a shape, and loops run over those in use. One compiled
-program then serves any number of modes, and a single mode pays for a single component.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
@@ -23,17 +18,14 @@ from jaxmc._src.backend.fusion import keep
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.status import Status, fail_if
-from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, select, take
-from jaxmc._src.core.info import Info, report
-from jaxmc._src.core.random import Stream
 from jaxmc._src.core.weights import truncated_weights, usable, with_even_share
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
+from jaxmc._src.proposals.mixture_proposal import MixtureProposal
 from jaxmc._src.proposals.modes import NO_MODE, Modes
-from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, draw_standard
-from jaxmc._src.proposals.unbounding import Unbounded, UnboundedProposal, is_remote
+from jaxmc._src.proposals.student_mixture import CORE_DF
+from jaxmc._src.proposals.unbounding import Unbounded
 from jaxmc._src.samplers.rejection.weighing import Weighed, weigh
-from jaxmc._src.tracing.evaluation import quickly
 
 _CAUCHY_SHARE = 0.05  # enough for an audit to see a tail far wider than the fit
 _MOST_REFITS = 40  # blocks, which is room to add every component and let the mixture settle
@@ -46,116 +38,15 @@ _NEW_SHARE = 0.1  # gives a new component a few hundred draws to be fitted from
 _EVEN_SHARE = 0.05  # is spread evenly, so that a light component keeps getting draws
 
 
-class _Component(NamedTuple):
-    """A shape, and the log of share times density at its centre, for each of its radial laws."""
-
-    shape: Ellipsoids
-    log_peaks: Array
-
-    def log_terms(self, squares: Array) -> Array:
-        """The same logarithms at these squared Mahalanobis distances, in a row for each law."""
-        df = np.array([[CORE_DF], [CAUCHY_DF]], squares.dtype)
-        largest = jnp.finfo(squares.dtype).max
-        squares = jnp.where(squares < largest, squares, largest)[None]
-        log_spread = jnp.log(1 + squares / df)
-        return self.log_peaks[:, None] - (df + self.shape.center.size) / 2 * log_spread
-
-
-class _Sum(NamedTuple):
-    """The density so far, as `total * exp(top)`, and the least squared distance."""
-
-    top: Array
-    total: Array
-    nearest: Array
-
-
-class Students(UnboundedProposal):
-    """A mixture of Student t laws in unbounded coordinates, of which `count` are in use."""
-
-    center: Array
-    components: Ellipsoids
-    shares: Array
-    count: Array
-    cauchy_share: Array  # of every component, which goes to a Cauchy law of the same shape
-    dependence: Array
-
-    @property
-    def _method(self) -> str:
-        may_be_several = isinstance(self.count, jax.core.Tracer) or np.asarray(self.count).max() > 1
-        return "mixture" if may_be_several and self.shares.shape[-1] > 1 else "student"
-
-    def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
-        vectors, u = draw_standard(stream, self.layout.size, math.prod(shape), self.shares.dtype)
-        # One uniform picks the radial law, and what is left of it the component.
-        is_cauchy = u < self.cauchy_share
-        choice = jnp.where(
-            is_cauchy, u / self.cauchy_share, (u - self.cauchy_share) / (1 - self.cauchy_share)
-        )
-        t, choice = keep((vectors(is_cauchy), choice))
-        shares_before = (jnp.cumsum(self.shares) - self.shares).at[0].set(-1)
-
-        def place(k: Array, y: Array) -> Array:
-            own, before = keep(take((self.components, shares_before), k))
-            return jnp.where((choice >= before)[None], own.center[:, None] + matmul(own.axes, t), y)
-
-        return self.points(control.staged_range(0, self.count, place, t), shape), report(shape)
-
-    def component(self, k: Array) -> _Component:
-        """One of them. It is stored, since a gather would leave the loops that read it scalar."""
-        shape, share = take((self.components, self.shares), k)
-        zero = jnp.zeros(1, share.dtype)
-        peaks = [
-            jnp.log(share * part) + shape.log_densities(zero, df)[0]
-            for part, df in ((1 - self.cauchy_share, CORE_DF), (self.cauchy_share, CAUCHY_DF))
-        ]
-        return keep(_Component(shape, jnp.stack(peaks)))
-
-    def log_density(self, x: PyTree) -> Array:
-        y, log_jacobian = self.columns(x)
-
-        def terms(k: Array) -> Array:
-            own = self.component(k)
-            return own.log_terms(squared_lengths(own.shape.whiten(y)))
-
-        value = logsumexp(lax.map(terms, indices(self.shares.shape)), axis=(0, 1)) + log_jacobian
-        return self._without_gradient(value.reshape(self.layout.ravel(x).shape[:-1]))
-
-    def assess(self, x: PyTree) -> tuple[Array, Array]:
-        y, log_jacobian = self.columns(x)
-
-        def add(k: Array, so_far: _Sum) -> _Sum:
-            own = self.component(k)
-            squares = keep(squared_lengths(own.shape.whiten(y)))
-            terms = quickly(_Component.log_terms, own, squares)
-            core, cauchy = keep(terms)
-            top = keep(jnp.maximum(so_far.top, jnp.maximum(core, cauchy)))
-            # Stored apart, since XLA does not vectorise a loop that overwrites its own input.
-            old, new = keep(
-                (jnp.exp(so_far.top - top), jnp.exp(core - top) + jnp.exp(cauchy - top))
-            )
-            return _Sum(top, so_far.total * old + new, jnp.minimum(so_far.nearest, squares))
-
-        endless = jnp.full(y.shape[1], jnp.inf, y.dtype)
-        top, total, nearest = control.staged_range(
-            0, self.count, add, _Sum(-endless, jnp.zeros_like(endless), endless)
-        )
-        log_q = top + jnp.log(total)
-        shape = self.layout.ravel(x).shape[:-1]
-        return (log_q + log_jacobian).reshape(shape), is_remote(nearest, len(y)).reshape(shape)
-
-    def _highlights(self) -> dict[str, Any]:
-        return {"dimension": self.layout.size, "components": self.count}
-
-
 class _Fitting(NamedTuple):
-    proposal: Students
+    proposal: MixtureProposal
     most_components: Array
     num_blocks: Array
     num_calm_due: Array  # blocks that must still pass without a large weight
     is_running: Array
 
 
-@compiled("is_single", "has_ridges", is_hasty=True)
+@compiled("is_single", "has_ridges", effort="hasty")
 def _from_laplace(density: Unbounded, modes: Modes, is_single: bool, has_ridges: bool) -> _Fitting:
     target, kept = density.target, slice(1 if is_single else None)
     count = jnp.minimum(modes.num_found, modes.heights[kept].size)
@@ -169,26 +60,35 @@ def _from_laplace(density: Unbounded, modes: Modes, is_single: bool, has_ridges:
             value=modes.num_found,
         ),
     )
-    proposal = Students(
+    shares = _with_floor(jax.nn.softmax(modes.log_masses[kept]), count)
+    # A solver may never return from a point as far out as a Cauchy draw.
+    cauchy_share = 0 if target.has_open_loop else _CAUCHY_SHARE
+    proposal = MixtureProposal(
         outcome=outcome,
         layout=target.layout,
         unbounding=density.unbounding,
         center=density.unbounding.inverse(modes.shapes.center[:1].T)[:, 0],
         components=take(modes.shapes, kept),
-        shares=_with_floor(jax.nn.softmax(modes.log_masses[kept]), count),
+        shares=np.array([[1 - cauchy_share], [cauchy_share]], target.dtype) * shares[None],
         count=count,
-        # A solver may never return from a point as far out as a Cauchy draw.
-        cauchy_share=jnp.asarray(0 if target.has_open_loop else _CAUCHY_SHARE, target.dtype),
+        num_direct=jnp.int32(shares.size),
+        transport=None,
         dependence=jnp.zeros((), target.dtype),
     )
     proposal = _with_ridges(proposal, modes) if has_ridges else proposal
-    most_components = jnp.minimum(proposal.count + _MOST_ADDED, proposal.shares.size)
+    most_components = jnp.minimum(proposal.count + _MOST_ADDED, shares.size)
     return _Fitting(proposal, most_components, jnp.int32(0), jnp.int32(0), outcome.is_ok)
 
 
 def _with_floor(shares: Array, count: Array) -> Array:
     floored = with_even_share(shares / shares.sum(), _EVEN_SHARE, count.astype(shares.dtype))
     return jnp.where(indices(shares.shape) < count, floored, 0)
+
+
+def _with_shares(proposal: MixtureProposal, shares: Array) -> MixtureProposal:
+    """The mixture with these shares for its components, and its Cauchy laws' part of each."""
+    parts = proposal.shares.sum(1, keepdims=True)
+    return proposal._replace(shares=parts / parts.sum() * shares[None])
 
 
 def _with_component(components: Ellipsoids, k: Array, new: Ellipsoids) -> Ellipsoids:
@@ -226,7 +126,7 @@ class _Update(NamedTuple):
     change: Array
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
     """One step of EM on a block of draws, and perhaps a new component.
 
@@ -237,7 +137,7 @@ def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
     """
     proposal = state.proposal
     y, log_jacobian = proposal.columns(drawn.x)
-    size = len(y)
+    size, old_shares = len(y), proposal.shares.sum(0)
     log_weights = usable(drawn.log_p - drawn.log_q)
     weights = truncated_weights(log_weights)
     tilted, log_q = keep((jnp.exp(_TILT * jnp.log(weights)), drawn.log_q - log_jacobian))
@@ -252,14 +152,14 @@ def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
         return _Update(
             _with_component(update.components, k, new),
             update.shares.at[k].set(held.sum()),
-            update.change + proposal.shares[k] * change,
+            update.change + old_shares[k] * change,
         )
 
-    start = _Update(proposal.components, proposal.shares, jnp.zeros((), y.dtype))
+    start = _Update(proposal.components, old_shares, jnp.zeros((), y.dtype))
     components, shares, change = control.staged_range(0, proposal.count, refit_one, start)
-    shares = jnp.where(shares.sum() > 0, _with_floor(shares, proposal.count), proposal.shares)
-    change += jnp.abs(shares - proposal.shares).sum() ** 2
-    refitted = proposal._replace(components=components, shares=shares)
+    shares = jnp.where(shares.sum() > 0, _with_floor(shares, proposal.count), old_shares)
+    change += jnp.abs(shares - old_shares).sum() ** 2
+    refitted = _with_shares(proposal._replace(components=components), shares)
 
     # The first block judges Laplace's fit, whose faults a refit may cure.
     worst, num_blocks = jnp.argmax(log_weights), state.num_blocks + 1
@@ -278,38 +178,38 @@ def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
     )
 
 
-def _grown(proposal: Students, y: Array) -> Students:
+def _grown(proposal: MixtureProposal, y: Array) -> MixtureProposal:
     """The mixture with a new component at a point, shaped like the nearest one."""
-    components, count = proposal.components, proposal.count
+    components, shares, count = proposal.components, proposal.shares.sum(0), proposal.count
     z = (components.inverse_axes * (y[None] - components.center)[:, None]).sum(2)
-    nearest = jnp.argmin(jnp.where(proposal.shares > 0, (z**2).sum(1), jnp.inf))
-    return proposal._replace(
+    nearest = jnp.argmin(jnp.where(shares > 0, (z**2).sum(1), jnp.inf))
+    shares = ((1 - _NEW_SHARE) * shares).at[count].set(_NEW_SHARE, mode="drop")
+    return _with_shares(proposal, shares)._replace(
         components=_with_component(components, count, take(components, nearest)._replace(center=y)),
-        shares=((1 - _NEW_SHARE) * proposal.shares).at[count].set(_NEW_SHARE, mode="drop"),
         count=count + 1,
     )
 
 
-def _with_ridges(proposal: Students, modes: Modes) -> Students:
+def _with_ridges(proposal: MixtureProposal, modes: Modes) -> MixtureProposal:
     """The mixture with a new component on each ridge, as far as it has room."""
     ridges, num_ridges = modes.ridges.components(modes.shapes)
-    num_added = jnp.minimum(num_ridges, proposal.shares.size - proposal.count)
+    shares = proposal.shares.sum(0)
+    num_added = jnp.minimum(num_ridges, shares.size - proposal.count)
     numbers = indices(ridges.log_determinant.shape)
-    places = jnp.where(numbers < num_added, proposal.count + numbers, proposal.shares.size)
-    shares = (1 - _NEW_SHARE * num_added.astype(proposal.shares.dtype)) * proposal.shares
-    return proposal._replace(
+    places = jnp.where(numbers < num_added, proposal.count + numbers, shares.size)
+    shares *= 1 - _NEW_SHARE * num_added.astype(shares.dtype)
+    return _with_shares(proposal, shares.at[places].set(_NEW_SHARE, mode="drop"))._replace(
         components=_with_component(proposal.components, places, ridges),
-        shares=shares.at[places].set(_NEW_SHARE, mode="drop"),
         count=proposal.count + num_added,
     )
 
 
-def at_modes(density: Unbounded, modes: Modes, has_ridges: bool = False) -> Students:
+def at_modes(density: Unbounded, modes: Modes, has_ridges: bool = False) -> MixtureProposal:
     """The proposal before any refit: a Student t with the shape of each mode."""
     return _from_laplace(density, modes, False, has_ridges).proposal
 
 
-def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> Students:
+def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> MixtureProposal:
     """The proposal, refitted until it stops moving. Any failure is in its status."""
 
     def step(state: _Fitting) -> _Fitting:

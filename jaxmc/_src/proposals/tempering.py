@@ -66,7 +66,7 @@ def _num_components(target: Target) -> int:
     return 1 if size > MOST_TEMPERED else int(np.clip(affordable, 4, 48))
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def widest_start(
     density: Unbounded, modes: Modes, given: list[PyTree]
 ) -> tuple[MixtureProposal, Array]:
@@ -104,7 +104,6 @@ def widest_start(
         peaks.log_determinant - jnp.log(units).sum(),
     )
     wide = Ellipsoids.spheres(jnp.zeros((1, size), dtype))
-    direct = jax.tree.map(lambda *p: jnp.concatenate(p), wide, select(is_found, laplace, wide))
     # The components tile the wide law, so that they can go to different modes.
     radius = min(1.5 * count ** (-1 / size), 1)
     spread = max(1 - radius**2, 1 / size) ** 0.5
@@ -116,13 +115,21 @@ def widest_start(
         dependence=jnp.zeros((), dtype),
         layout=layout,
         unbounding=centred._replace(units=units[:, None]),
-        direct=direct,
-        transport=Triangular.identity(size, dtype),
-        transported=Ellipsoids.spheres(centers, radius),
+        center=origin,
+        components=_joined(
+            wide, select(is_found, laplace, wide), Ellipsoids.spheres(centers, radius)
+        ),
         shares=jnp.zeros(()),
+        count=jnp.int32(1 + num_peaks + count),
+        num_direct=jnp.int32(1 + num_peaks),
+        transport=Triangular.identity(size, dtype),
     )
     transported_shares = jnp.full(count, is_tempered, dtype)
     return with_shares(proposal, has_peak * (not is_tempered), transported_shares), has_peak
+
+
+def _joined(*tables: Ellipsoids) -> Ellipsoids:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *tables)
 
 
 def with_shares(proposal: MixtureProposal, peaks: Array, transported: Array) -> MixtureProposal:
@@ -213,8 +220,8 @@ class _Refitting(NamedTuple):
 
 def _fit_components(stage: _Stage, assignment: Assignment, z: Array, weights: Array) -> Fit:
     """A few steps of weighted EM. The first also moves redundant components to new seeds."""
-    components = stage.proposal.transported
-    count = len(components.center)
+    count = len(assignment.responsibility)
+    components = take(stage.proposal.components, slice(-count, None))
     # Seeds fall where the proposal is thinnest: by Gumbel's trick, as the squared weight.
     u = Stream.fixed().at_round(stage.number).draw(weights.shape).uniform(jnp.float32)
     noisy = 2 * jnp.log(weights.astype(jnp.float32)) - jnp.log(-jnp.log(u))
@@ -231,7 +238,7 @@ def _fit_components(stage: _Stage, assignment: Assignment, z: Array, weights: Ar
     return control.repeat(_NUM_EM_STEPS, em_step, start).fit
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array) -> _Stage:
     """One stage: raises beta, weighs the draws `x` for it, and refits the map and the mixture.
 
@@ -240,11 +247,14 @@ def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array
     """
     proposal = stage.proposal
     y, log_jacobian = proposal.columns(x)
+    assert proposal.transport is not None
     z, log_stretch = proposal.transport.forward(y)
-    size, count = len(y), len(proposal.transported.center)
+    direct = take(proposal.components, slice(1 + has_peak.size))
+    transported = take(proposal.components, slice(1 + has_peak.size, None))
+    size, count = len(y), len(transported.center)
 
     is_usable = jnp.isfinite(log_p - log_q) & (jnp.abs(y) < _FURTHEST).all(0)
-    log_start = proposal.direct.log_densities((y**2).sum(0)[None], CORE_DF)[0] + log_jacobian
+    log_start = direct.log_densities((y**2).sum(0)[None], CORE_DF)[0] + log_jacobian
     population = _Population(log_start, log_p, log_q, is_usable)
     beta = _next_beta(stage, population, size)
 
@@ -255,7 +265,7 @@ def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array
     weights = _regularized(population.log_weights(beta) - flattening * log_height, is_usable)
 
     shares = proposal.shares[0, -count:]
-    assignment = Assignment.of(proposal.transported, shares, jnp.where(is_usable[None], z, 0))
+    assignment = Assignment.of(transported, shares, jnp.where(is_usable[None], z, 0))
     # A draw without weight may be infinite, so the heaviest stands in for it.
     y = jnp.where((weights > 0)[None], y, y[:, jnp.argmax(weights), None])
     transport = _fit_transport(y, weights, assignment)
@@ -265,7 +275,7 @@ def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array
     has_arrived = beta == 1
     peak_shares = has_arrived * _PEAK_SHARE * has_peak / jnp.maximum(has_peak.sum(), 1)
     shares = with_even_share(fit.shares, _EVEN_SHARE, count)
-    refitted = proposal._replace(transport=transport, transported=fit.components)
+    refitted = proposal._replace(transport=transport, components=_joined(direct, fit.components))
     refitted = with_shares(refitted, peak_shares, shares)
     parts = jax.tree.leaves((transport, fit))
     is_sound = jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
@@ -277,11 +287,12 @@ def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array
     )
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _tune_shares(proposal: MixtureProposal, x: PyTree, log_p: Array, log_q: Array) -> Array:
     """The shares that minimise the weights' third moment, which is near to minimising the bound."""
     is_used = jnp.isfinite(log_p - log_q)
-    relative = jnp.where(is_used[None, None], proposal.log_terms(x)[0] - log_q[None, None], 0)
+    log_terms = proposal._replace(shares=jnp.ones_like(proposal.shares)).log_terms(x)
+    relative = jnp.where(is_used[None, None], log_terms - log_q[None, None], 0)
     relative = jnp.exp(jnp.minimum(relative, 30)).reshape(proposal.shares.size, -1)
     weights = truncated_weights(log_p - log_q, cap=1 / 4)  # a lower cap, since they are cubed
 

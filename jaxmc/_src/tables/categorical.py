@@ -259,7 +259,7 @@ def weight_faults(values: Array, is_logits: bool = False, tree: SumTree | None =
     )
 
 
-@compiled("is_logits", "method", is_setup=True)
+@compiled("is_logits", "method", effort="setup")
 def build_categorical(values: Array, is_logits: bool, method: str) -> Categorical:
     """The sampler, with any failure in its status. A batch gets trees, whatever the method."""
     fixed = lax.stop_gradient(values)

@@ -333,7 +333,7 @@ class Gridded(BuiltSampler, Composed):
         return {self._name: self.values, "support": self.support}
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _validity(table: Gridded) -> Outcome:
     """That of the build, and of the table as it is now, since it may have been trained."""
     flags = [jnp.all((table.values >= 0) & (table.values < jnp.inf)), jnp.any(table.values > 0)]

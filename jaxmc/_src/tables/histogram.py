@@ -236,13 +236,13 @@ def _spans(table: Gridded, axis: int, grid: ArrayLike) -> np.ndarray:
     return np.min(widths[shares > 0] / shares[shares > 0])
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _build_each(tables: G) -> G:
     """`_build` for each row of values, on the one grid."""
     return jax.vmap(lambda values: _build(tables._replace(values=values)))(tables.values)
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _build(table: G) -> G:
     """The table with every axis in rising order, and any fault of its entries as its outcome."""
     name, values, grids = table._name, table.values, list(table.grid)

@@ -132,7 +132,7 @@ def _validate(job: _Integral) -> Outcome:
     ).then(validate_tolerances(job.tolerances))
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _start(job: _Integral) -> _Progress:
     job, dtype = lax.stop_gradient(job._replace(key=None)), job.low.dtype
     zeros = jnp.zeros(Layout.of(job.fn.result).size, dtype)
@@ -153,7 +153,7 @@ def _start(job: _Integral) -> _Progress:
     )
 
 
-@compiled("num_rounds", is_hot=True)
+@compiled("num_rounds", effort="hot")
 def _advance(job: _Integral, state: _Progress, num_rounds: int) -> _Progress:
     """Runs up to `num_rounds` more rounds, and stops early on a failure or at the tolerance.
 
@@ -280,7 +280,7 @@ def _widened(state: _Progress) -> tuple[Array, Array]:
     return value, stderr * jnp.sqrt(jnp.where(disagreement > _WIDENING, ratio, 1))
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
     """The estimate, and the reasons to doubt it.
 

@@ -262,7 +262,7 @@ def _relative_error(log_groups: Array, count: Array) -> Array:
     return jnp.sqrt(jnp.fmax(jnp.nanvar(jnp.exp(log_groups), ddof=1), log_normal) / count)
 
 
-@compiled("num_samples", "num_dims", "is_mapped", is_brief=True)
+@compiled("num_samples", "num_dims", "is_mapped", effort="brief")
 def _estimate(
     key: Array,
     fn: Function,

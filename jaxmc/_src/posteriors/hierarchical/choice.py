@@ -22,7 +22,7 @@ from jaxmc._src.posteriors.hierarchical.partitions import (
 )
 from jaxmc._src.posteriors.hierarchical.quadrature import FEWEST_NODES, Quadrature
 from jaxmc._src.posteriors.hierarchical.sampler import Hierarchical, compose_with_effects
-from jaxmc._src.posteriors.ladder import Settings
+from jaxmc._src.posteriors.running import Settings
 from jaxmc._src.tracing.capture import capture
 
 _MOST_GUESSES = 5  # each takes a few tenths of a second to check

@@ -123,12 +123,12 @@ def separate(target: Target, partition: Partition, given: list[PyTree]) -> Separ
     return Separated(captured[0], captured[1], shared, start)
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _flatten(target: Target, given: list[PyTree]) -> list[Array]:
     return [target.layout.ravel(x) for x in (*given, target.low, target.high)]
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _unbound(start: Array, low: Array, high: Array) -> tuple[Unbounding, Array]:
     unbounding = Unbounding.about(start, low, high)
     return unbounding, unbounding.forward(start)[0]
@@ -141,7 +141,7 @@ class _Owners(NamedTuple):
     is_coupled: Array
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _find_owners(terms: Function) -> list[_Owners]:
     """Follows each binary digit of the groups' numbers, since two groups differ in some digit."""
     _, effects = terms.arguments

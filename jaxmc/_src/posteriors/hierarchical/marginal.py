@@ -112,7 +112,7 @@ class Marginal(Target):
         return integrate_block(self, x, is_remote, number).log_value
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def integrate_block(
     marginal: Marginal, shared: Array, is_remote: Array, number: ArrayLike
 ) -> Integrated:

@@ -14,8 +14,6 @@ from jax.typing import ArrayLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.lanes import lane_by_lane
-from jaxmc._src.backend.rehearsal import rehearse
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import select, take
@@ -36,11 +34,11 @@ from jaxmc._src.core.weights import evenly_by_weight, truncated_weights
 from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, integrate_block
 from jaxmc._src.posteriors.ladder import (
     Audited,
-    Settings,
     climb_ladder,
     first_passing,
     search_for_modes,
 )
+from jaxmc._src.posteriors.running import Settings, run_build
 from jaxmc._src.proposals.modes import Modes, check_starts
 from jaxmc._src.proposals.student import at_modes
 from jaxmc._src.samplers.rejection.clipping import Clipping, audit_budget
@@ -131,7 +129,7 @@ class Hierarchical(TargetSampler):
         return self.rejection._highlights() | {"method": self.method}
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _points(marginal: Marginal, shared: Array, found: Integrated) -> PyTree:
     return marginal.points(shared, found.effects)
 
@@ -156,7 +154,7 @@ class _Tuning(NamedTuple):
     is_running: Array
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integrated) -> _Tuning:
     """Judges the estimate by two independent ones at each proposal, and adds nodes if need be."""
     marginal = state.marginal
@@ -180,7 +178,7 @@ def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integr
     return _Tuning(tuned, variance, state.number + 2, is_noisy | (is_first & (variance > _QUIET)))
 
 
-@compiled("names", is_hasty=True)
+@compiled("names", effort="hasty")
 def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: ArrayLike, names: str) -> Modes:
     """Fails at once if the audit would, which allows no weight above `most_weight` means."""
     message = (
@@ -193,7 +191,7 @@ def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: ArrayLike, names: 
     return modes._replace(outcome=modes.outcome.then(noisy))
 
 
-@compiled("names", is_hasty=True)
+@compiled("names", effort="hasty")
 def _inspect(
     marginal: Marginal,
     clipping: Clipping,
@@ -263,7 +261,7 @@ def _build(
     return marginal, Audited(rung.proposal, *_inspect(marginal, rung.clipping, *last, limit, names))
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[Modes, _Tuning]:
     outcome = outcome.then(modes.outcome)
     is_running = outcome.is_ok & (modes.num_found > 0)
@@ -271,12 +269,7 @@ def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[M
     return modes._replace(outcome=outcome), first
 
 
-@compiled("settings", "names")
-def _build_in_lanes(problem: PyTree, settings: Settings, names: str) -> tuple[Marginal, Audited]:
-    return lane_by_lane(lambda own, _: _build(own[0], own[1], own[2], settings, names), problem)
-
-
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _check_starts(marginal: Marginal, given: list[PyTree], outcome: Outcome) -> Outcome:
     return check_starts(marginal.joint, given).then(outcome)
 
@@ -291,13 +284,7 @@ def compose_with_effects(
 ) -> Hierarchical:
     """The sampler. `starts` are the `given` points' shared parameters, and `names` the effects'."""
     outcome = checked(_check_starts(marginal, given, outcome))
-    problem = lax.stop_gradient((marginal, starts, outcome))
-    if is_eager():
-        quiet = settings._replace(progress=False)
-        rehearse(lambda: _build(*problem, quiet, names), problem, (settings.method, names))
-        tuned, rung = _build(*problem, settings, names)
-    else:
-        tuned, rung = _build_in_lanes(problem, settings, names)
+    tuned, rung = run_build(_build, (marginal, starts, outcome), settings, names)
     plain = clipped(tuned.joint, *rung[:2], settings.tolerance, settings.max_trials, None)
     rejection = _SharedRejection(**vars(plain), marginal=tuned)
     sampler = Hierarchical(plain.outcome, marginal.joint, rejection, given, settings)

@@ -236,7 +236,7 @@ def start_ars(live: Target, start: Start, max_points: int = 128) -> Ars:
     return Ars(outcome.then(convexity), live, hull, noise, max_points)
 
 
-@compiled("max_points", is_setup=True)
+@compiled("max_points", effort="setup")
 def _build(live: Target, initial_points: Array, max_points: int) -> Ars:
     target, points = lax.stop_gradient((live, initial_points))
     if points.size == 0:

@@ -22,10 +22,10 @@ _LOG_NEGLIGIBLE = -14  # a millionth of the mass, as in float32 inversion
 _LOG_BULK = -25  # cells with a smaller share than this add up to little more than that
 
 
-_noise_at = compiled(is_setup=True)(Noise.at)
+_noise_at = compiled(effort="setup")(Noise.at)
 
 
-_judged = compiled(is_setup=True)(lambda noise: noise.outcome)
+_judged = compiled(effort="setup")(lambda noise: noise.outcome)
 
 
 @compiled()

@@ -239,7 +239,7 @@ class Member(Sampler):
         return {"parameters": self.parameters, "u_error": self.u_error}
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def _validity(member: Member) -> Outcome:
     outcome = member.family.outcome
     parts = zip(member.family.table.axes, member._is_outside(), strict=True)

@@ -201,7 +201,7 @@ def _log_normalizer(sampler: Inversion) -> Array:
     return mask_failed(value, outcome_of(sampler).is_ok)
 
 
-@compiled("capacity", "is_strict", is_setup=True)
+@compiled("capacity", "is_strict", effort="setup")
 def build_inversion(
     target: Target, hints: Array, tolerance: Array, capacity: int, is_strict: bool
 ) -> Inversion:

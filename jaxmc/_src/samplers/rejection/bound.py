@@ -67,7 +67,7 @@ def _scan(ratio: Ratio, size: int) -> tuple[PyTree, Values, Outcome]:
     return draws, ratio.map(draws), ratio.target.outcome.then(info._outcome)
 
 
-@compiled(is_setup=True)
+@compiled(effort="setup")
 def validate_bound(target: Target, proposal: Sampler, log_bound: Array) -> tuple[Bound, Array]:
     """Checks that the proposal covers the support. The draws will check the bound itself.
 
@@ -91,7 +91,7 @@ def validate_bound(target: Target, proposal: Sampler, log_bound: Array) -> tuple
     return bound, noise.effect
 
 
-@compiled("num_scan", "num_starts", is_setup=True)
+@compiled("num_scan", "num_starts", effort="setup")
 def search_bound(
     target: Target, proposal: Sampler, num_scan: int, num_starts: int
 ) -> tuple[Bound, Array]:

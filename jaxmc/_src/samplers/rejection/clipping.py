@@ -111,7 +111,7 @@ def _plain(drawn: Weighed) -> _Block:
     return _Block(drawn.x, log_ratio, log_ratio, drawn.outcome.then(nan))
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _stretched(target: Target, proposal: Sampler, drawn: Weighed) -> _Block:
     x, log_q, log_mixture, is_own = stretched(proposal, drawn.x, target.dtype)
     log_p, noise = target.fn.map(x, target.with_rounding)
@@ -154,7 +154,7 @@ def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
     return tally.outcome.is_ok & is_open
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
     """The lowest bound that cuts off no more than the tolerance, found by bisection on the bins.
 
@@ -215,7 +215,7 @@ class _Auditing(NamedTuple):
     is_running: Array
 
 
-@compiled(is_hasty=True)
+@compiled(effort="hasty")
 def _start(target: Target, proposal: Sampler) -> _Auditing:
     size, dtype = target.block_size, target.dtype
     lowest, blank = jnp.full((), -jnp.inf, dtype), jnp.zeros(size, dtype)
@@ -231,7 +231,7 @@ def _start(target: Target, proposal: Sampler) -> _Auditing:
     return _Auditing(tally, latest, jnp.int32(HELD_OUT), tally.outcome.is_ok)
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def _audit(state: _Auditing, block: _Block | Weighed, tolerance: Array, budget: Array) -> _Auditing:
     block = _plain(block) if isinstance(block, Weighed) else block
     tally = _add(state.tally, block)
@@ -239,8 +239,8 @@ def _audit(state: _Auditing, block: _Block | Weighed, tolerance: Array, budget: 
 
 
 # The analysis of rounding is long code, which runs on few points.
-_noise_of_little_data = compiled(is_hasty=True)(Noise.weighted)
-_noise_of_much_data = compiled(is_brief=True)(Noise.weighted)
+_noise_of_little_data = compiled(effort="hasty")(Noise.weighted)
+_noise_of_much_data = compiled(effort="brief")(Noise.weighted)
 
 
 def audit_budget(

@@ -19,7 +19,7 @@ from jaxmc._src.samplers.rejection.proposing import is_remote
 _NUM_DRAWS = 2**15  # a standard error of 0.01 at an acceptance of a fifth, or better
 
 
-@compiled(is_brief=True)
+@compiled(effort="brief")
 def log_evidence(
     target: Target, proposal: Sampler, outcome: Outcome, known: tuple[Array, Array] | None = None
 ) -> Estimate:

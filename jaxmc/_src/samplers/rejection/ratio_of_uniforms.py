@@ -90,7 +90,7 @@ def _maximize(fn: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
     return x[jnp.argmax(values)], values.max()
 
 
-@compiled("max_trials", is_setup=True)
+@compiled("max_trials", effort="setup")
 def _build(live: Target, hints: Array, max_trials: int) -> tuple[RatioOfUniforms, Array]:
     """The sampler, and the effect of the log-density's rounding.
 

@@ -26,7 +26,7 @@ class Weighed(NamedTuple):
     outcome: Outcome
 
 
-@compiled("size", is_brief=True)
+@compiled("size", effort="brief")
 def propose(proposal: Sampler, number: ArrayLike, size: int) -> tuple[Weighed, Any]:
     """`weigh` without the target. It also says which draws are remote, if the proposal can tell."""
     x, info = draw_from(proposal, Stream.fixed().branch("weigh").at_round(number), (size,))
