@@ -55,7 +55,7 @@ def numpyro_posterior(
     that broadcast into a square, and a clipped probability that changes the posterior.
 
     Args:
-        model: a model whose latent sites are all continuous.
+        model: a model whose latent sites are continuous, or marked for enumeration.
         args: a tuple of the model's arguments.
         kwargs: a dict of its keyword arguments.
         initial: values of some or all latent sites, in their own constrained spaces, to start
@@ -108,7 +108,7 @@ def from_numpyro(model: Callable[..., object], *args: object, **kwargs: object) 
     A `numpyro.param` site stays at its initial value, with a warning.
 
     Args:
-        model: a model whose latent sites are all continuous.
+        model: a model whose latent sites are continuous, or marked for enumeration.
         *args: the model's arguments.
         **kwargs: its keyword arguments.
 

@@ -22,6 +22,19 @@ def walk(x):
     return -jnp.cosh(jnp.diff(x[1:]) * x[0]).sum() - x @ x
 
 
+def wavy(x):
+    return jnp.cos(jnp.diff(x[1:]) * x[0]).sum() - x @ x / 9
+
+
+def regression(x):
+    return -jnp.sum((1 - jnp.cumsum(x[1:])) ** 2) * jnp.exp(x[0]) - x[0] ** 2
+
+
+def crossed(x):
+    a, b = x[1:7], x[7:]
+    return -jnp.sum((a[:, None] + b[None]) ** 2) - a @ a * jnp.exp(x[0]) - b @ b - x[0] ** 2
+
+
 def names(fn, shape, **arguments):
     point = jnp.zeros(shape)
     return " ".join(method.name for method in plan(Request(fn, point, None, point, **arguments)))
@@ -42,20 +55,22 @@ def names(fn, shape, **arguments):
         (groups, 9, {}, "hierarchical ladder"),
         (groups, 9, {"options": {"log_squeeze_fn": bowl}}, "ladder"),
         (groups, 9, {"method": "student"}, "student"),
-        (groups, 99, {}, "hierarchical"),
-        (walk, 9, {}, "ladder hierarchical"),
-        (walk, 30, {}, "mixture hierarchical adaptive"),
-        (walk, 99, {}, "mixture hierarchical"),
+        (groups, 99, {}, "hierarchical gaussian"),
+        (walk, 9, {}, "ladder gaussian"),
+        (walk, 30, {}, "gaussian ladder"),
+        (wavy, 30, {}, "ladder gaussian"),
+        (regression, 9, {}, "ladder gaussian"),
+        (crossed, 14, {}, "gaussian hierarchical ladder"),
     ],
 )
 def test_the_plan(fn, shape, arguments, expected):
     assert names(fn, shape, **arguments) == expected
 
 
-def test_a_trace_leaves_out_laplaces_approximation():
+def test_a_trace_has_the_same_plan():
     found = []
-    jax.eval_shape(lambda: found.extend([names(walk, 9), names(groups, 9)]))
-    assert found == ["ladder", "hierarchical ladder"]
+    jax.eval_shape(lambda: found.extend([names(walk, 42), names(groups, 9)]))
+    assert found == [names(walk, 42), names(groups, 9)]
 
 
 @pytest.mark.whole

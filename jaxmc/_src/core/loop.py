@@ -118,6 +118,41 @@ class _Loop(NamedTuple):
     last: Proposals
     worst: Array  # the highest verdict in that block
 
+    @staticmethod
+    def start(state: Any, remaining: ArrayLike, blank: Proposals, counts: Counts) -> "_Loop":
+        remaining = jnp.asarray(remaining, jnp.int32)
+        return _Loop(state, remaining, _as_vector(counts), jnp.zeros(3), blank, jnp.int8(REJECT))
+
+    def is_running(self, max_trials: int) -> Array:
+        is_ok = (self.worst <= 0) & (self.last.outcome is None or self.last.outcome.is_ok)
+        counts = Counts(*self.counts)
+        # Chernoff: at an acceptance of 1 / max_trials, so few has a chance below exp(-20).
+        expected = counts.proposed / float(max_trials)
+        is_hopeless = jnp.less(counts.accepted, expected - jnp.sqrt(40 * expected))
+        return (self.remaining > 0) & is_ok & ~is_hopeless
+
+    def after(self, state: Any, block: Proposals, num_proposed: ArrayLike) -> "_Loop":
+        chex.assert_tree_shape_prefix(block.x, block.verdict.shape)
+        accepted, worst = _tally(block.verdict)
+        if block.verdict.size >= _THREADED:
+            accepted = keep_threads(accepted)
+        added = self.lost + _as_vector(Counts(num_proposed, block.num_evaluations, accepted))
+        counts = self.counts + added
+        last = block._replace(num_evaluations=0, num_proposals=None)
+        lost = added - (counts - self.counts)
+        return _Loop(state, self.remaining - accepted, counts, lost, last, worst)
+
+    def report(self, explain: "Explain") -> Info:
+        outcome = (self.last.outcome or Outcome.ok()).then(
+            explain(self.last.x, self.last.verdict, self.worst),
+            fail_if(self.remaining > 0, Status.BUDGET_EXHAUSTED),
+        )
+        return Info._of(outcome, *self.counts)
+
+
+def _as_vector(counts: Counts) -> Array:
+    return jnp.stack([jnp.asarray(count, float) for count in counts])
+
 
 class _Collecting(NamedTuple):
     out: PyTree
@@ -146,39 +181,12 @@ def accept_reject_loop(
     `blank` stands for the block before the first, and `explain` turns a block's worst verdict into
     an outcome.
     """
-
-    def is_hopeless(counts: Counts) -> Array:
-        # Chernoff: at an acceptance of 1 / max_trials, so few has a chance below exp(-20).
-        expected = counts.proposed / float(max_trials)
-        return jnp.less(counts.accepted, expected - jnp.sqrt(40 * expected))
-
-    def is_running(loop: _Loop) -> Array:
-        is_ok = (loop.worst <= 0) & (loop.last.outcome is None or loop.last.outcome.is_ok)
-        return (loop.remaining > 0) & is_ok & ~is_hopeless(Counts(*loop.counts))
-
-    def as_vector(counts: Counts) -> Array:
-        return jnp.stack([jnp.asarray(count, float) for count in counts])
-
-    def advance(loop: _Loop) -> _Loop:
-        state, block, num_proposed = step(loop.state, loop.remaining)
-        chex.assert_tree_shape_prefix(block.x, block.verdict.shape)
-        accepted, worst = _tally(block.verdict)
-        if block.verdict.size >= _THREADED:
-            accepted = keep_threads(accepted)
-        added = loop.lost + as_vector(Counts(num_proposed, block.num_evaluations, accepted))
-        counts = loop.counts + added
-        last = block._replace(num_evaluations=0, num_proposals=None)
-        lost = added - (counts - loop.counts)
-        return _Loop(state, loop.remaining - accepted, counts, lost, last, worst)
-
-    remaining = jnp.asarray(remaining, jnp.int32)
-    start = _Loop(state, remaining, as_vector(counts), jnp.zeros(3), blank, jnp.int8(REJECT))
-    loop = uneven_loop(is_running, advance, start)
-    outcome = (loop.last.outcome or Outcome.ok()).then(
-        explain(loop.last.x, loop.last.verdict, loop.worst),
-        fail_if(loop.remaining > 0, Status.BUDGET_EXHAUSTED),
+    loop = uneven_loop(
+        lambda loop: loop.is_running(max_trials),
+        lambda loop: loop.after(*step(loop.state, loop.remaining)),
+        _Loop.start(state, remaining, blank, counts),
     )
-    return loop.state, loop.last, Info._of(outcome, *loop.counts)
+    return loop.state, loop.last, loop.report(explain)
 
 
 def zeros(event: PyTree, size: int) -> PyTree:
@@ -261,36 +269,75 @@ def collect_adapting(
     """
     if num_draws == 0:
         return zeros(event, 0), envelope, Info._of(built, 0)
-    last = num_draws - 1
 
-    def place(out: PyTree, block: Proposals, remaining: Array, spare: int) -> PyTree:
-        position = compact(block.verdict == ACCEPT, num_draws - remaining, spare)
-        if spare == num_draws:
-            return jax.tree.map(
-                lambda old, new: old.at[position].set(new, mode="drop"), out, block.x
-            )
-        return jax.tree.map(lambda old, new: put(old, position, new), out, block.x)
-
-    def step(state: _Collecting, remaining: Array) -> tuple[_Collecting, Proposals, ArrayLike]:
-        out = state.out
-        block, envelope = propose(stream.at_round(state.round), state.envelope)
-        block = block._replace(verdict=keep(block.verdict))
-        out = by_platform(
-            lambda: place(out, block, remaining, last) if last else out,
-            lambda: place(out, block, remaining, num_draws),
+    def step(so_far: Collection) -> Collection:
+        return so_far.add(
+            *propose(stream.at_round(so_far.loop.state.round), so_far.envelope), built
         )
+
+    start = Collection.start(envelope, event, num_draws, size, built)
+    end = uneven_loop(lambda so_far: so_far.is_running(max_trials), step, start)
+    x, info = end.finish(explain)
+    return x, end.envelope, info
+
+
+class Collection(NamedTuple):
+    """The state of `collect_adapting`, for a caller that runs the loop itself."""
+
+    loop: _Loop
+
+    @staticmethod
+    def start(
+        envelope: Any, event: PyTree, num_draws: int, size: int, built: Outcome
+    ) -> "Collection":
+        """With room for the draws, before the first block of `size` candidates."""
+        state = _Collecting(
+            zeros(event, num_draws), envelope, jnp.zeros((), jnp.uint32), jnp.int32(0)
+        )
+        blank = Proposals(zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
+        return Collection(_Loop.start(state, num_draws, blank, _NO_COUNTS))
+
+    @property
+    def envelope(self) -> Any:
+        """What the latest block left for the next."""
+        return self.loop.state.envelope
+
+    @property
+    def _num_draws(self) -> int:
+        return len(jax.tree.leaves(self.loop.state.out)[0])
+
+    def is_running(self, max_trials: int) -> Array:
+        """Whether another block is due."""
+        return self.loop.is_running(max_trials)
+
+    def add(self, block: Proposals, envelope: Any, built: Outcome) -> "Collection":
+        """With the block's accepted candidates in the next free slots."""
+        state, remaining, num_draws = self.loop.state, self.loop.remaining, self._num_draws
+        block = block._replace(verdict=keep(block.verdict), outcome=block.outcome or built)
+
+        def place(spare: int) -> PyTree:
+            position = compact(block.verdict == ACCEPT, num_draws - remaining, spare)
+            if spare == num_draws:
+                return jax.tree.map(
+                    lambda old, new: old.at[position].set(new, mode="drop"), state.out, block.x
+                )
+            return jax.tree.map(lambda old, new: put(old, position, new), state.out, block.x)
+
+        # A CPU writes rejected candidates to the last slot, until `finish`. A GPU drops them.
+        last = num_draws - 1
+        out = by_platform(lambda: place(last) if last else state.out, lambda: place(num_draws))
+        proposed = block.verdict.size if block.num_proposals is None else block.num_proposals
         state = _Collecting(out, envelope, state.round + 1, remaining)
-        proposed = size if block.num_proposals is None else block.num_proposals
-        return state, block._replace(outcome=block.outcome or built), proposed
+        return Collection(self.loop.after(state, block, proposed))
 
-    state = _Collecting(zeros(event, num_draws), envelope, jnp.zeros((), jnp.uint32), jnp.int32(0))
-    blank = Proposals(zeros(event, size), jnp.zeros(size, jnp.int8), 0, built)
-    state, block, info = accept_reject_loop(step, state, num_draws, blank, max_trials, explain)
+    def finish(self, explain: Explain) -> tuple[PyTree, Info]:
+        """The draws and their report."""
+        state, block, info = self.loop.state, self.loop.last, self.loop.report(explain)
+        last = self._num_draws - 1
 
-    def with_last_slot() -> PyTree:
-        is_last = jnp.cumsum(block.verdict == ACCEPT) == state.num_wanted
-        final = take(block.x, jnp.argmax(is_last) if size > 1 else 0)
-        return jax.tree.map(lambda old, new: old.at[last].set(new), state.out, final)
+        def with_last_slot() -> PyTree:
+            is_last = jnp.cumsum(block.verdict == ACCEPT) == state.num_wanted
+            final = take(block.x, jnp.argmax(is_last) if block.verdict.size > 1 else 0)
+            return jax.tree.map(lambda old, new: old.at[last].set(new), state.out, final)
 
-    # A CPU writes rejected candidates to the last slot, which is filled now. A GPU drops them.
-    return by_platform(with_last_slot, lambda: state.out), state.envelope, info
+        return by_platform(with_last_slot, lambda: state.out), info

@@ -207,3 +207,14 @@ class Stream(Struct):
             else:
                 key = varying_with(self.round, key[0]), varying_with(self.round, key[1])
         return philox(key, (index, high, number, low))
+
+
+class BlockId(NamedTuple):
+    """What sets a block's random bits. A build's blocks all have one seed, and so need no key."""
+
+    number: ArrayLike
+    seed: ArrayLike = np.array([1, 2], np.uint32)
+
+    def stream(self, name: str) -> Stream:
+        """The bits for one use."""
+        return Stream.of(jnp.asarray(self.seed)).branch(name).at_round(self.number)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import Support, as_array, as_tree, float_dtype, is_number_list
@@ -19,6 +19,7 @@ from jaxmc._src.base.trees import float_type_of, scalar
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.members import known_support
 from jaxmc._src.core.moving_jumps import guard_jumps
+from jaxmc._src.core.random import BlockId
 from jaxmc._src.core.sampler import BuiltSampler, Gradients, Sampler
 from jaxmc._src.core.seal import Sealed
 from jaxmc._src.tracing.capture import Function, capture_scalar, in_log_space
@@ -77,8 +78,8 @@ class Target(Struct):
         log_p, noise = self.fn.map_quickly(x, self.with_rounding)
         return jnp.where(is_remote & ~((log_p < jnp.inf) & (noise < 1)), -jnp.inf, log_p)
 
-    def at_block(self, x: PyTree, is_remote: Array | None, number: ArrayLike) -> Array:
-        """`at_proposals`, compiled by itself. A target that is an estimate uses the `number`."""
+    def at_block(self, x: PyTree, is_remote: Array | None, block: BlockId) -> Array:
+        """`at_proposals`, compiled by itself. A target that is an estimate uses the `block`."""
         return _at_proposals(self, x, is_remote)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
@@ -145,6 +146,11 @@ class Target(Struct):
     def block_size(self) -> int:
         """The draws that a fit weighs at a time: enough for a covariance, and more if cheap."""
         return 2**14 if self.cost < 2**8 or 16 < self.size < 2**8 else 2**12
+
+    @property
+    def fewest_draws(self) -> int:
+        """What an audit may take, however wide the target is."""
+        return 2**16
 
     @property
     def most_draws(self) -> float:

@@ -17,6 +17,7 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions.transforms import IdentityTransform
 from numpyro.distributions.util import sum_rightmost
 
 from jaxmc._src.backend.compilation import compiled
@@ -43,6 +44,7 @@ from jaxmc._src.interop.numpyro_supports import (
     with_parts_confined,
 )
 from jaxmc._src.numerics.special import LOG_SQRT_2PI
+from jaxmc._src.posteriors.enumeration import Variable
 from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.ranges import always_true
 
@@ -68,11 +70,13 @@ class Latents(NamedTuple):
         points: the initial point and the hints, in unconstrained coordinates.
         is_missing: for each site that `obs_mask` adds, which of its entries the model uses.
         angles: the sites that `CircularReparam` adds, whose density repeats along the whole line.
+        discrete: the sites to sum out, which the points lack.
     """
 
     points: list[Sites]
     is_missing: Sites
     angles: dict[str, None]
+    discrete: dict[Variable, None]
     outcome: Outcome
 
 
@@ -106,6 +110,36 @@ def _is_latent(site: Site) -> bool:
     return bool(site["type"] == "sample" and not site["is_observed"])
 
 
+def _range_of(site: Site) -> range:
+    """The values of a discrete site, which must be marked to be summed out."""
+    name, law = site["name"], site["fn"]
+    ends = [getattr(law.support, "lower_bound", 0), getattr(law.support, "upper_bound", 1)]
+    is_traced = any(isinstance(end, jax.core.Tracer) for end in ends)
+    if not law.has_enumerate_support or law.event_shape or is_traced:
+        raise TypeError(
+            f"The latent site {name!r} is discrete, and its values are not a fixed, finite range. "
+            "Give it a Categorical law, sum it out of the model, or observe it."
+        )
+    if site["infer"].get("enumerate") not in ("parallel", "sequential"):
+        raise TypeError(
+            f"The latent site {name!r} is discrete. To have it summed out and then drawn, give it "
+            "infer={'enumerate': 'parallel'}."
+        )
+    return range(int(np.min(ends[0])), int(np.max(ends[1])) + 1)
+
+
+def _as_variable(site: Site) -> Variable:
+    """A leading axis that no plate declares is taken for the time of a `scan`."""
+    values, shape = _range_of(site), jnp.shape(site["value"])
+    depth = max([0, *(-frame.dim for frame in site["cond_indep_stack"])])
+    is_chain = len(shape) > depth and shape[0] > 1
+    return Variable(site["name"], values.start, len(values), shape, is_chain)
+
+
+def _is_continuous(site: Site) -> bool:
+    return _is_latent(site) and not site["fn"].support.is_discrete
+
+
 def _first_value(model: Model, given: Sites, site: Site) -> Array | None:
     """A latent site's given value, or else its prior's mean, or else the middle of its support."""
     name = site["name"]
@@ -121,16 +155,14 @@ def _first_value(model: Model, given: Sites, site: Site) -> Array | None:
     law = site["fn"]
     if law.support.is_discrete and name.endswith("_unobserved"):
         raise TypeError(
-            f"obs_mask makes {name!r} a discrete latent site, and jaxmc takes only continuous "
-            "ones. Leave the missing entries out with numpyro.handlers.mask, which gives the same "
+            f"obs_mask makes {name!r} a discrete latent site that is not marked to be summed "
+            "out. Leave the missing entries out with numpyro.handlers.mask, which gives the same "
             "posterior, and draw them afterwards with Predictive."
         )
+    shape = law.shape(site["kwargs"].get("sample_shape", ()))
     if law.support.is_discrete:
-        raise TypeError(
-            f"The latent site {name!r} is discrete, and jaxmc takes only continuous ones. Sum it "
-            "out of the model, for instance with MixtureSameFamily, or observe it."
-        )
-    shape, to_support = law.shape(site["kwargs"].get("sample_shape", ())), bijection(law)
+        return jnp.full(shape, _range_of(site).start, jnp.int32)
+    to_support = bijection(law)
     if name in given:
         value = given[name].astype(float)
         if "_scan_current_index" in site["infer"] and value.ndim > len(shape):
@@ -166,18 +198,22 @@ def find_latents(model: Model, given: list[Sites]) -> Latents:
             model.fn, substitute_fn=lambda s: _first_value(model, values, s)
         )
         sites = _sites_of(model._replace(fn=started))
-        names = [name for name, site in sites.items() if _is_latent(site)]
+        names = [name for name, site in sites.items() if _is_continuous(site)]
         if not names:
-            raise ValueError("The model has no latent site: each numpyro.sample is observed.")
+            raise ValueError(
+                "The model has no latent site that is continuous. Leave obs= out of one."
+            )
         if unknown := sorted(set(values) - set(names)):
-            raise ValueError(f"initial or hints names {unknown}, but the latent sites are {names}.")
+            raise ValueError(
+                f"initial or hints names {unknown}, but the latent sites to start are {names}."
+            )
         return sites
 
     def survey(given: list[Sites]) -> Latents:
         points, outcome = [], Outcome.ok()
         for values in given:
             sites = trace_from(values)
-            latent = {name: site for name, site in sites.items() if _is_latent(site)}
+            latent = {name: site for name, site in sites.items() if _is_continuous(site)}
             free = {k: bijection(site["fn"]).inv(site["value"]) for k, site in latent.items()}
             points.append(jax.tree.map(lambda x: jnp.asarray(x, float), free))
             for name in values:
@@ -197,7 +233,9 @@ def find_latents(model: Model, given: list[Sites]) -> Latents:
             name: _used_entries(latent[name], free[name])
             for name in added("_unobserved", "_observed")
         }
-        return Latents(points, is_missing, dict.fromkeys(added("_unwrapped", "_factor")), outcome)
+        angles = dict.fromkeys(added("_unwrapped", "_factor"))
+        discrete = [_as_variable(x) for k, x in sites.items() if _is_latent(x) and k not in latent]
+        return Latents(points, is_missing, angles, dict.fromkeys(discrete), outcome)
 
     return _call(capture("model", survey, given), given)
 
@@ -216,7 +254,7 @@ def _constrained(free: Sites, site: Site) -> Array | None:
     if site["type"] != "sample" or site["name"] not in free:
         return None
     law, z = site["fn"], free[site["name"]]
-    onto = bijection(law)
+    onto = IdentityTransform() if law.support.is_discrete else bijection(law)
     step = site["infer"].get("_scan_current_index")
     if (
         step is not None
@@ -234,11 +272,13 @@ def _constrained(free: Sites, site: Site) -> Array | None:
 
 def _log_probs(site: Site) -> Array:
     log_probs = with_parts_confined(site["fn"]).log_prob(site["value"])
+    if _is_latent(site) and not _is_continuous(site):  # whose entries' ranges may differ
+        log_probs = jnp.where(is_inside(site["fn"], site["value"]), log_probs, -jnp.inf)
     return jnp.asarray(log_probs if site["scale"] is None else site["scale"] * log_probs)
 
 
 def capture_joint(model: Model, latents: Latents) -> tuple[Function, list[Sites]]:
-    """The function from a point to its `Joint`, and the starts as such points.
+    """The function from a point to its `Joint`, and the starts, which lack any discrete sites.
 
     `obs_mask` adds a latent value for every entry, and those of observed entries have no density.
     They are left out. If the mask is traced they stay, as standard normals that nothing depends on.
@@ -276,7 +316,7 @@ def capture_joint(model: Model, latents: Latents) -> tuple[Function, list[Sites]
         dtype = float_type_of(point)
         total = sum(rest, jnp.zeros((), dtype)).astype(dtype)
         return Joint(
-            _total(terms, total),
+            total_of(terms, total),
             terms,
             total,
             latent={name: sites[name]["value"] for name in free},
@@ -294,10 +334,12 @@ def capture_joint(model: Model, latents: Latents) -> tuple[Function, list[Sites]
         point | {name: point[name].ravel()[index] for name, index in kept.items()}
         for point in latents.points
     ]
-    return capture("model", joint, points[0]), points
+    discrete = {own.name: jax.ShapeDtypeStruct(own.shape, np.int32) for own in latents.discrete}
+    return capture("model", joint, points[0] | discrete), points
 
 
-def _total(terms: Sites, rest: Array) -> Array:
+def total_of(terms: Sites, rest: Array) -> Array:
+    """The log-density."""
     return sum((term.sum() for term in terms.values()), rest).astype(rest.dtype)
 
 
@@ -306,6 +348,13 @@ def _is_rounded(site: Site, free: Array) -> Array:
     size, tiny = jnp.abs(site["value"]), jnp.finfo(free.dtype).tiny
     is_underflowing = jnp.any((size > 0) & (size < _NEAR_UNDERFLOW * tiny))
     return is_underflowing | ~jnp.all(jnp.abs(back - free) < _LOST_DIGITS)
+
+
+def masked(term: Array, is_met: Array) -> Array:
+    """A site's terms, which are -inf where one of its conditions fails."""
+    pairs = zip(is_met.shape[::-1], term.shape[::-1], strict=False)
+    fits = is_met.ndim <= term.ndim and all(a in (1, b) for a, b in pairs)
+    return jnp.where(is_met if fits else is_met.all(), term, -jnp.inf)
 
 
 def confined(joint: Function, start: Sites) -> tuple[Function, Sites, Outcome]:
@@ -337,11 +386,7 @@ def confined(joint: Function, start: Sites) -> tuple[Function, Sites, Outcome]:
     def log_density(point: Sites) -> Array:
         terms, rest, flags = parts(point)
         for condition, is_met in zip(bounds, flags, strict=True):
-            term = terms[condition.site]
-            fits = is_met.ndim <= term.ndim and all(
-                a in (1, b) for a, b in zip(is_met.shape[::-1], term.shape[::-1], strict=False)
-            )
-            terms[condition.site] = jnp.where(is_met if fits else is_met.all(), term, -jnp.inf)
-        return _total(terms, rest)
+            terms[condition.site] = masked(terms[condition.site], is_met)
+        return total_of(terms, rest)
 
     return capture("model", log_density, start), start, outcome

@@ -20,6 +20,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.weights import usable
 from jaxmc._src.interop.clips import Clips, clipped_shares
+from jaxmc._src.interop.numpyro_discrete import DiscreteSites, WithDiscreteSites
 from jaxmc._src.interop.numpyro_model import (
     Model,
     Sites,
@@ -32,7 +33,7 @@ from jaxmc._src.posteriors.hierarchical.sampler import Hierarchical
 from jaxmc._src.posteriors.request import DEFAULT_TOLERANCE
 from jaxmc._src.posteriors.reshaped import Reshaped
 from jaxmc._src.samplers.rejection.rejection import Rejection
-from jaxmc._src.tracing.capture import Function
+from jaxmc._src.tracing.capture import Function, capture
 from jaxmc._src.tracing.stray_indices import check_indices
 
 _NUM_PROBES = 4096  # draws, which show a share of 1e-3
@@ -152,9 +153,15 @@ def posterior_of(
     with SHARED_STATE, numpyro.validation_enabled(False):
         latents = find_latents(model, given)
         checked(latents.outcome)
-        joint, (start, *others) = capture_joint(model, latents)
+        whole, (start, *others) = capture_joint(model, latents)
+    joint, discrete = whole, None
+    if latents.discrete:
+        discrete = DiscreteSites.of(whole, list(latents.discrete))
+        joint = capture("model", discrete.summed_out, start)
     check_indices(joint.part(lambda j: j.terms), _blame)
     log_density, start, observations = confined(joint, start)
+    if discrete is not None:
+        observations = observations.then(discrete.check(start))
     checked(observations)
 
     support = dict.fromkeys(latents.angles, (-np.pi, np.pi)) or None
@@ -177,6 +184,7 @@ def posterior_of(
     if (loss := _check_draws(base, joint, tolerance or DEFAULT_TOLERANCE)) is not None:
         checked(loss)
         outcome = outcome if is_eager() else outcome.then(loss)
-    sites = joint.part(lambda j: j.latent | j.deterministic if has_deterministic else j.latent)
+    base = base if discrete is None else WithDiscreteSites(outcome, base, discrete)
+    sites = whole.part(lambda j: j.latent | j.deterministic if has_deterministic else j.latent)
     posterior = Reshaped(base, sites, None)
     return posterior if is_eager() else posterior.after(latents.outcome.then(observations, outcome))

@@ -8,9 +8,7 @@ from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import SamplingError, Status, is_eager
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.seal import sealed
-from jaxmc._src.posteriors.hierarchical.choice import hierarchical
-from jaxmc._src.posteriors.hierarchical.laplace import MOST_COUPLED
-from jaxmc._src.posteriors.hierarchical.partitions import MOST_SHARED
+from jaxmc._src.posteriors.hierarchical.sampler import compose_with_effects
 from jaxmc._src.posteriors.ladder import climb_ladder
 from jaxmc._src.posteriors.request import Request
 from jaxmc._src.posteriors.reshaped import on_arrays
@@ -78,29 +76,28 @@ def by_ladder(last_rung: str | None, request: Request) -> Sampler:
     return sealed(climb_ladder(request.target, request.given, settings, request.squeeze))
 
 
-def by_integrating_effects(request: Request) -> Sampler:
-    """The ladder on the shared parameters, with the effects integrated out."""
-    structure = request.structure
-    if structure is None:
-        raise ValueError(
-            "method='hierarchical' found no vector of effects in a point of this shape. Name them "
-            "with groups=, or leave method= out."
-        )
-    if not structure.is_within_reach:
-        message = (
-            f"the entries of {structure.names} are coupled, and Laplace's approximation takes at "
-            f"most {MOST_COUPLED} of them, with {MOST_SHARED} shared parameters. {USE_NUTS}"
-        )
-        raise SamplingError(Status.TOLERANCE_NOT_MET, message)
+def by_quadrature(request: Request) -> Sampler:
+    """The ladder on the shared parameters, with each group's effects integrated out."""
+    hierarchy = request.hierarchy
+    if hierarchy is None:
+        return by_normal_law("hierarchical", request)
     # A trace cannot go on to the whole ladder. Tempering would treble its compilation, so it is
     # kept for a target that is no hierarchy at all, but some shape beside plain coordinates.
     stands_in = request.method is None and request.size <= MOST_TEMPERED and not is_eager()
-    settings = request.settings(None if stands_in and structure.is_a_product else "mixture")
-    return sealed(hierarchical(request.target, request.given, structure, settings))
+    settings = request.settings(None if stands_in and hierarchy.is_a_product else "mixture")
+    integration = hierarchy.integration(request.target)
+    return sealed(compose_with_effects(integration, request.given, settings, "hierarchical"))
 
 
-def by_integrating_all_effects(request: Request) -> Sampler:
-    """The same by Laplace's approximation, of more effects than split into groups."""
-    assert request.structure and request.structure.as_coupled
-    structure, settings = request.structure.as_coupled, request.settings("mixture")
-    return sealed(hierarchical(request.target, request.given, structure, settings))
+def by_normal_law(name: str, request: Request) -> Sampler:
+    """The ladder on the shared parameters, with all the effects integrated out together."""
+    if request.block is None:
+        raise ValueError(
+            f"method={name!r} found no effects in this log-density. Leave method= out."
+        )
+    if obstacle := request.coupled.obstacle:
+        raise SamplingError(Status.TOLERANCE_NOT_MET, f"{obstacle} {USE_NUTS}")
+    integration = request.coupled.integration(request.target)
+    return sealed(
+        compose_with_effects(integration, request.given, request.settings("mixture"), name)
+    )

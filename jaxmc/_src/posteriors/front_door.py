@@ -93,8 +93,8 @@ def from_logdensity(
     if groups is not None and method not in (None, "hierarchical"):
         raise ValueError(f"groups is for the method 'hierarchical'. Leave method={method!r} out.")
     method = method if groups is None else "hierarchical"
-    if method == "hierarchical" and certify:
-        raise ValueError("The method 'hierarchical' has no proof. Leave certify= out.")
+    if method in ("hierarchical", "gaussian") and certify:
+        raise ValueError(f"The method {method!r} has no proof. Leave certify= out.")
     takes = {known.name: known.options for known in NAMED}
     if method is not None:
         require_choice("method", method, *takes)
@@ -104,8 +104,8 @@ def from_logdensity(
     request = Request(logdensity_fn, point, support, initial, hints, *choices)
     usual = "certified" if certify else "inversion" if request.size == 1 else "adaptive"
     try:
-        if methods := plan(request):
-            return first_success(methods, request)
+        if (sampler := first_success(plan(request), request)) is not None:
+            return sampler
     except (IndexError, KeyError, TypeError, ValueError) as error:
         if initial is None:
             error.add_note("If a point is a vector or a pytree, pass one as initial=.")

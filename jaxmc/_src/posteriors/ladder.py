@@ -21,6 +21,7 @@ from jaxmc._src.base.status import Status, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.precision import checked_for_rounding
+from jaxmc._src.core.random import BlockId
 from jaxmc._src.core.target import Target
 from jaxmc._src.core.weights import usable
 from jaxmc._src.posteriors.running import Settings, run_build
@@ -95,7 +96,9 @@ def _checked_on_ridges(
     """For a proposal that has no components of its own on the ridges."""
     if not modes.ridges.may_be_any():
         return rung
-    drawn = weigh(density.target, at_modes(density, modes, has_ridges=True), np.int32(HELD_OUT))
+    drawn = weigh(
+        density.target, at_modes(density, modes, has_ridges=True), BlockId(np.int32(HELD_OUT))
+    )
     return rung._replace(
         clipping=_require_mass_at(drawn, rung, density.target.dtype.type(tolerance))
     )
@@ -106,9 +109,9 @@ def _needs_tempering(first: Clipping) -> Array:
 
 
 def _is_better(last: Clipping, first: Clipping) -> Array:
-    return ~first.outcome.is_ok | (
-        last.outcome.is_ok & (last.acceptance_rate > first.acceptance_rate)
-    )
+    """Tempering's map throws a few draws far beyond the mass, so a NaN there says little."""
+    has_more_to_say = ~first.outcome.is_ok & (last.outcome.status != Status.NAN_DENSITY)
+    return has_more_to_say | (last.outcome.is_ok & (last.acceptance_rate > first.acceptance_rate))
 
 
 def search_for_modes(
@@ -116,7 +119,7 @@ def search_for_modes(
 ) -> tuple[Unbounded, Modes]:
     """`find_modes`, with a progress bar."""
     with progress_bar(settings.progress, "Searching for modes", "modes") as advance:
-        density, modes = find_modes(target, given, settings.num_scouts)
+        density, modes = find_modes(target, given, settings.num_scouts, settings.budget)
         advance(modes.num_found)
     return density, modes
 
@@ -134,8 +137,16 @@ def first_passing(
     tolerance, method, progress, *_ = settings
 
     def audited(proposal: MixtureProposal, most_draws: float = np.inf) -> Audited:
-        found = clip_bound(target, proposal, tolerance, progress, most_draws, knows_ridges=True)
-        return Audited(proposal, *found)
+        clipping, noise = clip_bound(
+            target,
+            proposal,
+            tolerance,
+            progress,
+            most_draws,
+            knows_ridges=True,
+            patience=settings.budget,
+        )
+        return Audited(proposal, clipping, noise)
 
     def by_tempering(modes: Modes) -> Audited:
         rung = audited(temper(density, modes, given, progress))

@@ -4,18 +4,18 @@ Shapes and code decide the plan. An eager call goes on to the next method if one
 call cannot, since it would have to compile them all.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from jaxmc._src.base.status import SamplingError, Status, is_eager
+from jaxmc._src.base.status import SamplingError, Status
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.posteriors import builders
-from jaxmc._src.posteriors.hierarchical.partitions import FEWEST_GROUPS, MOST_SHARED
+from jaxmc._src.posteriors.hierarchical.partitions import MOST_SHARED
 from jaxmc._src.posteriors.request import Request
 from jaxmc._src.proposals.tempering import MOST_TEMPERED
 
-_SLOW_TO_TEMPER = 24  # coordinates, beyond which Laplace's approximation is the quicker to try
+_SLOW_TO_TEMPER = 24  # coordinates, beyond which effects are better integrated out first
 
 
 class Method(NamedTuple):
@@ -25,130 +25,109 @@ class Method(NamedTuple):
         name: what `method=` calls it.
         build: makes the sampler. A check that needs values is its first step.
         options: the further keywords that it takes.
-        applies: whether to try it unasked.
-        cost: a rank. The cheaper of two methods that apply is tried first.
         gives_way_on: the failures at which the next may do better. Any other is the density's.
     """
 
     name: str
     build: Callable[[Request], Sampler]
     options: set[str]
-    applies: Callable[[Request], bool]
-    cost: Callable[[Request], int]
     gives_way_on: Collection[Status] = (Status.TOLERANCE_NOT_MET,)
 
 
-def _is_for_the_ladder(request: Request) -> bool:
-    return request.size != 1 and not request.certify and "log_bound" not in request.options
+_ON_THE_LINE = {"max_trials", "max_intervals"}
+_EFFECTS = {"max_trials", "num_scouts", "budget"}
+_RUNG = _EFFECTS | {"log_squeeze_fn"}
+_VERDICTS = {Status.TOLERANCE_NOT_MET, Status.NOT_INTEGRABLE}
+_ANY_FAILURE = tuple(Status)  # the ladder names any other fault of the density better
 
-
-def _has_groups(request: Request) -> bool:
-    return bool(request.structure and request.structure.grouped)
-
-
-def _is_a_hierarchy(request: Request) -> bool:
-    """Whether it has groups, and is more than a few independent coordinates."""
-    has_shared = bool(request.structure and request.structure.partition.shared.size)
-    return _has_groups(request) and (has_shared or request.size > MOST_SHARED)
-
-
-def _has_coupled_effects(request: Request) -> bool:
-    """Whether Laplace's approximation can take them. It is too dear for a trace to compile."""
-    structure = request.structure
-    if structure is None or structure.grouped:
-        return False
-    return structure.partition.shared.size > 0 and structure.is_within_reach and is_eager()
-
-
-def _is_climbed_in_parts(request: Request) -> bool:
-    """Whether Laplace's approximation comes between the ladder's quick rungs and tempering."""
-    return _has_coupled_effects(request) and request.size > _SLOW_TO_TEMPER
-
-
-def _is_climbed_whole(request: Request) -> bool:
-    if not _is_for_the_ladder(request) or _is_climbed_in_parts(request):
-        return False
-    return request.size <= MOST_TEMPERED or not _is_a_hierarchy(request)
-
-
-def _num_crossed(request: Request) -> int:
-    """The shared parameters that could be taken as effects too, as those of a crossed factor."""
-    structure = request.structure
-    if not (structure and structure.as_coupled and is_eager()):
-        return 0
-    return structure.partition.shared.size - structure.as_coupled.partition.shared.size
+_INVERSION = Method("inversion", builders.by_inversion, _ON_THE_LINE)
+_LADDER = Method("ladder", partial(builders.by_ladder, None), _RUNG)  # only ever chosen
+_HIERARCHICAL = Method("hierarchical", builders.by_quadrature, _EFFECTS, _ANY_FAILURE)
+_GAUSSIAN = Method("gaussian", partial(builders.by_normal_law, "gaussian"), _EFFECTS, _ANY_FAILURE)
+# Beyond the reach of tempering, one proposal for all the coordinates would do no better.
+_GAUSSIAN_ALONE = _GAUSSIAN._replace(gives_way_on=set(Status) - _VERDICTS)
+_LAPLACE = Method("laplace", builders.by_laplace, {"max_trials", "log_squeeze_fn", "log_bound"})
+# Flat cells cannot cover a pole, and run out on a correlated density without a box.
+_UNCOVERED = Status.UNBOUNDED_RATIO, Status.BUDGET_EXHAUSTED
+_CERTIFIED = Method("certified", builders.by_proof, {"slack", "max_cells"}, _UNCOVERED)
+_RUNGS = [
+    Method(k, partial(builders.by_ladder, k), _RUNG) for k in ("student", "mixture", "adaptive")
+]
+NAMED = (_INVERSION, *_RUNGS, _HIERARCHICAL, _GAUSSIAN, _LAPLACE, _CERTIFIED)
 
 
 def _needs_laplace(request: Request) -> bool:
     if request.size == 1:
-        return not _INVERSION.issuperset(request.options)
-    return not _is_for_the_ladder(request)
+        return not _ON_THE_LINE.issuperset(request.options)
+    return request.certify or "log_bound" in request.options
 
 
-_INVERSION = {"max_trials", "max_intervals"}
-_EFFECTS = {"max_trials", "num_scouts"}
-_LADDER = _EFFECTS | {"log_squeeze_fn"}
-_LAPLACE = {"max_trials", "log_squeeze_fn", "log_bound"}
+def _is_a_hierarchy(request: Request) -> bool:
+    """Whether it has groups, and is more than a few independent coordinates."""
+    hierarchy = request.hierarchy
+    return bool(hierarchy and (hierarchy.partition.shared.size or request.size > MOST_SHARED))
 
 
-def _rung(name: str, applies: Callable[[Request], bool], cost: int) -> Method:
-    return Method(name, partial(builders.by_ladder, name), _LADDER, applies, lambda _: cost)
+def _has_block(request: Request) -> bool:
+    """Whether it has effects, and is more than a few coordinates that are all of them."""
+    return bool(request.block and (request.block.size < request.size or request.size > MOST_SHARED))
 
 
-NAMED = (
-    Method("inversion", builders.by_inversion, _INVERSION, lambda r: r.size == 1, lambda _: 1),
-    _rung("student", lambda _: False, 2),
-    _rung("mixture", _is_climbed_in_parts, 2),
-    _rung("adaptive", lambda r: _is_climbed_in_parts(r) and r.size <= MOST_TEMPERED, 6),
-    Method(
-        "hierarchical",
-        builders.by_integrating_effects,
-        _EFFECTS,
-        applies=lambda r: _has_groups(r) or _has_coupled_effects(r),
-        cost=lambda _: 4,
-        gives_way_on=tuple(Status),  # the ladder names a fault of the density better
+def _is_latent_gaussian(request: Request) -> bool:
+    """Whether its effects are coupled, have one conditional mode, and are hard for the ladder."""
+    block = request.block
+    if not (block and _has_block(request)) or request.size - block.size > MOST_SHARED:
+        return False
+    has_scales = request.size - block.size > 1  # a regression has only one
+    if not (block.is_crossed or (block.is_exact and has_scales) or request.size > _SLOW_TO_TEMPER):
+        return False
+    if not block.is_crossed and _is_a_hierarchy(request):
+        return False
+    return request.coupled.is_concave and (has_scales or not request.coupled.obstacle)
+
+
+def _suits_the_ladder(request: Request) -> bool:
+    if request.size == 1 or _needs_laplace(request):
+        return False
+    return request.size <= MOST_TEMPERED or not _is_a_hierarchy(request)
+
+
+# What is tried unasked, in order, and when. No method is tried twice.
+_ORDER: tuple[tuple[Method, Callable[[Request], bool]], ...] = (
+    (_CERTIFIED, lambda request: request.certify),
+    (_INVERSION, lambda request: request.size == 1),
+    (_LAPLACE, _needs_laplace),
+    (
+        _GAUSSIAN_ALONE,
+        lambda request: request.size > MOST_TEMPERED and _is_latent_gaussian(request),
     ),
-    Method("laplace", builders.by_laplace, _LAPLACE, _needs_laplace, lambda _: 2),
-    Method(
-        "certified",
-        builders.by_proof,
-        {"slack", "max_cells"},
-        applies=lambda r: r.certify,
-        cost=lambda _: 0,
-        # Flat cells cannot cover a pole, and run out on a correlated density without a box.
-        gives_way_on=(Status.UNBOUNDED_RATIO, Status.BUDGET_EXHAUSTED),
-    ),
-)
-# These two are only ever chosen.
-_WHOLE_LADDER = Method(
-    "ladder",
-    partial(builders.by_ladder, None),
-    _LADDER,
-    applies=_is_climbed_whole,
-    cost=lambda r: 6 if _is_a_hierarchy(r) else 2,
-)
-_CROSSED = Method(
-    "crossed",
-    builders.by_integrating_all_effects,
-    _EFFECTS,
-    applies=lambda r: _num_crossed(r) > 0,
-    # A few effects that the code singles out would form a funnel with their own scale.
-    cost=lambda r: 3 if _num_crossed(r) < FEWEST_GROUPS else 5,
-    gives_way_on=tuple(Status),
+    (_GAUSSIAN, _is_latent_gaussian),
+    (_HIERARCHICAL, _is_a_hierarchy),
+    (_LADDER, _suits_the_ladder),
+    (_HIERARCHICAL, lambda request: request.hierarchy is not None),
+    (_GAUSSIAN, _has_block),
 )
 
 
-def plan(request: Request) -> list[Method]:
-    """The methods to try in turn. There are none if no suitable one takes all the options."""
-    able = [m for m in (*NAMED, _WHOLE_LADDER, _CROSSED) if m.options.issuperset(request.options)]
-    if request.method:
-        return [method for method in able if method.name == request.method]
-    suitable = [method for method in able if method.applies(request)]
-    return sorted(suitable, key=lambda method: method.cost(request))
+def plan(request: Request) -> Iterator[Method]:
+    """The methods to try in turn, each of which is worked out only when it is due.
+
+    There are none if no suitable one takes all the options.
+    """
+    asked = [(method, lambda _: True) for method in NAMED if method.name == request.method]
+    tried: list[str] = []
+    for method, applies in asked or _ORDER:
+        if (
+            method.options.issuperset(request.options)
+            and method.name not in tried
+            and applies(request)
+        ):
+            tried.append(method.name)
+            yield method
 
 
-def first_success(methods: list[Method], request: Request) -> Sampler:
-    """The sampler of the first method that does not fail."""
+def first_success(methods: Iterable[Method], request: Request) -> Sampler | None:
+    """The sampler of the first method that does not fail. It is None if there is no method."""
     errors = []
     for method in methods:
         try:
@@ -157,16 +136,7 @@ def first_success(methods: list[Method], request: Request) -> Sampler:
             errors.append(error)
             if error.status not in method.gives_way_on:
                 break
-    first, structure = errors[0], request.structure
-    if first.status != Status.TOLERANCE_NOT_MET:
-        raise errors[-1]  # the ladder, if it was tried, points at the fault in the density
-    if structure is None or (structure.grouped and methods[0] is not _CROSSED):
-        raise first
-    if request.method and not structure.is_within_reach:  # nothing was tried
-        raise first
-    message = (
-        f"the entries of {structure.names} are coupled, so they cannot all be integrated out group "
-        f"by group, and no proposal for all of them at once passed. {builders.USE_NUTS} The first "
-        f"that was tried failed because {first.args[1]}"
-    )
-    raise SamplingError(first.status, message) from None
+    if not errors:
+        return None
+    # The ladder, if it was tried, points at a fault in the density.
+    raise errors[0] if errors[0].status in _VERDICTS else errors[-1]

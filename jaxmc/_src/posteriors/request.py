@@ -15,9 +15,12 @@ from jaxmc._src.base.arguments import ArrayLike, Support, float_dtype
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.target import Target
+from jaxmc._src.core.target import Target, support_ends
 from jaxmc._src.numerics.optimize.newton import FlatTarget
-from jaxmc._src.posteriors.hierarchical.choice import Structure, find_structure
+from jaxmc._src.posteriors.gaussian.block import Block, find_block
+from jaxmc._src.posteriors.gaussian.choice import Coupled
+from jaxmc._src.posteriors.hierarchical.choice import Hierarchy, find_hierarchy
+from jaxmc._src.posteriors.hierarchical.partitions import named
 from jaxmc._src.posteriors.running import Settings
 from jaxmc._src.proposals.fit import as_starts
 from jaxmc._src.proposals.unbounding import Unbounding
@@ -73,15 +76,42 @@ class Request:
         arguments = self.target.fn.arguments
         return None if fn is None else capture_scalar("log_squeeze_fn", fn, *arguments)
 
+    @property
+    def _may_have_effects(self) -> bool:
+        """Whether a method may integrate some of the coordinates out."""
+        if self.method is not None:
+            return self.method in ("hierarchical", "gaussian")
+        is_open = not self.certify and self.options.keys().isdisjoint(
+            ("log_squeeze_fn", "log_bound")
+        )
+        return is_open and self.size >= _FEW_COORDINATES
+
     @cached_property
-    def structure(self) -> Structure | None:
-        """The target's effects, if it has any and a method may use them."""
-        is_asked_for = self.method == "hierarchical"
-        is_open = self.method is None and not self.certify and "log_squeeze_fn" not in self.options
-        is_open &= "log_bound" not in self.options and self.size >= _FEW_COORDINATES
-        if not (is_asked_for or is_open):
+    def hierarchy(self) -> Hierarchy | None:
+        """The target's independent groups."""
+        if not self._may_have_effects:
             return None
-        return find_structure(self.target, self.given, self.groups, is_asked_for)
+        return find_hierarchy(self.target, self.given, self.groups, self.method is not None)
+
+    @cached_property
+    def block(self) -> Block | None:
+        """The target's effects, however they are coupled."""
+        if not self._may_have_effects:
+            return None
+        has_end = None
+        if not any(isinstance(end, jax.core.Tracer) for end in jax.tree.leaves(self.support)):
+            with jax.core.eval_context():
+                ends = jax.device_get(support_ends(self.support, self.point))
+            low, high = (np.concatenate(list(map(np.ravel, jax.tree.leaves(x)))) for x in ends)
+            has_end = np.isfinite(low) | np.isfinite(high)
+        effects = None if self.groups is None else named(self.target, self.groups).effects
+        return find_block(self.target, has_end, effects, self.method is not None)
+
+    @cached_property
+    def coupled(self) -> Coupled:
+        """The block, with the form of its precision."""
+        assert self.block
+        return Coupled.of(self.target, self.given, self.block)
 
     def settings(self, last_rung: str | None) -> Settings:
         """For the ladder. With None it may climb to the top."""

@@ -5,10 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxmc._src.base.arguments import (
-    ArrayLike,
-    Support,
-)
+from jaxmc._src.base.arguments import ArrayLike, Support
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree
@@ -17,18 +14,31 @@ from jaxmc._src.combinators.transform import Transformed, transform
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import support_ends
-
-_INHERITED = (
-    "method",
-    "total_variation",
-    "acceptance_rate",
-    "log_normalizer",
-    "log_evidence",
-    "num_nodes",
-)
+from jaxmc._src.samplers.rejection.staged import DrawsAhead
 
 
-class Reshaped(Transformed):
+def _of_the_base(name: str) -> property:
+    return property(lambda self: getattr(self.base, name), doc=f"The `{name}` of its base.")
+
+
+class OfAPosterior(DrawsAhead):
+    """A base class for a sampler that is made from the front door's, which it has as `base`."""
+
+    method = _of_the_base("method")
+    total_variation = _of_the_base("total_variation")
+    acceptance_rate = _of_the_base("acceptance_rate")
+    log_normalizer = _of_the_base("log_normalizer")
+    log_evidence = _of_the_base("log_evidence")
+    num_nodes = _of_the_base("num_nodes")
+    _few_draws = _of_the_base("_few_draws")
+
+    def _with_draws(self, key: Array, count: int) -> Sampler | None:
+        base = vars(self)["base"]
+        ahead = base._with_draws(key, count) if isinstance(base, DrawsAhead) else None
+        return ahead and self._replace(base=ahead)
+
+
+class Reshaped(OfAPosterior, Transformed):
     """A sampler from the front door, whose draws are mapped to the form that the user works in."""
 
     @staticmethod
@@ -43,15 +53,6 @@ class Reshaped(Transformed):
         if isinstance(self.base, Reshaped):
             return self._replace(base=self.base.after(outcome))
         return self._replace(base=sealed(self.base._replace(outcome=outcome)))
-
-    @property
-    def _few_draws(self) -> int:
-        return self.base._few_draws
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _INHERITED:
-            return getattr(self.base, name)
-        return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         return repr(self.base)

@@ -3,6 +3,7 @@
 A build is a chain of small compiled steps, with `control.staged_loop` between them.
 """
 
+import numbers
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar
 
@@ -13,11 +14,13 @@ from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.backend.rehearsal import rehearse
 from jaxmc._src.base.arguments import as_count
 from jaxmc._src.base.status import is_eager
-from jaxmc._src.base.struct import PyTree
+from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS
 from jaxmc._src.samplers.rejection.proposing import as_max_trials
 
 T = TypeVar("T")
+
+_MOST_BUDGET = 100  # with more, a count of draws could overflow
 
 
 class Settings(NamedTuple):
@@ -28,6 +31,7 @@ class Settings(NamedTuple):
     progress: bool
     num_scouts: int | None
     max_trials: int
+    budget: float
 
     @staticmethod
     def of(
@@ -36,11 +40,16 @@ class Settings(NamedTuple):
         progress: bool,
         num_scouts: int | None = None,
         max_trials: int = DEFAULT_MAX_TRIALS,
+        budget: float = 1.0,
     ) -> "Settings":
         """The settings, with the options checked."""
         if num_scouts is not None:
             num_scouts = as_count("num_scouts", num_scouts)
-        return Settings(tolerance, method, progress, num_scouts, as_max_trials(max_trials))
+        if not (isinstance(budget, numbers.Real) and 0 < budget <= _MOST_BUDGET):
+            raise ValueError(
+                f"budget must be a number in (0, {_MOST_BUDGET}], not {brief(budget)}."
+            )
+        return Settings(tolerance, method, progress, num_scouts, as_max_trials(max_trials), budget)
 
 
 def run_build(

@@ -26,7 +26,7 @@ from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, select, take
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.random import BlockId, Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.numerics.optimize import bfgs
@@ -34,6 +34,7 @@ from jaxmc._src.proposals.ridges import Ridges
 from jaxmc._src.proposals.unbounding import Unbounded
 
 _NUM_CLIMBS = 12  # side by side, beyond those from hints
+_CLIMB_WORK, _FEWEST_STEPS = 2**36, 2000  # numbers computed in a round: about half a minute
 _MOST_MODES = 64  # with more, they are a ridge or a field of ripples, and tempering does better
 _MOST_ROUNDS = 24  # enough to fill the table at three new modes a round
 _RAY_LENGTH = 32  # scouts, which at ten deviations out are a tenth of that distance apart
@@ -157,7 +158,7 @@ def _has_diverged(climbs: bfgs.Climb, starts: _Starts) -> Array:
 
 
 @compiled(effort="brief")
-def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
+def _climb(density: Unbounded, starts: _Starts, modes: Modes, most_steps: ArrayLike) -> _Climbing:
     """All the climbs, in step. This is the only place that differentiates the target."""
     patience = 50 + 10 * starts.y.shape[1]  # enough for a smooth mode, with its probes
 
@@ -173,7 +174,9 @@ def _climb(density: Unbounded, starts: _Starts, modes: Modes) -> _Climbing:
         is_behind = climbs.value < highest - _NEGLIGIBLE
         is_running = (climbs.value > -jnp.inf) & ~climbs.has_arrived
         is_running &= ~_has_diverged(climbs, starts)
-        is_running &= state.number < jnp.where(is_behind, patience, 10 * patience)
+        is_running &= state.number < jnp.minimum(
+            jnp.where(is_behind, patience, 10 * patience), most_steps
+        )
         ridges, is_far = state.ridges.after(modes.shapes, modes.heights, points, values, gradients)
         ridges = select(state.is_running, ridges, state.ridges)
         is_running &= is_far | ~starts.is_returning | (values < climbs.value)
@@ -340,20 +343,23 @@ def _plan(
 
 
 def find_modes(
-    target: Target, given: list[PyTree], num_scouts: int | None = None
+    target: Target, given: list[PyTree], num_scouts: int | None = None, patience: float = 1.0
 ) -> tuple[Unbounded, Modes]:
     """The target in unbounded coordinates, and its modes there. `given` are the caller's points."""
     density, first = _begin(target, given)
     size = target.block_size
     budget = np.float32(max((num_scouts or default_scouts(target)) / size, _LEAST_BUDGET))
+    # A step takes a gradient, and a few products with the matrix of axes.
+    step_work = len(first.seen.heights) * (3 * target.cost + 8 * target.size**2)
+    most_steps = np.int32(patience * np.clip(_CLIMB_WORK / step_work, _FEWEST_STEPS, 2**24))
 
     def search_once(search: _Search) -> _Search:
-        ended = _climb(density, search.seen.starts, search.modes)
+        ended = _climb(density, search.seen.starts, search.modes, most_steps)
         search = _plan(density, search, ended, budget, len(given))
 
         def scout(_: Array, seen: _Sightings) -> _Sightings:
             y, x, is_remote = _cast(density, search.modes, seen.num_blocks, size)
-            log_p = target.at_block(x, is_remote, seen.num_blocks)
+            log_p = target.at_block(x, is_remote, BlockId(seen.num_blocks))
             return _sight(density, search.modes, seen, y, x, log_p)
 
         seen = control.staged_range(search.seen.num_blocks, search.last_block, scout, search.seen)

@@ -19,6 +19,7 @@ from jaxmc._src.backend.linear import matmul
 from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.trees import indices, select, take
+from jaxmc._src.core.random import BlockId
 from jaxmc._src.core.weights import truncated_weights, usable, with_even_share
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.proposals.mixture_proposal import MixtureProposal
@@ -213,7 +214,7 @@ def fit_students(density: Unbounded, modes: Modes, is_single: bool = False) -> M
     """The proposal, refitted until it stops moving. Any failure is in its status."""
 
     def step(state: _Fitting) -> _Fitting:
-        return _refit(state, weigh(density.target, state.proposal, state.num_blocks))
+        return _refit(state, weigh(density.target, state.proposal, BlockId(state.num_blocks)))
 
     first = _from_laplace(density, modes, is_single, not is_single and modes.ridges.may_be_any())
     return control.staged_loop(lambda state: state.is_running, step, first).proposal

@@ -22,7 +22,7 @@ from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.random import BlockId, Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.core.weights import truncated_weights, with_even_share
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
@@ -333,12 +333,12 @@ def temper(
         with progress_bar(progress, "Fitting a proposal", "stages") as advance:
 
             def step(stage: _Stage) -> _Stage:
-                drawn = weigh(target, stage.proposal, stage.number, _block_size(target))
+                drawn = weigh(target, stage.proposal, BlockId(stage.number), _block_size(target))
                 advance(1)
                 return _refit(stage, has_peak, drawn.x, drawn.log_p, drawn.log_q)
 
             stage = control.staged_loop(is_running, step, stage)
-    drawn = weigh(target, stage.proposal, stage.number, _block_size(target))
+    drawn = weigh(target, stage.proposal, BlockId(stage.number), _block_size(target))
     return stage.proposal._replace(
         shares=_tune_shares(stage.proposal, drawn.x, drawn.log_p, drawn.log_q)
     )

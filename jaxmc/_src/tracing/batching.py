@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._src.backend import control
 from jaxmc._src.base.struct import AnyArray, PyTree, Shape
 from jaxmc._src.base.trees import describe
 from jaxmc._src.tracing.evaluation import apply_quickly
 from jaxmc._src.tracing.jaxprs import ELEMENTWISE
 from jaxmc._src.tracing.program import Op, Program, is_custom, trace
-from jaxmc._src.tracing.walk import Rewrite
+from jaxmc._src.tracing.walk import Rewrite, While
 
 T = TypeVar("T")
 
@@ -58,7 +59,26 @@ class _BatchLast(Rewrite[Any]):
         return _Batched(self._spread(value, kind.shape))
 
     def enters(self, program: Program, op: Op, args: list[Any]) -> bool:
-        return op.name == "scan" and any(isinstance(x, _Batched) for x in args)
+        return op.name in ("scan", "while") and any(isinstance(x, _Batched) for x in args)
+
+    def while_loop(self, loop: While, args: list[Any]) -> list[Any]:
+        """Goes on while any point does. One that has ended keeps its values."""
+
+        def tested(carry: list[_Batched]) -> tuple[Array, list[_Batched]]:
+            return self.inner(loop.test, [*args[loop.tested], *carry], 0)[0].array, carry
+
+        def step(state: tuple[Array, list[_Batched]]) -> tuple[Array, list[_Batched]]:
+            goes_on, carry = state
+            stepped = self.inner(loop.body, [*args[loop.read], *carry], 1)
+
+            def kept(new: Array, old: Array) -> Array:
+                return jax.lax.select(jnp.broadcast_to(goes_on, old.shape), new, old)
+
+            return tested(jax.tree.map(kept, stepped, carry))
+
+        kinds = [loop.body.program.types[slot] for slot in loop.body.program.results]
+        first = tested(list(map(self.settled, args[loop.carry], kinds)))
+        return control.while_loop(lambda state: state[0].any(), step, first)[1]
 
     def apply(self, program: Program, op: Op, args: list[Any]) -> list[Any]:
         axes = tuple(-1 if isinstance(x, _Batched) else None for x in args)

@@ -9,7 +9,7 @@ import pytest
 import jaxmc
 from jaxmc._src.base.arguments import as_point
 from jaxmc._src.core.target import Target
-from jaxmc._src.posteriors.hierarchical.choice import find_structure
+from jaxmc._src.posteriors.hierarchical.choice import find_hierarchy
 from tests.checks import fails_with
 
 pytestmark = pytest.mark.usefixtures("lenient_ranks")
@@ -78,7 +78,7 @@ MODELS = {
 def structure_of(logdensity, point, support=None, groups=None):
     point = as_point("initial", point, None)
     target = Target.capture(logdensity, point, support)
-    return target, find_structure(target, [point], groups, is_asked_for=groups is not None)
+    return target, find_hierarchy(target, [point], groups, is_asked_for=groups is not None)
 
 
 @pytest.mark.whole
@@ -87,7 +87,7 @@ def test_the_groups_add_up_to_the_density_and_each_sees_only_its_own_effects(nam
     logdensity, point, shape = MODELS[name]
     target, structure = structure_of(logdensity, point)
     if shape is None:
-        assert structure.grouped is None
+        assert structure is None
         return
     assert structure.partition.effects.shape == shape
     offset, sums, _ = structure.grouped
@@ -128,7 +128,7 @@ def test_traced_indices_are_judged_by_their_values():
 
 def test_a_traced_design_matrix_is_not_taken_for_groups():
     def look(x):
-        assert structure_of(fit(lambda p: x @ (p["a"] + p["b"])), POINT)[1].grouped is None
+        assert structure_of(fit(lambda p: x @ (p["a"] + p["b"])), POINT)[1] is None
 
     jax.eval_shape(look, X)
 
@@ -146,9 +146,3 @@ def test_mistakes_in_groups_are_named(groups, match):
 def test_effects_that_start_outside_their_support_are_named():
     with fails_with("INVALID_PARAMETER", "outside the support"):
         jaxmc.from_logdensity(prior, {"a": (0, None)}, initial=POINT, groups=["a", "b"])
-
-
-def test_a_field_that_is_out_of_reach_names_its_sites_and_nuts():
-    walk = lambda p: -jnp.sum(jnp.diff(p["level"]) ** 2) * jnp.exp(p["s"])
-    with fails_with("TOLERANCE_NOT_MET", "'level' are coupled.*NUTS"):
-        jaxmc.from_logdensity(walk, initial={"level": np.zeros(900), "s": 0.0}, groups=["level"])

@@ -5,7 +5,7 @@ of them. That is read from the code and its data, so it holds at every point or 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,21 @@ class Separated(NamedTuple):
     shared: list[Array]
     effects: Effects
 
+    def as_marginal(self, target: Target, num_nodes: int) -> dict[str, Any]:
+        """The fields that every `Marginal` of the target has. Its `fn` is zero."""
+        return {
+            "fn": capture("zero", lambda _: target.dtype.type(0), self.shared[0]),
+            "low": self.shared[-2],
+            "high": self.shared[-1],
+            "has_support": target.has_support,
+            "joint": target,
+            "assemble": self.assemble,
+            "center": self.effects,
+            # As in the search for modes, a start that is not zero is taken to show the units.
+            "scale": tuple(abs(own) + (own == 0).astype(own.dtype) for own in self.effects),
+            "num_nodes": np.int32(num_nodes),
+        }
+
 
 def _pick(vector: Array, positions: np.ndarray) -> Array:
     """`vector[positions]`, as a slice if that is possible, since XLA can fuse a slice."""
@@ -63,12 +78,15 @@ def _is_known_to_be_endless(ends: Array) -> bool:
     return not isinstance(ends, jax.core.Tracer) and bool(np.isinf(ends).all())
 
 
-def separate(target: Target, partition: Partition, given: list[PyTree]) -> Separated:
+def separate(
+    target: Target, partition: Partition, given: list[PyTree], is_free: bool = False
+) -> Separated:
     """Rewrites the target as a function of its shared parameters and its unbounded effects.
 
     The user's program is run again, with each slice of the point read straight from one of the two.
     A term that reads only shared parameters then shows no dependence on the effects. If nothing is
     shared, a standard normal stands in for a parameter, so that the ladder has something to draw.
+    If the effects are said to be free, any ends that they have are not mapped away.
     """
     layout, fn, num_shared = target.layout, target.fn, partition.shared.size
     flat = _flatten(target, given)
@@ -77,7 +95,7 @@ def separate(target: Target, partition: Partition, given: list[PyTree]) -> Separ
     stand_ins = np.append(np.zeros(len(given)), [-np.inf, np.inf]).astype(target.dtype)[:, None]
     shared = [x[partition.shared] for x in flat] if num_shared else list(stand_ins)
     first, low, high = (x[partition.effects.reshape(-1, 1)] for x in (flat[0], *flat[-2:]))
-    is_free = not target.has_support or all(map(_is_known_to_be_endless, (low, high)))
+    is_free |= not target.has_support or all(map(_is_known_to_be_endless, (low, high)))
     unbounding = None
     if not is_free:
         unbounding, first = _unbound(first, low, high)

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.random import BlockId, Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.posteriors.hierarchical.groups import Effects
 from jaxmc._src.tracing.capture import Function
@@ -66,6 +65,18 @@ class Marginal(Target):
         """The number of points that `integrate_chunk` should be given."""
         raise NotImplementedError
 
+    def prepared(self, shared: Array) -> "Marginal":
+        """With whatever is the same at every point worked out, from this one."""
+        return self
+
+    def adapted(self, typical: Array) -> "Marginal":
+        """With a rule that suits these rows of shared parameters better."""
+        return self
+
+    def is_flat_at(self, shared: Array) -> bool:
+        """Whether the effects are seen to have no integral there, for an eager call that failed."""
+        return False
+
     def integrate_chunk(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
         """`integrate` for a few points, all of which wait for the slowest search among them."""
         raise NotImplementedError
@@ -77,7 +88,7 @@ class Marginal(Target):
 
     @property
     def most_draws(self) -> float:
-        return min(max(_AUDIT_WORK / self.cost, 2**16), 2**20)
+        return min(max(_AUDIT_WORK / self.cost, self.fewest_draws), 2**20)
 
     @property
     def has_open_loop(self) -> bool:
@@ -107,18 +118,17 @@ class Marginal(Target):
         """A batch of the joint target's points."""
         return jax.vmap(self.assemble)(shared, effects)
 
-    def at_block(self, x: Array, is_remote: Array | None, number: ArrayLike) -> Array:
+    def at_block(self, x: Array, is_remote: Array | None, block: BlockId) -> Array:
         is_remote = jnp.zeros(len(x), bool) if is_remote is None else is_remote
-        return integrate_block(self, x, is_remote, number).log_value
+        return integrate_block(self, x, is_remote, block).log_value
 
 
 @compiled(effort="brief")
 def integrate_block(
-    marginal: Marginal, shared: Array, is_remote: Array, number: ArrayLike
+    marginal: Marginal, shared: Array, is_remote: Array, block: BlockId
 ) -> Integrated:
-    """`Marginal.integrate`, with the bits that a fixed stream has for the block of this number."""
-    stream = Stream.fixed().branch("effects").at_round(jnp.asarray(number))
-    return marginal.integrate(shared, is_remote, stream)
+    """`Marginal.integrate`, with the bits of this block."""
+    return marginal.integrate(shared, is_remote, block.stream("effects"))
 
 
 def floats_across(center: Array, scale: Array) -> Array:

@@ -39,11 +39,12 @@ class Partition(NamedTuple):
             return f"x[{self.effects.min()}:{self.effects.max() + 1}]"
         paths = [path for path, _ in jax.tree.leaves_with_path(layout.point)]
         names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
-        leaves = zip(names, _leaf_positions(layout), strict=True)
+        leaves = zip(names, leaf_positions(layout), strict=True)
         return ", ".join(repr(name) for name, own in leaves if np.isin(own, self.effects).any())
 
 
-def _leaf_positions(layout: Layout) -> list[np.ndarray]:
+def leaf_positions(layout: Layout) -> list[np.ndarray]:
+    """For each leaf of a point, the positions of its elements in the flat vector."""
     stops = np.cumsum([leaf.size for leaf in layout.leaves])
     pairs = zip(layout.leaves, stops, strict=True)
     return [np.arange(stop - leaf.size, stop).reshape(leaf.shape) for leaf, stop in pairs]
@@ -71,14 +72,14 @@ def _rearranged(op: Op, x: np.ndarray) -> list[np.ndarray] | None:
 
 def views(program: Program, layout: Layout) -> dict[int, np.ndarray]:
     """The slots that are parts of the point, each with the positions of its elements."""
-    found = dict(zip(program.arguments, _leaf_positions(layout), strict=True))
+    found = dict(zip(program.arguments, leaf_positions(layout), strict=True))
     for op in program.ops:
         if op.inputs and op.inputs[0] in found and (parts := _rearranged(op, found[op.inputs[0]])):
             found.update(zip(op.outputs, parts, strict=True))
     return found
 
 
-def _blocks(target: Target) -> list[np.ndarray]:
+def used_parts(target: Target) -> list[np.ndarray]:
     """The parts of the point that the code computes with, each less any smaller part inside it."""
     program = target.fn.program
     parts = views(program, target.layout)
@@ -89,7 +90,7 @@ def _blocks(target: Target) -> list[np.ndarray]:
         block = part[~is_taken[part]] if is_taken[part].any() else part.squeeze()
         is_taken[part] = True
         blocks.append(block)
-    return [block for block in blocks if block.size > 1]
+    return [block for block in blocks if block.size]
 
 
 def _by_length(blocks: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
@@ -106,8 +107,8 @@ def _by_length(blocks: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
 
 def as_one_vector(target: Target) -> Partition | None:
     """The partition in which every element of a long block is an effect by itself."""
-    leaves = _leaf_positions(target.layout)
-    for blocks in (leaves, _blocks(target)) if len(leaves) > 1 else (_blocks(target), leaves):
+    leaves = leaf_positions(target.layout)
+    for blocks in (leaves, used_parts(target)) if len(leaves) > 1 else (used_parts(target), leaves):
         if long := [block.ravel() for block in blocks if block.size >= FEWEST_GROUPS]:
             return Partition.of([np.sort(np.concatenate(long))[None]], target.size)
     return None
@@ -116,7 +117,7 @@ def as_one_vector(target: Target) -> Partition | None:
 def guesses(target: Target, fewest_groups: int) -> list[Partition]:
     """The partitions that are worth checking, those with the most effects first."""
     found = []
-    for blocks in (_blocks(target), _leaf_positions(target.layout)):
+    for blocks in (used_parts(target), leaf_positions(target.layout)):
         own = [Partition.of(rows, target.size) for rows in _by_length(blocks)]
         found += sorted(own, key=lambda partition: partition.shared.size)
     found += filter(None, [as_one_vector(target)])
@@ -132,7 +133,7 @@ def guesses(target: Target, fewest_groups: int) -> list[Partition]:
 
 def named(target: Target, groups: Sequence[str] | str) -> Partition:
     """The partition that the argument `groups` describes."""
-    point = jax.tree.unflatten(target.layout.structure, _leaf_positions(target.layout))
+    point = jax.tree.unflatten(target.layout.structure, leaf_positions(target.layout))
     if not isinstance(point, dict):
         raise TypeError(
             "groups names entries of a dict, so initial must be one. Or leave groups out, and the "

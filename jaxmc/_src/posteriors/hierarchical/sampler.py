@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
+from jaxmc._src.base.progress import progress_bar
+from jaxmc._src.base.status import Outcome, SamplingError, Status, checked, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.estimate import Estimate
@@ -27,7 +28,7 @@ from jaxmc._src.core.precision import (
     checked_for_rounding,
     with_float64,
 )
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.random import BlockId, Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import TargetSampler
 from jaxmc._src.core.weights import evenly_by_weight, truncated_weights
@@ -43,13 +44,24 @@ from jaxmc._src.proposals.modes import Modes, check_starts
 from jaxmc._src.proposals.student import at_modes
 from jaxmc._src.samplers.rejection.clipping import Clipping, audit_budget
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
+from jaxmc._src.samplers.rejection.staged import DrawsAhead
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, propose
 
 _QUIET = 0.03  # a relative variance of the estimate, which costs about a third of the acceptance
 _MORE_NODES = 1.4  # times as many after a noisy pilot, so that two steps double them
 _MOST_LOST = 0.02  # a share of searches. The audit can judge the large weights that fewer cause
+_NUM_TYPICAL = 16  # draws of a pilot, from whose median later searches start
 _NUM_SCORED = 2**12  # draws, whose mean score is the gradient of the evidence
 _NEAR_AN_END = 50.0  # times the spacing of floats there
+
+
+class Integration(NamedTuple):
+    """A marginal, the given points' shared parameters, any failure, and the effects' names."""
+
+    marginal: Marginal
+    starts: list[Array]
+    outcome: Outcome
+    names: str
 
 
 class _SharedRejection(ClippedRejection):
@@ -57,8 +69,15 @@ class _SharedRejection(ClippedRejection):
 
     marginal: Marginal
 
-    def _weighed_block(self) -> Weighed:
-        found, drawn = _pilot(self.marginal, self.proposal, np.int32(HELD_OUT))
+    @property
+    def _fitted_to(self) -> Marginal:
+        return self.marginal
+
+    def _block(self, block: BlockId) -> tuple[Integrated, Weighed]:
+        return _pilot(self.marginal, self.proposal, block)
+
+    def _whole(self, block: tuple[Integrated, Weighed]) -> Weighed:
+        found, drawn = block
         return drawn._replace(x=_points(self.marginal, drawn.x, found), log_p=found.log_value)
 
     @property
@@ -76,13 +95,13 @@ class _SharedRejection(ClippedRejection):
         return Proposals(x, verdict, size, info._outcome), found.log_value - envelope
 
 
-class Hierarchical(TargetSampler):
-    """The sampler of the method "hierarchical"."""
+class Hierarchical(TargetSampler, DrawsAhead):
+    """The sampler of the methods "hierarchical" and "gaussian"."""
 
     rejection: _SharedRejection
     given: list[PyTree]
     settings: Settings = static()
-    method = "hierarchical"
+    method: str = static()
 
     @property
     def total_variation(self) -> Array:
@@ -96,7 +115,7 @@ class Hierarchical(TargetSampler):
 
     @property
     def num_nodes(self) -> Array:
-        """The quadrature's nodes for each effect, or 1 for Laplace's approximation."""
+        """The quadrature's nodes for each effect, or the draws of coupled effects in one sum."""
         return self.rejection.marginal.num_nodes
 
     @property
@@ -112,15 +131,23 @@ class Hierarchical(TargetSampler):
     def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         return self.rejection._replace(outcome=self.outcome).draw(stream, shape)
 
-    def __getattr__(self, name: str) -> Any:
+    def _with_draws(self, key: Array, count: int) -> Sampler | None:
+        ahead = self.rejection._replace(outcome=self.outcome)._with_draws(key, count)
+        return ahead and self._replace(rejection=ahead)
+
+    def _over_everything(self) -> ClippedRejection:
         """An envelope over the whole point, as the ladder's samplers have, is fitted on demand."""
-        if name not in ("proposal", "log_bound", "log_envelope", "log_squeeze"):
-            return object.__getattribute__(self, name)
         whole = vars(self).get("_whole")
         if whole is None:
             whole = climb_ladder(self.target, self.given, self.settings._replace(method=None), None)
             self._set(_whole=whole if is_eager() else None)
-        return getattr(whole, name)
+        return whole
+
+    def __getattr__(self, name: str) -> Any:
+        """Not properties, since whatever lists a sampler's members would then start that fit."""
+        if name in ("proposal", "log_bound", "log_envelope", "log_squeeze"):
+            return getattr(self._over_everything(), name)
+        return object.__getattribute__(self, name)
 
     def _weighed_block(self) -> Weighed:
         return self.rejection._weighed_block()
@@ -134,12 +161,10 @@ def _points(marginal: Marginal, shared: Array, found: Integrated) -> PyTree:
     return marginal.points(shared, found.effects)
 
 
-def _pilot(
-    marginal: Marginal, proposal: Sampler, number: jax.typing.ArrayLike
-) -> tuple[Integrated, Weighed]:
+def _pilot(marginal: Marginal, proposal: Sampler, block: BlockId) -> tuple[Integrated, Weighed]:
     """A block of proposals, with the programs that the ladder has compiled anyway."""
-    drawn, is_remote = propose(proposal, number, marginal.block_size)
-    return integrate_block(marginal, drawn.x, is_remote, number), drawn
+    drawn, is_remote = propose(proposal, block, marginal.block_size)
+    return integrate_block(marginal, drawn.x, is_remote, block), drawn
 
 
 def _weights(log_p: Array, drawn: Weighed) -> Array:
@@ -149,8 +174,10 @@ def _weights(log_p: Array, drawn: Weighed) -> Array:
 
 class _Tuning(NamedTuple):
     marginal: Marginal
+    typical: Array  # a few rows of shared parameters
     variance: Array
     number: Array
+    is_due: Array  # whether the marginal should now adapt to the typical parameters
     is_running: Array
 
 
@@ -163,19 +190,21 @@ def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integr
     excess = jnp.cosh(jnp.minimum(jnp.abs(first.log_value - second.log_value), 10)) - 1
     variance = jnp.where(weights > 0, weights * excess, 0).sum() / weights.sum()
 
-    typical = take(first.effects, evenly_by_weight(weights, 16))
-    ranked = [jnp.sort(own, axis=0) for own in typical]
+    typical, effects = take((drawn.x, first.effects), evenly_by_weight(weights, _NUM_TYPICAL))
+    ranked = [jnp.sort(own, axis=0) for own in effects]
     center = tuple(own[8] for own in ranked)
     scale = tuple((own[13] - own[2]) / 2 for own in ranked)
     is_usable = (weights.sum() > 0) & jnp.all(jnp.stack(scale) > 0)
     center, scale = select(is_usable, (center, scale), (marginal.center, marginal.scale))
 
     is_noisy = (variance > _QUIET) & (marginal.num_nodes < marginal.most_nodes)
-    more = jnp.minimum(jnp.round(_MORE_NODES * marginal.num_nodes), marginal.most_nodes)
+    more = jnp.maximum(jnp.round(_MORE_NODES * marginal.num_nodes), marginal.num_nodes + 1)
+    more = jnp.minimum(more, marginal.most_nodes)
     is_first = state.number == 0  # whose searches started from afar
     num_nodes = jnp.where(is_noisy & ~is_first, more.astype(jnp.int32), marginal.num_nodes)
     tuned = marginal._replace(center=center, scale=scale, num_nodes=num_nodes)
-    return _Tuning(tuned, variance, state.number + 2, is_noisy | (is_first & (variance > _QUIET)))
+    is_due = is_first & (variance > _QUIET)
+    return _Tuning(tuned, typical, variance, state.number + 2, is_due, is_noisy | is_due)
 
 
 @compiled("names", effort="hasty")
@@ -239,24 +268,33 @@ def _inspect(
 def _build(
     marginal: Marginal, given: list[Array], outcome: Outcome, settings: Settings, names: str
 ) -> tuple[Marginal, Audited]:
+    marginal = marginal.prepared(given[0])
     density, modes = search_for_modes(marginal, given, settings)
     modes, first = _begin_tuning(marginal, modes, outcome)
     laplace = at_modes(density, modes)
 
     def tune(state: _Tuning) -> _Tuning:
-        drawn, is_remote = propose(laplace, state.number, marginal.block_size)
+        drawn, is_remote = propose(laplace, BlockId(state.number), marginal.block_size)
         one, two = (
-            integrate_block(state.marginal, drawn.x, is_remote, state.number + np.int32(i))
+            integrate_block(state.marginal, drawn.x, is_remote, BlockId(state.number + np.int32(i)))
             for i in range(2)
         )
-        return _tune_once(state, drawn, one, two)
+        state = _tune_once(state, drawn, one, two)
+        advance(1)
 
-    tuned = control.staged_loop(lambda state: state.is_running, tune, first)
-    most_weight = settings.tolerance * audit_budget(marginal, laplace, settings.tolerance) / 8
+        def adapt(_: Array, marginal: Marginal) -> Marginal:
+            return marginal.adapted(state.typical)
+
+        return state._replace(marginal=control.staged_range(0, state.is_due, adapt, state.marginal))
+
+    with progress_bar(settings.progress, "Integrating the effects", "pilots") as advance:
+        tuned = control.staged_loop(lambda state: state.is_running, tune, first)
+    most_draws = settings.budget * audit_budget(marginal, laplace, settings.tolerance)
+    most_weight = settings.tolerance * most_draws / 8
     modes = _stop_if_noisy(modes, tuned, np.float32(max(most_weight, 4)), names)
     marginal = tuned.marginal
     rung = first_passing(density._replace(target=marginal), modes, given, settings)
-    last = _pilot(marginal, rung.proposal, np.int32(HELD_OUT))
+    last = _pilot(marginal, rung.proposal, BlockId(np.int32(HELD_OUT)))
     limit = marginal.dtype.type(settings.tolerance)
     return marginal, Audited(rung.proposal, *_inspect(marginal, rung.clipping, *last, limit, names))
 
@@ -265,7 +303,10 @@ def _build(
 def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[Modes, _Tuning]:
     outcome = outcome.then(modes.outcome)
     is_running = outcome.is_ok & (modes.num_found > 0)
-    first = _Tuning(marginal, jnp.zeros((), marginal.dtype), jnp.int32(0), is_running)
+    typical = jnp.zeros((_NUM_TYPICAL, marginal.size), marginal.dtype)
+    first = _Tuning(
+        marginal, typical, jnp.zeros((), marginal.dtype), jnp.int32(0), is_running, is_running
+    )
     return modes._replace(outcome=outcome), first
 
 
@@ -275,17 +316,27 @@ def _check_starts(marginal: Marginal, given: list[PyTree], outcome: Outcome) -> 
 
 
 def compose_with_effects(
-    marginal: Marginal,
-    given: list[PyTree],
-    starts: list[Array],
-    outcome: Outcome,
-    settings: Settings,
-    names: str,
+    integration: Integration, given: list[PyTree], settings: Settings, method: str
 ) -> Hierarchical:
-    """The sampler. `starts` are the `given` points' shared parameters, and `names` the effects'."""
+    """The sampler, which calls its method so."""
+    marginal, starts, outcome, names = integration
+    if is_eager():  # once, and not in every call that takes them
+        marginal, starts = jax.device_put((marginal, starts))
     outcome = checked(_check_starts(marginal, given, outcome))
     tuned, rung = run_build(_build, (marginal, starts, outcome), settings, names)
     plain = clipped(tuned.joint, *rung[:2], settings.tolerance, settings.max_trials, None)
     rejection = _SharedRejection(**vars(plain), marginal=tuned)
-    sampler = Hierarchical(plain.outcome, marginal.joint, rejection, given, settings)
-    return checked_for_rounding(sampler, rung.noise)
+    sampler = Hierarchical(plain.outcome, marginal.joint, rejection, given, settings, method)
+    try:
+        return checked_for_rounding(sampler, rung.noise)
+    except SamplingError as error:
+        if tuned.is_flat_at(starts[0]):
+            cause = (
+                f"the density does not fall along some direction of the effects {names}, or too "
+                "slowly for floats to show. Give each a proper prior, as the first level of a walk."
+            )
+            raise SamplingError(Status.NOT_INTEGRABLE, cause) from None
+        if error.status != Status.TOLERANCE_NOT_MET or names in error.args[1]:
+            raise
+        cause = f"with the effects {names} integrated out, {error.args[1]}"
+        raise SamplingError(error.status, cause) from None

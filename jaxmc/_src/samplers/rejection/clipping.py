@@ -24,6 +24,7 @@ from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.loop import zeros
 from jaxmc._src.core.precision import NUM_PROBES, Noise
+from jaxmc._src.core.random import BlockId
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.target import Target
 from jaxmc._src.samplers.rejection.proposing import NO_MASS_AT_PROPOSALS, LearnedProposal, width_of
@@ -43,6 +44,7 @@ _REMEDY = (
     "Raise tolerance=, write the model in a form closer to normal, or use MCMC: jaxmc.run_chains "
     "with jaxmc.metropolis, jaxmc.gibbs or a BlackJAX kernel."
 )
+_LONGER = " If that share is below 0.01, a longer audit may settle it: pass budget=10."
 
 
 class Clipping(NamedTuple):
@@ -154,8 +156,8 @@ def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
     return tally.outcome.is_ok & is_open
 
 
-@compiled(effort="hasty")
-def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
+@compiled("has_budget", effort="hasty")
+def _conclude(tally: _Tally, noise: Noise, tolerance: Array, has_budget: bool) -> Clipping:
     """The lowest bound that cuts off no more than the tolerance, found by bisection on the bins.
 
     If a bound above every weight costs little more, it is taken instead. The audit fails if weights
@@ -184,7 +186,7 @@ def _conclude(tally: _Tally, noise: Noise, tolerance: Array) -> Clipping:
             ~is_known,
             Status.TOLERANCE_NOT_MET,
             "the ratio of target to proposal has too heavy a tail to know what a bound would cut "
-            "off: one draw holds {value} of all the weight. " + _REMEDY,
+            "off: one draw holds {value} of all the weight. " + _REMEDY + _LONGER * has_budget,
             value=jnp.exp(tally.largest[0]) / total,
         ),
         fail_if(
@@ -249,7 +251,9 @@ def audit_budget(
     """The number of draws after which an audit gives up."""
     cost = 4 * target.width + width_of(proposal) + 1024
     most_draws = min(most_draws, target.most_draws)
-    return float(np.clip(_WORK / cost, 2**16, most_draws) * np.clip(1e-3 / tolerance, 1, 16))
+    return float(
+        np.clip(_WORK / cost, target.fewest_draws, most_draws) * np.clip(1e-3 / tolerance, 1, 16)
+    )
 
 
 def clip_bound(
@@ -259,22 +263,24 @@ def clip_bound(
     progress: bool = False,
     most_draws: float = math.inf,
     knows_ridges: bool = False,
+    patience: float | None = None,
 ) -> tuple[Clipping, Array]:
     """The lowest bound that meets the tolerance, and the effect of the log-density's rounding.
 
-    `most_draws` limits the audit at a tolerance of 1e-3, and grows as that shrinks. Unless the
-    caller `knows_ridges`, from a search of its own, draws are stretched to look beyond the tails.
+    `most_draws` limits the audit at a tolerance of 1e-3, and grows as that shrinks. The limit
+    is multiplied by `patience`. Unless the caller `knows_ridges`, from a search of its own, draws
+    are stretched to look beyond the tails.
     """
     target, proposal = lax.stop_gradient((target, proposal))
     # A solver may never return from far beyond a fit, which is made to keep clear of that.
     may_stall = target.has_open_loop and isinstance(proposal, LearnedProposal)
     is_stretched = target.layout.is_continuous and not (knows_ridges or may_stall)
-    budget = audit_budget(target, proposal, tolerance, most_draws)
+    budget = min((patience or 1) * audit_budget(target, proposal, tolerance, most_draws), 2.0**30)
     goal = target.dtype.type(tolerance)
     with progress_bar(progress, "Measuring its error", "draws") as advance:
 
         def step(state: _Auditing) -> _Auditing:
-            drawn = weigh(target, proposal, state.number)
+            drawn = weigh(target, proposal, BlockId(state.number))
             advance(drawn.log_p.size)
             block = _stretched(target, proposal, drawn) if is_stretched else drawn
             return _audit(state, block, goal, np.float32(budget))  # type: ignore[arg-type]
@@ -282,4 +288,4 @@ def clip_bound(
         end = control.staged_loop(lambda state: state.is_running, step, _start(target, proposal))
     measure = _noise_of_little_data if target.cost < _MUCH_DATA else _noise_of_much_data
     noise = measure(target.fn, end.latest.x, end.latest.log_weight)
-    return _conclude(end.tally, noise, goal), noise.effect
+    return _conclude(end.tally, noise, goal, patience is not None), noise.effect

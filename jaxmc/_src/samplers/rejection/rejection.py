@@ -5,6 +5,8 @@ everywhere, the accepted points are exact, independent draws from p. A squeeze s
 points without evaluating p.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._src.backend.devices import is_sharded
 from jaxmc._src.backend.fusion import computed_once, computed_together, keep
 from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.backend.platform import choose
@@ -20,14 +23,14 @@ from jaxmc._src.base.arguments import ArrayLike, Support, as_array, as_count, as
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, Shape, static
-from jaxmc._src.base.trees import indices, size_of, take
+from jaxmc._src.base.trees import indices, size_of, take, unflatten_leading
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.clamped import judge_weights, may_be_clamped, weighed_draws
 from jaxmc._src.core.estimate import Estimate
 from jaxmc._src.core.info import Info
-from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, first_failure, judge
+from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Collection, Proposals, first_failure, judge
 from jaxmc._src.core.precision import DOUBTFUL, checked_for_rounding
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.random import BlockId, Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler
@@ -50,12 +53,14 @@ from jaxmc._src.samplers.rejection.proposing import (
     assess,
     proposal_argument,
 )
+from jaxmc._src.samplers.rejection.staged import DrawsAhead, collect_in_stages
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, weigh
 from jaxmc._src.tracing.capture import Function, capture_scalar
 from jaxmc._src.tracing.evaluation import quickly
 from jaxmc._src.tracing.origin import without_jumps
 
 _LITTLE_WORK = 2**24  # numbers, which code that is not optimised computes in a tenth of a second
+_MOST_STAGED = 2**14  # draws
 _PROPOSING = 200  # numbers computed for each coordinate of a fitted proposal
 _AUDIT = 64  # one accepted candidate in this many is evaluated, to catch a squeeze that is too high
 
@@ -86,7 +91,7 @@ class Rejection(TargetSampler, ProposingSampler):
 
     def _weighed_block(self) -> Weighed:
         """Proposals with both log-densities, from programs that an audit has compiled already."""
-        return weigh(self.target, self.proposal, np.int32(HELD_OUT))
+        return weigh(self.target, self.proposal, BlockId(np.int32(HELD_OUT)))
 
     def log_envelope(self, x: PyTree) -> Array:
         """log M + log q(x), which lies above the log-density."""
@@ -186,11 +191,12 @@ class _Watch(NamedTuple):
     kept: Array
 
 
-class ClippedRejection(Rejection):
+class ClippedRejection(Rejection, DrawsAhead):
     """The sampler that `rejection` builds when it is given a tolerance."""
 
     clipping: Clipping
     tolerance: Array
+    _collected: Collection | None = dataclasses.field(default=None, kw_only=True)
     _is_long_code = True
 
     @property
@@ -214,7 +220,47 @@ class ClippedRejection(Rejection):
     def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         if not isinstance(self.proposal, LearnedProposal):
             return super().draw(stream, shape)
-        return lane_by_lane(lambda own, bits: Rejection.draw(own, bits, shape), self, stream)
+        return lane_by_lane(lambda own, bits: own._draw_one_lane(bits, shape), self, stream)
+
+    def _draw_one_lane(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
+        if not self._is_staged(math.prod(shape)):
+            return super().draw(stream, shape)
+        collected = self._collected or collect_in_stages(self, stream, math.prod(shape))
+        x, info = collected.finish(self._explain)
+        return unflatten_leading(x, shape), info._reworded(self._messages)
+
+    def _is_staged(self, count: int) -> bool:
+        """Fewer draws would waste most of a block, and more deserve a program of their own."""
+        size = self._fitted_to.block_size
+        is_plain = isinstance(self.proposal, LearnedProposal) and self.log_squeeze_fn is None
+        return is_plain and size / 5 < count <= _MOST_STAGED and not is_sharded()
+
+    def _with_draws(self, key: Array, count: int) -> Sampler | None:
+        if np.ndim(self.log_bound) or not self._is_staged(count):
+            return None
+        return self._replace(_collected=collect_in_stages(self, key, count))
+
+    @property
+    def _fitted_to(self) -> Target:
+        """The density of the proposal's own points."""
+        return self.target
+
+    def _block(self, block: BlockId) -> PyTree:
+        """Proposals, from programs that the audit has compiled already."""
+        return weigh(self.target, self.proposal, block)
+
+    def _whole(self, block: PyTree) -> Weighed:
+        """Such a block as the target's points."""
+        return block
+
+    def _weighed_block(self) -> Weighed:
+        return self._whole(self._block(BlockId(np.int32(HELD_OUT))))
+
+    def _judge_block(self, block: PyTree, coins: Stream) -> tuple[Proposals, Array]:
+        x, log_p, log_q, outcome = self._whole(block)
+        envelope, u = self.log_bound + log_q, coins.draw(log_p.shape).uniform(log_p.dtype)
+        verdict = self._judge(log_p, envelope, jnp.log(u))
+        return Proposals(x, verdict, log_p.size, outcome), log_p - envelope
 
     def _is_violation(self, log_p: Array, envelope: Array) -> Array:
         return jnp.zeros(log_p.shape, bool)
@@ -232,7 +278,11 @@ class ClippedRejection(Rejection):
     def _propose_watched(
         self, size: int, stream: Stream, watch: _Watch
     ) -> tuple[Proposals, _Watch]:
-        block, log_ratio = self._weigh(stream, size)
+        return self._watched(*self._weigh(stream, size), watch)
+
+    def _watched(
+        self, block: Proposals, log_ratio: Array, watch: _Watch
+    ) -> tuple[Proposals, _Watch]:
         ratio = jnp.exp(jnp.where(jnp.isnan(log_ratio), -jnp.inf, keep(log_ratio)))
         kept = jnp.minimum(ratio, 1)
         watch = _Watch(watch.cut_off + (ratio - kept).sum(), watch.kept + kept.sum())

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.random import BlockId
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
 from jaxmc._src.samplers.rejection.proposing import assess
@@ -27,17 +26,14 @@ class Weighed(NamedTuple):
 
 
 @compiled("size", effort="brief")
-def propose(proposal: Sampler, number: ArrayLike, size: int) -> tuple[Weighed, Any]:
+def propose(proposal: Sampler, block: BlockId, size: int) -> tuple[Weighed, Any]:
     """`weigh` without the target. It also says which draws are remote, if the proposal can tell."""
-    x, info = draw_from(proposal, Stream.fixed().branch("weigh").at_round(number), (size,))
+    x, info = draw_from(proposal, block.stream("weigh"), (size,))
     log_q, is_remote = assess(proposal, x)
     return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_remote
 
 
-def weigh(target: Target, proposal: Sampler, number: ArrayLike, size: int | None = None) -> Weighed:
-    """Draws the block with this number from a fixed stream.
-
-    The proposal is compiled apart from the target, so that other targets reuse its code.
-    """
-    drawn, is_remote = propose(proposal, number, size or target.block_size)
-    return drawn._replace(log_p=target.at_block(drawn.x, is_remote, number))
+def weigh(target: Target, proposal: Sampler, block: BlockId, size: int | None = None) -> Weighed:
+    """Draws a block. The proposal is compiled apart, so that other targets reuse its code."""
+    drawn, is_remote = propose(proposal, block, size or target.block_size)
+    return drawn._replace(log_p=target.at_block(drawn.x, is_remote, block))
