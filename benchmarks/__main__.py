@@ -30,6 +30,7 @@ SUITES = (
     "certified",
     "posteriors",
     "groups",
+    "coupled",
     "modes",
     "waiting",
     "scaling",

@@ -45,6 +45,7 @@ def numpyro_posterior(
     method: str | None = None,
     groups: Sequence[str] | None = None,
     progress: bool = False,
+    budget: float = 1.0,
     **options: object,
 ) -> Sampler:
     """The posterior of a NumPyro model, as a sampler of independent draws.
@@ -66,6 +67,7 @@ def numpyro_posterior(
         groups: the latent sites whose leading axis runs over the groups of a hierarchical model.
             By default they are found from the model's code.
         progress: show progress bars, if the call is eager.
+        budget: as in `from_logdensity`.
         **options: passed to `from_logdensity`, such as `num_scouts`.
 
     Returns:
@@ -97,6 +99,7 @@ def numpyro_posterior(
         raise TypeError(_PARAM.format(name=name, effect=""))
 
     options |= {"tolerance": tolerance, "method": method, "groups": groups, "progress": progress}
+    options["budget"] = budget
     bound = Model(model, tuple(args), kwargs or {}, refuse)
     return posterior_of(bound, initial, hints, has_deterministic=True, **options)  # type: ignore[arg-type]
 

@@ -108,6 +108,7 @@ ELSEWHERE = {
     "elementwise": jaxmc.transform,
     "mode": type(jnp.zeros(1).at[0]).get,
     "obs": numpyro.sample,
+    "infer": numpyro.sample,
     "probs": numpyro.distributions.Bernoulli,
 }
 

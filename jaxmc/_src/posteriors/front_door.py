@@ -20,6 +20,7 @@ from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.posteriors.methods import NAMED, first_success, plan
 from jaxmc._src.posteriors.request import Request, point_of
+from jaxmc._src.posteriors.running import as_budget
 from jaxmc._src.tracing.origin import without_jumps
 
 
@@ -36,6 +37,7 @@ def from_logdensity(
     groups: Sequence[str] | None = None,
     certify: bool = False,
     progress: bool = False,
+    budget: float = 1.0,
     dtype: DTypeLike | None = None,
     **options: Any,
 ) -> Sampler:
@@ -47,8 +49,8 @@ def from_logdensity(
     eagerly, under `jit` and under `vmap`, where each lane makes its own. If the error cannot be
     shown to be within the tolerance, the status is `TOLERANCE_NOT_MET`.
 
-    If the point holds the effects of six or more groups, which are independent given the other
-    parameters, the effects are integrated out first. That serves thousands of groups.
+    If the point holds many effects, they are integrated out first: group by group if they are
+    independent given the other parameters, and together if they are crossed or form a curve.
 
     Args:
         logdensity_fn: the log-density of one point, up to a constant.
@@ -62,13 +64,16 @@ def from_logdensity(
         method: by default, as above. "student" and "mixture" stop at that proposal, which under
             `jit` saves compiling the last. "adaptive" goes straight to tempering. "laplace" is a
             fit at one mode, with a bound found by `find_bound` unless you give a tolerance.
-            "hierarchical" integrates the effects out, by Laplace's approximation if they are
-            coupled. The others are "inversion" and "certified".
+            "hierarchical" integrates independent groups out, or else does as "gaussian". That
+            integrates all the effects out by their normal law given the rest, or by Laplace's
+            approximation. The others are "inversion" and "certified".
         groups: the keys of a dict point whose leading axis runs over the groups, such as
             `("alpha", "beta")`. By default they are found from the code.
         certify: prove the envelope, so that no mode is missed. This needs an eager call and at
             most 4 dimensions.
         progress: show progress bars, if the call is eager.
+        budget: multiplies the limits on the search for modes and on the audit, up to 100. At 1 a
+            build of several dimensions ends within a minute or so, or a few for a costly density.
         dtype: the float type of the draws.
         **options: passed to the method, such as `max_intervals`, `max_trials` or `max_cells`.
             `num_scouts` is the number of points in each round of the search for modes.
@@ -100,7 +105,7 @@ def from_logdensity(
         require_choice("method", method, *takes)
     if options.get("log_squeeze_fn") is None:
         options.pop("log_squeeze_fn", None)
-    choices = tolerance, method, groups, certify, progress, options
+    choices = tolerance, method, groups, certify, progress, as_budget(budget), options
     request = Request(logdensity_fn, point, support, initial, hints, *choices)
     usual = "certified" if certify else "inversion" if request.size == 1 else "adaptive"
     try:

@@ -38,6 +38,11 @@ from jaxmc._src.tracing.capture import Function
 _QUICK_AUDIT = 2**21  # draws; a proposal that needs more is too poor to be worth the wait
 _POOR = 0.025  # an acceptance below which tempering is tried too, since it often gains tenfold
 _LOG_UNSEEN = np.log(1e3)  # a weight this far above the bound is too rare for an audit to meet
+_LONGER = " If that share is below 0.01, a longer audit may settle it: raise budget=."
+_ONLY_ONE = (
+    " A traced call tries only one method: method='gaussian' may serve a model with many effects, "
+    "and method='adaptive' any other."
+)
 
 
 class Audited(NamedTuple):
@@ -135,6 +140,7 @@ def first_passing(
     """
     target = density.target
     tolerance, method, progress, *_ = settings
+    advice = _LONGER if is_eager() else _LONGER + _ONLY_ONE
 
     def audited(proposal: MixtureProposal, most_draws: float = np.inf) -> Audited:
         clipping, noise = clip_bound(
@@ -145,6 +151,7 @@ def first_passing(
             most_draws,
             knows_ridges=True,
             patience=settings.budget,
+            advice=advice,
         )
         return Audited(proposal, clipping, noise)
 

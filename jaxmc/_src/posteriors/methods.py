@@ -35,7 +35,7 @@ class Method(NamedTuple):
 
 
 _ON_THE_LINE = {"max_trials", "max_intervals"}
-_EFFECTS = {"max_trials", "num_scouts", "budget"}
+_EFFECTS = {"max_trials", "num_scouts"}
 _RUNG = _EFFECTS | {"log_squeeze_fn"}
 _VERDICTS = {Status.TOLERANCE_NOT_MET, Status.NOT_INTEGRABLE}
 _ANY_FAILURE = tuple(Status)  # the ladder names any other fault of the density better

@@ -47,6 +47,7 @@ class Request:
     groups: Sequence[str] | None = None
     certify: bool = False
     progress: bool = False
+    budget: float = 1.0
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @cached_property
@@ -116,7 +117,9 @@ class Request:
     def settings(self, last_rung: str | None) -> Settings:
         """For the ladder. With None it may climb to the top."""
         options = {k: v for k, v in self.options.items() if k != "log_squeeze_fn"}
-        return Settings.of(self.tolerance or DEFAULT_TOLERANCE, last_rung, self.progress, **options)
+        return Settings.of(
+            self.tolerance or DEFAULT_TOLERANCE, last_rung, self.progress, self.budget, **options
+        )
 
 
 def point_of(support: PyTree, dtype: DTypeLike | None) -> PyTree:

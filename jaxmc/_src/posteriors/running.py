@@ -38,18 +38,21 @@ class Settings(NamedTuple):
         tolerance: float,
         method: str | None,
         progress: bool,
+        budget: float,
         num_scouts: int | None = None,
         max_trials: int = DEFAULT_MAX_TRIALS,
-        budget: float = 1.0,
     ) -> "Settings":
         """The settings, with the options checked."""
         if num_scouts is not None:
             num_scouts = as_count("num_scouts", num_scouts)
-        if not (isinstance(budget, numbers.Real) and 0 < budget <= _MOST_BUDGET):
-            raise ValueError(
-                f"budget must be a number in (0, {_MOST_BUDGET}], not {brief(budget)}."
-            )
         return Settings(tolerance, method, progress, num_scouts, as_max_trials(max_trials), budget)
+
+
+def as_budget(budget: object) -> float:
+    """Checks the argument `budget`."""
+    if not (isinstance(budget, numbers.Real) and 0 < float(budget) <= _MOST_BUDGET):
+        raise ValueError(f"budget must be a number in (0, {_MOST_BUDGET}], not {brief(budget)}.")
+    return float(budget)
 
 
 def run_build(

@@ -168,7 +168,10 @@ class MixtureProposal(UnboundedProposal):
         )
         log_q = top + jnp.log(total)
         shape = self.layout.ravel(x).shape[:-1]
-        return (log_q + log_jacobian).reshape(shape), is_remote(nearest, len(y)).reshape(shape)
+        is_far = is_remote(nearest, len(y))
+        if self.unbounding.powers is not None:
+            is_far |= self.unbounding.powers.is_remote(y)
+        return (log_q + log_jacobian).reshape(shape), is_far.reshape(shape)
 
     def _highlights(self) -> dict[str, Any]:
         return {"dimension": self.layout.size, "components": self.count}

@@ -30,6 +30,7 @@ from jaxmc._src.core.random import BlockId, Stream
 from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.numerics.optimize import bfgs
+from jaxmc._src.proposals.powers import Powers
 from jaxmc._src.proposals.ridges import Ridges
 from jaxmc._src.proposals.unbounding import Unbounded
 
@@ -69,6 +70,20 @@ class Modes(NamedTuple):
     def log_masses(self) -> Array:
         """Laplace's estimates, less the factor of 2 pi that they share."""
         return self.heights + self.shapes.log_determinant
+
+    def through(self, powers: Powers) -> "Modes":
+        """The same modes, in the coordinates that the powers lead to."""
+        center, axes, inverse_axes, log_determinant = self.shapes
+        center, log_slopes = (x.T for x in powers.forward(center.T))
+        slopes, log_growth = jnp.exp(log_slopes), log_slopes.sum(1)
+        shapes = Ellipsoids(
+            center,
+            axes * slopes[..., None],
+            inverse_axes / slopes[:, None],
+            log_determinant + log_growth,
+        )
+        ridges = self.ridges._replace(y=powers.forward(self.ridges.y.T)[0].T)
+        return self._replace(shapes=shapes, heights=self.heights - log_growth, ridges=ridges)
 
 
 class _Starts(NamedTuple):

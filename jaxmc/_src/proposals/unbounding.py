@@ -14,6 +14,7 @@ from jaxmc._src.base.floats import inner_ends, search_limit
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.core.target import Target
+from jaxmc._src.proposals.powers import Powers
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal
 
 
@@ -32,12 +33,13 @@ def log_slope(x: Array, low: Array, high: Array) -> Array:
 class Unbounding(NamedTuple):
     """The map x -> y, in which y is 0 at `origin` and counts in `units`. All are columns.
 
-    Without `ends` every coordinate is free, and no logarithm is taken.
+    Without `ends` every coordinate is free, and no logarithm is taken. Any `powers` come last.
     """
 
     origin: Array
     units: Array
     ends: tuple[Array, Array] | None
+    powers: Powers | None = None
 
     @staticmethod
     def about(start: Array, low: Array, high: Array) -> "Unbounding":
@@ -54,6 +56,10 @@ class Unbounding(NamedTuple):
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """y, and the log-determinant of dy/dx."""
+        if self.powers is not None:
+            t, log_jacobian = self._replace(powers=None).forward(x)
+            y, log_slopes = self.powers.forward(t)
+            return y, log_jacobian + log_slopes.sum(0)
         offset, log_units = x - self.origin, jnp.log(self.units).sum()
         if self.ends is None:
             return offset / self.units, -log_units
@@ -72,6 +78,7 @@ class Unbounding(NamedTuple):
 
     def inverse(self, y: Array) -> Array:
         """x, which is finite and strictly inside the box however far out y is."""
+        y = y if self.powers is None else self.powers.inverse(y)
         t, limit = y * self.units, search_limit(y.dtype)
         if self.ends is None:
             return jnp.clip(self.origin + t, -limit, limit)
@@ -101,6 +108,10 @@ class Unbounded(NamedTuple):
         return Unbounded(
             target, unbounding if target.has_support else unbounding._replace(ends=None)
         )
+
+    def with_powers(self, powers: Powers) -> "Unbounded":
+        """In coordinates for a fit, where the density is no longer climbed."""
+        return self._replace(unbounding=self.unbounding._replace(powers=powers))
 
     def points(self, y: Array) -> PyTree:
         """The target's points for these columns."""

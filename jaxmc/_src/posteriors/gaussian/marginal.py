@@ -215,6 +215,7 @@ class Approximate(Gaussian):
     """
 
     skews: Array
+    margin = 64  # its errors have a heavier tail than their variance suggests
 
     @property
     def cost(self) -> int:
@@ -320,4 +321,5 @@ class Approximate(Gaussian):
 
 @compiled(effort="setup")
 def _typical_skews(marginal: Approximate, typical: Array) -> Array:
-    return lax.map(marginal._skews_at, typical).mean(0)
+    """The widest, since a tail that is too short costs far more than one that is too long."""
+    return lax.map(marginal._skews_at, typical).max(0)

@@ -6,7 +6,7 @@ weight, follow the joint law exactly (Beaumont 2003; Andrieu and Roberts 2009). 
 only makes the weights vary more, and the ladder's audit measures that along with everything else.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,8 @@ class Marginal(Target):
     center: Effects
     scale: Effects
     num_nodes: Array
+    # How far the largest weight that an audit allows must exceed the estimate's own error.
+    margin: ClassVar[int] = 8
 
     @property
     def most_nodes(self) -> int:

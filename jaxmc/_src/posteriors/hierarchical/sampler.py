@@ -41,7 +41,9 @@ from jaxmc._src.posteriors.ladder import (
 )
 from jaxmc._src.posteriors.running import Settings, run_build
 from jaxmc._src.proposals.modes import Modes, check_starts
+from jaxmc._src.proposals.powers import Powers
 from jaxmc._src.proposals.student import at_modes
+from jaxmc._src.proposals.unbounding import Unbounding
 from jaxmc._src.samplers.rejection.clipping import Clipping, audit_budget
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
 from jaxmc._src.samplers.rejection.staged import DrawsAhead
@@ -175,6 +177,7 @@ def _weights(log_p: Array, drawn: Weighed) -> Array:
 class _Tuning(NamedTuple):
     marginal: Marginal
     typical: Array  # a few rows of shared parameters
+    powers: Powers  # which would take the skew out of the pilot's shared parameters
     variance: Array
     number: Array
     is_due: Array  # whether the marginal should now adapt to the typical parameters
@@ -182,7 +185,9 @@ class _Tuning(NamedTuple):
 
 
 @compiled(effort="hasty")
-def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integrated) -> _Tuning:
+def _tune_once(
+    state: _Tuning, unbounding: Unbounding, drawn: Weighed, first: Integrated, second: Integrated
+) -> _Tuning:
     """Judges the estimate by two independent ones at each proposal, and adds nodes if need be."""
     marginal = state.marginal
     weights = _weights(jnp.minimum(first.log_value, second.log_value), drawn)
@@ -204,7 +209,8 @@ def _tune_once(state: _Tuning, drawn: Weighed, first: Integrated, second: Integr
     num_nodes = jnp.where(is_noisy & ~is_first, more.astype(jnp.int32), marginal.num_nodes)
     tuned = marginal._replace(center=center, scale=scale, num_nodes=num_nodes)
     is_due = is_first & (variance > _QUIET)
-    return _Tuning(tuned, typical, variance, state.number + 2, is_due, is_noisy | is_due)
+    powers = Powers.fitted(unbounding.forward(drawn.x.T)[0], weights)
+    return _Tuning(tuned, typical, powers, variance, state.number + 2, is_due, is_noisy | is_due)
 
 
 @compiled("names", effort="hasty")
@@ -212,8 +218,9 @@ def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: ArrayLike, names: 
     """Fails at once if the audit would, which allows no weight above `most_weight` means."""
     message = (
         f"the effects {names} could not be integrated out: the estimate's relative variance is "
-        "{value}. Their conditional law is too far from normal, or has humps far apart. Use NUTS, "
-        "from NumPyro or from BlackJAX through jaxmc.run_chains."
+        "{value}. Their conditional law is too far from normal, or has humps far apart. Raise "
+        "budget= if that is below 1, or use NUTS, from NumPyro or from BlackJAX through "
+        "jaxmc.run_chains."
     )
     is_hopeless = 4 * jnp.sqrt(jnp.log1p(tuned.variance)) > jnp.log(most_weight)  # as if log-normal
     noisy = fail_if(is_hopeless, Status.TOLERANCE_NOT_MET, message, value=tuned.variance)
@@ -265,13 +272,16 @@ def _inspect(
     return clipping._replace(outcome=select(is_stopped, clipping.outcome, outcome)), noise.effect
 
 
+_through = compiled(effort="hasty")(Modes.through)
+
+
 def _build(
     marginal: Marginal, given: list[Array], outcome: Outcome, settings: Settings, names: str
 ) -> tuple[Marginal, Audited]:
     marginal = marginal.prepared(given[0])
     density, modes = search_for_modes(marginal, given, settings)
     modes, first = _begin_tuning(marginal, modes, outcome)
-    laplace = at_modes(density, modes)
+    laplace = at_modes(density.with_powers(first.powers), modes)
 
     def tune(state: _Tuning) -> _Tuning:
         drawn, is_remote = propose(laplace, BlockId(state.number), marginal.block_size)
@@ -279,7 +289,7 @@ def _build(
             integrate_block(state.marginal, drawn.x, is_remote, BlockId(state.number + np.int32(i)))
             for i in range(2)
         )
-        state = _tune_once(state, drawn, one, two)
+        state = _tune_once(state, density.unbounding, drawn, one, two)
         advance(1)
 
         def adapt(_: Array, marginal: Marginal) -> Marginal:
@@ -290,10 +300,13 @@ def _build(
     with progress_bar(settings.progress, "Integrating the effects", "pilots") as advance:
         tuned = control.staged_loop(lambda state: state.is_running, tune, first)
     most_draws = settings.budget * audit_budget(marginal, laplace, settings.tolerance)
-    most_weight = settings.tolerance * most_draws / 8
+    most_weight = settings.tolerance * most_draws / marginal.margin
     modes = _stop_if_noisy(modes, tuned, np.float32(max(most_weight, 4)), names)
     marginal = tuned.marginal
-    rung = first_passing(density._replace(target=marginal), modes, given, settings)
+    density = density._replace(target=marginal)
+    if settings.method is not None:  # tempering learns a map of its own
+        density, modes = density.with_powers(tuned.powers), _through(modes, tuned.powers)
+    rung = first_passing(density, modes, given, settings)
     last = _pilot(marginal, rung.proposal, BlockId(np.int32(HELD_OUT)))
     limit = marginal.dtype.type(settings.tolerance)
     return marginal, Audited(rung.proposal, *_inspect(marginal, rung.clipping, *last, limit, names))
@@ -304,9 +317,8 @@ def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[M
     outcome = outcome.then(modes.outcome)
     is_running = outcome.is_ok & (modes.num_found > 0)
     typical = jnp.zeros((_NUM_TYPICAL, marginal.size), marginal.dtype)
-    first = _Tuning(
-        marginal, typical, jnp.zeros((), marginal.dtype), jnp.int32(0), is_running, is_running
-    )
+    powers, variance = Powers.identity(typical[:1].T), jnp.zeros((), marginal.dtype)
+    first = _Tuning(marginal, typical, powers, variance, jnp.int32(0), is_running, is_running)
     return modes._replace(outcome=outcome), first
 
 

@@ -44,7 +44,6 @@ _REMEDY = (
     "Raise tolerance=, write the model in a form closer to normal, or use MCMC: jaxmc.run_chains "
     "with jaxmc.metropolis, jaxmc.gibbs or a BlackJAX kernel."
 )
-_LONGER = " If that share is below 0.01, a longer audit may settle it: pass budget=10."
 
 
 class Clipping(NamedTuple):
@@ -156,8 +155,8 @@ def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
     return tally.outcome.is_ok & is_open
 
 
-@compiled("has_budget", effort="hasty")
-def _conclude(tally: _Tally, noise: Noise, tolerance: Array, has_budget: bool) -> Clipping:
+@compiled("advice", effort="hasty")
+def _conclude(tally: _Tally, noise: Noise, tolerance: Array, advice: str) -> Clipping:
     """The lowest bound that cuts off no more than the tolerance, found by bisection on the bins.
 
     If a bound above every weight costs little more, it is taken instead. The audit fails if weights
@@ -186,7 +185,7 @@ def _conclude(tally: _Tally, noise: Noise, tolerance: Array, has_budget: bool) -
             ~is_known,
             Status.TOLERANCE_NOT_MET,
             "the ratio of target to proposal has too heavy a tail to know what a bound would cut "
-            "off: one draw holds {value} of all the weight. " + _REMEDY + _LONGER * has_budget,
+            "off: one draw holds {value} of all the weight. " + _REMEDY + advice,
             value=jnp.exp(tally.largest[0]) / total,
         ),
         fail_if(
@@ -263,19 +262,20 @@ def clip_bound(
     progress: bool = False,
     most_draws: float = math.inf,
     knows_ridges: bool = False,
-    patience: float | None = None,
+    patience: float = 1.0,
+    advice: str = "",
 ) -> tuple[Clipping, Array]:
     """The lowest bound that meets the tolerance, and the effect of the log-density's rounding.
 
     `most_draws` limits the audit at a tolerance of 1e-3, and grows as that shrinks. The limit
     is multiplied by `patience`. Unless the caller `knows_ridges`, from a search of its own, draws
-    are stretched to look beyond the tails.
+    are stretched to look beyond the tails. `advice` ends the message for a tail that is too heavy.
     """
     target, proposal = lax.stop_gradient((target, proposal))
     # A solver may never return from far beyond a fit, which is made to keep clear of that.
     may_stall = target.has_open_loop and isinstance(proposal, LearnedProposal)
     is_stretched = target.layout.is_continuous and not (knows_ridges or may_stall)
-    budget = min((patience or 1) * audit_budget(target, proposal, tolerance, most_draws), 2.0**30)
+    budget = min(patience * audit_budget(target, proposal, tolerance, most_draws), 2.0**30)
     goal = target.dtype.type(tolerance)
     with progress_bar(progress, "Measuring its error", "draws") as advance:
 
@@ -288,4 +288,4 @@ def clip_bound(
         end = control.staged_loop(lambda state: state.is_running, step, _start(target, proposal))
     measure = _noise_of_little_data if target.cost < _MUCH_DATA else _noise_of_much_data
     noise = measure(target.fn, end.latest.x, end.latest.log_weight)
-    return _conclude(end.tally, noise, goal, patience is not None), noise.effect
+    return _conclude(end.tally, noise, goal, advice), noise.effect
