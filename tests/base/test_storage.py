@@ -67,7 +67,9 @@ def test_stored_samplers_still_draw(number, key, dtype):
         item = pickle.loads(data)
         if isinstance(item, jaxmc.Strata):
             item = item.conditional_fn(0)
-        if isinstance(item, jaxmc.Sampler):
+        if name == "stacked proposals":
+            assert jax.vmap(lambda sampler: sampler.sample(key, 3))(item).shape == (2, 3, 2)
+        elif isinstance(item, jaxmc.Sampler):
             drawn = jax.eval_shape(lambda sampler: sampler.sample(key, 3), item)
             assert all(len(leaf) == 3 for leaf in jax.tree.leaves(drawn)), name
 

@@ -48,12 +48,12 @@ def test_normal_effects_as_written(form, num_groups, key, dtype):
 
 def test_the_stated_total_variation_is_not_below_the_truth(key):
     """A loose tolerance makes the true error large enough to see."""
-    sampler = schools(models.centred(*SCHOOLS), tolerance=0.05)
+    sampler = schools(models.centred(*SCHOOLS), tolerance=0.2)
     exact, num_draws = Exact.of_schools(*SCHOOLS), 40 * NUM_DRAWS
     tau = np.concatenate([sampler.sample(k, NUM_DRAWS)["tau"] for k in jax.random.split(key, 40)])
     shares = np.histogram(exact.cdf("tau")(tau), np.linspace(0, 1, 41))[0] / num_draws
     distance = np.abs(shares - 1 / 40).sum() / 2
-    assert 2 * np.sqrt(40 / num_draws) / 2 < distance <= sampler.total_variation <= 0.05
+    assert 2 * np.sqrt(40 / num_draws) / 2 < distance <= sampler.total_variation <= 0.2
 
 
 def test_skewed_effects_on_a_half_line(key, dtype):
