@@ -342,13 +342,23 @@ def compose_with_effects(
     try:
         return checked_for_rounding(sampler, rung.noise)
     except SamplingError as error:
-        if tuned.is_flat_at(starts[0]):
-            cause = (
-                f"the density does not fall along some direction of the effects {names}, or too "
-                "slowly for floats to show. Give each a proper prior, as the first level of a walk."
-            )
-            raise SamplingError(Status.NOT_INTEGRABLE, cause) from None
-        if error.status != Status.TOLERANCE_NOT_MET or names in error.args[1]:
-            raise
-        cause = f"with the effects {names} integrated out, {error.args[1]}"
-        raise SamplingError(error.status, cause) from None
+        raise _explained(error, tuned, starts[0], names) from None
+
+
+def _explained(error: SamplingError, marginal: Marginal, start: Array, names: str) -> SamplingError:
+    """A failure of the ladder, which knows nothing of the effects, with their part in it."""
+    status, cause = error.status, error.args[1]
+    if marginal.is_flat_at(start):
+        cause = (
+            f"the density does not fall along some direction of the effects {names}, or too slowly "
+            "for floats to show. Give each a proper prior, such as the first level of a walk."
+        )
+        return SamplingError(Status.NOT_INTEGRABLE, cause)
+    if status == Status.NAN_DENSITY:
+        cause += (
+            f" Here x holds only the shared parameters. If the density is sound there, the effects "
+            f"{names} could not be integrated out: write them in non-centred form, or use NUTS."
+        )
+    if status == Status.TOLERANCE_NOT_MET and names not in cause:
+        cause = f"with the effects {names} integrated out, {cause}"
+    return SamplingError(status, cause)
