@@ -86,6 +86,10 @@ def _is_latent_gaussian(request: Request) -> bool:
     return request.coupled.is_concave and (has_scales or not request.coupled.obstacle)
 
 
+def _is_large_latent_gaussian(request: Request) -> bool:
+    return request.size > MOST_TEMPERED and _is_latent_gaussian(request)
+
+
 def _suits_the_ladder(request: Request) -> bool:
     if request.size == 1 or _needs_laplace(request):
         return False
@@ -97,10 +101,7 @@ _ORDER: tuple[tuple[Method, Callable[[Request], bool]], ...] = (
     (_CERTIFIED, lambda request: request.certify),
     (_INVERSION, lambda request: request.size == 1),
     (_LAPLACE, _needs_laplace),
-    (
-        _GAUSSIAN_ALONE,
-        lambda request: request.size > MOST_TEMPERED and _is_latent_gaussian(request),
-    ),
+    (_GAUSSIAN_ALONE, _is_large_latent_gaussian),
     (_GAUSSIAN, _is_latent_gaussian),
     (_HIERARCHICAL, _is_a_hierarchy),
     (_LADDER, _suits_the_ladder),

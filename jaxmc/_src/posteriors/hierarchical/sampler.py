@@ -1,7 +1,7 @@
 """The composition method: the ladder draws the shared parameters, and the effects follow.
 
-After the search for modes, pilot draws give the effects' typical values, from which later searches
-start, and set the number of nodes. The ladder then fits and audits a proposal as for any target.
+After the search for modes, pilot draws tune the marginal. The ladder then fits and audits a
+proposal as for any target.
 """
 
 from typing import Any, NamedTuple
@@ -10,11 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.progress import progress_bar
 from jaxmc._src.base.status import Outcome, SamplingError, Status, checked, fail_if, is_eager
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import select, take
@@ -31,8 +28,9 @@ from jaxmc._src.core.precision import (
 from jaxmc._src.core.random import BlockId, Stream
 from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import TargetSampler
-from jaxmc._src.core.weights import evenly_by_weight, truncated_weights
+from jaxmc._src.core.weights import evenly_by_weight
 from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, integrate_block
+from jaxmc._src.posteriors.hierarchical.tuning import pilot_weights, tune
 from jaxmc._src.posteriors.ladder import (
     Audited,
     climb_ladder,
@@ -40,19 +38,13 @@ from jaxmc._src.posteriors.ladder import (
     search_for_modes,
 )
 from jaxmc._src.posteriors.running import Settings, run_build
-from jaxmc._src.proposals.modes import Modes, check_starts
-from jaxmc._src.proposals.powers import Powers
-from jaxmc._src.proposals.student import at_modes
-from jaxmc._src.proposals.unbounding import Unbounding
-from jaxmc._src.samplers.rejection.clipping import Clipping, audit_budget
+from jaxmc._src.proposals.modes import check_starts
+from jaxmc._src.samplers.rejection.clipping import Clipping
 from jaxmc._src.samplers.rejection.rejection import ClippedRejection, clipped
 from jaxmc._src.samplers.rejection.staged import DrawsAhead
 from jaxmc._src.samplers.rejection.weighing import HELD_OUT, Weighed, propose
 
-_QUIET = 0.03  # a relative variance of the estimate, which costs about a third of the acceptance
-_MORE_NODES = 1.4  # times as many after a noisy pilot, so that two steps double them
 _MOST_LOST = 0.02  # a share of searches. The audit can judge the large weights that fewer cause
-_NUM_TYPICAL = 16  # draws of a pilot, from whose median later searches start
 _NUM_SCORED = 2**12  # draws, whose mean score is the gradient of the evidence
 _NEAR_AN_END = 50.0  # times the spacing of floats there
 
@@ -169,64 +161,6 @@ def _pilot(marginal: Marginal, proposal: Sampler, block: BlockId) -> tuple[Integ
     return integrate_block(marginal, drawn.x, is_remote, block), drawn
 
 
-def _weights(log_p: Array, drawn: Weighed) -> Array:
-    """Truncated importance weights, which are all zero if no draw has any."""
-    return jnp.nan_to_num(truncated_weights(log_p - drawn.log_q))
-
-
-class _Tuning(NamedTuple):
-    marginal: Marginal
-    typical: Array  # a few rows of shared parameters
-    powers: Powers  # which would take the skew out of the pilot's shared parameters
-    variance: Array
-    number: Array
-    is_due: Array  # whether the marginal should now adapt to the typical parameters
-    is_running: Array
-
-
-@compiled(effort="hasty")
-def _tune_once(
-    state: _Tuning, unbounding: Unbounding, drawn: Weighed, first: Integrated, second: Integrated
-) -> _Tuning:
-    """Judges the estimate by two independent ones at each proposal, and adds nodes if need be."""
-    marginal = state.marginal
-    weights = _weights(jnp.minimum(first.log_value, second.log_value), drawn)
-    # For small errors this is their variance. For a hump that is seldom hit it is the hump's mass.
-    excess = jnp.cosh(jnp.minimum(jnp.abs(first.log_value - second.log_value), 10)) - 1
-    variance = jnp.where(weights > 0, weights * excess, 0).sum() / weights.sum()
-
-    typical, effects = take((drawn.x, first.effects), evenly_by_weight(weights, _NUM_TYPICAL))
-    ranked = [jnp.sort(own, axis=0) for own in effects]
-    center = tuple(own[8] for own in ranked)
-    scale = tuple((own[13] - own[2]) / 2 for own in ranked)
-    is_usable = (weights.sum() > 0) & jnp.all(jnp.stack(scale) > 0)
-    center, scale = select(is_usable, (center, scale), (marginal.center, marginal.scale))
-
-    is_noisy = (variance > _QUIET) & (marginal.num_nodes < marginal.most_nodes)
-    more = jnp.maximum(jnp.round(_MORE_NODES * marginal.num_nodes), marginal.num_nodes + 1)
-    more = jnp.minimum(more, marginal.most_nodes)
-    is_first = state.number == 0  # whose searches started from afar
-    num_nodes = jnp.where(is_noisy & ~is_first, more.astype(jnp.int32), marginal.num_nodes)
-    tuned = marginal._replace(center=center, scale=scale, num_nodes=num_nodes)
-    is_due = is_first & (variance > _QUIET)
-    powers = Powers.fitted(unbounding.forward(drawn.x.T)[0], weights)
-    return _Tuning(tuned, typical, powers, variance, state.number + 2, is_due, is_noisy | is_due)
-
-
-@compiled("names", effort="hasty")
-def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: ArrayLike, names: str) -> Modes:
-    """Fails at once if the audit would, which allows no weight above `most_weight` means."""
-    message = (
-        f"the effects {names} could not be integrated out: the estimate's relative variance is "
-        "{value}. Their conditional law is too far from normal, or has humps far apart. Raise "
-        "budget= if that is below 1, or use NUTS, from NumPyro or from BlackJAX through "
-        "jaxmc.run_chains."
-    )
-    is_hopeless = 4 * jnp.sqrt(jnp.log1p(tuned.variance)) > jnp.log(most_weight)  # as if log-normal
-    noisy = fail_if(is_hopeless, Status.TOLERANCE_NOT_MET, message, value=tuned.variance)
-    return modes._replace(outcome=modes.outcome.then(noisy))
-
-
 @compiled("names", effort="hasty")
 def _inspect(
     marginal: Marginal,
@@ -237,7 +171,7 @@ def _inspect(
     names: str,
 ) -> tuple[Clipping, Array]:
     """Adds what the audit's weights cannot show, and measures the effect of rounding."""
-    joint, weights = marginal.joint, _weights(found.log_value, drawn)
+    joint, weights = marginal.joint, pilot_weights(found.log_value, drawn)
     is_coarse = found.is_coarse
     if joint.has_support:
         x = joint.layout.ravel(marginal.points(drawn.x, found.effects))
@@ -272,54 +206,16 @@ def _inspect(
     return clipping._replace(outcome=select(is_stopped, clipping.outcome, outcome)), noise.effect
 
 
-_through = compiled(effort="hasty")(Modes.through)
-
-
 def _build(
     marginal: Marginal, given: list[Array], outcome: Outcome, settings: Settings, names: str
 ) -> tuple[Marginal, Audited]:
     marginal = marginal.prepared(given[0])
     density, modes = search_for_modes(marginal, given, settings)
-    modes, first = _begin_tuning(marginal, modes, outcome)
-    laplace = at_modes(density.with_powers(first.powers), modes)
-
-    def tune(state: _Tuning) -> _Tuning:
-        drawn, is_remote = propose(laplace, BlockId(state.number), marginal.block_size)
-        one, two = (
-            integrate_block(state.marginal, drawn.x, is_remote, BlockId(state.number + np.int32(i)))
-            for i in range(2)
-        )
-        state = _tune_once(state, density.unbounding, drawn, one, two)
-        advance(1)
-
-        def adapt(_: Array, marginal: Marginal) -> Marginal:
-            return marginal.adapted(state.typical)
-
-        return state._replace(marginal=control.staged_range(0, state.is_due, adapt, state.marginal))
-
-    with progress_bar(settings.progress, "Integrating the effects", "pilots") as advance:
-        tuned = control.staged_loop(lambda state: state.is_running, tune, first)
-    most_draws = settings.budget * audit_budget(marginal, laplace, settings.tolerance)
-    most_weight = settings.tolerance * most_draws / marginal.margin
-    modes = _stop_if_noisy(modes, tuned, np.float32(max(most_weight, 4)), names)
-    marginal = tuned.marginal
-    density = density._replace(target=marginal)
-    if settings.method is not None:  # tempering learns a map of its own
-        density, modes = density.with_powers(tuned.powers), _through(modes, tuned.powers)
+    marginal, density, modes = tune(marginal, density, modes, outcome, settings, names)
     rung = first_passing(density, modes, given, settings)
     last = _pilot(marginal, rung.proposal, BlockId(np.int32(HELD_OUT)))
     limit = marginal.dtype.type(settings.tolerance)
     return marginal, Audited(rung.proposal, *_inspect(marginal, rung.clipping, *last, limit, names))
-
-
-@compiled(effort="hasty")
-def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[Modes, _Tuning]:
-    outcome = outcome.then(modes.outcome)
-    is_running = outcome.is_ok & (modes.num_found > 0)
-    typical = jnp.zeros((_NUM_TYPICAL, marginal.size), marginal.dtype)
-    powers, variance = Powers.identity(typical[:1].T), jnp.zeros((), marginal.dtype)
-    first = _Tuning(marginal, typical, powers, variance, jnp.int32(0), is_running, is_running)
-    return modes._replace(outcome=outcome), first
 
 
 @compiled(effort="hasty")
