@@ -115,9 +115,10 @@ def test_an_improper_field_is_refused_by_name():
 
 
 def test_a_larger_budget_gets_an_answer_where_a_small_one_does_not(key):
+    """No audit of ten thousand draws can vouch for 1e-4 of the mass."""
     model = models.crossed()
     build = lambda budget: jaxmc.from_logdensity(
-        model.logdensity, initial=model.initial, method="gaussian", budget=budget
+        model.logdensity, initial=model.initial, tolerance=1e-4, method="gaussian", budget=budget
     )
     with fails_with("TOLERANCE_NOT_MET", "budget="):
         build(1e-3)
