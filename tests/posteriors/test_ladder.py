@@ -156,6 +156,33 @@ def test_failures_have_their_true_cause(logdensity, options, status):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
+    ("size", "method"), [(1, None), (4, "student"), (4, "laplace"), (12, "adaptive")]
+)
+def test_a_nan_counts_only_near_the_mass(size, method, key):
+    """In 12 dimensions, no draw from the law that tempering starts with is clear of the NaN."""
+
+    def draws(reach):
+        def logdensity(x):
+            return jnp.where(jnp.abs(x).max() < reach, -3 * jnp.logaddexp(x, -x).sum(), jnp.nan)
+
+        return jaxmc.sample(key, logdensity, 10_000, initial=np.zeros(size), method=method)
+
+    assert_fits(jax.nn.sigmoid(2 * draws(15.0)[:, 0]), st.beta(1.5, 1.5).cdf)
+    with fails_with("NAN_DENSITY"):
+        draws(1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["inversion", "student", "laplace"])
+def test_the_function_is_traced_once(method):
+    calls = []
+    logdensity = lambda x: calls.append(x) or -x @ x
+    jaxmc.from_logdensity(logdensity, initial=np.ones(1 + (method != "inversion")), method=method)
+    assert len(calls) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
     ("size", "options"),
     [(1, {}), (2, {"method": "laplace"}), (2, {"certify": True}), (2, {"method": "adaptive"})],
 )

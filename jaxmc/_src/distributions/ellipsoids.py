@@ -82,12 +82,12 @@ class Ellipsoids(NamedTuple):
 
     def normal_log_density(self, x: Array) -> Array:
         """The log-density of the normal law, for points of at least the rank of the batch's."""
-        square, log_determinant = self._distances(x)
+        square, log_determinant = self.distances(x)
         return -0.5 * square - log_determinant - x.shape[-1] * LOG_SQRT_2PI
 
     def student_log_density(self, x: Array, df: Array) -> Array:
         """The log-density of `draw_student`."""
-        square, log_determinant = self._distances(x)
+        square, log_determinant = self.distances(x)
         df = at_rank(df, square.ndim)
         return student_log_density(jnp.log1p(square / df), df, x.shape[-1]) - log_determinant
 
@@ -100,7 +100,7 @@ class Ellipsoids(NamedTuple):
         z = stream.draw((*shape, self.center.shape[-1])).normal(self.center.dtype)
         return apply_matrix(self.axes, z)
 
-    def _distances(self, x: Array) -> tuple[Array, Array]:
+    def distances(self, x: Array) -> tuple[Array, Array]:
         """The squared Mahalanobis distance, and the log-determinant at its rank."""
         z = apply_matrix(self.inverse_axes, x - at_rank(self.center, x.ndim))
         return (z**2).sum(-1), at_rank(self.log_determinant, x.ndim - 1)

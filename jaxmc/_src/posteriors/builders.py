@@ -49,7 +49,7 @@ def by_proof(request: Request) -> Sampler:
 
 def by_laplace(request: Request) -> Sampler:
     """`rejection` from a Student t at one mode."""
-    fn, support = request.logdensity_fn, request.support
+    fn, support = request.function, request.support
     hints, tolerance = ((), None) if request.certify else (request.hints, request.tolerance)
     proposal = fit_proposal(fn, request.start, support=support, hints=hints)
     options = {**request.options, "certify": request.certify, "progress": request.progress}

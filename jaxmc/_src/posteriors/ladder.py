@@ -114,7 +114,7 @@ def _needs_tempering(first: Clipping) -> Array:
 
 
 def _is_better(last: Clipping, first: Clipping) -> Array:
-    """Tempering's map throws a few draws far beyond the mass, so a NaN there says little."""
+    """Where tempering's fit is poor it strays far from the mass, so its NaN says little."""
     has_more_to_say = ~first.outcome.is_ok & (last.outcome.status != Status.NAN_DENSITY)
     return has_more_to_say | (last.outcome.is_ok & (last.acceptance_rate > first.acceptance_rate))
 

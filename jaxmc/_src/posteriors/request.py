@@ -60,6 +60,11 @@ class Request:
         """The captured log-density."""
         return Target.capture(self.logdensity_fn, self.point, self.support)
 
+    @property
+    def function(self) -> Callable[[PyTree], ArrayLike]:
+        """What to give a public builder. Only a proof traces the user's own function again."""
+        return self.logdensity_fn if self.certify else self.target.fn
+
     @cached_property
     def start(self) -> PyTree:
         """The initial point, which is sought if none was given."""

@@ -144,6 +144,15 @@ class MixtureProposal(UnboundedProposal):
         value = logsumexp(self.log_terms(x), axis=(0, 1)).reshape(flat.shape[:-1])
         return self._without_gradient(jnp.where(jnp.isnan(flat).any(-1), jnp.nan, value))
 
+    def _is_on_mass(self, k: Array) -> Array:
+        """Whether a component was fitted to the target, and so says where its mass is.
+
+        The wide law that tempering starts from was not. It also fills the spare rows for modes.
+        """
+        sizes = self.components.log_determinant
+        is_wide = self.is_tempered & (k < self.num_direct) & (sizes[k] == sizes[0])
+        return (self.shares[0, k] > 0) & ~is_wide
+
     def assess(self, x: PyTree) -> tuple[Array, Array]:
         y, log_jacobian = self.columns(x)
         seen_by = self._seen_by(y)
@@ -158,8 +167,7 @@ class MixtureProposal(UnboundedProposal):
             old, new = keep(
                 (jnp.exp(so_far.top - top), jnp.exp(core - top) + jnp.exp(cauchy - top))
             )
-            is_wide = self.is_tempered & (k == 0)  # which says nothing of where the mass is
-            nearest = jnp.where(is_wide, so_far.nearest, jnp.minimum(so_far.nearest, squares))
+            nearest = jnp.minimum(so_far.nearest, jnp.where(self._is_on_mass(k), squares, jnp.inf))
             return _Sum(top, so_far.total * old + new, nearest)
 
         largest = jnp.full(y.shape[1], jnp.finfo(y.dtype).max, y.dtype)

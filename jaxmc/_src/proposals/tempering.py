@@ -7,6 +7,7 @@ Johansen and Aston 2016), and refits the proposal to the weighted draws: populat
 on a slightly flattened target, which teaches it the tails. Last, Optax tunes the shares.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,7 @@ from jaxmc._src.samplers.rejection.weighing import weigh
 MOST_TEMPERED = 64  # coordinates; with more, draws cannot teach a covariance what the Hessian knows
 _MOST_STAGES = 60  # of tempering. Each narrows a normal in 25 dimensions by about a third
 _NUM_FINAL_STAGES = 7  # at beta = 1. The last three move no component, so that EM can settle
+_FEWEST_SEEN = 4  # draws with mass for each coordinate, below which a covariance is near singular
 _NUM_EM_STEPS = 3  # in a stage; each starts from the last, so they add up
 # Effective shares of the draws: what a step in beta keeps in many dimensions; the share below which
 # the fit lags, and steps are shortened; and the least that is fitted to, by a power of the weights.
@@ -130,6 +132,13 @@ def widest_start(
 
 def _joined(*tables: Ellipsoids) -> Ellipsoids:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *tables)
+
+
+def _halved(shapes: Ellipsoids) -> Ellipsoids:
+    """Half as wide, and half as far from the first mode."""
+    center, axes, inverse_axes, log_determinant = shapes
+    log_volume = center.shape[1] * math.log(2)
+    return Ellipsoids(center / 2, axes / 2, inverse_axes * 2, log_determinant - log_volume)
 
 
 def with_shares(proposal: MixtureProposal, peaks: Array, transported: Array) -> MixtureProposal:
@@ -279,12 +288,14 @@ def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array
     refitted = with_shares(refitted, peak_shares, shares)
     parts = jax.tree.leaves((transport, fit))
     is_sound = jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
-    return _Stage(
-        select(is_sound, refitted, proposal),
-        beta,
-        stage.number + 1,
-        stage.num_at_target + has_arrived,
-    )
+    refitted = select(is_sound, refitted, proposal)
+    onward = _Stage(refitted, beta, stage.number + 1, stage.num_at_target + has_arrived)
+
+    # A density may be zero or NaN on nearly all of the wide law. Close in until it shows.
+    is_blind = (stage.beta == 0) & (is_usable.sum() < _FEWEST_SEEN * size)
+    closer = proposal._replace(components=_joined(direct, _halved(transported)))
+    again = stage._replace(proposal=closer, number=onward.number)
+    return select(is_blind & (onward.number < _MOST_STAGES), again, onward)
 
 
 @compiled(effort="brief")
