@@ -1,6 +1,5 @@
 """Crossed effects, walks and a Gaussian process beside NumPyro's NUTS, each in a new process."""
 
-import resource
 import time
 
 import jax
@@ -9,7 +8,7 @@ import numpyro.infer
 
 import jaxmc
 from benchmarks.chains import smallest_ess
-from benchmarks.harness import in_new_process, seconds
+from benchmarks.harness import in_new_process, peak_megabytes, seconds
 from tests.posteriors.gaussian import models
 
 NUM_DRAWS, NUM_CHAINS = 4000, 4
@@ -35,7 +34,7 @@ def ours(name):
         lambda: fit(1.01 * model.y),
         lambda: built[0].sample(key, NUM_DRAWS),
     )
-    print(*map(seconds, calls), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(*map(seconds, calls), peak_megabytes())
 
 
 def nuts(name):

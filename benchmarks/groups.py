@@ -1,6 +1,8 @@
-"""Time and memory of the hierarchical rung against the number of groups."""
+"""Hierarchical models beside NUTS, and time and memory against the number of groups."""
 
+from benchmarks import race
 from benchmarks.harness import time_and_memory
+from benchmarks.models import GROUPED
 
 SETUP = """
 from tests.posteriors.hierarchical import models
@@ -10,6 +12,7 @@ CALL = "jaxmc.sample(key, logdensity, 1000, support=models.POSITIVE_TAU, initial
 
 
 def tables():
+    race.table(GROUPED)
     print("| groups | first s | again s | peak MB |\n|---|---|---|---|")
     for num_groups in (100, 1000, 10_000):
         first, again, memory = time_and_memory(CALL, SETUP.format(num_groups))

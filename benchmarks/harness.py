@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -107,6 +108,11 @@ def time_and_memory(call, setup=""):
         "    start = time.perf_counter()\n"
         f"    jax.block_until_ready({call})\n"
         "    print(time.perf_counter() - start)\n"
-        "print(next(int(line.split()[1]) for line in open('/proc/self/status') if 'VmHWM' in line)"
-        " / 1024)"
+        "from benchmarks.harness import peak_megabytes\nprint(peak_megabytes())"
     )
+
+
+def peak_megabytes():
+    """Of this process, on Linux. `getrusage` would count its parent's memory too."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
+from benchmarks import race
 from benchmarks.harness import N, Row
 from benchmarks.line import NUM_TARGETS, SUPPORT, log_gamma
 from benchmarks.rejection import trigonometric
@@ -145,3 +146,10 @@ def rows(dtype):
     yield from rejection_rows(rng)
     yield from lane_rows(rng)
     yield from estimator_rows()
+
+
+def tables():
+    print("\n| first call | with a rehearsal, s | gain |\n|---|---|---|")
+    for name in ("a linear regression, 500 rows", "12 binomial groups"):
+        (first, *_), (without, *_) = race.measure(name, race.ours, race.unrehearsed)
+        print(f"| {name} | {first:.1f} | {without / first:.2f} |", flush=True)
