@@ -74,6 +74,31 @@ def numpyro_posterior(
         A sampler of dicts of the latent and deterministic sites, with `method`, `total_variation`
         and `log_evidence`, an `Estimate` of the log of the marginal likelihood.
 
+    Notes:
+        The less usual parts of a model are treated as follows.
+
+        - A support that depends on a latent site is the law's true one, also for a transformed,
+          mixed, folded or censored law that declares another.
+        - These are `INVALID_PARAMETER`: an observation that is NaN or outside a fixed support;
+          `probs` that do not add up to 1; a matrix that is not symmetric or triangular as it must
+          be; a parameter that is out of range at all of 256 points round the start. A covariance of
+          more than four rows that cannot be factored is `NAN_DENSITY`.
+        - A probability that NumPyro clips is `TOLERANCE_NOT_MET` where that changes the posterior,
+          so pass `logits`. A clip of your own within 0.001 of 0 or 1 gets a warning.
+        - With `obs_mask` the missing entries are drawn too, and the site holds all of them. For a
+          discrete law, leave them out with `handlers.mask`.
+        - `handlers.scale` and `handlers.mask` act on a constrained latent site's density alone.
+          NUTS applies them to the change of coordinates too, and so draws from another law.
+        - A `factor` of `-inf` is a hard constraint. If no start meets it, pass `initial`.
+        - With `CircularReparam`, the angle is drawn on one turn of the circle.
+        - A prior with much mass within rounding of an end, such as `Beta(0.1, 0.1)`, fails, since
+          NumPyro's map would lose that mass.
+        - A discrete site with `infer={"enumerate": "parallel"}` may lie in plates, or form one
+          Markov chain in a `scan`. An entry of another site may read only the entry in its own
+          plate or step, and the one before in a chain.
+        - Any other discrete latent site is an error. So are a plate with a subsample, and a
+          `numpyro.param` to which `handlers.substitute` gives no value.
+
     Examples:
         >>> import numpyro, numpyro.distributions as dist
         >>> def coin(heads):
@@ -166,6 +191,9 @@ def to_numpyro(sampler: Sampler, *, support: "Constraint | None" = None) -> "Dis
     Inference needs the sampler's normalised `log_prob`. Of the samplers built from a log-density,
     `inversion` has it, and its draws are reparameterised. Under `jit` nothing can raise, so a
     failed build shows as NaN. NumPyro can enumerate a law on finitely many integers from 0 up.
+
+    For that it needs `funsor`, and the largest value before tracing. If the sampler's own upper end
+    is traced, pass `support=constraints.integer_interval(0, largest)`.
 
     Args:
         sampler: a sampler whose draw is one array.

@@ -78,6 +78,9 @@ class UserSampler(Sampler, Sealed):
 class Custom(UserSampler):
     """A sampler written by the user.
 
+    `sample_fn` is given typed keys of JAX's default kind. Nothing checks that `log_prob_fn`
+    describes its draws.
+
     Args:
         sample_fn: maps a PRNG key to one draw, which may be any pytree of arrays.
         log_prob_fn: maps one draw to its log-density. For a proposal in `rejection` it may lack

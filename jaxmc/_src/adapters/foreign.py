@@ -213,6 +213,9 @@ def as_sampler(distribution: Sampler | HasSample) -> Sampler:
     Every argument that takes a sampler applies this, so it is seldom called by hand. A `Sampler`
     is returned unchanged.
 
+    The parameters are checked as jaxmc's own are, even under `jit`. A law of counts gains a `cdf`,
+    which adds up the 8192 integers around its mean, and is NaN if the law is wider than that.
+
     Examples:
         >>> import numpyro.distributions as dist
         >>> jaxmc.as_sampler(dist.LogNormal(0.0, 1.0)).sample(key, 3).shape

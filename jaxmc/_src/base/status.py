@@ -83,6 +83,23 @@ class SamplingError(RuntimeError):
 class SamplingWarning(UserWarning):
     """A result that is usable but doubtful, such as a high Pareto k or a high R-hat.
 
+    Only an eager call can issue one. These are the causes.
+
+    - Weighted draws: Pareto k is above 0.7, given 100 clearly unequal weights; one draw has about
+      nine tenths of the weight; or float32 is too coarse for float64 samples.
+    - `run_chains`: a step diverged, R-hat is above 1.05, almost no proposal was accepted, or a
+      coordinate never moved.
+    - Rounding in a log-density may move its law by more than 0.002, or the rounding of a float64
+      argument, such as a date, may have changed the answer.
+    - `expectation` and its kin: the values never varied; their tail has a Pareto k above 0.7; a
+      control's average is far from its given mean; or `num_samples` ran out before `rtol` or `atol`
+      was met.
+    - `integrate`: its rounds disagree, one point dominates, it closes in on a few floats, the
+      function was always zero, or over 5% of the integral lies beyond the range of floats.
+    - `tail_probability`: the budget is too small to keep every region; or the relative error is
+      above 20%, or above 5% with no proposal that fits the event.
+    - `to_arviz`: a variable has the name of one of ArviZ's axes, and gains an underscore.
+
     Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():

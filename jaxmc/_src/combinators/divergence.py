@@ -110,6 +110,13 @@ def kl_divergence(p: Sampler, q: Sampler) -> Array:
         p: the law that the mean is taken under.
         q: a law with the same `event_shape`.
 
+    Notes:
+        A quadrature, here and in `entropy`, is within about 3e-5 in float32 and 1e-7 in float64, or
+        it fails by name. It reads the two log-densities, so in float32 a divergence of 1e-7 has
+        about three digits. A steep pole inside a support can be beyond it, as can mass that a
+        `transform` has squeezed against an end. A divergence is called infinite if its terms do not
+        fall from one octave of a far tail to the next.
+
     Examples:
         >>> print(f"{jaxmc.kl_divergence(jaxmc.Gamma(3, 2), jaxmc.Gamma(1.5)):.4f}")
         0.1100

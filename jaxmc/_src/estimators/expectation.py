@@ -324,6 +324,12 @@ def expectation(
             best explains `fn` is subtracted, and `variance_saved` is the variance per draw that
             this removed. The multiples come from a separate run of 1,024 to 32,768 draws.
 
+    Notes:
+        An event that did not happen in n draws may still have a probability of about 3 / n. So for
+        booleans that were all alike, the standard error is set so that the 95% interval reaches 3 /
+        n. Sobol' scrambles can agree by chance on a function with steps, so their standard error
+        has the same floor, times the range of the values.
+
     Examples:
         >>> estimate = jaxmc.expectation(key, lambda x: x > 1, jaxmc.Normal(), 10**8, rtol=0.002)
         >>> print(f"{estimate.value:.2f}", estimate.ess < 10**7)

@@ -79,6 +79,9 @@ def importance(
     closes over, and in the proposal: pathwise if the target has no `support` and makes no
     comparison, and otherwise by the score.
 
+    A pathwise gradient refuses a function of the draws that may jump. `ess` and `stderr` have
+    gradients too.
+
     Args:
         key: a PRNG key.
         logdensity_fn: the log-density of one point, up to a constant.

@@ -177,6 +177,11 @@ def resample_particles(
     Returns:
         As many particles again, and their log-weights. Under a trace, a failure gives NaN.
 
+    Notes:
+        For a discrete move, draw `x` from `jax.lax.stop_gradient(law)`, and add `score -
+        jax.lax.stop_gradient(score)` to the log-weights, where `score` is `law.log_prob(x)`. Or
+        make the whole filter a `simulator`, which is right too, but noisier.
+
     Examples:
         >>> x, log_weights = jnp.arange(4.0), jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
         >>> print(*jaxmc.resample_particles(key, x, log_weights))

@@ -84,6 +84,14 @@ def from_logdensity(
         `total_variation` is 0 for a proved envelope, and otherwise an upper estimate of its error.
         That covers the modes that were found: no search can promise them all.
 
+    Notes:
+        By default a round of the search has up to 2^19 points for a short formula, and as few as
+        4096 for a sum over much data. If the density has a `while_loop`, as an adaptive solver
+        does, they stay within 12 standard deviations of a mode, since it may be slow further out.
+
+        Tempering is also tried if a mixture passes but accepts less than 2.5%, and the better of
+        the two is kept. With groups, `num_nodes` is the size of each effect's quadrature rule.
+
     Examples:
         >>> banana = lambda x: -(x[0] ** 2) / 200 - (x[1] - 3 + 0.03 * x[0] ** 2) ** 2 / 2
         >>> sampler = jaxmc.from_logdensity(banana, initial=jnp.zeros(2))

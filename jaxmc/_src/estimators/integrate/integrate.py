@@ -375,6 +375,11 @@ def integrate(
         progress: show a progress bar, if the call is eager.
         dtype: the float type of the points.
 
+    Notes:
+        Of several narrow peaks one may be lost, more often the more dimensions there are. Split the
+        box so that each part holds one. The part of a tail or a pole that lies beyond the range of
+        floats is left out of the value, and its extrapolated size is added to the error.
+
     Examples:
         >>> bell = lambda x: jnp.exp(-x @ x)
         >>> estimate = jaxmc.integrate(key, bell, -jnp.inf, jnp.full(2, jnp.inf), 100_000)

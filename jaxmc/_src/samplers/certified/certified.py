@@ -214,6 +214,23 @@ def certified(
     Returns:
         A sampler with `log_normalizer_bounds`, `log_envelope(x)`, `log_squeeze(x)` and `num_cells`.
 
+    Notes:
+        Any operation is allowed on data alone. On the point, these are:
+
+        - arithmetic, powers, roots, `abs`, `sign`, `floor`, `ceil`, `round`, `minimum`, `maximum`,
+          `clip` and `polyval`;
+        - exponentials and logarithms, `sigmoid`, `softplus`, `logaddexp`, `logsumexp`, `xlogy`;
+        - the trigonometric and hyperbolic functions, their inverses, and `arctan2`;
+        - `erf`, `erfc`, `erfinv`, `ndtr`, `log_ndtr`, `i0e`, `i1e`, and `gammaln` and `digamma` of
+          positive arguments;
+        - comparisons, logic, `where` and `select`;
+        - `sum`, `cumsum`, `max`, `min`, dot products, and `prod` and triangular solves of up to 16
+          rows;
+        - indexing, `searchsorted`, `digitize` and `interp`;
+        - reshaping, concatenation, `jit`, and scans of up to 64 steps;
+        - `custom_jvp` and `custom_vjp`, whose bodies are differentiated, since their rules are not
+          trusted.
+
     Examples:
         >>> from jax.scipy.stats import norm
         >>> needle = lambda x: jnp.logaddexp(norm.logpdf(x), norm.logpdf(x, 37.3, 0.001))

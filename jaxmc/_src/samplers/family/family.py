@@ -321,6 +321,17 @@ def family(
         A function from arrays of parameters to a sampler, with `u_error`. A parameter outside its
         range is `INVALID_PARAMETER`, which under a trace makes only its own draws NaN.
 
+    Notes:
+        The table is computed in float64, so a formula that cancels in float32 still gives the right
+        draws. `log_prob` evaluates the function in the type of the draws.
+
+        `u_error` is 1.25 times the largest error seen between the nodes, plus that of the
+        inversions. It leaves out the final rounding of a draw, and a feature that lies wholly
+        between the points that are checked. Tail probabilities keep about two digits down to 1e-6.
+
+        A table of a traced value is rebuilt in every call, in the type of the draws. It is far
+        quicker to make that value one more parameter.
+
     Examples:
         >>> speed = lambda v, temperature: 2 * jnp.log(v) - v**2 / (2 * temperature)
         >>> maxwell = jaxmc.family(speed, (0, jnp.inf), parameters=[(1e-3, 1e3)])

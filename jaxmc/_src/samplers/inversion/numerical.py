@@ -262,6 +262,14 @@ def inversion(
     Returns:
         A sampler with `icdf`, `cdf`, `log_prob`, `log_normalizer` and `u_error`.
 
+    Notes:
+        The points of the search thin out beyond a million, up to 2^124 in float32 and 2^1020 in
+        float64. An island of mass between them is missed if the density is zero around it.
+
+        If the function reads a table, by indexing or with `searchsorted`, `digitize` or `interp`,
+        the start of every entry is found exactly. A table that is periodic, or is read inside a
+        loop, is left to the search.
+
     Examples:
         >>> def mean_square(theta):
         ...     sampler = jaxmc.inversion(lambda x: theta * x**2 - x**4)
