@@ -16,7 +16,7 @@ from jaxmc._src.backend.rehearsal import is_rehearsing, rehearse
 
 @contextlib.contextmanager
 def compilers():
-    """Yields a list, which gains each program's name and whether the caller's thread compiled it."""
+    """Yields a growing list of each program's name, and whether the caller compiled it."""
     found, caller = [], threading.current_thread()
 
     def listen(event, _, fun_name=None, **details):
@@ -32,7 +32,7 @@ def compilers():
 
 @pytest.mark.every_jax
 def test_the_real_call_finds_the_programs_of_its_rehearsal(dtype):
-    @compiled(effort="brief")
+    @compiled(effort="low")
     def doubled(x):
         return 2 * x
 

@@ -40,13 +40,13 @@ _LONG: dict[str, Any] = {
 if jax.__version_info__ < (0, 11):
     _LONG["xla_cpu_use_fusion_emitters"] = False
 # Splitting a small program among threads costs more than it saves.
-_BRIEF = _LONG | {"xla_cpu_parallel_codegen_split_count": 1}
-_HASTY = _BRIEF | {"xla_backend_optimization_level": 0}  # for code that runs for milliseconds
+_LOW = _LONG | {"xla_cpu_parallel_codegen_split_count": 1}
+_LEAST = _LOW | {"xla_backend_optimization_level": 0}  # for code that runs for milliseconds
 _LIGHT_INPUTS = 128  # numbers; with more data than this, running may cost more than compiling
 
 
 def compiled(
-    *static_argnames: str, effort: Literal["hasty", "setup", "brief", "plain", "hot"] = "plain"
+    *static_argnames: str, effort: Literal["least", "setup", "low", "plain", "hot"] = "plain"
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` for the library's entry points.
 
@@ -57,9 +57,9 @@ def compiled(
 
     Args:
         *static_argnames: as for `jax.jit`.
-        effort: how much of it goes into optimising. Code that runs for milliseconds is "hasty",
-            and gets next to none. "setup" is the same, but only for a call on small arrays. "brief"
-            code runs for about a second, and skips the dearest passes. "hot" code makes draws, and
+        effort: how much of it goes into optimising. "least" is next to none, for code that runs for
+            milliseconds. "setup" is the same, but only for a call on small arrays. "low" skips the
+            dearest passes, for code that runs for about a second. "hot" code makes draws, and
             gets the widest vectors, unless some argument declares `_is_long_code`.
     """
 
@@ -75,21 +75,21 @@ def compiled(
 
         anywhere = without_upgrades()(platform_jit(fn, static_argnames=static_argnames))
         jit = functools.partial(jax.jit, on_cpu, static_argnames=static_argnames)
-        plain, hasty, brief, long, wide = (
+        plain, least, low, long, wide = (
             PROGRAMS.register(jit(compiler_options=options))
-            for options in (None, _HASTY, _BRIEF, _LONG, _WIDE_VECTORS)
+            for options in (None, _LEAST, _LOW, _LONG, _WIDE_VECTORS)
         )
 
         def form_for(arguments: PyTree) -> Callable[..., T]:
             if not (is_eager() and has_only_cpus()) or known_platform() == GPU:
                 return anywhere
             PROGRAMS.make_room()
-            if effort == "hasty" or (effort == "setup" and _is_light(arguments)):
-                return hasty
+            if effort == "least" or (effort == "setup" and _is_light(arguments)):
+                return least
             if effort == "hot":
                 is_long, may_widen = _traits(jax.tree.structure(arguments))
                 return long if is_long else wide if may_widen else plain
-            return brief if effort == "brief" else plain
+            return low if effort == "low" else plain
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:

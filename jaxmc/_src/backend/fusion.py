@@ -55,7 +55,7 @@ def computed_once(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 @computed_once
-def keep(arrays: T) -> T:
+def materialize(arrays: T) -> T:
     """`computed_once` for arrays that are already traced."""
     return arrays
 

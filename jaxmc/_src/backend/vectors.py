@@ -96,7 +96,8 @@ def wrapping_sum(words: Array) -> Array:
 
     XLA stores the terms of a long sum before it adds them. Slices are added as they are made.
     """
-    length = words.shape[-1] // 8
-    slices = [words[..., k * length : (k + 1) * length] for k in range(8)]
-    parts = sum(slices[1:], slices[0]), words[..., 8 * length :]
+    count = 8  # which stores an eighth of the terms. Each further slice lengthens the program
+    length = words.shape[-1] // count
+    slices = [words[..., k * length : (k + 1) * length] for k in range(count)]
+    parts = sum(slices[1:], slices[0]), words[..., count * length :]
     return jnp.add(*(part.sum(-1, dtype=words.dtype) for part in parts))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.fusion import computed_once, keep
+from jaxmc._src.backend.fusion import computed_once, materialize
 from jaxmc._src.backend.platform import by_platform, picking_out_on_cpu
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, put, take
@@ -35,7 +35,7 @@ def compact(flags: Array, start: Array | int, spare: int | None = None) -> Array
         before = jnp.cumsum(counts) - counts + start
         if size < 1024:  # too few to be worth storing
             return positions(before)
-        return computed_once(positions)(keep(before))
+        return computed_once(positions)(materialize(before))
 
     return by_platform(on_cpu, lambda: positions(start + _sums_before(counts))).ravel()[:size]
 
@@ -52,7 +52,7 @@ def _sums_before(counts: Array) -> Array:
 
     side = 1 << (counts.size.bit_length() // 2)
     square = jnp.pad(counts, (0, -counts.size % side)).reshape(-1, side)
-    in_row = keep(along_rows(square))
+    in_row = materialize(along_rows(square))
     totals = in_row[:, -1] + square[:, -1]
     return (in_row + along_rows(totals[None]).T).ravel()[: counts.size]
 
@@ -98,7 +98,7 @@ def evaluate_where(
 def _a_few_at_a_time(
     fn: Callable[[PyTree], Array], x: PyTree, is_needed: Array, default: Array
 ) -> tuple[Array, Array]:
-    size, is_needed = is_needed.size, keep(is_needed)
+    size, is_needed = is_needed.size, materialize(is_needed)
     chunk = max(size // 32, 1)  # so that at most 3% of the block is evaluated needlessly
     queue = flagged(is_needed)
     num_needed = is_needed.sum(dtype=jnp.int32)

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import in_blocks
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.platform import GPU, known_platform
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import failed_value, indices
@@ -70,7 +70,7 @@ def retry_bounded(
         return _all_again(attempt, size, dtype)
 
     def proposals(trials: Stream, index: Array) -> Proposals:
-        x = keep(attempt(index, trials.round))
+        x = materialize(attempt(index, trials.round))
         return Proposals(x, judge(~is_hole(x)))
 
     out = in_blocks(first_pass or (lambda index: attempt(index, 0)), size, dtype)
@@ -81,7 +81,7 @@ def retry_bounded(
 def _side_by_side(attempt: Trial, size: int, num_tries: int) -> tuple[Array, Info]:
     """Makes all the tries at once, so that a GPU's host has no loop to wait for."""
     trials = jnp.arange(num_tries, dtype=jnp.uint32)
-    x = keep(jax.vmap(functools.partial(attempt, indices((size,))))(trials))
+    x = materialize(jax.vmap(functools.partial(attempt, indices((size,))))(trials))
     first = jnp.where(is_hole(x), np.uint32(num_tries - 1), trials[:, None]).min(0)
     x = jnp.take_along_axis(x, first[None], axis=0, mode="clip")[0]
     outcome = fail_if(is_hole(x), Status.BUDGET_EXHAUSTED)

@@ -117,7 +117,7 @@ def _sample_packed(
 sample_quickly = compiled("shape", "with_density", effort="hot")(_sample_packed)
 
 
-sample_hastily = compiled("shape", effort="hasty")(_sample_packed)
+sample_hastily = compiled("shape", effort="least")(_sample_packed)
 
 
 unpack = compiled()(Info._unpacked)

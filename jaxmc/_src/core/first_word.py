@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc._src.backend.fusion import computed_once, computed_together, keep
+from jaxmc._src.backend.fusion import computed_once, computed_together, materialize
 from jaxmc._src.backend.platform import by_platform
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.trees import indices, scalar
@@ -37,7 +37,7 @@ def map_first_words(fn: Callable[[Array], Array], stream: Stream, size: int) -> 
         return first.view(jnp.float32), second.view(jnp.float32)
 
     first, second = (word.view(jnp.uint32) for word in words())
-    return keep(fn(jnp.where(indices((2, 1)) == 0, first, second))).ravel()[:size]
+    return materialize(fn(jnp.where(indices((2, 1)) == 0, first, second))).ravel()[:size]
 
 
 def rough_tail(bits: Bits, dtype: DTypeLike) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def map_rough_tails(
         return Bits(a, c)._signed_tail(dtype), Bits(b, d)._signed_tail(dtype)
 
     p = jnp.where(indices((2, 1)) == 0, *signed_tails())
-    return keep(fn(jnp.abs(p), p < 0)).ravel()[:size]
+    return materialize(fn(jnp.abs(p), p < 0)).ravel()[:size]
 
 
 def look_up(

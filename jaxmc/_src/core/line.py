@@ -24,7 +24,7 @@ from jaxmc._src.core.gradients import nan_gradient_where
 from jaxmc._src.core.knots import STRIDES, Knots
 from jaxmc._src.tracing.derivatives import differentiate_as
 
-_NUM_NODES = 12
+_NUM_NODES = 12  # of Gauss and Legendre in a panel, which is then exact to degree 23
 _PARTS = 4  # that a panel is split into
 _END_FLOATS = 64  # next to an end, within which a density is taken to be a power of the distance
 _PROBE = 16  # that power is measured out to this many times as far

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc._src.backend.chunks import with_block_size
-from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.backend.fusion import keep_threads, materialize
 from jaxmc._src.backend.platform import by_platform
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
@@ -313,7 +313,7 @@ class Collection(NamedTuple):
     def add(self, block: Proposals, envelope: Any, built: Outcome) -> "Collection":
         """With the block's accepted candidates in the next free slots."""
         state, remaining, num_draws = self.loop.state, self.loop.remaining, self._num_draws
-        block = block._replace(verdict=keep(block.verdict), outcome=block.outcome or built)
+        block = block._replace(verdict=materialize(block.verdict), outcome=block.outcome or built)
 
         def place(spare: int) -> PyTree:
             position = compact(block.verdict == ACCEPT, num_draws - remaining, spare)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.chunks import BLOCK_ELEMENTS, in_blocks
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.platform import picking_out_on_cpu
 from jaxmc._src.base.arguments import require_drawable
 from jaxmc._src.base.status import Outcome, Status, fail_if
@@ -198,7 +198,9 @@ def repair(
         block = attempt(stream.at_round(trial), index)
         is_stuck = (block.verdict == REJECT) & (trial >= DEFAULT_MAX_TRIALS)
         verdict = jnp.where(is_stuck, np.int8(Status.BUDGET_EXHAUSTED), block.verdict)
-        block = block._replace(verdict=keep(jnp.where(is_pending, verdict, REJECT)), outcome=built)
+        block = block._replace(
+            verdict=materialize(jnp.where(is_pending, verdict, REJECT)), outcome=built
+        )
         is_filled = block.verdict == ACCEPT
         out = out.at[jnp.where(is_pending, index, size)].set(block.x, mode="drop")
         is_cleared = is_filled[None] & (rows == (place % num_words)[None])

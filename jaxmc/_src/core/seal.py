@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.vectors import wrapping_sum
 from jaxmc._src.base.process import cached
 from jaxmc._src.base.status import Outcome, SamplingError, Status, fail_if, is_eager
@@ -230,7 +230,7 @@ def _kinds_of(leaves: Sequence[Any]) -> tuple[np.dtype, ...]:
 @compiled()
 def _stored(leaves: list[Array]) -> list[Array]:
     """A barrier would give a tangent to all its leaves if one had any, so tangents go round it."""
-    pairs = zip(keep(lax.stop_gradient(leaves)), leaves, strict=True)
+    pairs = zip(materialize(lax.stop_gradient(leaves)), leaves, strict=True)
     return [
         differentiate_as(lambda pair: pair[0], lambda live, *_: live[1], pair)
         if holds_floats(pair[0])

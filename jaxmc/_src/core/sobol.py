@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.arguments import as_count, float_dtype, require_drawable
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.trees import indices
@@ -60,7 +60,7 @@ def sobol_words(seeds: Bits, start: Array | int, size: int, num_points: int) -> 
             words ^= jnp.where((index[None] >> k) & 1 == 1, row[:, None], np.uint32(0))
         return words
 
-    words = keep(unscrambled(indices((size,)), (size - 1).bit_length()))
+    words = materialize(unscrambled(indices((size,)), (size - 1).bit_length()))
     words ^= unscrambled(jnp.asarray(start, jnp.int32)[None], len(directions))
     shift, factor = (seed[..., None] for seed in seeds)
     words = words.reshape((1,) * (shift.ndim - 2) + words.shape)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.devices import is_sharded
-from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.backend.fusion import keep_threads, materialize
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.trees import put, select, take
 from jaxmc._src.core.blocks import flagged
@@ -73,7 +73,7 @@ def uneven_loop(is_running: Callable[[T], Any], step: Callable[[T], T], carry: T
         def run_until(num_left: int, data: _Closures, carry: T) -> _Lanes:
             def step_all(lanes: _Lanes) -> _Lanes:
                 stepped = jax.vmap(advance, (axes.step, 0))(data.step, lanes.carry)
-                carry = keep(select(lanes.is_running, stepped, lanes.carry))
+                carry = materialize(select(lanes.is_running, stepped, lanes.carry))
                 flags = running(data, carry)
                 return _Lanes(carry, flags, keep_threads(flags.sum(dtype=jnp.int32)))
 

@@ -67,20 +67,20 @@ class Target(Struct):
         """`map`, for a few points in each lane of a `vmap`."""
         return self.fn.map(x, lambda point: self._masked(point, self.fn.in_lanes(point)))
 
-    def at_proposals(self, x: PyTree, is_remote: Array | None) -> Array:
+    def at_proposals(self, x: PyTree, is_far_out: Array | None) -> Array:
         """The log-density at proposals, for a loop that is never differentiated.
 
         Heavy tails reach far beyond the mass, where ordinary formulas overflow or cancel to noise.
-        At a remote point that counts as zero density.
+        Far out from the mass, that counts as zero density.
         """
-        if is_remote is None:
+        if is_far_out is None:
             return self.map_quickly(x)
         log_p, noise = self.fn.map_quickly(x, self.with_rounding)
-        return jnp.where(is_remote & ~((log_p < jnp.inf) & (noise < 1)), -jnp.inf, log_p)
+        return jnp.where(is_far_out & ~((log_p < jnp.inf) & (noise < 1)), -jnp.inf, log_p)
 
-    def at_block(self, x: PyTree, is_remote: Array | None, block: BlockId) -> Array:
+    def at_block(self, x: PyTree, is_far_out: Array | None, block: BlockId) -> Array:
         """`at_proposals`, compiled by itself. A target that is an estimate uses the `block`."""
-        return _at_proposals(self, x, is_remote)
+        return _at_proposals(self, x, is_far_out)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """The log-density at one flat vector inside the support, and its gradient."""
@@ -178,7 +178,7 @@ class Target(Struct):
         return jnp.where(self.contains(x), value, -jnp.inf) if self.has_support else value
 
 
-_at_proposals = compiled(effort="brief")(Target.at_proposals)
+_at_proposals = compiled(effort="low")(Target.at_proposals)
 
 
 class TargetSampler(BuiltSampler, Sealed):

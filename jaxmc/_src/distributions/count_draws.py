@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.platform import CPU, GPU, choose, known_platform
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices
@@ -102,7 +102,7 @@ def _by_rejection(position: Bits, coin: Bits, p: Array, n: Array | None) -> Arra
     k = mean.whole + jnp.clip(offset, -(2.0**30), 2.0**30).astype(mean.whole.dtype)
     level = coin.uniform(p.dtype) * hat.height * s * s / (hat.a + hat.b * s * s)
     # A loop that read all their inputs too would be split among threads, even for 256 elements.
-    k, level = keep((k, level)) if _is_stored(k) else (k, level)
+    k, level = materialize((k, level)) if _is_stored(k) else (k, level)
     is_inside = (k >= 0) if n is None else (k >= 0) & (k <= n)
     return jnp.where(is_inside & (level < pmf(k, n, mean)), k, -1)
 
@@ -151,8 +151,10 @@ class _Try(NamedTuple):
             position, coin = stream.bits(own, 2)
             return _Try(position, coin, p, n)
         if len(elements.shape) > 1 and index.size < elements.size:
-            stream, own = keep((stream, own))  # a look-up would leave the loops that read it scalar
-        return _Try(stream._stored_bits(own), stream.bits(own, 2)[1], *keep((p, n)))
+            stream, own = materialize(
+                (stream, own)
+            )  # a look-up would leave the loops that read it scalar
+        return _Try(stream._stored_bits(own), stream.bits(own, 2)[1], *materialize((p, n)))
 
     @property
     def is_small(self) -> Array:
@@ -163,7 +165,7 @@ class _Try(NamedTuple):
         shape, dtype = self.position.high.shape, whole_type(self.p.dtype)
         run = functools.partial(_of_small_mean, self.position, self.p, self.n)
         if not may_skip:
-            return keep(run())  # either method is too long to share a loop with the other
+            return materialize(run())  # either method is too long to share a loop with the other
         return choose(self.is_small.any(), run, lambda: jnp.zeros(shape, dtype))
 
 

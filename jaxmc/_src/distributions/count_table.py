@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.first_word import look_up, map_first_words
 from jaxmc._src.core.random import Stream
@@ -27,7 +27,7 @@ def from_table(stream: Stream, mean: Mean, n: Array | None, size: int) -> Array:
     first = jnp.maximum(mean.whole - _NUM_COUNTS // 2, 0)
     k = first + jnp.arange(_NUM_COUNTS, dtype=first.dtype)
     masses = pmf(k, None, mean) if n is None else jnp.where(k <= n, pmf(k, n, mean), 0)
-    sums = keep(two_sided_sums(masses / masses.sum(), jnp.zeros(2, dtype)))
+    sums = materialize(two_sided_sums(masses / masses.sum(), jnp.zeros(2, dtype)))
 
     def quantile(p: Array, is_upper: Array) -> Array:
         return first + locate_tail(sums, p, is_upper)[0].astype(first.dtype)
@@ -35,7 +35,7 @@ def from_table(stream: Stream, mean: Mean, n: Array | None, size: int) -> Array:
     def from_guide(stream: Stream) -> Array:
         edges = np.linspace(0, 0.5, 2 ** (_GUIDE_BITS - 1) + 1, dtype=dtype)
         counts = quantile(jnp.stack([edges, edges]), jnp.array([[False], [True]]))
-        guide = keep(jnp.where(counts[:, :-1] == counts[:, 1:], counts[:, 1:], -1).ravel())
+        guide = materialize(jnp.where(counts[:, :-1] == counts[:, 1:], counts[:, 1:], -1).ravel())
         cell = lambda word: (word >> (32 - _GUIDE_BITS)).astype(jnp.int32)  # noqa: E731
         return map_first_words(lambda word: take(guide, cell(word)), stream, size)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend.elementary import horner
-from jaxmc._src.backend.fusion import computed_together, is_worth_storing, keep
+from jaxmc._src.backend.fusion import computed_together, is_worth_storing, materialize
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.bounded import retry_bounded
@@ -54,7 +54,7 @@ def _log_gammas(elements: Elements) -> tuple[Array, Info]:
     def attempt(index: Array, trial: Array) -> Array:
         stream, own, (a,) = elements.at(index, trial)
         a = _harmless(a)
-        a = keep(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
+        a = materialize(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
         uniforms = functools.partial(stream._tails_and_coins, own, dtype)
         tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
         z = normal_draw(jnp.abs(tail), quickly_in_parts) * jnp.where(tail < 0, -1, 1).astype(dtype)

@@ -290,7 +290,7 @@ def _each(sampler: TruncatedMultivariateNormal, fn: Callable[..., Any], *args: A
     return fn(sampler._replace(_seal=None), *args)
 
 
-@compiled("shape", effort="brief")
+@compiled("shape", effort="low")
 def _tilted(sampler: TruncatedMultivariateNormal, shape: Shape) -> TruncatedMultivariateNormal:
     """The sampler with its parameters broadcast, and its tilting found."""
     normal = sampler.normal
@@ -364,7 +364,7 @@ def _draw(sampler: TruncatedMultivariateNormal, stream: Stream, count: int) -> t
     return keep_inside(x, sampler.low[None], sampler.high[None]), info._reworded(messages)
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _log_probability(sampler: TruncatedMultivariateNormal) -> tuple[Array, Array]:
     def estimate(one: TruncatedMultivariateNormal) -> tuple[Array, Array]:
         order, tilt, _ = one.tilting

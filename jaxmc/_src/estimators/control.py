@@ -67,7 +67,7 @@ def _as_controls(control: Control | Sequence[Control], event: PyTree) -> tuple[F
     return fn, Layout.of(fn.result).ravel(means)
 
 
-@compiled("size", effort="brief")
+@compiled("size", effort="low")
 def _regress(
     key: Array, fn: Function, controls: Function, means: Array, sampler: Sampler, size: int
 ) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from jaxmc._src.estimators.job import as_num_samples
 from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
 from jaxmc._src.gradients.estimators import Automatic
 from jaxmc._src.samplers.rejection.bound import validate_bound
-from jaxmc._src.samplers.rejection.proposing import is_remote, proposal_argument
+from jaxmc._src.samplers.rejection.proposing import is_far_out, proposal_argument
 
 
 @compiled("num_samples", "must_cover")
@@ -34,7 +34,7 @@ def _weigh(
     score = gradient_only(score)
     log_q = per_draw(proposal, proposal.log_density(x), x)
     log_p = lax.stop_gradient(target).at_proposals(
-        lax.stop_gradient(x), is_remote(*lax.stop_gradient((proposal, x)))
+        lax.stop_gradient(x), is_far_out(*lax.stop_gradient((proposal, x)))
     )
     # The gradient is taken only where there is mass, so that no NaN reaches it.
     has_mass = jnp.isfinite(log_p)

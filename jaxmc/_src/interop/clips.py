@@ -22,7 +22,7 @@ from jaxmc._src.tracing.capture import Function
 from jaxmc._src.tracing.jaxprs import RESHAPES
 
 _WIDEST_GAP = 1.5e-3  # a bound further from 0 and 1 is part of the model, and no guard
-_NUM_DRAWS = 1024
+_NUM_DRAWS = 1024  # enough to meet a clip that touches the default tolerance of the mass
 _LEAST_CHANGE = math.log(2) / 2  # half of what one outcome at its floor gains
 
 
@@ -56,7 +56,7 @@ class Clips(NamedTuple):
         return Clips(changed.get(True), changed.get(False))
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def clipped_shares(
     terms: Function, numbers: ArrayLike, x: PyTree, log_p: Array, log_q: Array
 ) -> PyTree:

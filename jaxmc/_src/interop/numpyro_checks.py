@@ -103,7 +103,7 @@ def check_shape(site: Site) -> None:
     warn(message)
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def check_fixed(fixed: Function, point: Sites) -> Outcome:
     """The first failure among conditions that no latent site affects."""
     outcome = Outcome.ok()
@@ -115,7 +115,7 @@ def check_fixed(fixed: Function, point: Sites) -> Outcome:
     return outcome
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def check_moving(moving: Function, start: Sites) -> tuple[Sites, Outcome]:
     """The nearest of some points that meets the bounds, and any condition that hardly holds."""
     layout = Layout.of(start)

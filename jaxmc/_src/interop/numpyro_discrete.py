@@ -109,7 +109,7 @@ def _read_by(fn: Function, variables: list[Variable]) -> list[Variable]:
     return [own for own in variables if not reaches[own].isdisjoint(program.results)]
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _check(sites: DiscreteSites, start: Sites) -> Outcome:
     rng = np.random.default_rng(0)
     # At the start itself the components of a mixture are alike, which would hide a fault.

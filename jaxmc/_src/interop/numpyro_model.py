@@ -101,7 +101,7 @@ class Joint(NamedTuple):
     with_probabilities: dict[str, None]
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _call(fn: Function, *args: Any) -> Any:
     return fn(*args)
 

@@ -49,7 +49,7 @@ def _as_sites(name: str, values: object) -> Sites:
     return {site: as_array(f"{name}[{site!r}]", value) for site, value in values.items()}
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _rounding_loss(
     is_rounded: Function, x: Sites, log_p: Array, log_q: Array, limit: Array
 ) -> Outcome:
@@ -101,7 +101,7 @@ def _judge(problem: tuple[Sampler, _Suspects], tolerance: float) -> Outcome:
     return outcome
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _clipping_loss(earlier: Outcome, shares: Sites, limit: Array) -> Outcome:
     for name, share in shares.items():
         message = (
@@ -130,7 +130,7 @@ def _blame(is_reached: Sites) -> str:
     return f"The site {next(name for name, flag in is_reached.items() if flag)!r}"
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _probes(sampler: Sampler) -> Sites:
     return draw_from(sampler, Stream.fixed(), (_NUM_PROBES,))[0]
 

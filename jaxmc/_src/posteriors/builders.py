@@ -9,7 +9,7 @@ from jaxmc._src.base.status import SamplingError, Status, is_eager
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.core.seal import sealed
 from jaxmc._src.posteriors.hierarchical.sampler import compose_with_effects
-from jaxmc._src.posteriors.ladder import climb_ladder
+from jaxmc._src.posteriors.ladder import build_by_ladder
 from jaxmc._src.posteriors.request import Request
 from jaxmc._src.posteriors.reshaped import on_arrays
 from jaxmc._src.proposals.fit import as_starts, fit_proposal
@@ -30,8 +30,8 @@ def by_inversion(request: Request) -> Sampler:
         raise ValueError(f"The method 'inversion' is for the line, but a point is {layout.point}.")
     points: ArrayLike = hints
     if initial is not None:
-        given = [initial, *as_starts(hints if np.ndim(hints) else [hints], initial)]
-        points = jnp.concatenate([layout.ravel(x) for x in given])
+        start_points = [initial, *as_starts(hints if np.ndim(hints) else [hints], initial)]
+        points = jnp.concatenate([layout.ravel(x) for x in start_points])
     # Inversion rejects nothing, so it meets any limit on the trials.
     options = {k: v for k, v in request.options.items() if k != "max_trials"}
     is_loose = request.tolerance is not None and request.tolerance >= _LOOSE and not options
@@ -73,7 +73,7 @@ def by_ladder(last_rung: str | None, request: Request) -> Sampler:
         proposal = fit_proposal(fn, request.start, support=support, method="adaptive")
         return rejection(fn, proposal, support=support, certify=True, **request.options)
     settings = request.settings(last_rung)
-    return sealed(climb_ladder(request.target, request.given, settings, request.squeeze))
+    return sealed(build_by_ladder(request.target, request.start_points, settings, request.squeeze))
 
 
 def by_quadrature(request: Request) -> Sampler:
@@ -86,7 +86,7 @@ def by_quadrature(request: Request) -> Sampler:
     stands_in = request.method is None and request.size <= MOST_TEMPERED and not is_eager()
     settings = request.settings(None if stands_in and hierarchy.is_a_product else "mixture")
     integration = hierarchy.integration(request.target)
-    return sealed(compose_with_effects(integration, request.given, settings, "hierarchical"))
+    return sealed(compose_with_effects(integration, request.start_points, settings, "hierarchical"))
 
 
 def by_normal_law(name: str, request: Request) -> Sampler:
@@ -99,5 +99,5 @@ def by_normal_law(name: str, request: Request) -> Sampler:
         raise SamplingError(Status.TOLERANCE_NOT_MET, f"{obstacle} {USE_NUTS}")
     integration = request.coupled.integration(request.target)
     return sealed(
-        compose_with_effects(integration, request.given, request.settings("mixture"), name)
+        compose_with_effects(integration, request.start_points, request.settings("mixture"), name)
     )

@@ -53,7 +53,7 @@ class Audited(NamedTuple):
     noise: Array
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _require_modes(density: Unbounded, modes: Modes, rung: Audited, tolerance: Array) -> Clipping:
     """Fails if tempering has lost a mode that the search found, which its weights cannot show."""
     x = density.points(modes.shapes.center.T)
@@ -73,7 +73,7 @@ def _require_modes(density: Unbounded, modes: Modes, rung: Audited, tolerance: A
     return rung.clipping._replace(outcome=rung.clipping.outcome.then(outcome))
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _require_mass_at(drawn: Weighed, rung: Audited, tolerance: Array) -> Clipping:
     """Fails if another proposal's draws show mass that the rung's own audit cannot have seen."""
     clipping = rung.clipping
@@ -120,17 +120,17 @@ def _is_better(last: Clipping, first: Clipping) -> Array:
 
 
 def search_for_modes(
-    target: Target, given: list[PyTree], settings: Settings
+    target: Target, start_points: list[PyTree], settings: Settings
 ) -> tuple[Unbounded, Modes]:
     """`find_modes`, with a progress bar."""
     with progress_bar(settings.progress, "Searching for modes", "modes") as advance:
-        density, modes = find_modes(target, given, settings.num_scouts, settings.budget)
+        density, modes = find_modes(target, start_points, settings.num_scouts, settings.budget)
         advance(modes.num_found)
     return density, modes
 
 
 def first_passing(
-    density: Unbounded, modes: Modes, given: list[PyTree], settings: Settings
+    density: Unbounded, modes: Modes, start_points: list[PyTree], settings: Settings
 ) -> Audited:
     """Fits and audits the rungs in turn, and returns the first that passes, or else the last.
 
@@ -156,7 +156,7 @@ def first_passing(
         return Audited(proposal, clipping, noise)
 
     def by_tempering(modes: Modes) -> Audited:
-        rung = audited(temper(density, modes, given, progress))
+        rung = audited(temper(density, modes, start_points, progress))
         goal = target.dtype.type(tolerance)
         rung = rung._replace(clipping=_require_modes(density, modes, rung, goal))
         return _checked_on_ridges(density, modes, rung, tolerance)
@@ -182,7 +182,7 @@ def first_passing(
         return by_tempering(modes._replace(heights=modes.heights + zero.astype(target.dtype)))
 
     is_needed = _needs_tempering(first.clipping)
-    unused = first._replace(proposal=widest_start(density, modes, given)[0])
+    unused = first._replace(proposal=widest_start(density, modes, start_points)[0])
     last = control.staged_range(0, is_needed, only_pass, unused)
     is_tempered = is_needed & _is_better(last.clipping, first.clipping)
     return Audited(
@@ -191,14 +191,14 @@ def first_passing(
     )
 
 
-def _climb(target: Target, given: list[PyTree], settings: Settings) -> Audited:
-    return first_passing(*search_for_modes(target, given, settings), given, settings)
+def _search_and_fit(target: Target, start_points: list[PyTree], settings: Settings) -> Audited:
+    return first_passing(*search_for_modes(target, start_points, settings), start_points, settings)
 
 
-def climb_ladder(
-    target: Target, given: list[PyTree], settings: Settings, squeeze: Function | None
+def build_by_ladder(
+    target: Target, start_points: list[PyTree], settings: Settings, squeeze: Function | None
 ) -> ClippedRejection:
-    """A sampler of the target. `given` holds the initial point and then any hints."""
-    proposal, clipping, noise = run_build(_climb, (target, given), settings)
+    """A sampler of the target. `start_points` holds the initial point and then any hints."""
+    proposal, clipping, noise = run_build(_search_and_fit, (target, start_points), settings)
     sampler = clipped(target, proposal, clipping, settings.tolerance, settings.max_trials, squeeze)
     return checked_for_rounding(sampler, noise)

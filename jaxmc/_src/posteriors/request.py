@@ -71,7 +71,7 @@ class Request:
         return _best_start(self.target) if self.initial is None else self.initial
 
     @cached_property
-    def given(self) -> list[PyTree]:
+    def start_points(self) -> list[PyTree]:
         """The start, and then any hints."""
         return [self.start, *as_starts(self.hints, self.start)]
 
@@ -97,7 +97,7 @@ class Request:
         """The target's independent groups."""
         if not self._may_have_effects:
             return None
-        return find_hierarchy(self.target, self.given, self.groups, self.method is not None)
+        return find_hierarchy(self.target, self.start_points, self.groups, self.method is not None)
 
     @cached_property
     def block(self) -> Block | None:
@@ -117,10 +117,10 @@ class Request:
     def coupled(self) -> Coupled:
         """The block, with the form of its precision."""
         assert self.block
-        return Coupled.of(self.target, self.given, self.block)
+        return Coupled.of(self.target, self.start_points, self.block)
 
     def settings(self, last_rung: str | None) -> Settings:
-        """For the ladder. With None it may climb to the top."""
+        """For the ladder. With None it may go on to the last rung."""
         options = {k: v for k, v in self.options.items() if k != "log_squeeze_fn"}
         return Settings.of(
             self.tolerance or DEFAULT_TOLERANCE, last_rung, self.progress, self.budget, **options

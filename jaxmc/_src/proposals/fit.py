@@ -92,8 +92,8 @@ def fit_proposal(
     if method == "adaptive":
         if df is not None:
             raise ValueError("df belongs to method='laplace'. The adaptive fit has its own tails.")
-        fixed, given = lax.stop_gradient((target, [initial, *starts]))
-        proposal = temper(*find_modes(fixed, given), given, progress)
+        fixed, start_points = lax.stop_gradient((target, [initial, *starts]))
+        proposal = temper(*find_modes(fixed, start_points), start_points, progress)
         return sealed(checked(proposal._replace(dependence=dependence_on(target))))
     if starts:
         raise ValueError("The Laplace fit has one mode, so hints need method='adaptive'.")

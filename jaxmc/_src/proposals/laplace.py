@@ -20,7 +20,7 @@ from jaxmc._src.core.target import Target
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.distributions.gamma import student_log_density
 from jaxmc._src.numerics.optimize.newton import Curvature, FlatTarget, climb, with_mode_gradient
-from jaxmc._src.proposals.unbounding import is_remote
+from jaxmc._src.proposals.unbounding import is_far_out
 from jaxmc._src.samplers.rejection.proposing import LearnedProposal, dependence_on
 
 # Five is close to a normal in the middle. The others cover ever heavier tails, to beyond Cauchy's.
@@ -54,10 +54,10 @@ class FittedProposal(LearnedProposal):
         return self._without_gradient(value)
 
     def assess(self, x: PyTree) -> tuple[Array, Array]:
-        """Nothing is remote if the tails had to be heavy, since mass may then lie anywhere."""
+        """Nothing is far out if the tails had to be heavy, since mass may then lie anywhere."""
         squares, _ = self._ellipsoid.distances(self.layout.ravel(x))
         is_light = self.df >= DEGREES_OF_FREEDOM[0]
-        return self.log_density(x), is_light & is_remote(squares, self.layout.size)
+        return self.log_density(x), is_light & is_far_out(squares, self.layout.size)
 
     def _highlights(self) -> dict[str, Any]:
         return {"mode": self.mode, "df": self.df}

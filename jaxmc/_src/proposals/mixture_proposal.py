@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.storage import formerly
@@ -26,7 +26,7 @@ from jaxmc._src.core.random import Stream
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
 from jaxmc._src.proposals.student_mixture import CAUCHY_DF, CORE_DF, draw_standard
 from jaxmc._src.proposals.triangular import Triangular
-from jaxmc._src.proposals.unbounding import UnboundedProposal, is_remote
+from jaxmc._src.proposals.unbounding import UnboundedProposal, is_far_out
 from jaxmc._src.tracing.evaluation import quickly
 
 
@@ -92,15 +92,15 @@ class MixtureProposal(UnboundedProposal):
         ordered = self.shares[::-1]
         before = (jnp.cumsum(ordered.ravel()).reshape(2, -1) - ordered).at[:, 0].set(-1)
         is_cauchy = u < ordered[0].sum()
-        t, u, is_cauchy = keep((vectors(is_cauchy), u, is_cauchy))
+        t, u, is_cauchy = materialize((vectors(is_cauchy), u, is_cauchy))
 
         def is_from(k: Array) -> Array:
             """Whether each point's component is this one, or a later one."""
-            cauchy, core = keep(before[:, k])
+            cauchy, core = materialize(before[:, k])
             return (u >= jnp.where(is_cauchy, cauchy, core))[None]
 
         def place(k: Array, y: Array) -> Array:
-            own = keep(take(self.components, k))
+            own = materialize(take(self.components, k))
             return jnp.where(is_from(k), own.center[:, None] + matmul(own.axes, t), y)
 
         z = y = control.staged_range(0, self.count, place, t)
@@ -117,14 +117,14 @@ class MixtureProposal(UnboundedProposal):
         shape = take(self.components, k)
         zero = jnp.zeros(1, self.shares.dtype)
         peaks = jnp.stack([shape.log_densities(zero, df)[0] for df in (CORE_DF, CAUCHY_DF)])
-        return keep(Component(shape, jnp.log(self.shares[:, k]) + peaks))
+        return materialize(Component(shape, jnp.log(self.shares[:, k]) + peaks))
 
     def _seen_by(self, y: Array) -> Callable[[Array], tuple[Array, Array]]:
         """For a component's number, the points in its coordinates and the map's log-Jacobian."""
         direct = y, jnp.zeros_like(y[0])
         if self.transport is None:
             return lambda _: direct
-        mapped = keep(self.transport.forward(y))
+        mapped = materialize(self.transport.forward(y))
         return lambda k: select(k < self.num_direct, direct, mapped)
 
     def log_terms(self, x: PyTree) -> Array:
@@ -159,12 +159,12 @@ class MixtureProposal(UnboundedProposal):
 
         def add(k: Array, so_far: _Sum) -> _Sum:
             own, (z, log_stretch) = self.component(k), seen_by(k)
-            squares = keep(squared_lengths(own.shape.whiten(z)))
-            core, cauchy = keep(quickly(Component.log_terms, own, squares))
+            squares = materialize(squared_lengths(own.shape.whiten(z)))
+            core, cauchy = materialize(quickly(Component.log_terms, own, squares))
             core, cauchy = core + log_stretch, cauchy + log_stretch
-            top = keep(jnp.maximum(so_far.top, jnp.maximum(core, cauchy)))
+            top = materialize(jnp.maximum(so_far.top, jnp.maximum(core, cauchy)))
             # Stored apart, since XLA does not vectorise a loop that overwrites its own input.
-            old, new = keep(
+            old, new = materialize(
                 (jnp.exp(so_far.top - top), jnp.exp(core - top) + jnp.exp(cauchy - top))
             )
             nearest = jnp.minimum(so_far.nearest, jnp.where(self._is_on_mass(k), squares, jnp.inf))
@@ -176,9 +176,9 @@ class MixtureProposal(UnboundedProposal):
         )
         log_q = top + jnp.log(total)
         shape = self.layout.ravel(x).shape[:-1]
-        is_far = is_remote(nearest, len(y))
+        is_far = is_far_out(nearest, len(y))
         if self.unbounding.powers is not None:
-            is_far |= self.unbounding.powers.is_remote(y)
+            is_far |= self.unbounding.powers.is_far_out(y)
         return (log_q + log_jacobian).reshape(shape), is_far.reshape(shape)
 
     def _highlights(self) -> dict[str, Any]:

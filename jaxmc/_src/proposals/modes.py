@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.status import Outcome, Status, fail_if
@@ -94,7 +94,7 @@ class _Starts(NamedTuple):
     is_returning: Array  # whether it is expected to end at a known mode
 
 
-class _Sightings(NamedTuple):
+class _BestScouts(NamedTuple):
     """For each climb to come, the highest scout so far that has crossed a valley, or else any."""
 
     starts: _Starts
@@ -104,7 +104,7 @@ class _Sightings(NamedTuple):
 
 class _Search(NamedTuple):
     modes: Modes
-    seen: _Sightings
+    scouts: _BestScouts
     last_block: Array  # the number of the block at which this round's scouting ends
     is_hard: Array  # whether that scouting is the harder kind
     num_rounds: Array
@@ -117,19 +117,19 @@ def default_scouts(target: Target) -> int:
     return int(np.clip(2**28 / cost**2, 1, 2**19))
 
 
-def check_starts(target: Target, given: list[PyTree]) -> Outcome:
+def check_starts(target: Target, start_points: list[PyTree]) -> Outcome:
     """Fails unless the support has some volume, and holds the caller's points."""
-    x = jnp.stack([target.layout.ravel(point) for point in given])
-    is_outside = ~jnp.stack([target.contains(point) for point in given])
+    x = jnp.stack([target.layout.ravel(point) for point in start_points])
+    is_outside = ~jnp.stack([target.contains(point) for point in start_points])
     message = "initial or a hint lies on or outside the support's ends{at}. Start strictly inside."
     outside = fail_if(is_outside, Status.INVALID_PARAMETER, message, point=x[is_outside.argmax()])
     return target.outcome.then(outside)
 
 
-@compiled(effort="hasty")
-def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
+@compiled(effort="least")
+def _begin(target: Target, start_points: list[PyTree]) -> tuple[Unbounded, _Search]:
     layout, size, dtype = target.layout, target.size, target.dtype
-    x = jnp.stack([layout.ravel(point) for point in given])
+    x = jnp.stack([layout.ravel(point) for point in start_points])
     density = Unbounded.of(target, x[0])
     y = density.unbounding.forward(x.T)[0].T
     units = jnp.where(density.unbounding.is_free.T & (y != 0), jnp.abs(y), 1)
@@ -145,18 +145,18 @@ def _begin(target: Target, given: list[PyTree]) -> tuple[Unbounded, _Search]:
         jnp.zeros(len(y) + num_scattered, bool),
     )
 
-    capacity = max(min(_MOST_MODES, 2**18 // size**2), 1) + len(given) - 1
+    capacity = max(min(_MOST_MODES, 2**18 // size**2), 1) + len(start_points) - 1
     modes = Modes(
         Ellipsoids.spheres(jnp.broadcast_to(y[:1], (capacity, size))),
         heights=jnp.full(capacity, -jnp.inf, dtype),
         num_found=jnp.int32(0),
         is_complete=jnp.asarray(False),
         ridges=Ridges.none(starts.y),
-        outcome=check_starts(target, given),
+        outcome=check_starts(target, start_points),
     )
     zero = jnp.int32(0)
-    seen = _Sightings(starts, jnp.zeros(len(starts.y), dtype), zero)
-    return density, _Search(modes, seen, zero, jnp.asarray(False), zero, jnp.asarray(True))
+    scouts = _BestScouts(starts, jnp.zeros(len(starts.y), dtype), zero)
+    return density, _Search(modes, scouts, zero, jnp.asarray(False), zero, jnp.asarray(True))
 
 
 class _Climbing(NamedTuple):
@@ -172,7 +172,7 @@ def _has_diverged(climbs: bfgs.Climb, starts: _Starts) -> Array:
     return ~(extent / _FURTHEST < starts.units).all(1)
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _climb(density: Unbounded, starts: _Starts, modes: Modes, most_steps: ArrayLike) -> _Climbing:
     """All the climbs, in step. This is the only place that differentiates the target."""
     patience = 50 + 10 * starts.y.shape[1]  # enough for a smooth mode, with its probes
@@ -242,11 +242,15 @@ def _is_same(known: Ellipsoids, peaks: Ellipsoids) -> Array:
     return (squares < _SAME_MODE**2 + size / 4) & is_as_wide
 
 
-def _mistakes(density: Unbounded, starts: _Starts, ended: _Climbing, num_given: int) -> Outcome:
+def _mistakes(
+    density: Unbounded, starts: _Starts, ended: _Climbing, num_start_points: int
+) -> Outcome:
     """What the first climbs show to be wrong with the caller's points, or with the density."""
-    x = density.unbounding.inverse(starts.y[:num_given].T).T
+    x = density.unbounding.inverse(starts.y[:num_start_points].T).T
     is_usable = jnp.isfinite(ended.first_values)
-    is_bad = ~is_usable[:num_given].at[0].set(is_usable.any())  # any start may stand in for it
+    is_bad = ~is_usable[:num_start_points].at[0].set(
+        is_usable.any()
+    )  # any start may stand in for it
     bad = jnp.argmax(is_bad)
     first = take(ended.climbs, 0)
     end = density.unbounding.inverse(first.x[:, None])
@@ -267,11 +271,11 @@ def _mistakes(density: Unbounded, starts: _Starts, ended: _Climbing, num_given: 
     )
 
 
-@compiled("size", effort="brief")
-def _cast(
+@compiled("size", effort="low")
+def _scouts_on_rays(
     density: Unbounded, modes: Modes, number: Array, size: int
 ) -> tuple[Array, PyTree, Array]:
-    """A block of scouts from one mode, as columns and as points, all flagged as remote."""
+    """A block of scouts from one mode, as columns and as points, all flagged as far out."""
     home, dtype = take(modes.shapes, number % modes.num_found), modes.heights.dtype
     stream = Stream.fixed().branch("scouts").at_round(number)
     num_rays = size // _RAY_LENGTH
@@ -289,12 +293,12 @@ def _cast(
     return y, density.points(y), jnp.ones(size, bool)
 
 
-@compiled(effort="brief")
-def _sight(
-    density: Unbounded, modes: Modes, seen: _Sightings, y: Array, x: PyTree, log_p: Array
-) -> _Sightings:
+@compiled(effort="low")
+def _keep_best_scouts(
+    density: Unbounded, modes: Modes, scouts: _BestScouts, y: Array, x: PyTree, log_p: Array
+) -> _BestScouts:
     """Keeps the scouts that are peaks along their rays, unless another known mode explains them."""
-    home, num_climbs = seen.num_blocks % modes.num_found, seen.heights.size
+    home, num_climbs = scouts.num_blocks % modes.num_found, scouts.heights.size
     heights = log_p - density.log_slope(x)
     heights = jnp.where(heights < jnp.inf, heights, -jnp.inf).reshape(_RAY_LENGTH, -1)
     padded = jnp.pad(heights, ((1, 1), (0, 0)), constant_values=((jnp.inf, -jnp.inf), (0, 0)))
@@ -302,7 +306,7 @@ def _sight(
     is_peak = (heights > padded[:-2] + rounding) & (heights >= padded[2:])
 
     def predicted(k: Array) -> Array:
-        shape, height = keep(take((modes.shapes, modes.heights), k))
+        shape, height = materialize(take((modes.shapes, modes.heights), k))
         return height - squared_lengths(shape.whiten(y)) / 2
 
     def compare(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -324,19 +328,21 @@ def _sight(
     scores = jnp.where(is_peak | ~has_peak[:, None], scores, -jnp.inf)
     chosen, highest = scores.argmax(1) + band * indices((num_climbs,)), scores.max(1)
     units = jnp.abs(modes.shapes.axes[home]).max(1)
-    found = _Starts(y[:, chosen].T, jnp.broadcast_to(units, seen.starts.units.shape), ~has_peak)
-    is_better = jnp.where(has_peak == seen.starts.is_returning, has_peak, highest > seen.heights)
-    starts, heights = select(is_better, (found, highest), (seen.starts, seen.heights))
-    return _Sightings(starts, heights, seen.num_blocks + 1)
+    found = _Starts(y[:, chosen].T, jnp.broadcast_to(units, scouts.starts.units.shape), ~has_peak)
+    is_better = jnp.where(
+        has_peak == scouts.starts.is_returning, has_peak, highest > scouts.heights
+    )
+    starts, heights = select(is_better, (found, highest), (scouts.starts, scouts.heights))
+    return _BestScouts(starts, heights, scouts.num_blocks + 1)
 
 
-@compiled("num_given", effort="hasty")
+@compiled("num_start_points", effort="least")
 def _plan(
-    density: Unbounded, search: _Search, ended: _Climbing, budget: ArrayLike, num_given: int
+    density: Unbounded, search: _Search, ended: _Climbing, budget: ArrayLike, num_start_points: int
 ) -> _Search:
     """Records a round's climbs, and decides how many times `budget` blocks of scouts follow."""
-    starts, modes = search.seen.starts, _record(search.modes, ended.climbs)
-    mistakes = _mistakes(density, starts, ended, num_given)
+    starts, modes = search.scouts.starts, _record(search.modes, ended.climbs)
+    mistakes = _mistakes(density, starts, ended, num_start_points)
     outcome = modes.outcome.then(select(search.num_rounds == 0, mistakes, Outcome.ok()))
     has_news = modes.num_found > search.modes.num_found
     is_hard = ~has_news & (modes.num_found > 1) & ~search.is_hard
@@ -349,7 +355,7 @@ def _plan(
     blank = _Starts(jnp.full_like(starts.y, jnp.nan), starts.units, jnp.ones(len(starts.y), bool))
     return _Search(
         modes._replace(is_complete=is_complete, ridges=ended.ridges, outcome=outcome),
-        _Sightings(blank, jnp.full_like(search.seen.heights, -jnp.inf), search.last_block),
+        _BestScouts(blank, jnp.full_like(search.scouts.heights, -jnp.inf), search.last_block),
         last_block=search.last_block + jnp.where(is_running, num_blocks, 0),
         is_hard=is_hard,
         num_rounds=search.num_rounds + 1,
@@ -358,26 +364,28 @@ def _plan(
 
 
 def find_modes(
-    target: Target, given: list[PyTree], num_scouts: int | None = None, patience: float = 1.0
+    target: Target, start_points: list[PyTree], num_scouts: int | None = None, patience: float = 1.0
 ) -> tuple[Unbounded, Modes]:
-    """The target in unbounded coordinates, and its modes there. `given` are the caller's points."""
-    density, first = _begin(target, given)
+    """The target in unbounded coordinates, and its modes there."""
+    density, first = _begin(target, start_points)
     size = target.block_size
     budget = np.float32(max((num_scouts or default_scouts(target)) / size, _LEAST_BUDGET))
     # A step takes a gradient, and a few products with the matrix of axes.
-    step_work = len(first.seen.heights) * (3 * target.cost + 8 * target.size**2)
+    step_work = len(first.scouts.heights) * (3 * target.cost + 8 * target.size**2)
     most_steps = np.int32(patience * np.clip(_CLIMB_WORK / step_work, _FEWEST_STEPS, 2**24))
 
     def search_once(search: _Search) -> _Search:
-        ended = _climb(density, search.seen.starts, search.modes, most_steps)
-        search = _plan(density, search, ended, budget, len(given))
+        ended = _climb(density, search.scouts.starts, search.modes, most_steps)
+        search = _plan(density, search, ended, budget, len(start_points))
 
-        def scout(_: Array, seen: _Sightings) -> _Sightings:
-            y, x, is_remote = _cast(density, search.modes, seen.num_blocks, size)
-            log_p = target.at_block(x, is_remote, BlockId(seen.num_blocks))
-            return _sight(density, search.modes, seen, y, x, log_p)
+        def scout(_: Array, scouts: _BestScouts) -> _BestScouts:
+            y, x, is_far_out = _scouts_on_rays(density, search.modes, scouts.num_blocks, size)
+            log_p = target.at_block(x, is_far_out, BlockId(scouts.num_blocks))
+            return _keep_best_scouts(density, search.modes, scouts, y, x, log_p)
 
-        seen = control.staged_range(search.seen.num_blocks, search.last_block, scout, search.seen)
-        return search._replace(seen=seen)
+        scouts = control.staged_range(
+            search.scouts.num_blocks, search.last_block, scout, search.scouts
+        )
+        return search._replace(scouts=scouts)
 
     return density, control.staged_loop(lambda search: search.is_running, search_once, first).modes

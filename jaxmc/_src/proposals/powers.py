@@ -14,7 +14,7 @@ from jax import Array
 from jaxmc._src.base.storage import storable
 
 _TRIED = np.linspace(0.3, 1.7, 15)  # powers. At 0 or 2 one half of the line would fold up
-_REMOTE = 14.0  # deviations, beyond which even an exponential tail has less than 1e-6
+_FAR_OUT = 14.0  # deviations, beyond which even an exponential tail has less than 1e-6
 _LEAST_GAIN = 4.0  # in log-likelihood over the identity, which is some three standard errors
 
 
@@ -65,10 +65,10 @@ class Powers(NamedTuple):
         y = self.center + unit * jnp.expm1(power * jnp.log1p(distance)) / power
         return jnp.where(power == 1, t, y), (power - 1) * jnp.log1p(distance)
 
-    def is_remote(self, y: Array) -> Array:
+    def is_far_out(self, y: Array) -> Array:
         """Whether a stretched tail has taken a point far beyond the mass."""
         distance = jnp.abs(self.inverse(y) - self.center) / self.scale
-        return ((self.power != 1) & (distance > _REMOTE)).any(0)
+        return ((self.power != 1) & (distance > _FAR_OUT)).any(0)
 
     def inverse(self, y: Array) -> Array:
         """The point with this image."""

@@ -19,9 +19,9 @@ from jaxmc._src.backend.rehearsal import is_rehearsing
 from jaxmc._src.base.status import is_eager
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.distributions.ellipsoids import Ellipsoids
-from jaxmc._src.proposals.unbounding import is_remote
+from jaxmc._src.proposals.unbounding import is_far_out
 
-MOST_RIDGES = 3
+MOST_RIDGES = 3  # that get a component, since each takes a share of all the proposals
 _LOG_LEAST_SHARE = math.log(1e-4)  # of the mass: a tenth of the default tolerance
 # The audit finds whatever is at most this far above a Cauchy tail from the mode's own height.
 _LOG_HIDDEN = math.log(1e3)
@@ -64,7 +64,7 @@ class Ridges(NamedTuple):
     def after(
         self, shapes: Ellipsoids, heights: Array, y: Array, values: Array, gradients: Array
     ) -> tuple["Ridges", Array]:
-        """Takes in the climbs' latest points. Also says which are remote from all the modes."""
+        """Takes in the climbs' latest points. Also says which are far from all the modes."""
         size = y.shape[1]
         squares = shapes.squares_of_rows(y)
         squares = jnp.where((heights > -jnp.inf)[:, None], squares, jnp.inf)
@@ -78,7 +78,7 @@ class Ridges(NamedTuple):
         length = jnp.minimum(jnp.sqrt(square / jnp.minimum(slope, _STEEPEST)), longest)
         log_share = log_height + jnp.log(length)
         is_hidden = log_height + (size + 1) / 2 * jnp.log(square) > _LOG_HIDDEN
-        is_far = is_remote(square, size)
+        is_far = is_far_out(square, size)
         is_lead = is_far & is_hidden & (log_share > _LOG_LEAST_SHARE) & (log_share < jnp.inf)
         latest = Ridges(y, home, length, log_share)
         return select(is_lead & (latest.log_moment > self.log_moment), latest, self), is_far

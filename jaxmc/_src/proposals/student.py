@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.backend.vectors import squared_lengths
 from jaxmc._src.base.status import Status, fail_if
@@ -47,7 +47,7 @@ class _Fitting(NamedTuple):
     is_running: Array
 
 
-@compiled("is_single", "has_ridges", effort="hasty")
+@compiled("is_single", "has_ridges", effort="least")
 def _from_laplace(density: Unbounded, modes: Modes, is_single: bool, has_ridges: bool) -> _Fitting:
     target, kept = density.target, slice(1 if is_single else None)
     count = jnp.minimum(modes.num_found, modes.heights[kept].size)
@@ -101,7 +101,7 @@ def _match_moments(own: Ellipsoids, z: Array, weights: Array) -> tuple[Ellipsoid
     size, identity = len(z), jnp.eye(len(z), dtype=z.dtype)
     # As in the EM of a Student t, a far point pulls no harder than one some five deviations out.
     pull = jnp.sqrt(jnp.minimum(1, (25 + 4 * size) / squared_lengths(z)))
-    z = keep(jnp.where((weights > 0)[None], z * keep(pull)[None], 0))
+    z = materialize(jnp.where((weights > 0)[None], z * materialize(pull)[None], 0))
     weights /= weights.sum()
     mean = matmul(z, weights)
     change = matmul(z * weights[None], z.T) - mean[:, None] * mean[None] - identity
@@ -127,7 +127,7 @@ class _Update(NamedTuple):
     change: Array
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
     """One step of EM on a block of draws, and perhaps a new component.
 
@@ -141,14 +141,14 @@ def _refit(state: _Fitting, drawn: Weighed) -> _Fitting:
     size, old_shares = len(y), proposal.shares.sum(0)
     log_weights = usable(drawn.log_p - drawn.log_q)
     weights = truncated_weights(log_weights)
-    tilted, log_q = keep((jnp.exp(_TILT * jnp.log(weights)), drawn.log_q - log_jacobian))
+    tilted, log_q = materialize((jnp.exp(_TILT * jnp.log(weights)), drawn.log_q - log_jacobian))
 
     def refit_one(k: Array, update: _Update) -> _Update:
         own = proposal.component(k)
         z = own.shape.whiten(y)
         core, cauchy = own.log_terms(squared_lengths(z))
         held = (jnp.exp(core - log_q) + jnp.exp(cauchy - log_q)) * tilted
-        held = keep(jnp.where(jnp.isfinite(held), held, 0))
+        held = materialize(jnp.where(jnp.isfinite(held), held, 0))
         new, change = _match_moments(own.shape, z, held)
         return _Update(
             _with_component(update.components, k, new),

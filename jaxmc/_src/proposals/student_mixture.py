@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.fusion import computed_once, keep
+from jaxmc._src.backend.fusion import computed_once, materialize
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.normal import normal_draw
@@ -40,13 +40,13 @@ def draw_standard(
     """
     shape = (size + CORE_DF // 2 + 1, count)
     signed = computed_once(lambda: stream.draw(shape)._signed_tail(dtype))()
-    normals = keep(jnp.sign(signed[: size + 1]) * normal_draw(jnp.abs(signed[: size + 1])))
+    normals = materialize(jnp.sign(signed[: size + 1]) * normal_draw(jnp.abs(signed[: size + 1])))
     *uniforms, spare = 2 * jnp.abs(signed[size:])
 
     def vectors(is_cauchy: Array) -> Array:
         core = -2 * quickly(jnp.log, math.prod(uniforms)) / CORE_DF
         mean_square = jnp.where(is_cauchy, normals[size] ** 2, core)
-        scale = keep(jax.lax.rsqrt(jnp.maximum(mean_square, jnp.finfo(dtype).eps ** 2)))
+        scale = materialize(jax.lax.rsqrt(jnp.maximum(mean_square, jnp.finfo(dtype).eps ** 2)))
         return normals[:size] * scale[None]
 
     return vectors, spare

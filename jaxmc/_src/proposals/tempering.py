@@ -68,9 +68,9 @@ def _num_components(target: Target) -> int:
     return 1 if size > MOST_TEMPERED else int(np.clip(affordable, 4, 48))
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def widest_start(
-    density: Unbounded, modes: Modes, given: list[PyTree]
+    density: Unbounded, modes: Modes, start_points: list[PyTree]
 ) -> tuple[MixtureProposal, Array]:
     """The proposal that tempering starts from, and a 1 for each of its Laplace fits that exists.
 
@@ -81,12 +81,12 @@ def widest_start(
     target, plain = density
     layout, size, dtype, count = target.layout, target.size, target.dtype, _num_components(target)
     # The first mode leads, and the heaviest others follow it.
-    num_peaks = min(_NUM_PEAKS + len(given) - 1, modes.heights.size)
+    num_peaks = min(_NUM_PEAKS + len(start_points) - 1, modes.heights.size)
     order = lax.top_k(modes.log_masses.at[0].set(jnp.inf).astype(jnp.float32), num_peaks)[1]
     peaks = take(modes.shapes, order)
     is_found = modes.heights[order] > -jnp.inf
 
-    start = layout.ravel(given[0])
+    start = layout.ravel(start_points[0])
     low, high = target.ends
     origin = jnp.where(is_found[0], plain.inverse(peaks.center[:1].T)[:, 0], start)
     centred = plain._replace(origin=origin[:, None])
@@ -247,7 +247,7 @@ def _fit_components(stage: _Stage, assignment: Assignment, z: Array, weights: Ar
     return control.repeat(_NUM_EM_STEPS, em_step, start).fit
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array) -> _Stage:
     """One stage: raises beta, weighs the draws `x` for it, and refits the map and the mixture.
 
@@ -298,7 +298,7 @@ def _refit(stage: _Stage, has_peak: Array, x: PyTree, log_p: Array, log_q: Array
     return select(is_blind & (onward.number < _MOST_STAGES), again, onward)
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _tune_shares(proposal: MixtureProposal, x: PyTree, log_p: Array, log_q: Array) -> Array:
     """The shares that minimise the weights' third moment, which is near to minimising the bound."""
     is_used = jnp.isfinite(log_p - log_q)
@@ -330,11 +330,11 @@ def _tune_shares(proposal: MixtureProposal, x: PyTree, log_p: Array, log_q: Arra
 
 
 def temper(
-    density: Unbounded, modes: Modes, given: list[PyTree], progress: bool
+    density: Unbounded, modes: Modes, start_points: list[PyTree], progress: bool
 ) -> MixtureProposal:
     """The proposal, with any failure in its status. An eager call compiles each part alone."""
     target = density.target
-    start, has_peak = widest_start(density, modes, given)
+    start, has_peak = widest_start(density, modes, start_points)
 
     def is_running(stage: _Stage) -> Array:
         return stage.proposal.outcome.is_ok & (stage.num_at_target <= _NUM_FINAL_STAGES)

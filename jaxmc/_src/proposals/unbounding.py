@@ -159,6 +159,6 @@ class UnboundedProposal(LearnedProposal):
         return self.layout.unravel(self._without_gradient(x))
 
 
-def is_remote(squares: Array, size: int) -> Array:
+def is_far_out(squares: Array, size: int) -> Array:
     """Whether squared distances exceed ten deviations in the plane, or as much in more."""
     return ~(squares < 100 + 4 * size)

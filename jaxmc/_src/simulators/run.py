@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import expand, holds_keys
@@ -125,7 +125,7 @@ class Run(WithTerms[Value]):
     def apply(self, program: Program, op: Op, args: list[Value]) -> list[Value]:
         if op.name == DRAW:
             drawn = self.draw(op, _as_keys(args[0]), list(map(_bare, args[1:])))
-            return keep(drawn) if self.stores_draws else drawn
+            return materialize(drawn) if self.stores_draws else drawn
         results = apply_op(op, *map(_bare, args))
         if not (results and holds_keys(results[0])):
             return results

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.adapters.foreign import Adapted
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.process import cached
 from jaxmc._src.base.status import mask_failed
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in
@@ -103,7 +103,7 @@ def draw_and_score(
         )
     if has_closed_form(law):
         x, info = masked_draws(lax.stop_gradient(law), key, shape)
-        x = keep(x) if x.size >= _WORTH_KEEPING else x
+        x = materialize(x) if x.size >= _WORTH_KEEPING else x
         return x, _scores(law, x), info
     x, score, info = estimator(law, Stream.of(key), shape)
     return mask_failed(x, info._outcome.is_ok), score, info

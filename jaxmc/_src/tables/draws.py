@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.multiply import high_word
 from jaxmc._src.base.storage import storable
 from jaxmc._src.base.trees import indices, take
@@ -133,7 +133,7 @@ class SumTree(NamedTuple):
         level = sum(jnp.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts)
         levels: list[Array] = []
         while not levels or level.shape[1] > 1:  # type: ignore[union-attr]
-            levels.append(keep(jnp.pad(level, ((0, 0), (0, level.shape[1] % 2)))))  # type: ignore[union-attr]
+            levels.append(materialize(jnp.pad(level, ((0, 0), (0, level.shape[1] % 2)))))  # type: ignore[union-attr]
             level = jnp.add(*jnp.split(levels[-1], 2, axis=1))
         return SumTree(tuple(levels), top)
 
@@ -144,10 +144,12 @@ class SumTree(NamedTuple):
         num_rows, length = rows.shape
         number = indices((size,))
         row, index, width = number % max(num_rows, 1), 0 * number, -(-length // _FAN)
-        u = keep(stream.draw((len(self.levels) + _FAN.bit_length() - 1, size)).uniform(rows.dtype))
+        u = materialize(
+            stream.draw((len(self.levels) + _FAN.bit_length() - 1, size)).uniform(rows.dtype)
+        )
 
         def is_right(coin: Array, left: Array, right: Array) -> Array:
-            return keep((coin * (left + right) < jnp.minimum(left, right)) == (right < left))
+            return materialize((coin * (left + right) < jnp.minimum(left, right)) == (right < left))
 
         for level, coin in zip(self.levels[::-1], u, strict=False):
             half = level.shape[1] // 2
@@ -155,7 +157,9 @@ class SumTree(NamedTuple):
             index += is_right(coin, left, right) * half
         columns = index[None] + width * indices((_FAN, 1))
         values = take(rows.ravel(), row[None] * length + jnp.minimum(columns, length - 1))
-        weights = keep(jnp.where(columns < length, weigh(values, take(self.top, row)[None]), 0))
+        weights = materialize(
+            jnp.where(columns < length, weigh(values, take(self.top, row)[None]), 0)
+        )
         for coin in u[len(self.levels) :]:
             left, right = jnp.split(weights, 2)
             goes_right = is_right(coin, left.sum(0), right.sum(0))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.arguments import ArrayLike, as_array, float_dtype
 from jaxmc._src.base.host import over_largest
 from jaxmc._src.base.settings import entry_point
@@ -79,7 +79,7 @@ class Histogram(Gridded):
         table = AliasTable.build(jnp.where(self.validate().is_ok, self._marginals[-1].ravel(), 1))
         index, dtype = indices(shape), self.float_type
         cell = table.draw(stream.branch("cell"), index.size).reshape(shape)
-        ways = keep([bits.uniform(dtype) for bits in stream.bits(index, len(self.grid))])
+        ways = materialize([bits.uniform(dtype) for bits in stream.bits(index, len(self.grid))])
         cells = jnp.unravel_index(cell, self.values.shape) if ways[1:] else [cell]
         return [Place(*pair, jnp.asarray(False)) for pair in zip(cells, ways, strict=True)], None
 

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.devices import is_sharded, vary
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.arguments import require_callable
 from jaxmc._src.base.storage import NotStorableError
 from jaxmc._src.base.struct import PyTree, Struct, static
@@ -152,7 +152,7 @@ class Function(Struct):
         """Applies the function, or `fn`, which calls it, to points with any leading axes."""
         (point,) = self.arguments
         shape = leading_shape(x, point)
-        x = keep(x) if equates_floats(self.program) else x
+        x = materialize(x) if equates_floats(self.program) else x
         if not shape:
             return (fn or self)(x)
         flat = jax.tree.map(lambda a, p: jnp.reshape(a, (math.prod(shape), *p.shape)), x, point)

@@ -112,7 +112,7 @@ class _Extremes(Rewrite[Array]):
         return apply_op(op, *args)
 
 
-@compiled("are_traced", effort="hasty")
+@compiled("are_traced", effort="least")
 def _extremes(fn: Function, are_traced: tuple[bool, ...]) -> dict[Path, Array]:
     walk = _Extremes()
     walk.survey = _survey(fn.program, are_traced)

@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import block_size
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.backend.fusion import keep_threads, materialize
 from jaxmc._src.backend.vectors import product
 from jaxmc._src.base.arguments import ArrayLike, as_count, as_floats
 from jaxmc._src.base.floats import spacing
@@ -79,16 +79,16 @@ class _Integral(Struct):
         return sign * Layout.of(self.fn.result).ravel(results).T.astype(x.dtype)
 
     def on_cube(self, axes: Axes, t: Array) -> Array:
-        x, slopes = keep(axes.place(self.ends, t))
+        x, slopes = materialize(axes.place(self.ends, t))
         values = self.values(x)
-        is_remote = ((x < axes.bulk[0]) | (x > axes.bulk[1])).any(0, keepdims=True)
-        values = jnp.where(is_remote & ~jnp.isfinite(values), 0, values)
+        is_far_out = ((x < axes.bulk[0]) | (x > axes.bulk[1])).any(0, keepdims=True)
+        values = jnp.where(is_far_out & ~jnp.isfinite(values), 0, values)
         # The slopes are applied in units of the scales, whose own product may leave the range.
         units = axes.place(lax.stop_gradient(self.ends), jnp.full_like(t[:, :1], 0.5))[1]
         units = jnp.where(units > 0, units, 1)
         half_volume = jnp.sqrt(units).prod()
         volumes = jnp.minimum(product(slopes / units), jnp.finfo(t.dtype).max)
-        return keep(values * half_volume) * half_volume * volumes
+        return materialize(values * half_volume) * half_volume * volumes
 
 
 class _Progress(NamedTuple):
@@ -132,7 +132,7 @@ def _validate(job: _Integral) -> Outcome:
     ).then(validate_tolerances(job.tolerances))
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _start(job: _Integral) -> _Progress:
     job, dtype = lax.stop_gradient(job._replace(key=None)), job.low.dtype
     zeros = jnp.zeros(Layout.of(job.fn.result).size, dtype)

@@ -18,10 +18,10 @@ from jaxmc._src.backend import control
 from jaxmc._src.base.trees import indices
 
 _MOST_PEAKS = 8  # the first included. Any more are left to the even share of the points
-_PROBES_A_NODE = 16
+_PROBES_A_NODE = 16  # so that each node of an axis is probed at several places along the others
 _LOG_EXCESS = 5.0  # beyond the product. VEGAS copes with a peak that is not as far from one
 _LOG_SLIGHT = 7.0  # a peak with this much less mass than the first is left to VEGAS too
-_EVEN_SHARE = 0.25
+_EVEN_SHARE = 0.25  # of the points, spread over all nodes for the peaks that were not found
 
 
 def num_evaluations(num_dims: int, num_nodes: int) -> int:
@@ -93,6 +93,5 @@ def further_peaks(
     start = _Search(jnp.int32(0), center, log_heights[1:], jnp.zeros_like(nodes))
     shares = control.while_loop(is_running, follow, start).shares
     num_found = shares[0].sum()
-    return num_found > 0, (1 - _EVEN_SHARE) * shares / jnp.maximum(
-        num_found, 1
-    ) + _EVEN_SHARE / num_nodes
+    shares = (1 - _EVEN_SHARE) * shares / jnp.maximum(num_found, 1)
+    return num_found > 0, shares + _EVEN_SHARE / num_nodes

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._src.backend.fusion import computed_once, keep
+from jaxmc._src.backend.fusion import computed_once, materialize
 from jaxmc._src.backend.vectors import product
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import indices, take
@@ -86,10 +86,12 @@ def _refined(edges: Array, squares: Array, damping: Array) -> Array:
     """
     smoothed = _smoothed(squares, jnp.diff(edges))
     share = jnp.clip(smoothed / smoothed.sum(), 1e-30, 1 - 1e-6)
-    sums = jnp.append(0, jnp.cumsum(keep(jnp.exp(damping * jnp.log((share - 1) / jnp.log(share))))))
-    sums = keep(sums * (squares.size / sums[-1]))  # new edges lie where these are whole
+    sums = jnp.append(
+        0, jnp.cumsum(materialize(jnp.exp(damping * jnp.log((share - 1) / jnp.log(share)))))
+    )
+    sums = materialize(sums * (squares.size / sums[-1]))  # new edges lie where these are whole
     old = jnp.minimum(owners(jnp.ceil(jnp.nan_to_num(sums[1:])), edges.size), squares.size - 1)
-    before, after, start, end = take((sums[:-1], sums[1:], edges[:-1], edges[1:]), keep(old))
+    before, after, start, end = take((sums[:-1], sums[1:], edges[:-1], edges[1:]), materialize(old))
     across = (jnp.arange(edges.size, dtype=edges.dtype) - before) / (after - before)
     moved = start + (end - start) * jnp.clip(across, 0, 1)
     moved = lax.cummax(moved.at[0].set(0).at[-1].set(1))
@@ -131,10 +133,10 @@ def run_round(
     sums = jnp.cumsum((grid.claims / grid.claims.sum() * 2**30).astype(jnp.int32)).astype(dtype)
     ends = jnp.minimum((sums * (spare / sums[-1])).astype(jnp.int32), spare).at[-1].set(spare)
     ends += _FEWEST * (indices((num_cubes,)) + 1)
-    cube = keep(jnp.minimum(owners(ends, size), num_cubes - 1))
+    cube = materialize(jnp.minimum(owners(ends, size), num_cubes - 1))
     counts = jnp.diff(ends, prepend=0).astype(dtype)
 
-    u = keep(stream.draw((num_dims, size)).uniform(dtype))
+    u = materialize(stream.draw((num_dims, size)).uniform(dtype))
 
     @computed_once
     def positions() -> Array:
@@ -147,12 +149,12 @@ def run_round(
 
     position = positions()
     increment = jnp.minimum(position.astype(jnp.int32), num_increments - 1)
-    flat = keep(increment + num_increments * indices((num_dims, 1)))
-    tables = keep((grid.edges[:, :-1].ravel(), jnp.diff(grid.edges).ravel()))
+    flat = materialize(increment + num_increments * indices((num_dims, 1)))
+    tables = materialize((grid.edges[:, :-1].ravel(), jnp.diff(grid.edges).ravel()))
     start, width = take(tables, flat)
     across, slope = _eased(position - increment.astype(dtype), increment, grid.edges)
-    points, slopes = keep((start + width * across, width * slope * num_increments))
-    values = keep(integrand(points) * product(slopes))
+    points, slopes = materialize((start + width * across, width * slope * num_increments))
+    values = materialize(integrand(points) * product(slopes))
 
     def by_cube(terms: Array) -> Array:
         return jax.ops.segment_sum(terms.T, cube, num_cubes, indices_are_sorted=True).T
@@ -173,7 +175,7 @@ def run_round(
     # Every component counts alike, whatever its size.
     values, variances, magnitude = lax.stop_gradient((values, variances, found.magnitude))
     relative = jnp.where(magnitude > 0, 1 / magnitude, 0)[:, None] ** 2
-    squares = keep((values**2 * relative * weights).sum(0))
+    squares = materialize((values**2 * relative * weights).sum(0))
     binned = jax.ops.segment_sum(
         jnp.tile(squares, num_dims), flat.ravel(), num_dims * num_increments
     ).reshape(num_dims, -1)

@@ -23,7 +23,7 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.backend.fusion import keep_threads, materialize
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
 from jaxmc._src.base.layout import Layout
@@ -56,7 +56,7 @@ Space = tuple[Evaluate, tuple[Particles, Outcome]]  # how to evaluate points, an
 _MOST_LEVELS = 20  # down to a probability of 1e-19
 _MOST_ELEMENTS = 2**22  # in the population, whatever the budget
 _MOST_COMPONENTS, _PER_COMPONENT = 32, 200  # and the particles in the population that each needs
-_NUM_REFITS, _NUM_EM_STEPS = 2, 4
+_NUM_REFITS, _NUM_EM_STEPS = 2, 4  # few, since each refit spends a block of the budget
 _EVEN_SHARE = 0.25  # of the draws, spread evenly over the components, so that no region starves
 _WIDE_SHARE = 0.1  # of the draws, which then add at most a ninth to the variance
 _CHAINS_PER_LEVEL = 16  # with half as many, one of four equal regions was lost for 1 key in 20
@@ -86,7 +86,7 @@ class _Shifts(NamedTuple):
         member = rank(
             jnp.cumsum(self.shares)[:-1], stream.branch("member").draw((size,)).uniform(dtype)
         )
-        noise = keep(stream.draw((size, self.means.shape[1])).normal(dtype))
+        noise = materialize(stream.draw((size, self.means.shape[1])).normal(dtype))
         return take(self.means, member) + jnp.sqrt(take(self.variances, member))[:, None] * noise
 
     def fitted(self, z: Array, log_weights: Array) -> "_Shifts":
@@ -158,10 +158,10 @@ def _weigh(
 
     def add_block(state: _Weighing) -> _Weighing:
         number = keep_threads(state.number)
-        z = keep(state.shifts.draw(stream.at_round(number), log_weights.size))
+        z = materialize(state.shifts.draw(stream.at_round(number), log_weights.size))
         particles, outcome = evaluate(z)
         logs = -logsumexp(state.shifts.log_terms(z), axis=0) - log_unit
-        logs = keep(jnp.where(particles.values > threshold, logs, -jnp.inf))
+        logs = materialize(jnp.where(particles.values > threshold, logs, -jnp.inf))
         is_refit = number < num_refits
         shifts = control.cond(is_refit, lambda: learn(state, z, logs), lambda: state.shifts)
         moments = state.moments.merge(Moments.of(jnp.exp(logs)[:, None], jnp.asarray(False)))
@@ -227,16 +227,19 @@ class _Climbs(NamedTuple):
     number: Array
     levels_left: Array
     latest: Population
-    log_groups: Array  # a row for each climb
+    log_groups: Array  # a row for each splitting
 
 
-def _climb_repeatedly(
-    stream: Stream, climb: Callable[..., tuple[Evaluate, Population]], most: int, threshold: Array
+def _split_repeatedly(
+    stream: Stream,
+    split_once: Callable[..., tuple[Evaluate, Population]],
+    most: int,
+    threshold: Array,
 ) -> tuple[Population, Array]:
     """With no mixture to spend the budget on, it goes to further, independent groups."""
 
     def again(state: _Climbs) -> _Climbs:
-        _, found = climb(stream.at_round(state.number), state.levels_left)
+        _, found = split_once(stream.at_round(state.number), state.levels_left)
         row = logsumexp(found.log_weights(threshold), axis=1)
         left = state.levels_left - found.num_levels - 1
         return _Climbs(state.number + 1, left, found, state.log_groups.at[state.number].set(row))
@@ -245,7 +248,7 @@ def _climb_repeatedly(
         is_due = (state.number < _MOST_CLIMBS) & (state.levels_left > state.latest.num_levels)
         return (state.number == 0) | (is_due & state.latest.outcome.is_ok)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: climb(stream, most)[1]))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: split_once(stream, most)[1]))
     unused = jnp.full((_MOST_CLIMBS, blank.log_probability.size), jnp.nan, blank.step.dtype)
     start = _Climbs(jnp.int32(0), jnp.int32(most), blank, unused)
     end = control.while_loop(is_affordable, again, start)
@@ -262,7 +265,7 @@ def _relative_error(log_groups: Array, count: Array) -> Array:
     return jnp.sqrt(jnp.fmax(jnp.nanvar(jnp.exp(log_groups), ddof=1), log_normal) / count)
 
 
-@compiled("num_samples", "num_dims", "is_mapped", effort="brief")
+@compiled("num_samples", "num_dims", "is_mapped", effort="low")
 def _estimate(
     key: Array,
     fn: Function,
@@ -288,7 +291,7 @@ def _estimate(
     size, stream = num_groups * group, Stream.of(key)
     space = _in_normal_space if is_mapped else _in_its_own_space
 
-    def climb(stream: Stream, most_levels: Array | int) -> tuple[Evaluate, Population]:
+    def split_once(stream: Stream, most_levels: Array | int) -> tuple[Evaluate, Population]:
         evaluate, (start, outcome) = space(stream.branch("start"), fn, sampler, size)
         start = unflatten_leading(start, (num_groups, group))
         found = split(stream.branch("split"), evaluate, start, threshold, most_levels, is_mapped)
@@ -296,10 +299,10 @@ def _estimate(
 
     most = min(num_samples // size - 1, _MOST_LEVELS)
     if is_mapped:
-        evaluate, found = climb(stream, most)
+        evaluate, found = split_once(stream, most)
         log_groups = logsumexp(found.log_weights(threshold), axis=1)
     else:
-        found, log_groups = _climb_repeatedly(stream, climb, most, threshold)
+        found, log_groups = _split_repeatedly(stream, split_once, most, threshold)
     outcome = fail_if(jnp.isnan(threshold), Status.INVALID_PARAMETER, "threshold is NaN.")
     is_used = ~jnp.isnan(log_groups)
     count = is_used.sum(dtype=log_groups.dtype)
@@ -351,7 +354,7 @@ def tail_probability(
 ) -> Estimate:
     """The probability that `fn(x) > threshold`, however small, for x drawn from `sampler`.
 
-    It climbs to the event through ever higher levels of `fn`, so `fn` should rise towards it. The
+    It reaches the event through ever higher levels of `fn`, so `fn` should rise towards it. The
     event may have several separate regions, in up to about 100 dimensions. If it is never reached
     the status is `NO_MASS`, and the message says how rare it must be. An eager call warns
     if the budget is too small for the event.

@@ -16,7 +16,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.fusion import keep, keep_threads
+from jaxmc._src.backend.fusion import keep_threads, materialize
 from jaxmc._src.base.floats import float_before
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.trees import indices, select
@@ -113,9 +113,9 @@ def split(
             here, step, outcome = state
             noise = bits.at_round(number).draw(here.z.shape).normal(dtype)
             pull = jnp.sqrt(1 - step**2) if is_normal else 1
-            there, found = evaluate(keep(pull * here.z + step * noise))
+            there, found = evaluate(materialize(pull * here.z + step * noise))
             coin = bits.at_round(number).branch("coin").draw(here.values.shape).uniform(dtype)
-            is_taken = keep(
+            is_taken = materialize(
                 (there.values > level) & (jnp.log(coin) < there.log_density - here.log_density)
             )
             step *= jnp.exp(is_taken.mean(dtype=dtype) - _BEST_ACCEPTANCE)

@@ -35,10 +35,10 @@ class Coupled(NamedTuple):
     form: Form | None
 
     @staticmethod
-    def of(target: Target, given: list[PyTree], block: Block) -> "Coupled":
+    def of(target: Target, start_points: list[PyTree], block: Block) -> "Coupled":
         """Surveys the block."""
         partition = block.partition(target.size)
-        separated = separate(target, partition, given, block.is_free)
+        separated = separate(target, partition, start_points, block.is_free)
         fn, shared, (effects,) = separated.log_density, separated.shared[0], separated.effects
         curvature = form = None
         if "custom_vjp_call" not in fn.primitives:  # which has no forward derivative

@@ -29,7 +29,8 @@ from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, fl
 from jaxmc._src.tracing.batching import along_last_axis
 from jaxmc._src.tracing.capture import Function
 
-_MOST_FACTORS, _REMOTE_FACTORS = 16, 2
+# In Newton's search for the effects' mode. Far out from the mass, a rough mode will do.
+_MOST_FACTORS, _FAR_OUT_FACTORS = 16, 2
 _STEPS_PER_FACTOR = 5  # a gradient costs far less than a factor
 _ARRIVED = 0.1  # deviations between the mode and where the last step ended
 _COARSE, _UNRESOLVED = 16.0, 4.0  # floats within a deviation; with fewer, rounding rules the ratio
@@ -101,7 +102,7 @@ class Gaussian(Marginal):
         """Laplace's approximation, and a function of x that has its gradient."""
         raise NotImplementedError
 
-    def _estimate(self, shared: Array, is_remote: Array, noise: Any) -> Integrated:
+    def _estimate(self, shared: Array, is_far_out: Array, noise: Any) -> Integrated:
         """At one point, from its share of what `_noise` drew."""
         raise NotImplementedError
 
@@ -117,8 +118,8 @@ class Gaussian(Marginal):
             return lane_by_lane(lambda own, _: at(*own), (self, x))
         return at(self, x)
 
-    def integrate_chunk(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
-        points = shared, is_remote, self._noise(stream, len(shared))
+    def integrate_chunk(self, shared: Array, is_far_out: Array, stream: Stream) -> Integrated:
+        points = shared, is_far_out, self._noise(stream, len(shared))
         if self._goes_point_by_point:
             one_by_one = functools.partial(lane_by_lane, lambda own, _: own[0]._estimate(*own[1]))
             return jax.vmap(lambda point: one_by_one((self, point)))(points)
@@ -126,7 +127,7 @@ class Gaussian(Marginal):
         return batched(lambda point: self._estimate(*point))(points)
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _prepared(precision: Precision, shared: Array, effects: Array) -> Precision:
     return precision.prepared(jnp.asarray(nearby(shared)), effects)
 
@@ -175,7 +176,7 @@ class Exact(Gaussian):
     def _noise(self, stream: Stream, size: int) -> Array:
         return stream.draw((self.center[0].size, size)).normal(self.dtype).T
 
-    def _estimate(self, shared: Array, is_remote: Array, noise: Array) -> Integrated:
+    def _estimate(self, shared: Array, is_far_out: Array, noise: Array) -> Integrated:
         factor, _ = self.precision.at(shared)(self.center[0])
         near = self._near_mode(shared, factor)
         effects = near.effects + factor.colour(near.slope + noise)
@@ -187,7 +188,7 @@ class Exact(Gaussian):
         return Integrated(height + _log_volume(factor), (effects,), is_coarse, jnp.asarray(False))
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _is_singular(marginal: Exact, shared: Array) -> Array:
     """Whether the factor fails to invert the Hessian, at a point where the density is finite."""
     (center,) = marginal.center
@@ -294,8 +295,8 @@ class Approximate(Gaussian):
         normals = stream.draw((size, _MOST_DRAWS, self.center[0].size)).normal(self.dtype)
         return normals, stream.branch("pick").draw((size, _MOST_DRAWS)).uniform(self.dtype)
 
-    def _estimate(self, shared: Array, is_remote: Array, noise: tuple[Array, Array]) -> Integrated:
-        most_factors = jnp.where(is_remote, _REMOTE_FACTORS, _MOST_FACTORS)
+    def _estimate(self, shared: Array, is_far_out: Array, noise: tuple[Array, Array]) -> Integrated:
+        most_factors = jnp.where(is_far_out, _FAR_OUT_FACTORS, _MOST_FACTORS)
         near, factor, distance = self._find_mode(shared, most_factors)
 
         def add(number: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -315,7 +316,7 @@ class Approximate(Gaussian):
             jnp.where(is_void, -jnp.inf, log_mean + _log_volume(factor)),
             (effects,),
             is_coarse=num_floats < _COARSE,
-            is_lost=~(distance < 1) & ~is_void & ~is_remote,
+            is_lost=~(distance < 1) & ~is_void & ~is_far_out,
         )
 
 

@@ -60,7 +60,7 @@ class _Curvature(NamedTuple):
 _Probe = Callable[[np.ndarray], _Curvature]
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _call(fn: Function, *args: np.ndarray) -> list[tuple[Array, Array]]:
     return fn(*args)
 

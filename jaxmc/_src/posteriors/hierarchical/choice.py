@@ -37,7 +37,7 @@ class Hierarchy(NamedTuple):
 
 
 def find_hierarchy(
-    target: Target, given: list[PyTree], groups: Sequence[str] | None, is_asked_for: bool
+    target: Target, start_points: list[PyTree], groups: Sequence[str] | None, is_asked_for: bool
 ) -> Hierarchy | None:
     """The first partition whose groups are independent."""
     if groups is None:
@@ -48,7 +48,7 @@ def find_hierarchy(
         # A short vector that splits off would leave the main one among the shared parameters.
         if not is_asked_for and partition.effects.size < partition.shared.size:
             continue
-        separated = separate(target, partition, given)
+        separated = separate(target, partition, start_points)
         names = partition.names(target.layout)
         if grouped := by_group(separated.log_density, names, is_trusting=groups is not None):
             return Hierarchy(partition, names, separated, grouped)

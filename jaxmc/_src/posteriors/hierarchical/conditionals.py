@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend import control
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.posteriors.hierarchical.groups import Effects
 from jaxmc._src.posteriors.hierarchical.marginal import floats_across
 
@@ -181,7 +181,7 @@ def locate(
         located = _step(located, jnp.where(values < jnp.inf, values, -jnp.inf), number)
         is_done = located.is_done | (number + 1 >= most_steps)
         is_lost = located.is_lost | (state[0].is_lost & state[0].is_done)
-        return keep(located._replace(is_done=is_done, is_lost=is_lost)), number + 1
+        return materialize(located._replace(is_done=is_done, is_lost=is_lost)), number + 1
 
     frame, no = Frame(center, axes), jnp.zeros(center[0].shape, bool)
     start = Located(frame, frame, jnp.full(no.shape, -jnp.inf, dtype), no, no | (most_steps == 0))

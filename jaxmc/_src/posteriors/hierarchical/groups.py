@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.vectors import column_sums
 from jaxmc._src.base.floats import inner_ends
 from jaxmc._src.base.status import Outcome, Status, fail_if
@@ -39,8 +39,8 @@ class Separated(NamedTuple):
     Attributes:
         log_density: the function of both, with the Jacobian of the effects' unbounding.
         assemble: the function from both to the target's point.
-        shared: the shared parameters of each given point, and then the two ends of their support.
-        effects: those of the first given point.
+        shared: the shared parameters of each start point, and then the two ends of their support.
+        effects: those of the first start point.
     """
 
     log_density: Function
@@ -79,7 +79,7 @@ def _is_known_to_be_endless(ends: Array) -> bool:
 
 
 def separate(
-    target: Target, partition: Partition, given: list[PyTree], is_free: bool = False
+    target: Target, partition: Partition, start_points: list[PyTree], is_free: bool = False
 ) -> Separated:
     """Rewrites the target as a function of its shared parameters and its unbounded effects.
 
@@ -89,10 +89,12 @@ def separate(
     If the effects are said to be free, any ends that they have are not mapped away.
     """
     layout, fn, num_shared = target.layout, target.fn, partition.shared.size
-    flat = _flatten(target, given)
+    flat = _flatten(target, start_points)
     if not any(isinstance(row, jax.core.Tracer) for row in flat):
         flat = jax.device_get(flat)  # indexing on the host compiles nothing
-    stand_ins = np.append(np.zeros(len(given)), [-np.inf, np.inf]).astype(target.dtype)[:, None]
+    stand_ins = np.append(np.zeros(len(start_points)), [-np.inf, np.inf]).astype(target.dtype)[
+        :, None
+    ]
     shared = [x[partition.shared] for x in flat] if num_shared else list(stand_ins)
     first, low, high = (x[partition.effects.reshape(-1, 1)] for x in (flat[0], *flat[-2:]))
     is_free |= not target.has_support or all(map(_is_known_to_be_endless, (low, high)))
@@ -141,12 +143,12 @@ def separate(
     return Separated(captured[0], captured[1], shared, start)
 
 
-@compiled(effort="hasty")
-def _flatten(target: Target, given: list[PyTree]) -> list[Array]:
-    return [target.layout.ravel(x) for x in (*given, target.low, target.high)]
+@compiled(effort="least")
+def _flatten(target: Target, start_points: list[PyTree]) -> list[Array]:
+    return [target.layout.ravel(x) for x in (*start_points, target.low, target.high)]
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _unbound(start: Array, low: Array, high: Array) -> tuple[Unbounding, Array]:
     unbounding = Unbounding.about(start, low, high)
     return unbounding, unbounding.forward(start)[0]
@@ -159,7 +161,7 @@ class _Owners(NamedTuple):
     is_coupled: Array
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _find_owners(terms: Function) -> list[_Owners]:
     """Follows each binary digit of the groups' numbers, since two groups differ in some digit."""
     _, effects = terms.arguments
@@ -222,7 +224,7 @@ class GroupSums(Struct):
         """The same for rows of shared parameters, with a column of effects and of sums for each."""
         arrays = along_last_axis(self.terms)((shared, tuple(own.T for own in effects)))
         # Stored, since XLA does not vectorise the arithmetic that it fuses into a sum.
-        return self._add_up(keep([jnp.moveaxis(x, 0, -1) for x in arrays]), effects[0].shape)
+        return self._add_up(materialize([jnp.moveaxis(x, 0, -1) for x in arrays]), effects[0].shape)
 
     def _add_up(self, arrays: list[Array], shape: Shape) -> Array:
         total = jnp.zeros(shape, self.terms.arguments[0][0].dtype)

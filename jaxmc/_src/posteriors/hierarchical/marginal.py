@@ -79,7 +79,7 @@ class Marginal(Target):
         """Whether the effects are seen to have no integral there, for an eager call that failed."""
         return False
 
-    def integrate_chunk(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
+    def integrate_chunk(self, shared: Array, is_far_out: Array, stream: Stream) -> Integrated:
         """`integrate` for a few points, all of which wait for the slowest search among them."""
         raise NotImplementedError
 
@@ -96,15 +96,15 @@ class Marginal(Target):
     def has_open_loop(self) -> bool:
         return self.joint.has_open_loop
 
-    def integrate(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
+    def integrate(self, shared: Array, is_far_out: Array, stream: Stream) -> Integrated:
         """The estimates at a block of proposals, whose number is a power of two."""
         size = min(self.chunk_size, len(shared))
-        order = jnp.argsort(is_remote)  # remote points search longest, so they share chunks
+        order = jnp.argsort(is_far_out)  # far points search longest, so they share chunks
         chunks = order.reshape(-1, size)
 
         def integrate_rows(chunk: tuple[Array, Array]) -> Integrated:
             number, rows = chunk
-            own, is_far = take((shared, is_remote), rows)
+            own, is_far = take((shared, is_far_out), rows)
             found = self.integrate_chunk(own, is_far, stream.at_round(number))
             # Far out, formulas overflow or cancel to noise, which counts as zero density.
             log_joint = self.joint.at_proposals(self.points(own, found.effects), is_far)
@@ -120,17 +120,17 @@ class Marginal(Target):
         """A batch of the joint target's points."""
         return jax.vmap(self.assemble)(shared, effects)
 
-    def at_block(self, x: Array, is_remote: Array | None, block: BlockId) -> Array:
-        is_remote = jnp.zeros(len(x), bool) if is_remote is None else is_remote
-        return integrate_block(self, x, is_remote, block).log_value
+    def at_block(self, x: Array, is_far_out: Array | None, block: BlockId) -> Array:
+        is_far_out = jnp.zeros(len(x), bool) if is_far_out is None else is_far_out
+        return integrate_block(self, x, is_far_out, block).log_value
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def integrate_block(
-    marginal: Marginal, shared: Array, is_remote: Array, block: BlockId
+    marginal: Marginal, shared: Array, is_far_out: Array, block: BlockId
 ) -> Integrated:
     """`Marginal.integrate`, with the bits of this block."""
-    return marginal.integrate(shared, is_remote, block.stream("effects"))
+    return marginal.integrate(shared, is_far_out, block.stream("effects"))
 
 
 def floats_across(center: Array, scale: Array) -> Array:

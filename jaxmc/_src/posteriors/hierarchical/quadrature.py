@@ -19,7 +19,7 @@ from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import block_size
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.trees import indices
 from jaxmc._src.core.random import Stream
 from jaxmc._src.posteriors.hierarchical.conditionals import Located, locate, stencil
@@ -29,7 +29,7 @@ from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal
 FEWEST_NODES = 6  # for each effect. Pilot draws add more if the estimate is too noisy
 _SPREAD = 4.0  # of the map from t to z: near the best for normal, Student and log-gamma laws
 _MOST_STEPS = 64  # of the search, enough to narrow onto a spike from a million times its width
-_REMOTE_STEPS = 16  # where the shared parameters are beyond all the mass that has been found
+_FAR_OUT_STEPS = 16  # where the shared parameters are beyond all the mass that has been found
 _NEAR = 8.0  # deviations. A NaN within them is a fault, and beyond them an overflow
 _HIGHEST = 60.0  # above the mode that was found, in log-density: float32 holds its exponential
 _COARSE, _UNRESOLVED = 4.0, 1.0  # floats within a deviation; with fewer the sum means nothing
@@ -91,11 +91,11 @@ class Quadrature(Marginal):
         value, gradient = jax.value_and_grad(log_density)(x)
         return jnp.where(located.frame.num_floats.min() < _UNRESOLVED, -jnp.inf, value), gradient
 
-    def integrate_chunk(self, shared: Array, is_remote: Array, stream: Stream) -> Integrated:
+    def integrate_chunk(self, shared: Array, is_far_out: Array, stream: Stream) -> Integrated:
         """Arrays have a row for each group and a column for each point."""
         terms = functools.partial(self.sums.in_columns, shared)
         offset = self.fn.map(shared)
-        most_steps = jnp.where(is_remote, _REMOTE_STEPS, _MOST_STEPS) * (offset > -jnp.inf)
+        most_steps = jnp.where(is_far_out, _FAR_OUT_STEPS, _MOST_STEPS) * (offset > -jnp.inf)
         center, scale = jax.tree.map(
             lambda own: jnp.broadcast_to(own[:, None], (own.size, len(shared))),
             (self.center, self.scale),
@@ -125,7 +125,7 @@ def _trapezoid(
     """The log of each group's sum in the units of its frame, and the node that was picked."""
     frame, level = located.frame, _level(located)
     size, shape, dtype = len(frame.center), level.shape, level.dtype
-    shifts = keep([bits.uniform(dtype) for bits in stream.bits(indices(shape), size)])
+    shifts = materialize([bits.uniform(dtype) for bits in stream.bits(indices(shape), size)])
     spacing = 2 / num_nodes.astype(dtype)
 
     def node(number: Array) -> tuple[list[Array], Array]:
@@ -140,11 +140,11 @@ def _trapezoid(
 
     def add(number: Array, so_far: _Sum) -> _Sum:
         z, width = node(number)
-        value = terms(keep(frame.at(z))) - level
+        value = terms(materialize(frame.at(z))) - level
         is_far = functools.reduce(jnp.maximum, map(jnp.abs, z)) > _NEAR
         value = jnp.where(value < jnp.inf, value, jnp.where(is_far, -jnp.inf, jnp.nan))
-        weight = keep(jnp.exp(jnp.minimum(value + jnp.log(width), _HIGHEST)))
-        coin = keep(stream.branch("pick").at_round(number).draw(shape).uniform(dtype))
+        weight = materialize(jnp.exp(jnp.minimum(value + jnp.log(width), _HIGHEST)))
+        coin = materialize(stream.branch("pick").at_round(number).draw(shape).uniform(dtype))
         total = so_far.total + weight
         return _Sum(total, jnp.where(coin * total < weight, number, so_far.picked))
 

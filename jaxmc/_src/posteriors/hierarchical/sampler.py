@@ -33,7 +33,7 @@ from jaxmc._src.posteriors.hierarchical.marginal import Integrated, Marginal, in
 from jaxmc._src.posteriors.hierarchical.tuning import pilot_weights, tune
 from jaxmc._src.posteriors.ladder import (
     Audited,
-    climb_ladder,
+    build_by_ladder,
     first_passing,
     search_for_modes,
 )
@@ -50,7 +50,7 @@ _NEAR_AN_END = 50.0  # times the spacing of floats there
 
 
 class Integration(NamedTuple):
-    """A marginal, the given points' shared parameters, any failure, and the effects' names."""
+    """A marginal, the start points' shared parameters, any failure, and the effects' names."""
 
     marginal: Marginal
     starts: list[Array]
@@ -80,8 +80,8 @@ class _SharedRejection(ClippedRejection):
 
     def _weigh(self, stream: Stream, size: int) -> tuple[Proposals, Array]:
         shared, info = draw_from(self.proposal, stream.branch("proposal"), (size,))
-        log_q, is_remote = self.proposal.assess(shared)  # type: ignore[attr-defined]
-        found = self.marginal.integrate(shared, is_remote, stream.branch("effects"))
+        log_q, is_far_out = self.proposal.assess(shared)  # type: ignore[attr-defined]
+        found = self.marginal.integrate(shared, is_far_out, stream.branch("effects"))
         envelope = self.log_bound + log_q
         u = stream.draw((size,)).uniform(self.target.dtype)
         verdict = self._judge(found.log_value, envelope, jnp.log(u))
@@ -93,7 +93,7 @@ class Hierarchical(TargetSampler, DrawsAhead):
     """The sampler of the methods "hierarchical" and "gaussian"."""
 
     rejection: _SharedRejection
-    given: list[PyTree]
+    start_points: list[PyTree]
     settings: Settings = static()
     method: str = static()
 
@@ -133,7 +133,9 @@ class Hierarchical(TargetSampler, DrawsAhead):
         """An envelope over the whole point, as the ladder's samplers have, is fitted on demand."""
         whole = vars(self).get("_whole")
         if whole is None:
-            whole = climb_ladder(self.target, self.given, self.settings._replace(method=None), None)
+            whole = build_by_ladder(
+                self.target, self.start_points, self.settings._replace(method=None), None
+            )
             self._set(_whole=whole if is_eager() else None)
         return whole
 
@@ -150,18 +152,18 @@ class Hierarchical(TargetSampler, DrawsAhead):
         return self.rejection._highlights() | {"method": self.method}
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _points(marginal: Marginal, shared: Array, found: Integrated) -> PyTree:
     return marginal.points(shared, found.effects)
 
 
 def _pilot(marginal: Marginal, proposal: Sampler, block: BlockId) -> tuple[Integrated, Weighed]:
     """A block of proposals, with the programs that the ladder has compiled anyway."""
-    drawn, is_remote = propose(proposal, block, marginal.block_size)
-    return integrate_block(marginal, drawn.x, is_remote, block), drawn
+    drawn, is_far_out = propose(proposal, block, marginal.block_size)
+    return integrate_block(marginal, drawn.x, is_far_out, block), drawn
 
 
-@compiled("names", effort="hasty")
+@compiled("names", effort="least")
 def _inspect(
     marginal: Marginal,
     clipping: Clipping,
@@ -207,34 +209,34 @@ def _inspect(
 
 
 def _build(
-    marginal: Marginal, given: list[Array], outcome: Outcome, settings: Settings, names: str
+    marginal: Marginal, start_points: list[Array], outcome: Outcome, settings: Settings, names: str
 ) -> tuple[Marginal, Audited]:
-    marginal = marginal.prepared(given[0])
-    density, modes = search_for_modes(marginal, given, settings)
+    marginal = marginal.prepared(start_points[0])
+    density, modes = search_for_modes(marginal, start_points, settings)
     marginal, density, modes = tune(marginal, density, modes, outcome, settings, names)
-    rung = first_passing(density, modes, given, settings)
+    rung = first_passing(density, modes, start_points, settings)
     last = _pilot(marginal, rung.proposal, BlockId(np.int32(HELD_OUT)))
     limit = marginal.dtype.type(settings.tolerance)
     return marginal, Audited(rung.proposal, *_inspect(marginal, rung.clipping, *last, limit, names))
 
 
-@compiled(effort="hasty")
-def _check_starts(marginal: Marginal, given: list[PyTree], outcome: Outcome) -> Outcome:
-    return check_starts(marginal.joint, given).then(outcome)
+@compiled(effort="least")
+def _check_starts(marginal: Marginal, start_points: list[PyTree], outcome: Outcome) -> Outcome:
+    return check_starts(marginal.joint, start_points).then(outcome)
 
 
 def compose_with_effects(
-    integration: Integration, given: list[PyTree], settings: Settings, method: str
+    integration: Integration, start_points: list[PyTree], settings: Settings, method: str
 ) -> Hierarchical:
     """The sampler, which calls its method so."""
     marginal, starts, outcome, names = integration
     if is_eager():  # once, and not in every call that takes them
         marginal, starts = jax.device_put((marginal, starts))
-    outcome = checked(_check_starts(marginal, given, outcome))
+    outcome = checked(_check_starts(marginal, start_points, outcome))
     tuned, rung = run_build(_build, (marginal, starts, outcome), settings, names)
     plain = clipped(tuned.joint, *rung[:2], settings.tolerance, settings.max_trials, None)
     rejection = _SharedRejection(**vars(plain), marginal=tuned)
-    sampler = Hierarchical(plain.outcome, marginal.joint, rejection, given, settings, method)
+    sampler = Hierarchical(plain.outcome, marginal.joint, rejection, start_points, settings, method)
     try:
         return checked_for_rounding(sampler, rung.noise)
     except SamplingError as error:

@@ -47,7 +47,7 @@ class _Tuning(NamedTuple):
     is_running: Array
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _tune_once(
     state: _Tuning, unbounding: Unbounding, drawn: Weighed, first: Integrated, second: Integrated
 ) -> _Tuning:
@@ -76,7 +76,7 @@ def _tune_once(
     return _Tuning(tuned, typical, powers, variance, state.number + 2, is_due, is_noisy | is_due)
 
 
-@compiled("names", effort="hasty")
+@compiled("names", effort="least")
 def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: ArrayLike, names: str) -> Modes:
     """Fails at once if the audit would, which allows no weight above `most_weight` means."""
     message = (
@@ -90,7 +90,7 @@ def _stop_if_noisy(modes: Modes, tuned: _Tuning, most_weight: ArrayLike, names: 
     return modes._replace(outcome=modes.outcome.then(noisy))
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[Modes, _Tuning]:
     outcome = outcome.then(modes.outcome)
     is_running = outcome.is_ok & (modes.num_found > 0)
@@ -100,7 +100,7 @@ def _begin_tuning(marginal: Marginal, modes: Modes, outcome: Outcome) -> tuple[M
     return modes._replace(outcome=outcome), first
 
 
-_through = compiled(effort="hasty")(Modes.through)
+_through = compiled(effort="least")(Modes.through)
 
 
 def tune(
@@ -116,9 +116,11 @@ def tune(
     laplace = at_modes(density.with_powers(first.powers), modes)
 
     def pilot(state: _Tuning) -> _Tuning:
-        drawn, is_remote = propose(laplace, BlockId(state.number), marginal.block_size)
+        drawn, is_far_out = propose(laplace, BlockId(state.number), marginal.block_size)
         one, two = (
-            integrate_block(state.marginal, drawn.x, is_remote, BlockId(state.number + np.int32(i)))
+            integrate_block(
+                state.marginal, drawn.x, is_far_out, BlockId(state.number + np.int32(i))
+            )
             for i in range(2)
         )
         state = _tune_once(state, density.unbounding, drawn, one, two)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import in_blocks
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.arguments import (
     ArrayLike,
     Support,
@@ -165,7 +165,7 @@ class Member(Sampler):
         """The parameters' place, support and origin, each broadcast to `shape`."""
         table, batch = self.family.table, self.batch_shape
         place = table.place([jnp.broadcast_to(x, batch) for x in self.parameters])
-        origin = keep(take(lax.stop_gradient(table.origins), place.cell))
+        origin = materialize(take(lax.stop_gradient(table.origins), place.cell))
         found = place, self.family.densities.ends(self._stacked(batch)), origin
         return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), found)
 
@@ -174,8 +174,8 @@ class Member(Sampler):
         densities, parameters = self.family.densities, per_element(self.parameters, whole)
 
         def draw_at(index: Array) -> Array:
-            own = self._replace(parameters=keep(parameters(index)))
-            z = keep(quickly(logit, *stream.at(index).tail(self.float_type)))
+            own = self._replace(parameters=materialize(parameters(index)))
+            z = materialize(quickly(logit, *stream.at(index).tail(self.float_type)))
             return keep_inside(own._at(z), *densities.range(own._stacked(own.batch_shape)))
 
         if 0 in whole:

@@ -94,7 +94,7 @@ def _invert(densities: Densities, parameters: Array, tolerance: Array) -> Invers
     return law._replace(outcome=law.outcome.then(changes))
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def invert(densities: Densities, parameters: ArrayLike, tolerance: Array) -> Inversion:
     """The members for rows of parameters, as one sampler whose leaves have a row for each."""
     return lax.map(lambda row: _invert(densities, row, tolerance), parameters)
@@ -137,7 +137,7 @@ def _unbounded(ends: Ends, x: Array) -> Array:
     )
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def quantiles(densities: Densities, laws: Inversion, z: Array) -> Quantiles:
     """The quantiles of each of a batch of members."""
 
@@ -152,7 +152,7 @@ def quantiles(densities: Densities, laws: Inversion, z: Array) -> Quantiles:
     return lax.map(of_one, laws)
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def u_errors(densities: Densities, laws: Inversion, z: Array, y: Array) -> Array:
     """|F(y) - u| for each member, where `y` has a row of guesses of its quantiles at z."""
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.backend.fusion import keep
+from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import take
 
@@ -44,8 +44,8 @@ class Axis(Struct):
         """The cell of each value, and the coordinate in it."""
         offset = self._offset(value, self.low)
         steps = offset * (self.guide.size / self._offset(self.high, self.low))
-        step = keep(jnp.clip(steps.astype(jnp.int32), 0, self.guide.size - 1))
-        cell, center, slope = keep(take((self.guide, self.centers, self.slopes), step))
+        step = materialize(jnp.clip(steps.astype(jnp.int32), 0, self.guide.size - 1))
+        cell, center, slope = materialize(take((self.guide, self.centers, self.slopes), step))
         return cell, self._offset(value, center) * slope
 
     def _offset(self, value: Array, origin: Array) -> Array:
@@ -119,7 +119,7 @@ class Polynomials(Struct):
 
     def __call__(self, place: Place) -> Array:
         """Horner's rule in each coordinate."""
-        cell, coordinates = keep(place)
+        cell, coordinates = materialize(place)
         num_outer = jax.tree.leaves(self.terms)[0].ndim - 1
 
         def horner(terms: Sequence[Array], s: Array) -> Array:
@@ -133,7 +133,7 @@ class Polynomials(Struct):
                 )
             return horner([evaluate(term, rest[1:]) for term in terms], rest[0])
 
-        value = keep(evaluate(self.terms, coordinates[num_outer:]))
+        value = materialize(evaluate(self.terms, coordinates[num_outer:]))
         for s in coordinates[:num_outer]:
             value = horner(list(value), s)
         return value

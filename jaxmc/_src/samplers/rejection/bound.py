@@ -21,7 +21,7 @@ from jaxmc._src.core.sampler import Sampler, draw_from
 from jaxmc._src.core.target import Target
 from jaxmc._src.numerics.optimize.ascent import annealed_adam, ascend
 from jaxmc._src.numerics.quadrature.partition import first_edges
-from jaxmc._src.samplers.rejection.proposing import NO_MASS_AT_PROPOSALS, is_remote
+from jaxmc._src.samplers.rejection.proposing import NO_MASS_AT_PROPOSALS, is_far_out
 from jaxmc._src.samplers.rejection.ratio import Ratio, Rays, Values, center_and_scale
 
 # The scan sees any region to which the proposal gives a thousandth of its mass. Climbing from the
@@ -100,8 +100,8 @@ def search_bound(
     ratio = lax.stop_gradient(live)
     draws, values, outcome = _scan(ratio, num_scan)
     is_nan = jnp.isnan(values.log_p) | jnp.isnan(values.log_q)
-    if (remote := is_remote(ratio.proposal, draws)) is not None:
-        is_nan &= ~remote
+    if (far_out := is_far_out(ratio.proposal, draws)) is not None:
+        is_nan &= ~far_out
     outcome = outcome.then(
         fail_if(is_nan, Status.NAN_DENSITY, point=take(draws, jnp.argmax(is_nan)))
     )

@@ -112,7 +112,7 @@ def _plain(drawn: Weighed) -> _Block:
     return _Block(drawn.x, log_ratio, log_ratio, drawn.outcome.then(nan))
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _stretched(target: Target, proposal: Sampler, drawn: Weighed) -> _Block:
     x, log_q, log_mixture, is_own = stretched(proposal, drawn.x, target.dtype)
     log_p, noise = target.fn.map(x, target.with_rounding)
@@ -155,7 +155,7 @@ def _is_running(tally: _Tally, tolerance: Array, budget: Array) -> Array:
     return tally.outcome.is_ok & is_open
 
 
-@compiled("advice", effort="hasty")
+@compiled("advice", effort="least")
 def _conclude(tally: _Tally, noise: Noise, tolerance: Array, advice: str) -> Clipping:
     """The lowest bound that cuts off no more than the tolerance, found by bisection on the bins.
 
@@ -216,7 +216,7 @@ class _Auditing(NamedTuple):
     is_running: Array
 
 
-@compiled(effort="hasty")
+@compiled(effort="least")
 def _start(target: Target, proposal: Sampler) -> _Auditing:
     size, dtype = target.block_size, target.dtype
     lowest, blank = jnp.full((), -jnp.inf, dtype), jnp.zeros(size, dtype)
@@ -232,7 +232,7 @@ def _start(target: Target, proposal: Sampler) -> _Auditing:
     return _Auditing(tally, latest, jnp.int32(HELD_OUT), tally.outcome.is_ok)
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _audit(state: _Auditing, block: _Block | Weighed, tolerance: Array, budget: Array) -> _Auditing:
     block = _plain(block) if isinstance(block, Weighed) else block
     tally = _add(state.tally, block)
@@ -240,8 +240,8 @@ def _audit(state: _Auditing, block: _Block | Weighed, tolerance: Array, budget: 
 
 
 # The analysis of rounding is long code, which runs on few points.
-_noise_of_little_data = compiled(effort="hasty")(Noise.weighted)
-_noise_of_much_data = compiled(effort="brief")(Noise.weighted)
+_noise_of_little_data = compiled(effort="least")(Noise.weighted)
+_noise_of_much_data = compiled(effort="low")(Noise.weighted)
 
 
 def audit_budget(

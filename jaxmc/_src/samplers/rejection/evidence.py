@@ -14,12 +14,12 @@ from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, per_draw
 from jaxmc._src.core.target import Target
-from jaxmc._src.samplers.rejection.proposing import is_remote
+from jaxmc._src.samplers.rejection.proposing import is_far_out
 
 _NUM_DRAWS = 2**15  # a standard error of 0.01 at an acceptance of a fifth, or better
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def log_evidence(
     target: Target, proposal: Sampler, outcome: Outcome, known: tuple[Array, Array] | None = None
 ) -> Estimate:
@@ -30,7 +30,7 @@ def log_evidence(
     fixed, proposal = lax.stop_gradient((target, proposal))
     x, info = draw_from(proposal, Stream.fixed().branch("evidence"), (_NUM_DRAWS,))
     log_q = per_draw(proposal, proposal.log_density(x), x)
-    log_weights = fixed.at_proposals(x, is_remote(proposal, x)) - log_q
+    log_weights = fixed.at_proposals(x, is_far_out(proposal, x)) - log_q
     # Where a weight is zero the score may be NaN, which a zero factor would not cancel.
     is_used = jnp.exp(log_weights - log_weights.max()) > 0
     heaviest = take(x, jnp.argmax(log_weights)[None])

@@ -157,7 +157,7 @@ def assess(proposal: Sampler, x: PyTree) -> tuple[Array, Array | None]:
     return joint_log_density(proposal, x), None
 
 
-def is_remote(proposal: Sampler, x: PyTree) -> Array | None:
+def is_far_out(proposal: Sampler, x: PyTree) -> Array | None:
     """The second half of `assess`."""
     return proposal.assess(x)[1] if isinstance(proposal, LearnedProposal) else None
 

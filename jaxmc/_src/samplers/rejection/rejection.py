@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.devices import is_sharded
-from jaxmc._src.backend.fusion import computed_once, computed_together, keep
+from jaxmc._src.backend.fusion import computed_once, computed_together, materialize
 from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.backend.platform import choose
 from jaxmc._src.base.arguments import ArrayLike, Support, as_array, as_count, as_tolerance
@@ -121,12 +121,12 @@ class Rejection(TargetSampler, ProposingSampler):
         return block._replace(outcome=info._outcome), log_ratio
 
     def _decide(self, x: PyTree, u: Array) -> tuple[Proposals, Array]:
-        log_q, remote = assess(self.proposal, x)
+        log_q, far_out = assess(self.proposal, x)
         envelope = self.log_bound + log_q
         log_u = quickly(jnp.log, u)
         size = u.size
         if self.log_squeeze_fn is None:
-            log_p = self.target.at_proposals(x, remote)
+            log_p = self.target.at_proposals(x, far_out)
             return Proposals(x, self._judge(log_p, envelope, log_u), size), log_p - envelope
 
         squeeze = jnp.where(jax.vmap(self.target.contains)(x), self.log_squeeze(x), -jnp.inf)
@@ -134,7 +134,7 @@ class Rejection(TargetSampler, ProposingSampler):
         is_open |= indices((size,)) % _AUDIT == 0
         log_p, num_evaluations = evaluate_where(
             lambda pair: self.target.at_proposals(*pair),
-            (x, remote),
+            (x, far_out),
             is_open,
             squeeze,
             self.target.width,
@@ -283,7 +283,7 @@ class ClippedRejection(Rejection, DrawsAhead):
     def _watched(
         self, block: Proposals, log_ratio: Array, watch: _Watch
     ) -> tuple[Proposals, _Watch]:
-        ratio = jnp.exp(jnp.where(jnp.isnan(log_ratio), -jnp.inf, keep(log_ratio)))
+        ratio = jnp.exp(jnp.where(jnp.isnan(log_ratio), -jnp.inf, materialize(log_ratio)))
         kept = jnp.minimum(ratio, 1)
         watch = _Watch(watch.cut_off + (ratio - kept).sum(), watch.kept + kept.sum())
         # One large weight is weak evidence against all the held-out draws, so they count too.

@@ -46,7 +46,7 @@ class _Stage(NamedTuple):
     is_running: Array
 
 
-@compiled("count", effort="hasty")
+@compiled("count", effort="least")
 def _begin(rejection: Any, source: Stream | Array, count: int) -> _Stage:
     stream = source if isinstance(source, Stream) else Stream.of(source)
     seed = jnp.stack(stream.branch("stages")._words(np.uint32(0))[:2])
@@ -55,7 +55,7 @@ def _begin(rejection: Any, source: Stream | Array, count: int) -> _Stage:
     return _Stage(collection, seed, jnp.int32(0), built.is_ok)
 
 
-@compiled(effort="brief")
+@compiled(effort="low")
 def _add(rejection: Any, stage: _Stage, drawn: PyTree) -> _Stage:
     coins = BlockId(stage.number, stage.seed).stream("coins")
     judged = rejection._judge_block(drawn, coins)

@@ -25,15 +25,15 @@ class Weighed(NamedTuple):
     outcome: Outcome
 
 
-@compiled("size", effort="brief")
+@compiled("size", effort="low")
 def propose(proposal: Sampler, block: BlockId, size: int) -> tuple[Weighed, Any]:
-    """`weigh` without the target. It also says which draws are remote, if the proposal can tell."""
+    """`weigh` without the target. It also flags the draws that the proposal knows to be far out."""
     x, info = draw_from(proposal, block.stream("weigh"), (size,))
-    log_q, is_remote = assess(proposal, x)
-    return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_remote
+    log_q, is_far_out = assess(proposal, x)
+    return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_far_out
 
 
 def weigh(target: Target, proposal: Sampler, block: BlockId, size: int | None = None) -> Weighed:
     """Draws a block. The proposal is compiled apart, so that other targets reuse its code."""
-    drawn, is_remote = propose(proposal, block, size or target.block_size)
-    return drawn._replace(log_p=target.at_block(drawn.x, is_remote, block))
+    drawn, is_far_out = propose(proposal, block, size or target.block_size)
+    return drawn._replace(log_p=target.at_block(drawn.x, is_far_out, block))
