@@ -31,7 +31,7 @@ def assert_estimate(estimate, expected, stderr=0.0):
 def fails_with(status, match=None):
     with pytest.raises(jaxmc.SamplingError, match=match) as caught:
         yield
-    assert caught.value.status.name in status.split(), caught.value
+    assert caught.value.status.name == status, caught.value
 
 
 def assert_fits_pmf(draws, reference):

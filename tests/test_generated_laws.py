@@ -114,6 +114,7 @@ def test_the_right_law_or_a_true_failure(method, family, dtype):
     for seed in range(NUM_GENERATED):
         rng = np.random.default_rng([seed, list(FAMILIES).index(family)])
         law, scale = FAMILIES[family](rng), dtype.type(10 ** rng.uniform(-28, 28))
+        law = law._replace(is_noisy=law.is_noisy and dtype == np.float32)
         shift = dtype.type(scale * rng.choice([0, 1, -1]) * 10 ** rng.uniform(-1, 1.3))
         support = shift + float(scale) * law.low, shift + float(scale) * law.high
         with warnings.catch_warnings(record=True) as doubts:

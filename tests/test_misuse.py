@@ -65,7 +65,8 @@ def test_shape_one_large_values_and_debug_nans(name):
 
 @pytest.mark.parametrize("name", list(TAKES_A_DENSITY)[:7])
 def test_a_density_in_place_of_a_log_density(name):
-    with fails_with("NOT_INTEGRABLE UNBOUNDED_RATIO NOT_LOG_CONCAVE", r"not a density|logarithm"):
+    status = {"ars": "NOT_LOG_CONCAVE", "rejection": "UNBOUNDED_RATIO"}.get(name, "NOT_INTEGRABLE")
+    with fails_with(status, r"not a density|logarithm"):
         TAKES_A_DENSITY[name](lambda x: jnp.exp(BELL(x)))
 
 

@@ -5,7 +5,6 @@ conformance catalogue, and a test here fails until a new public name has a row o
 """
 
 import os
-import warnings
 import zlib
 
 import jax
@@ -188,16 +187,14 @@ def test_intervals_cover_in_any_units(name, rng, dtype):
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.has_cdf])
-def test_a_host_level_gives_the_float64_quantile_or_a_message(name, rng):
+def test_a_host_level_gives_the_float64_quantile_without_a_warning(name, rng):
     for _ in range(NUM_TRIALS):
         t, tail = float(rng.uniform(2, 3)), 10 ** rng.uniform(-12, -1, 8)
         u, law = np.append(tail, 1 - tail), CASES[name].build(t)
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always", jaxmc.SamplingWarning)
-            found = np.asarray(law.icdf(u), float)
+        found = np.asarray(law.icdf(u), float)
         # The other tail's own function never forms 1 - u, so it shows what float32 can give.
         reachable = np.append(law.icdf(jnp.asarray(tail)), law.isf(jnp.asarray(1 - u[8:])))
-        assert said or np.allclose(found, reachable, rtol=1e-4), (t, u)
+        assert np.allclose(found, reachable, rtol=1e-4), (t, u)
 
 
 NO_CDF = ("Custom", "Multinomial", "batched")

@@ -1,4 +1,4 @@
-"""A parameter that moves a jump or an edge: its gradient is right, NaN or refused, and never 0."""
+"""A parameter that moves a jump or an edge: its gradient is NaN or refused, and never 0."""
 
 import contextlib
 
@@ -55,40 +55,41 @@ def weights_with_a_step(t):
     return weighted.expectation(lambda x: x).value
 
 
-MOVING = {
-    "stairs": (stairs, 0.003, 0.05096),
-    "zero inside a logarithm": (zero_inside_a_logarithm, 1.0, 0.367879),
-    "indicator as a factor": (indicator_as_a_factor, 1.0, 0.367879),
-    "where": (under_rejection(lambda x, t: jnp.where(x < t, x, x + 2)), 0.5, 0.286777),
-    "sign": (under_rejection(lambda x, t: x + jnp.sign(x - t)), 0.5, 0.286777),
-    "quotient": (under_rejection(lambda x, t: x + (x - t) / jnp.abs(x - t)), 0.5, 0.286777),
-    "cond": (
-        under_rejection(lambda x, t: jax.lax.cond(x < t, lambda: x, lambda: x + 2)),
-        0.5,
-        0.286777,
-    ),
-    "weights": (weights_with_a_step, 0.5, 0.286777),
-    "plane": (in_the_plane, 0.5, 0.290),
-    "transform": (
-        smaller_of_two(
-            lambda c: jaxmc.transform(jaxmc.Exponential(), lambda x: x + c, lambda y: y - c)
-        ),
-        0.0,
-        0.270671,
-    ),
-    "sharded": (smaller_of_two(lambda c: jaxmc.sharded(jaxmc.Uniform(c, 2.0))), 0.0, 0.25),
+def shifted_by_a_map(c):
+    return jaxmc.transform(jaxmc.Exponential(), lambda x: x + c, lambda y: y - c)
+
+
+# Each has a gradient that is not zero, at the given value. The code alone shows these jumps.
+REFUSED = {
+    "zero inside a logarithm": (zero_inside_a_logarithm, 1.0),
+    "indicator as a factor": (indicator_as_a_factor, 1.0),
+    "sign": (under_rejection(lambda x, t: x + jnp.sign(x - t)), 0.5),
+    "sharded": (smaller_of_two(lambda c: jaxmc.sharded(jaxmc.Uniform(c, 2.0))), 0.0),
+}
+# Only values show these.
+NAN = {
+    "stairs": (stairs, 0.003),
+    "where": (under_rejection(lambda x, t: jnp.where(x < t, x, x + 2)), 0.5),
+    "quotient": (under_rejection(lambda x, t: x + (x - t) / jnp.abs(x - t)), 0.5),
+    "cond": (under_rejection(lambda x, t: jax.lax.cond(x < t, lambda: x, lambda: x + 2)), 0.5),
+    "weights": (weights_with_a_step, 0.5),
+    "plane": (in_the_plane, 0.5),
+    "transform": (smaller_of_two(shifted_by_a_map), 0.0),
 }
 
 
-@pytest.mark.parametrize("name", MOVING)
-def test_a_moving_jump_never_gives_a_wrong_gradient(name, dtype):
-    fn, at, right = MOVING[name]
-    try:
-        found = jax.grad(fn)(at)
-    except TypeError as error:
-        assert "gradient" in str(error) or "differentiated" in str(error)
-    else:
-        assert np.isnan(found) or found == pytest.approx(right, rel=0.05)
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_moving_jump_in_the_code_is_refused(name, dtype):
+    fn, at = REFUSED[name]
+    with pytest.raises(TypeError, match="gradient is biased when the support depends"):
+        jax.grad(fn)(at)
+
+
+@pytest.mark.parametrize("name", NAN)
+def test_a_moving_jump_in_the_values_gives_a_nan_gradient(name, dtype):
+    fn, at = NAN[name]
+    value, slope = jax.value_and_grad(fn)(at)
+    assert np.isfinite(value) and np.isnan(slope)
 
 
 def test_a_continuous_join_keeps_its_gradient(dtype):

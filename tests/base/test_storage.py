@@ -1,8 +1,11 @@
 """What a release stored opens, whole, in this one."""
 
 import copy
+import dataclasses
 import functools
 import pickle
+import pickletools
+import re
 import subprocess
 import sys
 
@@ -13,6 +16,7 @@ import pytest
 
 import jaxmc
 from jaxmc._src.base.storage import FORMAT
+from jaxmc._src.base.struct import is_built_in
 from tests import targets
 from tests.checks import fails_with
 from tests.stored.write import FOLDER, observe
@@ -72,6 +76,26 @@ def test_stored_samplers_still_draw(number, key, dtype):
         elif isinstance(item, jaxmc.Sampler):
             drawn = jax.eval_shape(lambda sampler: sampler.sample(key, 3), item)
             assert all(len(leaf) == 3 for leaf in jax.tree.leaves(drawn)), name
+
+
+def descendants(cls):
+    return {cls}.union(*map(descendants, cls.__subclasses__()))
+
+
+def test_every_kind_of_sampler_without_a_function_has_a_stored_example():
+    def can_be_pickled(cls):
+        types = str([field.type for field in dataclasses.fields(cls)])
+        return not re.search("Function|Target|Marginal|Family|Mesh", types)
+
+    kinds = {
+        cls.__name__.lstrip("_")
+        for cls in descendants(jaxmc.Sampler)
+        if is_built_in(cls) and not cls.__subclasses__() and can_be_pickled(cls)
+    }
+    pickles = [data for data, _ in stored(FORMAT, np.dtype("float32")).values()]
+    words = {word for data in pickles for _, word, _ in pickletools.genops(data)}
+    never_returned = {"AllButOne", "DrawsWithDensities", "Erlang", "LogGamma", "Reported"}
+    assert kinds - words == never_returned
 
 
 def in_a_new_process(code, data):

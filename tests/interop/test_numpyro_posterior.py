@@ -138,12 +138,16 @@ def test_a_bad_observation_fails_its_lane_alone(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "prior",
-    [dist.Beta(0.1, 0.1), dist.Dirichlet(np.array([0.1, 0.1, 0.1])), dist.Gamma(0.01, 0.01)],
-    ids=lambda prior: type(prior).__name__,
+    ("prior", "status"),
+    [
+        (dist.Beta(0.1, 0.1), "TOLERANCE_NOT_MET"),
+        (dist.Dirichlet(np.array([0.1, 0.1, 0.1])), "NAN_DENSITY"),
+        (dist.Gamma(0.01, 0.01), "TOLERANCE_NOT_MET"),
+    ],
+    ids=["Beta", "Dirichlet", "Gamma"],
 )
-def test_mass_that_rounds_onto_an_end_is_named(prior):
-    with fails_with("TOLERANCE_NOT_MET NAN_DENSITY", "rounding"):
+def test_mass_that_rounds_onto_an_end_is_named(prior, status):
+    with fails_with(status, "rounding"):
         numpyro_posterior(lambda: sample("p", prior))
 
 

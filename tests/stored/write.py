@@ -101,6 +101,7 @@ def since_format_2(key):
         "tabulated": jaxmc.tabulated([1, 3, 2], [0, 1, 3]),
         "truncate": jaxmc.truncate(jaxmc.Gamma(2.5), 1, 3),
         "adaptive proposal": jaxmc.fit_proposal(banana, jnp.zeros(2), method="adaptive"),
+        "rows of mixtures": jaxmc.mixture([[1, 2], [2, 1]], [jaxmc.Normal(), jaxmc.Cauchy()]),
         "integral": jaxmc.integrate(key, jnp.cos, 0, 1, 10_000),
     }
 
@@ -122,6 +123,21 @@ def since_format_3(key):
         "eager proposal": proposal(0.3),
         "traced proposal": jax.jit(proposal)(0.3),
         "stacked proposals": jax.vmap(funnel)(jnp.array([0.0, 1.5])),
+    }
+
+
+def since_format_4(key):
+    """The laws of a network's layers, and what a simulator reports."""
+    coin = jaxmc.simulator(jaxmc.Bernoulli(0.3).sample)
+    mean = lambda key, loc: jaxmc.expectation(key, jnp.sin, jaxmc.Normal(loc), 100)
+    return {
+        "Bernoulli": jaxmc.Bernoulli(0.3),
+        "Bernoulli of logits": jaxmc.Bernoulli(logits=[-1, 2]),
+        "independent": jaxmc.independent({"a": jaxmc.Gamma([1, 2]), "b": jaxmc.Normal([0, 1])}, 1),
+        "mixture of one law": jaxmc.mixture([1, 2], jaxmc.Normal([0, 3])),
+        "rows of tables": jaxmc.tabulated([[1, 2], [2, 0]], [0, 1]),
+        "explanation": coin.explain()[0]._replace(line="model.py:7"),
+        "gradient_estimate": jaxmc.gradient_estimate(key, mean, 1.0),
     }
 
 
@@ -155,6 +171,7 @@ def main(number):
             key = jax.random.key(0)
             items = samplers(key) | results(key) | (since_format_2(key) if number > 1 else {})
             items |= since_format_3(key) if number > 2 else {}
+            items |= since_format_4(key) if number > 3 else {}
             for name, item in items.items():
                 stored.setdefault((name, precision), (pickle.dumps(item), observe(item)))
     path.write_bytes(pickle.dumps(stored))

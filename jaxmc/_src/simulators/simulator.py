@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, fail_if
+from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import has_nan, holds_floats, holds_keys, unflatten_leading
 from jaxmc._src.core.estimate import capture_integrand
@@ -38,6 +39,7 @@ _REFERENCES = frozenset(["get", "swap", "addupdate"])
 _ARRAYS_KEPT = 32
 
 
+@storable
 class Explanation(NamedTuple):
     """How one of a simulator's draws is differentiated.
 

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,12 +57,9 @@ def test_integrals(name, key, dtype):
     assert np.all(estimate.stderr < 0.02 * np.abs(np.array(truth)))
 
 
-def test_a_peak_in_a_wide_box_is_found_or_doubted():
+def test_a_peak_in_a_wide_box_is_found_without_a_warning():
     for seed in range(20):
-        with warnings.catch_warnings(record=True) as doubts:
-            warnings.simplefilter("always", jaxmc.SamplingWarning)
-            estimate = jaxmc.integrate(jax.random.key(seed), peak, 2 * LOW, 2 * HIGH, 10_000)
-        assert doubts or abs(estimate.value - 1) < 5 * estimate.stderr
+        assert_estimate(jaxmc.integrate(jax.random.key(seed), peak, 2 * LOW, 2 * HIGH, 10_000), 1)
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, 1), (1, INF)])

@@ -122,7 +122,9 @@ def test_non_concavity_points_to_inversion(logdensity, support, key, dtype):
 
 @pytest.mark.parametrize("name", NOT_INTEGRABLE)
 def test_densities_without_an_integral(name, dtype):
-    with fails_with("NOT_INTEGRABLE NOT_LOG_CONCAVE"):
+    with fails_with(
+        "NOT_INTEGRABLE" if name in ("convex", "flat", "rising") else "NOT_LOG_CONCAVE"
+    ):
         jaxmc.ars(*NOT_INTEGRABLE[name])
 
 

@@ -154,7 +154,7 @@ def test_proofs_with_bounded_and_heavy_proposals(dtype):
 def test_a_proof_is_refused_where_no_bound_exists():
     with fails_with("UNBOUNDED_RATIO"):
         jaxmc.find_bound(stats.cauchy.logpdf, jaxmc.Normal(), certify=True)
-    with fails_with("UNBOUNDED_RATIO BUDGET_EXHAUSTED"):  # a needle outside the proposal's support
+    with fails_with("UNBOUNDED_RATIO"):  # a needle outside the proposal's support
         hidden = lambda x: jnp.logaddexp(
             stats.beta.logpdf(x, 3, 2), stats.norm.logpdf(x, 37.3, 1e-3)
         )
