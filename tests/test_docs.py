@@ -21,6 +21,7 @@ pytestmark = pytest.mark.usefixtures("lenient_ranks")
 matplotlib.use("Agg")
 
 
+@pytest.mark.always
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_example(name):

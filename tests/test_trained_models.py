@@ -51,6 +51,7 @@ def fitted(law, data, optimizer=None, num_steps=300):
     return model.law
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("build", "data"),
     [

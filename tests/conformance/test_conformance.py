@@ -45,7 +45,7 @@ def suite(name, dtype):
     return conformance_of(name)
 
 
-@pytest.mark.whole
+@pytest.mark.always
 @pytest.mark.optimized
 @every_sampler
 def test_draws_are_independent_and_follow_the_law(name, dtype):
@@ -71,7 +71,8 @@ def test_transformations(name, transformation, dtype):
     TRANSFORMATIONS[transformation](suite(name, dtype))
 
 
-@pytest.mark.sweep
+@pytest.mark.always
+@pytest.mark.slow
 @every_sampler
 def test_gradients_are_right_or_refused(name, dtype):
     assert suite(name, dtype).check_gradients() == set(CASES[name].gradients.split())

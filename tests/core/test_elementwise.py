@@ -26,6 +26,7 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("num_keys", [3, 700])  # tried all at once, and repaired hole by hole
 @pytest.mark.parametrize("name", LAWS)
 def test_lanes_draw_as_they_would_alone(name, num_keys, key, dtype):
@@ -72,6 +73,7 @@ def test_the_worst_acceptance_is_at_its_bound(law, bound, key):
     assert bound < info.acceptance_rate < bound + 0.01
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("build", "oracle", "rows"),
     [

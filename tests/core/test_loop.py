@@ -21,6 +21,7 @@ def coin(chance, **options):
     return jaxmc.accept_reject(propose, **options)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("platform", [CPU, GPU])
 @pytest.mark.parametrize("size", [1, 2, 9, 1000, 5001, 70_000])
 def test_collect_keeps_the_accepted_candidates_in_order(size, platform, key):
@@ -52,6 +53,7 @@ def test_a_gpus_loop_counts_and_fails_as_a_cpus_does(size, key):
     jax.tree.map(np.testing.assert_array_equal, on_cpu, on_gpu)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("size", [5, 20_001, 400_003])
 def test_retry_gives_each_element_its_own_first_acceptance(size, key):
     def attempt(stream, index):

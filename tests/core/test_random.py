@@ -11,6 +11,7 @@ from jaxmc._src.core.first_word import map_first_words, paired_bits
 from jaxmc._src.core.random import Bits, Stream, philox
 
 
+@pytest.mark.optimized
 def test_philox_matches_the_generator_in_jax():
     key = jax.random.key(7, impl="philox4x32")
     index = jnp.arange(1000, dtype=jnp.uint32)
@@ -61,6 +62,7 @@ def test_typed_and_legacy_keys_give_the_same_draws():
     np.testing.assert_array_equal(draw(jax.random.key(3), 5), draw(jax.random.PRNGKey(3), 5))
 
 
+@pytest.mark.optimized
 @pytest.mark.whole
 @pytest.mark.parametrize("size", [2**16, 2**16 + 3])
 def test_a_retried_draw_sees_the_word_that_the_first_pass_saw(size, key):

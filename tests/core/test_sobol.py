@@ -7,6 +7,7 @@ import jaxmc
 from jaxmc._src.conformance.statistics import assert_fits, assert_independent
 
 
+@pytest.mark.optimized
 def test_the_points_are_a_scrambled_net(key, dtype):
     points = np.asarray(jaxmc.sobol(key, 1024, 3000))
     assert points.dtype == dtype and points.min() > 0 and points.max() < 1

@@ -17,6 +17,7 @@ def count_up(goal, stride):
     return uneven_loop(lambda s: s[0] < goal, lambda s: (s[0] + 1, s[1] + stride), start)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("size", [7, 20_001])
 @pytest.mark.parametrize("slow_share", [0, 0.01, 0.125, 0.5, 1])
 def test_every_lane_takes_its_own_number_of_steps(size, slow_share):
@@ -35,6 +36,7 @@ def test_lanes_that_share_a_goal_and_nested_vmaps():
     np.testing.assert_array_equal(sums[..., 0], np.outer(strides, goals))
 
 
+@pytest.mark.optimized
 def test_many_targets_with_one_bad_lane_draw_as_a_few_do(key):
     @jax.jit
     @jax.vmap

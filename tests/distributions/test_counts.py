@@ -85,6 +85,7 @@ def test_functions_match_scipy(name, dtype):
     assert (np.asarray(sampler.log_prob(np.array([[-1.0], [2.5]]))) == -np.inf).all()
 
 
+@pytest.mark.optimized
 def test_probabilities_keep_their_digits(dtype):
     k, rate = 10**9 + 31_623, 1e9
     exact = float(mpmath.mpf(k) * mpmath.log(rate) - rate - mpmath.loggamma(k + 1))

@@ -104,6 +104,7 @@ def test_divergence_of_far_and_close_laws_with_its_gradient(name, dtype):
     np.testing.assert_allclose(other[:2], slope(lambda t: true(2.5, t), others[:2]), rtol=3e-4)
 
 
+@pytest.mark.optimized
 @pytest.mark.whole
 def test_closed_forms_keep_their_digits_at_any_size_and_distance(dtype):
     a = np.array([1e-3, 0.5, 3, 100, 1e6], dtype)[:, None]

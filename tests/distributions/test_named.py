@@ -39,6 +39,7 @@ def test_quantiles_and_tails_of_the_gamma_family(family, law, parameters, dtype)
     np.testing.assert_array_equal(sampler.cdf(np.array([[-np.inf], [np.inf]]))[:, 0], [0, 1])
 
 
+@pytest.mark.optimized
 def test_gamma_with_a_shape_for_each_element_and_tiny_shapes(key, dtype):
     a = np.tile([1e-4, 0.01, 0.5, 1, 3, 1e3, 1e7], (50_000, 1))
     log_x = np.asarray(jaxmc.Gamma(a).sample_log(key), float)
@@ -56,6 +57,7 @@ def test_beta_and_dirichlet_with_tiny_shapes(key, dtype):
     np.testing.assert_allclose(jaxmc.Dirichlet([1e-4] * 3).sample(key, 1000).sum(-1), 1, rtol=1e-6)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("size", [5000, 100_000])
 def test_truncated_normal_anywhere_with_ends_for_each_element(size, key, dtype):
     x = np.asarray(jaxmc.TruncatedNormal(0, 1, *ENDS.T).sample(key, size), float)
@@ -83,6 +85,7 @@ def test_truncation_keeps_precision_next_to_a_distant_end(key, dtype):
     assert_fits(jaxmc.TruncatedNormal(-1e4, 1, 0).sample(key, 50_000), st.expon(0, 1e-4).cdf)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("side", [1, -1])
 def test_truncated_normal_is_good_to_a_few_roundings(side, dtype):
     """With an end at zero, where floats are finest, on either side of the mean and at any width."""

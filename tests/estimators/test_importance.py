@@ -46,6 +46,7 @@ def test_a_shift_of_the_log_weights_changes_nothing(dtype):
         np.testing.assert_allclose(getattr(low, name), getattr(plain, name), rtol=1e-5)
 
 
+@pytest.mark.optimized
 @ignore_doubts
 @pytest.mark.parametrize("log_weights", [SQUARE, 0.45 * SQUARE**2, -(SQUARE**2), 3 * Z[:60]])
 def test_pareto_smoothing_agrees_with_arviz(log_weights, dtype):

@@ -30,6 +30,7 @@ def test_mean_counts_are_unbiased(method, key, dtype):
         assert np.all(counts <= np.ceil(11 * WEIGHTS))
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("method", ["systematic", "residual"])
 def test_float32_counts_stay_exact_for_a_million_weights(method, key):
     size = 2**20

@@ -34,6 +34,7 @@ def test_the_target_is_invariant(conditionals, key, dtype):
     assert_fits(last["x"] * last["rate"][..., None], st.expon.cdf)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_poisson_regression_agrees_with_quadrature(key, dtype):
     rng = np.random.default_rng(0)

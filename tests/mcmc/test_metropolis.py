@@ -26,6 +26,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_target_is_invariant(name, key, dtype):
     exact = st.gamma(3).rvs(20_000, random_state=0)

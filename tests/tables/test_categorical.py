@@ -35,6 +35,7 @@ def table_probabilities(sampler):
     return np.diff(sums, prepend=np.uint64(0)) / 2.0**62
 
 
+@pytest.mark.optimized
 @both_methods
 @pytest.mark.parametrize("name", WEIGHTS)
 @pytest.mark.parametrize("is_long", [False, True])  # a CPU builds long tables another way
@@ -70,6 +71,7 @@ def test_draws_follow_the_weights(weights, method, key):
     assert_counts(np.bincount(x, minlength=len(weights)), weights)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @both_methods
 def test_millions_of_categories_in_float32(method, key):

@@ -29,6 +29,7 @@ def test_a_histogram_on_the_line(counts, edges, size, key, dtype):
     np.testing.assert_allclose([sampler.mean, sampler.variance], law.stats(), 1e-5)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("size", [20_000, 100_000])
 def test_a_histogram_in_three_dimensions(size, key, dtype):
     counts, edges = np.histogramdd(RNG.normal(1.5, 1.5, (150, 3)), GRID)

@@ -21,6 +21,7 @@ def assert_right(model, draws, log_evidence):
     np.testing.assert_array_less(np.abs(errors), 4.5)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     "make",
     [
@@ -70,6 +71,7 @@ def test_a_term_that_is_not_quadratic_only_far_out_is_heeded(key):
     assert_mean(is_beyond, 3 * share / (1 + 2 * share), 3 * np.sqrt(share / 4 / NUM_DRAWS))
 
 
+@pytest.mark.optimized
 def test_binomial_groups_of_which_one_never_fails(key):
     """The groups are independent, so that sums on a grid give the answer."""
     wins, num_trials = np.array([20, 9, 12, 4, 15, 10, 7]), 20

@@ -29,6 +29,7 @@ def assert_shared(sampler, x, exact):
     assert_estimate(sampler.log_evidence, exact.log_evidence, 1e-3)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("form", "num_groups"), [("centred", 8), ("non_centred", 8), ("centred", 200)]
 )
@@ -104,6 +105,7 @@ def gaussian_evidence(y, covariance_of, grid):
     return cdf, np.max(log_mass) + np.log(mass.sum())
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("num_effects", [2, 3])
 def test_several_effects_in_a_numpyro_model_with_empty_groups(num_effects, key):
     import numpyro

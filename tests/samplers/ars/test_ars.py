@@ -20,6 +20,7 @@ LONGEST_ADAPTIVE = _STREAMED_DRAWS - 1
 one_each = jax.jit(jax.vmap(lambda sampler, key: sampler.sample(key), (None, 0)))
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", LOG_CONCAVE)
 def test_single_adaptive_and_streamed_draws_are_exact(name, key, dtype):
     logdensity, support, law = LOG_CONCAVE[name]

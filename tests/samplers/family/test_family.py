@@ -19,6 +19,7 @@ def built(name, dtype=np.float32):
     return jaxmc.family(case.logdensity, case.support, parameters=case.box, dtype=dtype)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_stated_error_holds_all_over_the_box(name, dtype):

@@ -86,6 +86,7 @@ def test_scipy_families(name, dtype):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_large_batches_keep_the_tolerance(key, dtype):
     from jaxmc._src.core.first_word import paired_bits

@@ -27,6 +27,7 @@ def bare_normal():
     return jaxmc.Custom(jax.random.normal, lambda x: -(x**2) / 2)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("logdensity", "proposal", "bound", "argmax"),
     [
@@ -67,6 +68,7 @@ def test_the_bound_has_the_gradient_of_its_closed_form():
     np.testing.assert_allclose(slope(2.0), 2 - 1 / 2, rtol=1e-2)
 
 
+@pytest.mark.optimized
 def test_an_exact_bound_raises_no_false_alarm(key, dtype):
     sampler = jaxmc.rejection(beta(3, 2), jaxmc.Uniform(), log_bound=np.log(16 / 9))
     x, info = sampler.sample_with_info(key, 10**6)
