@@ -55,8 +55,9 @@ nav:
   - gallery.md
   - methods.md
   - Guides:
-      - numpyro.md
+      - posteriors.md
       - hierarchical.md
+      - numpyro.md
       - failures.md
       - gradients.md
       - layers.md

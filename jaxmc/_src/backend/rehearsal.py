@@ -3,6 +3,9 @@
 A rehearsal runs the call with every compiled function replaced by one that starts its compilation
 and returns zeros, and with one pass of every loop. The real call then finds the programs in JAX's
 own cache. It does not depend on that: a program that the rehearsal missed is compiled as usual.
+
+It gains a little less than other second paths must, and stays because every first call for a
+posterior gains it.
 """
 
 import contextvars
