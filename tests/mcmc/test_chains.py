@@ -29,7 +29,10 @@ def walk(mean=1.0):
 def test_diagnostics_agree_with_arviz(name, dtype):
     import arviz
 
-    chains = jaxmc.Chains({"x": jnp.asarray(SERIES[name], dtype)}, 1.0, *Outcome.ok())
+    # The two middle draws are equally far from the median, and rounding would rank them at random
+    # in either library. On this grid, float64 subtracts exactly.
+    x = np.round(SERIES[name] * 2**40) / 2**40
+    chains = jaxmc.Chains({"x": jnp.asarray(x, dtype)}, 1.0, *Outcome.ok())
     data, rtol = chains.to_arviz(), 1e-3 if dtype == np.float32 else 1e-7
     np.testing.assert_allclose(chains.rhat["x"], arviz.rhat(data)["x"], rtol=rtol)
     np.testing.assert_allclose(chains.ess["x"], arviz.ess(data)["x"], rtol=rtol)
