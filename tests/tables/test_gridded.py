@@ -104,3 +104,11 @@ def test_a_bad_table_is_named():
         jaxmc.histogram([0, 0], [0, 1, 2])
     with pytest.raises(ValueError, match=r"\(2,\).*\(2,\).*one more edge"):
         jaxmc.histogram([1, 1], [0, 1])
+
+
+@pytest.mark.whole
+@pytest.mark.parametrize("cast", [jnp.bfloat16, jnp.float64])
+def test_a_batch_of_tables_survives_a_cast_of_its_leaves(cast, key, x64):
+    rows = jaxmc.tabulated([[1, 2.0], [2, 0]], [0, 1])
+    rows = jax.tree.map(lambda x: x.astype(cast) if x.dtype.kind == "f" else x, rows)
+    assert_mean(rows.sample(key, 10_000), [5 / 9, 1 / 3])

@@ -11,13 +11,12 @@ from jax import Array
 
 from jaxmc._src.base.status import Outcome
 from jaxmc._src.base.struct import PyTree, Shape, static
-from jaxmc._src.base.trees import describe, holds_halves
+from jaxmc._src.base.trees import describe
 from jaxmc._src.core.info import Info, total
 from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
-from jaxmc._src.core.seal import trusted
 from jaxmc._src.core.unrounded import Unrounded
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored, WithDensities
 
@@ -113,9 +112,15 @@ class Batch(Composed):
         return Batch(jax.tree.unflatten(structure, flat), shape)
 
     def _restated(self) -> "Batch":
-        self._one._restated()  # which raises if `vmap` has stacked them once more
-        is_half = any(map(holds_halves, jax.tree.leaves(trusted(self.members))))
-        return self._replace(members=self._map(lambda own: own._restated())) if is_half else self
+        def restate(member: Sampler) -> Sampler:
+            return member._restated()
+
+        def types(member: Sampler) -> list[np.dtype]:
+            return [leaf.dtype for leaf in jax.tree.leaves(member)]
+
+        # This raises if `vmap` has stacked the members once more.
+        is_cast = types(jax.eval_shape(restate, self._one)) != types(self._one)
+        return self._replace(members=self._map(restate)) if is_cast else self
 
     def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
         drawn, _, info = self.combine(stream, shape, WithDensities())

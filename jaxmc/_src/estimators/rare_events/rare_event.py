@@ -63,7 +63,7 @@ _CHAINS_PER_LEVEL = 16  # with half as many, one of four equal regions was lost 
 _CHAINS_PER_DIMENSION = 12  # after the most levels; with fewer, the mixture's means are noise
 _ROUGH = 0.2  # a relative error above which the estimate is too skewed for its interval
 _ROUGH_ALONE = 0.05  # the same, for splitting on an event that has defeated the mixture
-_MOST_CLIMBS = 8  # as many as the budget holds if each takes one level
+_MOST_SPLITTINGS = 8  # as many as the budget holds if each takes one level
 _DOMINANT = 0.25  # a weight with this share of the sum of squares makes their variance unreliable
 
 
@@ -245,11 +245,11 @@ def _split_repeatedly(
         return _Climbs(state.number + 1, left, found, state.log_groups.at[state.number].set(row))
 
     def is_affordable(state: _Climbs) -> Array:
-        is_due = (state.number < _MOST_CLIMBS) & (state.levels_left > state.latest.num_levels)
+        is_due = (state.number < _MOST_SPLITTINGS) & (state.levels_left > state.latest.num_levels)
         return (state.number == 0) | (is_due & state.latest.outcome.is_ok)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: split_once(stream, most)[1]))
-    unused = jnp.full((_MOST_CLIMBS, blank.log_probability.size), jnp.nan, blank.step.dtype)
+    unused = jnp.full((_MOST_SPLITTINGS, blank.log_probability.size), jnp.nan, blank.step.dtype)
     start = _Climbs(jnp.int32(0), jnp.int32(most), blank, unused)
     end = control.while_loop(is_affordable, again, start)
     return end.latest, end.log_groups.ravel()
