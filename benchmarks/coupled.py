@@ -8,7 +8,7 @@ import numpyro.infer
 
 import jaxmc
 from benchmarks.chains import smallest_ess
-from benchmarks.harness import in_new_process, peak_megabytes, seconds
+from benchmarks.harness import in_new_process, megabytes, seconds
 from tests.posteriors.gaussian import models
 
 NUM_DRAWS, NUM_CHAINS = 4000, 4
@@ -34,7 +34,7 @@ def ours(name):
         lambda: fit(1.01 * model.y),
         lambda: built[0].sample(key, NUM_DRAWS),
     )
-    print(*map(seconds, calls), peak_megabytes())
+    print(*map(seconds, calls), megabytes("VmHWM"))
 
 
 def nuts(name):

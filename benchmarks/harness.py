@@ -108,11 +108,14 @@ def time_and_memory(call, setup=""):
         "    start = time.perf_counter()\n"
         f"    jax.block_until_ready({call})\n"
         "    print(time.perf_counter() - start)\n"
-        "from benchmarks.harness import peak_megabytes\nprint(peak_megabytes())"
+        "from benchmarks.harness import megabytes\nprint(megabytes('VmHWM'))"
     )
 
 
-def peak_megabytes():
-    """Of this process, on Linux. `getrusage` would count its parent's memory too."""
+def megabytes(field):
+    """This process's memory on Linux: "VmRSS" now, or "VmHWM" at its peak.
+
+    `getrusage` would count the parent's peak too.
+    """
     lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024

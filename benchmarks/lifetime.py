@@ -10,13 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
+from benchmarks.harness import megabytes
 
 NUM_BUILDS, REPORTED = 500, 50
-
-
-def megabytes():
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS")) / 1024
 
 
 def build_and_draw(data):
@@ -29,7 +25,7 @@ def tables():
     rng, usage = np.random.default_rng(0), []
     for build in range(1, NUM_BUILDS + 1):
         build_and_draw(jnp.asarray(rng.normal(size=20 + build)))
-        usage.append((megabytes(), Path("/proc/self/maps").read_text().count("\n")))
+        usage.append((megabytes("VmRSS"), Path("/proc/self/maps").read_text().count("\n")))
         if build % REPORTED == 0:
             memory, mappings = np.max(usage[-REPORTED:], axis=0)
             print(
