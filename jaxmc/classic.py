@@ -14,7 +14,7 @@ from jaxmc._src.base.arguments import ArrayLike, as_floats, as_shape
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, checked, fail_if
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import info_of
 from jaxmc._src.core.random import as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.distributions.elementary import Cauchy, Exponential, Normal, Uniform
@@ -184,5 +184,5 @@ def _numbers(**values: Any) -> list[Array]:
 
 def _require(is_valid: Array, parameter: Array, message: str) -> Array:
     """Raises if the call is eager. Under a trace, an invalid parameter becomes NaN."""
-    checked(Info._of(fail_if(~is_valid, Status.INVALID_PARAMETER, message), 0))
+    checked(info_of(fail_if(~is_valid, Status.INVALID_PARAMETER, message), 0))
     return jnp.where(is_valid, parameter, jnp.nan)

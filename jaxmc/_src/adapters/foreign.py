@@ -23,7 +23,7 @@ from jaxmc._src.base.status import Outcome, Status, checked, fail_if
 from jaxmc._src.base.struct import PyTree, brief, static
 from jaxmc._src.base.trees import has_nan, is_scalar
 from jaxmc._src.core.evaluating import unsealed
-from jaxmc._src.core.members import lacks
+from jaxmc._src.core.members import draws_integers, lacks
 from jaxmc._src.core.precision import DOUBTFUL
 from jaxmc._src.core.sampler import Gradients, Sampler, from_cdf
 from jaxmc._src.core.unrounded import outruns_floats
@@ -132,7 +132,7 @@ class Adapted(Custom):
     @property
     def _is_summed(self) -> bool:
         """Whether it is a law on the integers whose tails are found by adding up its masses."""
-        return self._is_integer and self.event.shape == () and self.stated_moments is not None
+        return draws_integers(self) and self.event.shape == () and self.stated_moments is not None
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         if not self._is_summed:
@@ -149,7 +149,7 @@ class Adapted(Custom):
         return below[index] - total, above[index + 1] - total
 
     def restricted(self, low: Array, high: Array, outcome: Outcome) -> None:
-        if self.is_count and not self._is_integer:
+        if self.is_count and not draws_integers(self):
             raise TypeError(
                 f"{self.name} draws whole numbers as floats, which truncate would take for a law "
                 "with a density. Use jaxmc's own count, or jaxmc.discrete on its log_prob."

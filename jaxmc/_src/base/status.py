@@ -254,6 +254,15 @@ def fail_if(
     return Outcome(code, jnp.where(has_failed, detail, np.float32(0)))
 
 
+def outcome_of(item: Any) -> Outcome:
+    """The status of a sampler or a result, with what its message needs.
+
+    Each class with a `status` supplies it as `_outcome`. It has no plain name, since `outcome` is a
+    field of many samplers, and may be one of a user's.
+    """
+    return item._outcome
+
+
 @entry_point
 def check(x: "Status | Array | Outcome | Struct") -> None:
     """Raises `SamplingError` if `x` records a failure.

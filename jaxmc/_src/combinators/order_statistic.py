@@ -14,7 +14,7 @@ from jaxmc._src.adapters.foreign import part_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_floats
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, outcome_of
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.core.evaluating import require_icdf
 from jaxmc._src.core.info import Info
@@ -57,7 +57,7 @@ class OrderStatistic(Wrapper):
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         logit, _, info = self._uniform._centered_draws(stream, shape + self.event.shape)
         x = self._from_logit(logit)
-        return x, nan_report(x, shape, "the icdf of the base")._after(info._outcome)
+        return x, nan_report(x, shape, "the icdf of the base").after(outcome_of(info))
 
     def quantile(self, p: Array, is_upper: Array) -> Array:
         beta = self._uniform

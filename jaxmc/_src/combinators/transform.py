@@ -16,7 +16,7 @@ from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import expand, holds_floats, is_scalar, leading_shape, scalar, sum_last
 from jaxmc._src.core.entropy import is_on_the_line, mean_log
@@ -27,7 +27,7 @@ from jaxmc._src.core.gradients import (
     refusals_of,
     refuse_moving_support,
 )
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, with_outcome
 from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.members import MissingMemberError, lacks
 from jaxmc._src.core.random import Stream
@@ -101,8 +101,7 @@ class Transformed(Composed, Sealed):
             y = refuse_moving_support(
                 fn.refuse_unknown(y), fn.thresholds if estimator.moves_draws else fn.constants
             )
-        outcome = info._outcome.then(nan_report(y, shape, "forward_fn")._outcome)
-        return y, score, info._after(outcome)
+        return y, score, _unless_nan(info, y, shape)
 
     def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
         if self.inverse_fn is None:  # which is the user's word that the map is one to one
@@ -110,8 +109,8 @@ class Transformed(Composed, Sealed):
         drawn, _, info = WithDensities()(self.base, stream, shape)
         y, log_stretch = self.forward_fn.map(drawn.x), self._log_stretch(drawn.x)
         log_density = self._per_event(drawn.log_density, log_stretch) - log_stretch
-        outcome = info._outcome.then(nan_report(y, shape, "forward_fn")._outcome)
-        return Unrounded(y, log_density, (drawn.exact, log_stretch)), info._after(outcome)
+        info = _unless_nan(info, y, shape)
+        return Unrounded(y, log_density, (drawn.exact, log_stretch)), info
 
     def unrounded_log_density(self, exact: PyTree) -> Array:
         x, log_stretch = exact
@@ -294,6 +293,12 @@ class Transformed(Composed, Sealed):
 
     def _shown(self) -> dict[str, Any]:
         return {"base": self.base, "has_inverse": self.inverse_fn is not None}
+
+
+def _unless_nan(info: Info, y: PyTree, shape: Shape) -> Info:
+    """The base's report, which fails too if the map has given a NaN."""
+    found = nan_report(y, shape, "forward_fn")
+    return with_outcome(info, outcome_of(info).then(outcome_of(found)))
 
 
 def _times(matrix: Array, vector: Array) -> Array:

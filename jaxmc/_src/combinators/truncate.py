@@ -13,7 +13,7 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array
 from jaxmc._src.base.floats import inner_ends, saturated, spacing
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, blaming_rounding, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, blaming_rounding, checked, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import holds_floats
 from jaxmc._src.core.evaluating import unsealed
@@ -24,7 +24,7 @@ from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.members import MissingMemberError, known_support
 from jaxmc._src.core.precision import DOUBTFUL, with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler, has_atoms_beside_density, outcome_of
+from jaxmc._src.core.sampler import Sampler, has_atoms_beside_density
 from jaxmc._src.core.screening import Screened
 from jaxmc._src.core.seal import Sealed, sealed
 from jaxmc._src.core.wrapper import Wrapper

@@ -20,7 +20,7 @@ from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.backend.platform import GPU, known_platform
 from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.trees import failed_value, indices
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, info_of
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import FEWEST_REPAIRED, is_hole, repair
@@ -62,7 +62,7 @@ def retry_bounded(
         words_per_lane: as for `retry`, in a very large batch.
     """
     if not size:
-        return jnp.zeros(0, dtype), Info._of(Outcome.ok(), 0)
+        return jnp.zeros(0, dtype), info_of(Outcome.ok(), 0)
     if known_platform() == GPU and size <= _MOST_SIDE_BY_SIDE:
         num_tries = math.ceil(math.log(_ALL_FAIL) / math.log(1 - least_acceptance))
         return _side_by_side(attempt, size, num_tries)
@@ -85,7 +85,7 @@ def _side_by_side(attempt: Trial, size: int, num_tries: int) -> tuple[Array, Inf
     first = jnp.where(is_hole(x), np.uint32(num_tries - 1), trials[:, None]).min(0)
     x = jnp.take_along_axis(x, first[None], axis=0, mode="clip")[0]
     outcome = fail_if(is_hole(x), Status.BUDGET_EXHAUSTED)
-    return x, Info._of(outcome, (first + 1).sum(dtype=float), 0, size)
+    return x, info_of(outcome, (first + 1).sum(dtype=float), 0, size)
 
 
 def _all_again(attempt: Trial, size: int, dtype: np.dtype) -> tuple[Array, Info]:
@@ -103,4 +103,4 @@ def _all_again(attempt: Trial, size: int, dtype: np.dtype) -> tuple[Array, Info]
     start = _Filling(holes, jnp.int32(size), jnp.uint32(0), jnp.zeros(()))
     end = control.while_loop(is_running, fill, start)
     outcome = fail_if(end.num_holes > 0, Status.BUDGET_EXHAUSTED)
-    return end.x, Info._of(outcome, end.num_proposals, 0, size - end.num_holes)
+    return end.x, info_of(outcome, end.num_proposals, 0, size - end.num_holes)

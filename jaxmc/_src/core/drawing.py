@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.status import Outcome, Status, check, fail_if
+from jaxmc._src.base.status import Outcome, Status, check, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in
 from jaxmc._src.base.trees import has_nan
-from jaxmc._src.core.info import Info, report
+from jaxmc._src.core.info import Info, report, with_outcome
 from jaxmc._src.core.marks import marked_draws
 from jaxmc._src.core.members import AnySampler, undeclared
 from jaxmc._src.core.points import Points
@@ -40,7 +40,7 @@ def draw_at(
     """
     sampler, seals = opened(sampler)
     x, info = _guarded_draws(sampler, stream, shape, points, is_unrounded, is_continuous)
-    return x, info._after(Outcome.then(*seals, sampler.validate()))
+    return x, info.after(Outcome.then(*seals, sampler.validate()))
 
 
 def _guarded_draws(
@@ -70,7 +70,8 @@ def _guarded_draws(
     _require_event(sampler, x, shape)
     if not is_built_in(type(sampler)):  # ours report a NaN where it arises
         message = f"{type(sampler).__name__}.draw returned NaN. Check its parameters in `validate`."
-        info = info._before(fail_if(has_nan(x, 0), Status.NAN_DENSITY, message))
+        nan_found = fail_if(has_nan(x, 0), Status.NAN_DENSITY, message)
+        info = with_outcome(info, outcome_of(info).then(nan_found))
     return drawn, info
 
 
@@ -94,10 +95,10 @@ def masked_draws(
     """
     screened = Screened.of(sampler)
     drawn, info = _guarded_draws(screened.sampler, Stream.of(key), shape, is_unrounded=with_density)
-    is_ok = info._outcome.is_ok
+    is_ok = outcome_of(info).is_ok
     x = screened.masked(drawn.x if with_density else drawn, is_ok, are_draws=True)
     result = (x, screened.masked(drawn.log_density, is_ok)) if with_density else x
-    return result, info._after(screened.outcome)
+    return result, info.after(screened.outcome)
 
 
 def sample_traced(sampler: AnySampler, key: Array, shape: Shape) -> tuple[PyTree, Info]:
@@ -111,16 +112,18 @@ def _sample_packed(
 ) -> tuple[PyTree, Array]:
     """A small call is mostly the cost of the arrays that it returns, so the report is one array."""
     x, info = masked_draws(sampler, key, shape, with_density)
-    return x, info._packed()
+    return x, jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(info)])
 
 
 sample_quickly = compiled("shape", "with_density", effort="hot")(_sample_packed)
-
-
 sample_hastily = compiled("shape", effort="least")(_sample_packed)
 
 
-unpack = compiled()(Info._unpacked)
+@compiled()
+def unpack(packed: Array) -> Info:
+    """The report that `_sample_packed` made one vector of: the status, three counts, the detail."""
+    status, proposed, evaluated, rate = packed[:4]
+    return Info(status.astype(jnp.int32), proposed, evaluated, rate, packed[4:].astype(jnp.float32))
 
 
 def unless_failed(x: PyTree, packed: Array) -> PyTree:

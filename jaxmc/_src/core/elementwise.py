@@ -26,7 +26,7 @@ from jaxmc._src.base.arguments import MAX_COUNT, require_drawable
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Status, fail_if
 from jaxmc._src.base.struct import Shape
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, info_of
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.retry import is_hole, per_element
@@ -171,4 +171,4 @@ def draw_elementwise(
         x, has_failed, num_proposals = _draws.bind(*operands, call=call)
     message = "every try of one draw was rejected, as happens once in 1e15. Use another key."
     outcome = fail_if(has_failed, Status.BUDGET_EXHAUSTED, message)
-    return x.reshape(shape), Info._of(outcome, num_proposals, 0, size)
+    return x.reshape(shape), info_of(outcome, num_proposals, 0, size)

@@ -50,17 +50,6 @@ class Estimate(Result):
     _detail: Array | None = None
     df: Array | None = None
 
-    @staticmethod
-    def _of(value: PyTree, stderr: PyTree, ess: PyTree, outcome: Outcome) -> "Estimate":
-        value, stderr = mask_failed((value, stderr), outcome.is_ok)
-        return Estimate(value, stderr, ess, outcome.status, _detail=outcome.detail)
-
-    @staticmethod
-    def _of_log_integral(value: Array, stderr: Array, outcome: Outcome) -> "Estimate":
-        """The error includes the value's rounding. The ESS is that of draws with unit variance."""
-        stderr = jax.lax.stop_gradient(stderr + jnp.finfo(value.dtype).eps * (1 + jnp.abs(value)))
-        return Estimate._of(value, stderr, stderr**-2, outcome)
-
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of a confidence interval, by the normal law, or Student's t given a `df`."""
         z: Any = normal_multiplier(level)
@@ -77,6 +66,18 @@ class Estimate(Result):
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in super()._shown().items() if value is not None}
+
+
+def estimate_of(value: PyTree, stderr: PyTree, ess: PyTree, outcome: Outcome) -> Estimate:
+    """An estimate, which is NaN if the outcome is a failure."""
+    value, stderr = mask_failed((value, stderr), outcome.is_ok)
+    return Estimate(value, stderr, ess, outcome.status, _detail=outcome.detail)
+
+
+def log_integral_estimate(value: Array, stderr: Array, outcome: Outcome) -> Estimate:
+    """The error includes the value's rounding. The ESS is that of draws with unit variance."""
+    stderr = jax.lax.stop_gradient(stderr + jnp.finfo(value.dtype).eps * (1 + jnp.abs(value)))
+    return estimate_of(value, stderr, stderr**-2, outcome)
 
 
 def normal_multiplier(level: float) -> float:

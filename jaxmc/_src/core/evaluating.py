@@ -17,6 +17,7 @@ from jaxmc._src.core.marks import jumping_in
 from jaxmc._src.core.members import (
     AnySampler,
     MissingMemberError,
+    draws_integers,
     if_gradient_is_declared,
 )
 from jaxmc._src.core.screening import Screened
@@ -60,7 +61,7 @@ def lower_quantile(sampler: AnySampler, u: Level | Array, is_from_above: bool = 
     level = u if isinstance(u, Level) else Level.of_array(u.astype(sampler.float_type))
     is_valid = level.p >= 0
     level = level._replace(p=jnp.where(is_valid, level.p, 0.5))
-    if sampler._is_integer:
+    if draws_integers(sampler):
         x = _whole_quantile(sampler, level, is_from_above)
     else:
         x = sampler.quantile(level.p, level.is_flipped ^ is_from_above)
@@ -104,17 +105,11 @@ def unsealed(sampler: AnySampler) -> AnySampler:
 def evaluate(sampler: AnySampler, fn: Callable[[Any, PyTree], Any], x: PyTree) -> Any:
     """A member's value. To a simulator it shows only the jumps that the member really has."""
     sampler = unsealed(sampler)
-    if (
-        is_eager()
-        or not is_marking()
-        or (sampler._is_integer and fn in (lower_quantile, upper_quantile))
-    ):
+    is_quantile = fn in (lower_quantile, upper_quantile)
+    if is_eager() or not is_marking() or (is_quantile and draws_integers(sampler)):
         return _member(sampler, fn, x)
-    arrays = sampler._jumps_in(
-        x,
-        is_density=fn
-        not in (lower_tail, upper_tail, lower_quantile, upper_quantile, both_moments, own_entropy),
-    )
+    is_density = not is_quantile and fn not in (lower_tail, upper_tail, both_moments, own_entropy)
+    arrays = sampler._jumps_in(x, is_density)
     if arrays is None:
         return _member(sampler, fn, x)
     return jumping_in(without_jumps(_member)(sampler, fn, x), arrays)

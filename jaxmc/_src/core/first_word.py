@@ -24,7 +24,7 @@ def paired_bits(stream: Stream, index: Array, size: int) -> Bits:
     """Bits for some of `size` elements, of which two share each counter."""
     half = -(-size // 2)
     is_second = index >= half
-    a, b, c, d = stream._words(jnp.where(is_second, index - half, index))
+    a, b, c, d = stream.words(jnp.where(is_second, index - half, index))
     return Bits(jnp.where(is_second, b, a), jnp.where(is_second, d, c))
 
 
@@ -54,8 +54,8 @@ def map_rough_tails(
 
     @computed_together
     def signed_tails() -> tuple[Array, Array]:
-        a, b, c, d = stream._words(indices((1, -(-size // 2))))
-        return Bits(a, c)._signed_tail(dtype), Bits(b, d)._signed_tail(dtype)
+        a, b, c, d = stream.words(indices((1, -(-size // 2))))
+        return Bits(a, c).signed_tail(dtype), Bits(b, d).signed_tail(dtype)
 
     p = jnp.where(indices((2, 1)) == 0, *signed_tails())
     return materialize(fn(jnp.abs(p), p < 0)).ravel()[:size]

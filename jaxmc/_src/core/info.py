@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc._src.base.status import Outcome, Status
+from jaxmc._src.base.status import Outcome, Status, outcome_of
 from jaxmc._src.base.struct import Shape, Struct
 
 
@@ -56,41 +55,32 @@ class Info(Result):
     acceptance_rate: Array
     _detail: Array | None = None
 
-    @staticmethod
-    def _of(
-        outcome: Outcome,
-        proposed: ArrayLike,
-        evaluated: ArrayLike = 0,
-        accepted: ArrayLike | None = None,
-    ) -> "Info":
-        proposed, evaluated = (_as_float(count) for count in (proposed, evaluated))
-        accepted = proposed if accepted is None else _as_float(accepted)
-        rate = jnp.where(proposed > 0, accepted / jnp.maximum(proposed, 1), 1)
-        return Info(outcome.status, proposed, evaluated, rate, outcome.detail)
+    def after(self, outcome: Outcome) -> "Info":
+        """This report, given an `Outcome` that came earlier. The first failure stands."""
+        return with_outcome(self, outcome.then(outcome_of(self)))
 
-    def _packed(self) -> Array:
-        """All the numbers in one vector, the status first."""
-        parts = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(self)]
-        return jnp.concatenate(parts)
 
-    @staticmethod
-    def _unpacked(packed: Array) -> "Info":
-        status, *counts = packed[:4]
-        return Info(status.astype(jnp.int32), *counts, packed[4:].astype(jnp.float32))  # type: ignore[call-arg]
+def info_of(
+    outcome: Outcome,
+    proposed: ArrayLike,
+    evaluated: ArrayLike = 0,
+    accepted: ArrayLike | None = None,
+) -> Info:
+    """The report of a call with these counts. By default every candidate was accepted."""
+    proposed, evaluated = (_as_float(count) for count in (proposed, evaluated))
+    accepted = proposed if accepted is None else _as_float(accepted)
+    rate = jnp.where(proposed > 0, accepted / jnp.maximum(proposed, 1), 1)
+    return Info(outcome.status, proposed, evaluated, rate, outcome.detail)
 
-    def _reworded(self, messages: Mapping[Status, str]) -> "Info":
-        """This report, with these messages in place of their statuses' general ones."""
-        return self._replace(_detail=self._outcome.reworded(messages).detail)
 
-    def _before(self, outcome: Outcome) -> "Info":
-        """This report, given an outcome that came later."""
-        status, detail = self._outcome.then(outcome)
-        return self._replace(status=status, _detail=detail)
+def with_outcome(info: Info, outcome: Outcome) -> Info:
+    """The same counts, with another outcome."""
+    return info._replace(status=outcome.status, _detail=outcome.detail)
 
-    def _after(self, outcome: Outcome) -> "Info":
-        """This report, given an outcome that came earlier."""
-        status, detail = outcome.then(self._outcome)
-        return self._replace(status=status, _detail=detail)
+
+def reworded(info: Info, messages: Mapping[Status, str]) -> Info:
+    """The report, with these messages in place of their statuses' general ones."""
+    return info._replace(_detail=outcome_of(info).reworded(messages).detail)
 
 
 def report(shape: Shape, outcome: Outcome | None = None) -> Info:
@@ -100,7 +90,7 @@ def report(shape: Shape, outcome: Outcome | None = None) -> Info:
         >>> print(jaxmc.extend.report((2, 3)).num_proposals)
         6.0
     """
-    return Info._of(outcome or Outcome.ok(), math.prod(shape))
+    return info_of(outcome or Outcome.ok(), math.prod(shape))
 
 
 def _as_float(count: ArrayLike) -> Array:
@@ -115,8 +105,8 @@ def total(*infos: Info) -> Info:
         >>> print(jaxmc.extend.total(part, part).num_proposals)
         6.0
     """
-    outcome = Outcome.then(*(info._outcome.first() for info in infos))
+    outcome = Outcome.then(*(outcome_of(info).first() for info in infos))
     proposed = sum(info.num_proposals.sum() for info in infos)
     evaluated = sum(info.num_evaluations.sum() for info in infos)
     accepted = sum((info.num_proposals * info.acceptance_rate).sum() for info in infos)
-    return Info._of(outcome, proposed, evaluated, accepted)
+    return info_of(outcome, proposed, evaluated, accepted)

@@ -27,7 +27,7 @@ from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import put, size_of, take
 from jaxmc._src.core.blocks import compact, pack, rows_of_32
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, info_of
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.stragglers import uneven_loop
 
@@ -147,7 +147,7 @@ class _Loop(NamedTuple):
             explain(self.last.x, self.last.verdict, self.worst),
             fail_if(self.remaining > 0, Status.BUDGET_EXHAUSTED),
         )
-        return Info._of(outcome, *self.counts)
+        return info_of(outcome, *self.counts)
 
 
 def _as_vector(counts: Counts) -> Array:
@@ -268,7 +268,7 @@ def collect_adapting(
     envelope is returned too.
     """
     if num_draws == 0:
-        return zeros(event, 0), envelope, Info._of(built, 0)
+        return zeros(event, 0), envelope, info_of(built, 0)
 
     def step(so_far: Collection) -> Collection:
         return so_far.add(

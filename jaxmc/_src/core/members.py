@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.base.struct import PyTree
@@ -53,6 +54,11 @@ def known_support(sampler: AnySampler) -> tuple[PyTree, PyTree] | None:
     with contextlib.suppress(MissingMemberError):
         return sampler.support
     return None
+
+
+def draws_integers(sampler: AnySampler) -> bool:
+    """Whether a draw is one array of an integer type."""
+    return hasattr(sampler.event, "dtype") and jnp.issubdtype(sampler.event.dtype, jnp.integer)
 
 
 def if_gradient_is_declared(sampler: AnySampler, value: Array) -> Array:

@@ -71,7 +71,7 @@ class Bits(NamedTuple):
         p, is_upper = self.tail(dtype)
         return normal_draw(p) * jnp.where(is_upper, -1, 1).astype(dtype)
 
-    def _signed_tail(self, dtype: DTypeLike) -> Array:
+    def signed_tail(self, dtype: DTypeLike) -> Array:
         """`tail` as one array, which is negative where the nearer end is 1."""
         p, is_upper = self.tail(dtype)
         return jnp.where(is_upper, -p, p)
@@ -147,12 +147,12 @@ class Stream(Struct):
         """An independent stream for each round of a loop. Rounds may differ between elements."""
         stream = self.branch("round")
         if self.round is not None:
-            stream = stream._replace(key=stream._words(np.uint32(0))[:2])
+            stream = stream._replace(key=stream.words(np.uint32(0))[:2])
         return stream._replace(round=jnp.asarray(number).astype(jnp.uint32))
 
     def lanes(self, size: int) -> "Stream":
         """A batch of independent streams, for `vmap`."""
-        return self._replace(key=self.branch("lanes")._words(indices((size,)))[:2], round=None)
+        return self._replace(key=self.branch("lanes").words(indices((size,)))[:2], round=None)
 
     def bits(self, index: Array, count: int, dtype: DTypeLike | None = None) -> list[Bits]:
         """`count` variates' worth of bits for every index.
@@ -160,26 +160,11 @@ class Stream(Struct):
         If `dtype` is float32, three variates share one counter: the last two get one word each.
         """
         if count == 3 and dtype == np.float32:
-            a, b, c, d = self.branch(0)._words(index)
+            a, b, c, d = self.branch(0).words(index)
             middle = jnp.asarray(np.uint32(2**31))
             return [Bits(a, b), Bits(c, middle), Bits(d, middle)]
-        words = [w for i in range(0, count, 2) for w in self.branch(i)._words(index)]
+        words = [w for i in range(0, count, 2) for w in self.branch(i).words(index)]
         return [Bits(*words[2 * i : 2 * i + 2]) for i in range(count)]
-
-    def _stored_bits(self, index: Array) -> Bits:
-        """The first of `bits(index, 2)`, stored. `keep` would run the generator for each word."""
-
-        @computed_together
-        def as_floats() -> tuple[Array, Array]:
-            high, low = self.bits(index, 2)[0]
-            return high.view(jnp.float32), low.view(jnp.float32)
-
-        return Bits(*(word.view(jnp.uint32) for word in as_floats()))
-
-    def _tails_and_coins(self, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
-        """A `_signed_tail` and a uniform for every index, both from one counter."""
-        position, coin = self.bits(index, 2)
-        return position._signed_tail(dtype), coin.uniform(dtype)
 
     def draw(self, shape: Shape) -> Bits:
         """Bits for one variate at every element of `shape`."""
@@ -187,15 +172,16 @@ class Stream(Struct):
 
     def at(self, index: Array) -> Bits:
         """The bits that `draw` gives to the elements with these flat indices."""
-        return Bits(*self._words(index)[:2])
+        return Bits(*self.words(index)[:2])
 
     def keys(self, size: int) -> Array:
         """PRNG keys of JAX's default kind, for the user's functions."""
         num_words = jax.eval_shape(jax.random.key_data, default_key()).size
-        words = self.branch("keys")._words(indices((size,)))[:num_words]
+        words = self.branch("keys").words(indices((size,)))[:num_words]
         return jax.random.wrap_key_data(jnp.stack(words, axis=-1))
 
-    def _words(self, index: ArrayLike) -> tuple[Any, ...]:
+    def words(self, index: ArrayLike) -> tuple[Any, ...]:
+        """The generator's four 32-bit words for every index. `at` takes the first two."""
         high, low = np.array(divmod(self.path, 2**32), np.uint32)
         number = np.uint32(0) if self.round is None else self.round
         key, index = self.key, jnp.asarray(index).astype(jnp.uint32)
@@ -207,6 +193,23 @@ class Stream(Struct):
             else:
                 key = varying_with(self.round, key[0]), varying_with(self.round, key[1])
         return philox(key, (index, high, number, low))
+
+
+def stored_bits(stream: Stream, index: Array) -> Bits:
+    """The first of `bits(index, 2)`, stored. `materialize` would run the generator twice."""
+
+    @computed_together
+    def as_floats() -> tuple[Array, Array]:
+        high, low = stream.bits(index, 2)[0]
+        return high.view(jnp.float32), low.view(jnp.float32)
+
+    return Bits(*(word.view(jnp.uint32) for word in as_floats()))
+
+
+def tails_and_coins(stream: Stream, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """A `signed_tail` and a uniform for every index, both from one counter."""
+    position, coin = stream.bits(index, 2)
+    return position.signed_tail(dtype), coin.uniform(dtype)
 
 
 class BlockId(NamedTuple):

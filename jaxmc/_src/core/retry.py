@@ -20,7 +20,7 @@ from jaxmc._src.base.status import Outcome, Status, fail_if
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import holds_floats, indices, select, take
 from jaxmc._src.core.blocks import pack
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, info_of
 from jaxmc._src.core.loop import (
     ACCEPT,
     DEFAULT_MAX_TRIALS,
@@ -115,7 +115,7 @@ def retry(
         True
     """
     if num_draws == 0:
-        return zeros(event, 0), Info._of(built, 0)
+        return zeros(event, 0), info_of(built, 0)
     require_drawable((num_draws,))
 
     def all_at_once() -> tuple[Array, Info]:
@@ -170,7 +170,7 @@ def _retry_all(
         first_failure(end.x, end.verdict, end.worst),
         fail_if(end.worst == REJECT, Status.BUDGET_EXHAUSTED),
     )
-    return end.x, Info._of(outcome, end.proposed, end.evaluated, num_accepted)
+    return end.x, info_of(outcome, end.proposed, end.evaluated, num_accepted)
 
 
 def repair(
@@ -198,9 +198,8 @@ def repair(
         block = attempt(stream.at_round(trial), index)
         is_stuck = (block.verdict == REJECT) & (trial >= DEFAULT_MAX_TRIALS)
         verdict = jnp.where(is_stuck, np.int8(Status.BUDGET_EXHAUSTED), block.verdict)
-        block = block._replace(
-            verdict=materialize(jnp.where(is_pending, verdict, REJECT)), outcome=built
-        )
+        verdict = materialize(jnp.where(is_pending, verdict, REJECT))
+        block = block._replace(verdict=verdict, outcome=built)
         is_filled = block.verdict == ACCEPT
         out = out.at[jnp.where(is_pending, index, size)].set(block.x, mode="drop")
         is_cleared = is_filled[None] & (rows == (place % num_words)[None])

@@ -40,6 +40,7 @@ from jaxmc._src.core.info import Info, status_name
 from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.members import (
     MissingMemberError,
+    draws_integers,
     if_gradient_is_declared,
     known_support,
     lacks,
@@ -358,6 +359,9 @@ class Sampler(Struct):
         """The type of its probabilities: that of the draws, or for integers JAX's default."""
         return float_type_of(self.event)
 
+    # The hooks below serve the library's own samplers. A plain name could clash with a field of a
+    # user's subclass.
+
     def _sample_eagerly(self, key: Array, shape: Shape) -> tuple[PyTree, Array]:
         run = sample_hastily if math.prod(shape) <= self._few_draws else sample_quickly
         return run(self._flattened().flat, key, shape)
@@ -379,6 +383,7 @@ class Sampler(Struct):
         return flat
 
     def _restated(self) -> "Sampler":
+        """With its fields in the form that its builder gave them, after a cast or a `vmap`."""
         return restated(self)
 
     def _repaired(self, is_valid: Array) -> "Sampler":
@@ -395,16 +400,13 @@ class Sampler(Struct):
         """Whether only a comparison in a user's function keeps it from being `pathwise`."""
         return False
 
-    @property
-    def _is_integer(self) -> bool:
-        return hasattr(self.event, "dtype") and jnp.issubdtype(self.event.dtype, jnp.integer)
-
     def _as_points(self, x: PyTree) -> PyTree:
-        is_array = hasattr(self.event, "shape")
-        return as_tree("x", as_abscissa(x, self._is_integer, is_floored=False) if is_array else x)
+        if hasattr(self.event, "shape"):
+            x = as_abscissa(x, draws_integers(self), is_floored=False)
+        return as_tree("x", x)
 
     def _tail_at(self, tail: Callable[[Any, Array], Array], x: ArrayLike) -> Array:
-        x = as_abscissa(x, self._is_integer, is_floored=True)
+        x = as_abscissa(x, draws_integers(self), is_floored=True)
         return at_host_points(lambda x: evaluate(self, tail, x), x, self.float_type)
 
     def _jumps_in(self, x: PyTree, is_density: bool) -> list[Array] | None:
@@ -413,7 +415,9 @@ class Sampler(Struct):
 
     @property
     def _outcome(self) -> Outcome:
-        return outcome_of(self)
+        """The first failure among its seals and its own checks."""
+        sampler, seals = opened(self)
+        return Outcome.then(*seals, sampler.validate())
 
 
 class DrawsWithDensities(Sampler):
@@ -459,12 +463,6 @@ class BuiltSampler(Sampler):
     def _highlights(self) -> dict[str, Any]:
         """What the repr prints beside the status."""
         return {}
-
-
-def outcome_of(sampler: Sampler) -> Outcome:
-    """The first failure among a sampler's seals and its own checks."""
-    sampler, seals = opened(sampler)
-    return Outcome.then(*seals, sampler.validate())
 
 
 def draw_from(sampler: Sampler, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:

@@ -26,7 +26,7 @@ from jaxmc._src.base.status import (
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in, static
 from jaxmc._src.core.gradients import refuse_moving_support
 from jaxmc._src.core.info import Info, report
-from jaxmc._src.core.members import lacks
+from jaxmc._src.core.members import AnySampler, draws_integers, lacks
 from jaxmc._src.core.padding import is_shared, replaced
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
@@ -195,7 +195,7 @@ class Distribution(Sampler):
         if not is_built_in(type(self)):
             return None
         is_bounded = not all(isinstance(end, float) and math.isinf(end) for end in self._ends())
-        if self._is_integer:
+        if draws_integers(self):
             arrays = jax.tree.leaves(x)
         else:
             arrays = [x, *self.support] if is_density and is_bounded else []
@@ -276,7 +276,17 @@ class ScalarDistribution(Distribution):
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[Array, Info]:
         p, is_upper = stream.draw(shape + self.batch_shape).tail(self.float_type)
-        return self._at_rank(p.ndim)._interior_icdf(p, is_upper), report(shape)
+        return draw_by_inversion(self, p, is_upper), report(shape)
+
+
+def is_drawn_by_inversion(law: Sampler) -> bool:
+    """Whether it is a named law whose draws are those of `draw_by_inversion`."""
+    return isinstance(law, ScalarDistribution) and law._is_drawn_by_inversion
+
+
+def draw_by_inversion(law: AnySampler, p: Array, is_upper: Array) -> Array:
+    """A named law's draws at these `Bits.tail`s: its quantiles, but never an end of its support."""
+    return law._at_rank(p.ndim)._interior_icdf(p, is_upper)
 
 
 class LogTailed(ScalarDistribution):

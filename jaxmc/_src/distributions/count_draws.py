@@ -23,7 +23,7 @@ from jaxmc._src.core.bounded import is_repaired, retry_bounded
 from jaxmc._src.core.elementwise import Elements, draw_elementwise
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.loop import MANY_DRAWS
-from jaxmc._src.core.random import Bits, Stream
+from jaxmc._src.core.random import Bits, Stream, stored_bits
 from jaxmc._src.distributions.count_table import LARGEST_VARIANCE, from_table
 from jaxmc._src.distributions.saddle_point import (
     Mean,
@@ -151,10 +151,9 @@ class _Try(NamedTuple):
             position, coin = stream.bits(own, 2)
             return _Try(position, coin, p, n)
         if len(elements.shape) > 1 and index.size < elements.size:
-            stream, own = materialize(
-                (stream, own)
-            )  # a look-up would leave the loops that read it scalar
-        return _Try(stream._stored_bits(own), stream.bits(own, 2)[1], *materialize((p, n)))
+            # A look-up would leave the loops that read it scalar.
+            stream, own = materialize((stream, own))
+        return _Try(stored_bits(stream, own), stream.bits(own, 2)[1], *materialize((p, n)))
 
     @property
     def is_small(self) -> Array:

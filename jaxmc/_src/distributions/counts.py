@@ -508,7 +508,7 @@ class NegativeBinomial(Trials):
         y, gamma_info = log_gamma_over_mean(stream.branch("rate"), aligned.n, shape)
         rate = aligned._mean_and_variance()[0] * jnp.exp(y)
         k, info = draw_poisson(stream, rate, shape)
-        return k, total(gamma_info, info)._after(_fail_if_past(rate >= highest_rate(rate.dtype)))
+        return k, total(gamma_info, info).after(_fail_if_past(rate >= highest_rate(rate.dtype)))
 
 
 class Geometric(Trials):

@@ -19,7 +19,7 @@ from jaxmc._src.core.bounded import retry_bounded
 from jaxmc._src.core.elementwise import Elements, draw_elementwise
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.normal import normal_draw
-from jaxmc._src.core.random import Stream
+from jaxmc._src.core.random import Stream, tails_and_coins
 from jaxmc._src.core.retry import or_hole
 from jaxmc._src.distributions.gamma_slope import centered_gamma_slope
 from jaxmc._src.tracing.evaluation import quickly_in_parts
@@ -55,7 +55,7 @@ def _log_gammas(elements: Elements) -> tuple[Array, Info]:
         stream, own, (a,) = elements.at(index, trial)
         a = _harmless(a)
         a = materialize(a) if is_worth_storing(a) else a  # a look-up would leave its readers scalar
-        uniforms = functools.partial(stream._tails_and_coins, own, dtype)
+        uniforms = functools.partial(tails_and_coins, stream, own, dtype)
         tail, coin = computed_together(uniforms)() if is_worth_storing(index) else uniforms()
         z = normal_draw(jnp.abs(tail), quickly_in_parts) * jnp.where(tail < 0, -1, 1).astype(dtype)
         return or_hole(*quickly_in_parts(_candidate, a, z, coin))

@@ -28,7 +28,7 @@ from jaxmc._src.base.storage import storable
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.evaluating import unsealed
-from jaxmc._src.core.info import Info, total
+from jaxmc._src.core.info import Info, reworded, total
 from jaxmc._src.core.loop import Proposals, collect, judge
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Gradients, Sampler
@@ -361,7 +361,7 @@ def _draw(sampler: TruncatedMultivariateNormal, stream: Stream, count: int) -> t
         Status.BUDGET_EXHAUSTED: f"the tilting accepts almost nothing in this box. {remedy}",
     }
     x = y[:, jnp.argsort(order)] + sampler.normal.loc[None]
-    return keep_inside(x, sampler.low[None], sampler.high[None]), info._reworded(messages)
+    return keep_inside(x, sampler.low[None], sampler.high[None]), reworded(info, messages)
 
 
 @compiled(effort="low")

@@ -148,7 +148,7 @@ class TruncatedNormal(ScalarDistribution):
         return jnp.where(p == 0, jnp.where(is_upper, self.high, self.low), x)
 
     def _placed(self, stream: Stream, shape: Shape) -> "_Placed":
-        signed = stream.draw(shape + self.batch_shape)._signed_tail(self.float_type)
+        signed = stream.draw(shape + self.batch_shape).signed_tail(self.float_type)
         return differentiate_as(_place, _linearized, (self._at_rank(signed.ndim), signed))
 
     def draw_unrounded(self, stream: Stream, shape: Shape) -> tuple[Unrounded, Info]:
@@ -232,5 +232,5 @@ def _linearized(live: _Uniforms, fixed: _Uniforms, placed: _Placed) -> _Placed:
 def _draw_at(laws: Callable[[Array], TruncatedNormal], stream: Stream, index: Array) -> Array:
     """The draws of the elements with these flat indices."""
     chosen = laws(index)
-    signed = computed_once(lambda: stream.at(index)._signed_tail(chosen.float_type))()
+    signed = computed_once(lambda: stream.at(index).signed_tail(chosen.float_type))()
     return chosen._interior_icdf(jnp.abs(signed), signed < 0)

@@ -12,12 +12,12 @@ from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend import control
 from jaxmc._src.base.arguments import ArrayLike, as_array, require_callable
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.status import Outcome, Status, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import indices, is_scalar, scalar, unflatten_leading
 from jaxmc._src.core.estimate import Estimate, capture_integrand
 from jaxmc._src.core.gradients import gradient_only, in_forward_mode
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import info_of
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.estimators.expectation import estimate_mean, expectation
@@ -81,7 +81,7 @@ class _AllButOne(Composed):
     def validate(self) -> Outcome:
         return self.count.validate().then(self.term.validate())
 
-    _is_made_of_draws = False
+    is_made_of_draws = False
 
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         """Whether each sum has any term, and the sum of all its terms but one."""
@@ -89,7 +89,7 @@ class _AllButOne(Composed):
         count, count_score, info = estimator.before_a_jump(True)(
             self.count, stream.branch("count"), (size,)
         )
-        outcome = info._outcome.then(
+        outcome = outcome_of(info).then(
             fail_if(
                 ~((count >= 0) & (count % 1 == 0)),
                 Status.INVALID_PARAMETER,
@@ -115,7 +115,7 @@ class _AllButOne(Composed):
                 owner = jnp.searchsorted(ends, done + batch, side="right")
                 sums += jax.ops.segment_sum(x.astype(sums.dtype), owner, size)
                 scores += jax.ops.segment_sum(gradient_only(score).astype(sums.dtype), owner, size)
-                return _Sums(done + batch.size, sums, scores, outcome.then(info._outcome))
+                return _Sums(done + batch.size, sums, scores, outcome.then(outcome_of(info)))
 
             zeros = jnp.zeros(size, term.float_type)
             start = _Sums(jnp.int32(0), zeros, zeros, Outcome.ok())
@@ -123,7 +123,7 @@ class _AllButOne(Composed):
 
         _, sums, scores, term_outcome = in_forward_mode(add_terms, (self.term, stream, ends))
         x, score = unflatten_leading(((count > 0, sums), scores + count_score), shape)
-        return x, score, Info._of(outcome.then(term_outcome), size)
+        return x, score, info_of(outcome.then(term_outcome), size)
 
 
 @entry_point

@@ -18,7 +18,7 @@ from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import as_count, require_choice
 from jaxmc._src.base.progress import in_stages
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, checked, is_eager
+from jaxmc._src.base.status import Outcome, checked, is_eager, outcome_of
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import float_type_of, indices, take
 from jaxmc._src.combinators.sharded import as_mesh
@@ -84,7 +84,7 @@ def _block(job: Job, stream: Stream, device: Array, number: Array, estimator: Es
     is_counted = indices(shape) < size + (number * job.num_devices + device < extra)
     credited = None if losses.credited is None else job.layout.ravel(losses.credited)
     values = job.layout.ravel(losses.values)
-    return _Block(values, credited, losses.score, is_counted, losses.info._outcome)
+    return _Block(values, credited, losses.score, is_counted, outcome_of(losses.info))
 
 
 def _is_precise(job: Job, moments: Moments, num_parts: int = 1) -> Array:
@@ -326,9 +326,9 @@ def expectation(
 
     Notes:
         An event that did not happen in n draws may still have a probability of about 3 / n. So for
-        booleans that were all alike, the standard error is set so that the 95% interval reaches 3 /
-        n. Sobol' scrambles can agree by chance on a function with steps, so their standard error
-        has the same floor, times the range of the values.
+        booleans that were all alike, the standard error is set so that the 95% interval reaches
+        that far. Sobol' scrambles can agree by chance on a function with steps, so their standard
+        error has the same floor, times the range of the values.
 
     Examples:
         >>> estimate = jaxmc.expectation(key, lambda x: x > 1, jaxmc.Normal(), 10**8, rtol=0.002)

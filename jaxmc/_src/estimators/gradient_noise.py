@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_count, as_point, require_callable
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree
-from jaxmc._src.core.estimate import Estimate, spread_of
+from jaxmc._src.core.estimate import Estimate, estimate_of, spread_of
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.tracing.capture import Function, as_scalar, capture_random
 
@@ -37,7 +37,7 @@ def _repeat(key: Array, gradient_fn: Function, params: PyTree, num_repeats: int)
     outcome = outcomes.first().then(fail_if(~is_finite, Status.NAN_DENSITY, _NOT_FINITE))
     value = jax.tree.map(lambda x: x.mean(0), gradients)
     size = jnp.asarray(num_repeats, float)
-    return Estimate._of(value, jax.tree.map(stderr, gradients), size, outcome)._replace(df=size - 1)
+    return estimate_of(value, jax.tree.map(stderr, gradients), size, outcome)._replace(df=size - 1)
 
 
 @entry_point
@@ -73,7 +73,7 @@ def gradient_estimate(
     def value_and_outcome(key: Array, params: PyTree) -> tuple[Array, Outcome]:
         result = fn(key, params)
         if isinstance(result, Estimate):
-            return as_scalar("fn", result.value), result._outcome
+            return as_scalar("fn", result.value), outcome_of(result)
         return as_scalar("fn", result), Outcome.ok()
 
     gradient_fn = capture_random("fn", jax.grad(value_and_outcome, 1, has_aux=True), params)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.status import Status, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import take
 from jaxmc._src.core.clamped import judge_weights, may_be_clamped
@@ -18,7 +18,12 @@ from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.core.sampler import Sampler, per_draw
 from jaxmc._src.core.target import Target
 from jaxmc._src.estimators.job import as_num_samples
-from jaxmc._src.estimators.weighted import WeightedSamples, replace_weightless
+from jaxmc._src.estimators.weighted import (
+    WeightedSamples,
+    checked_weights,
+    replace_weightless,
+    with_check,
+)
 from jaxmc._src.gradients.estimators import Automatic
 from jaxmc._src.samplers.rejection.bound import validate_bound
 from jaxmc._src.samplers.rejection.proposing import is_far_out, proposal_argument
@@ -41,26 +46,26 @@ def _weigh(
     log_p += gradient_only(target.score(replace_weightless(x, has_mass)))
     is_nan = jnp.isnan(log_p)
     outcome = target.outcome.then(
-        info._outcome, fail_if(is_nan, Status.NAN_DENSITY, point=take(x, jnp.argmax(is_nan)))
+        outcome_of(info), fail_if(is_nan, Status.NAN_DENSITY, point=take(x, jnp.argmax(is_nan)))
     )
     if must_cover:
         bound, _ = validate_bound(target, proposal, jnp.zeros((), target.dtype))
-        outcome = outcome.then(bound._outcome)
+        outcome = outcome.then(outcome_of(bound))
     log_weights = jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q + score)
     noise = Noise.weighted(target.fn, x, log_weights)
     weighted = WeightedSamples(x, log_weights)
     return weighted._replace(_earlier=outcome.then(noise.outcome), _score=score), noise.effect
 
 
-def _checked_weights(
+def _weigh_and_check(
     key: Array, target: Target, proposal: Sampler, num_samples: int, must_cover: bool
 ) -> WeightedSamples:
     weighted, effect = _weigh(key, target, proposal, num_samples, must_cover)
     if may_be_clamped(proposal):
         error = num_samples**-0.5
         clamps = judge_weights(target, proposal, weighted.samples, weighted.log_weights, error)
-        weighted = weighted._replace(_earlier=(weighted._earlier or Outcome.ok()).then(clamps))
-    return checked_for_rounding(weighted, effect)._checked()
+        weighted = with_check(weighted, clamps)
+    return checked_weights(checked_for_rounding(weighted, effect))
 
 
 @entry_point
@@ -96,7 +101,7 @@ def importance(
     """
     key, proposal = as_key(key), proposal_argument(proposal)
     target = Target.capture(logdensity_fn, proposal.event, support)
-    return _checked_weights(key, target, proposal, as_num_samples(num_samples, 2**29), False)
+    return _weigh_and_check(key, target, proposal, as_num_samples(num_samples, 2**29), False)
 
 
 @entry_point
@@ -134,5 +139,5 @@ def sir(
     target = Target.capture(logdensity_fn, proposal.event, support)
     size = as_count("num_samples", num_samples)
     pool = as_count("oversample * num_samples", as_count("oversample", oversample) * size, 1, 2**29)
-    weighted = _checked_weights(key, target, proposal, pool, True)
+    weighted = _weigh_and_check(key, target, proposal, pool, True)
     return weighted.resample(key, size, method="multinomial", replace=replace)

@@ -12,13 +12,13 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.chunks import block_size
 from jaxmc._src.base.arguments import as_array, as_count
 from jaxmc._src.base.layout import Layout
-from jaxmc._src.base.status import Outcome, Status, fail_if, warn
+from jaxmc._src.base.status import Outcome, Status, fail_if, outcome_of, warn
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import indices, size_of
 from jaxmc._src.combinators.sharded import on_each_device
-from jaxmc._src.core.estimate import Estimate, allowing_for_unseen
+from jaxmc._src.core.estimate import Estimate, allowing_for_unseen, estimate_of
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Sampler, outcome_of
+from jaxmc._src.core.sampler import Sampler
 from jaxmc._src.gradients.edges import with_edge_gradient
 from jaxmc._src.gradients.estimators import Estimator, working_size
 from jaxmc._src.tracing.capture import Function
@@ -176,4 +176,4 @@ class Job(Struct):
             result = mean, result[1]
         result = self.estimator.guarded(result, self.fn, self.sampler)
         value, stderr = map(self.layout.unravel, result)
-        return Estimate._of(value, allowing_for_unseen(stderr, self.fn, size), size, outcome)
+        return estimate_of(value, allowing_for_unseen(stderr, self.fn, size), size, outcome)

@@ -17,7 +17,7 @@ from jaxmc._src.backend.chunks import block_size
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once, keep_threads
 from jaxmc._src.base.progress import progress_bar
-from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.status import Outcome, outcome_of
 from jaxmc._src.base.struct import static
 from jaxmc._src.base.trees import float_type_of, size_of, take
 from jaxmc._src.core.estimate import RULE_OF_THREE, fail_unless_finite, root, spread_of
@@ -91,7 +91,7 @@ class SobolJob(Job):
         apply = apply_op if estimator.has_scores else apply_quickly
         results = self.fn.map(x, lambda point: self.fn.unrolled(point, apply))
         values = self.layout.ravel(results).T.reshape(-1, self.num_scrambles, size)
-        return values, score.reshape(1, -1, size), info._outcome
+        return values, score.reshape(1, -1, size), outcome_of(info)
 
     def kept(self, values: Array) -> Array:
         """At most `num_kept` of the values that `scrambled` gives, as rows."""

@@ -17,7 +17,7 @@ from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, take
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, info_of
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.numerics.fixed_point import Fixed, apportion, running_sum
 from jaxmc._src.simulators.reports import report_step
@@ -109,7 +109,7 @@ def _resample(
     key: Array, log_weights: Array, size: int, method: str, replace: bool
 ) -> tuple[Array, Info]:
     index, outcome = draw_indices(Stream.of(key), log_weights, size, method, replace)
-    return mask_failed(index, outcome.is_ok), Info._of(outcome, size)
+    return mask_failed(index, outcome.is_ok), info_of(outcome, size)
 
 
 @entry_point
@@ -154,7 +154,7 @@ def _resample_particles(
     )
     chosen = take(jax.nn.log_softmax(log_weights), index)
     resampled = take(particles, index), chosen - lax.stop_gradient(chosen)
-    return mask_failed(resampled, outcome.is_ok), Info._of(outcome, size)
+    return mask_failed(resampled, outcome.is_ok), info_of(outcome, size)
 
 
 @entry_point
@@ -178,9 +178,9 @@ def resample_particles(
         As many particles again, and their log-weights. Under a trace, a failure gives NaN.
 
     Notes:
-        For a discrete move, draw `x` from `jax.lax.stop_gradient(law)`, and add `score -
-        jax.lax.stop_gradient(score)` to the log-weights, where `score` is `law.log_prob(x)`. Or
-        make the whole filter a `simulator`, which is right too, but noisier.
+        For a discrete move, draw `x` from `jax.lax.stop_gradient(law)`. With `score` for
+        `law.log_prob(x)`, add `score - jax.lax.stop_gradient(score)` to the log-weights. Or make
+        the whole filter a `simulator`, which is right too, but noisier.
 
     Examples:
         >>> x, log_weights = jnp.arange(4.0), jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))

@@ -15,7 +15,7 @@ from jaxmc._src.adapters.foreign import sampler_argument
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count, require_callable
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape, Struct, static
 from jaxmc._src.base.trees import indices, scalar, unflatten_leading
 from jaxmc._src.combinators.components import Components, Group
@@ -23,6 +23,7 @@ from jaxmc._src.combinators.compose import capture_sampler
 from jaxmc._src.core.evaluating import require_icdf
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler
+from jaxmc._src.distributions.base import draw_by_inversion
 from jaxmc._src.distributions.elementary import Uniform
 from jaxmc._src.gradients.estimators import Composed, Estimator, Scored
 from jaxmc._src.tables.categorical import as_weights
@@ -96,7 +97,7 @@ class _Stratum(Composed):
     def validate(self) -> Outcome:
         is_unknown = (self.number < 0) | (self.number >= self.strata.probabilities.size)
         message = "there is no such stratum. They are numbered from 0."
-        return self.strata._outcome.then(fail_if(is_unknown, Status.INVALID_PARAMETER, message))
+        return outcome_of(self.strata).then(fail_if(is_unknown, Status.INVALID_PARAMETER, message))
 
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         numbers = jnp.full(math.prod(shape), self.number % self.strata.probabilities.size)
@@ -167,7 +168,7 @@ class _Grid(_Cut):
         cell = jnp.stack(jnp.unravel_index(numbers, self.counts), axis=-1).reshape(shape)
         counts = np.reshape(self.counts, (1, *self.event.shape)).astype(dtype)
         u = (cell + stream.draw(shape).uniform(dtype)) / counts
-        return self.base._at_rank(u.ndim)._interior_icdf(jnp.minimum(u, 1 - u), u > 0.5)
+        return draw_by_inversion(self.base, jnp.minimum(u, 1 - u), u > 0.5)
 
 
 @entry_point

@@ -12,13 +12,14 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count, require_choice
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, outcome_of
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.estimate import (
     Estimate,
     allowing_for_unseen,
     capture_integrand,
+    estimate_of,
     fail_unless_finite,
     root,
     spread_of,
@@ -87,7 +88,7 @@ def _survey(stream: Stream, fn: Function, strata: Strata, counts: Array, total: 
     variance = sums(residuals**2) / (n - 1)
     mean += gradient_only(sums(residuals * tilt)) / (n - 1)
     variance += gradient_only(sums((residuals**2 - take(variance, stratum)) * tilt)) / (n - 1)
-    outcome = info._outcome.then(fail_unless_finite((center, mean)))
+    outcome = outcome_of(info).then(fail_unless_finite((center, mean)))
     return _Summary(center, unit, mean, variance, outcome)
 
 
@@ -96,7 +97,7 @@ def _stratified(
     key: Array, fn: Function, strata: Strata, counts: Array | None, total: int, num_pilot: int
 ) -> tuple[Estimate, Array]:
     """The estimate, and whether the strata differ."""
-    stream, outcome = Stream.of(key), strata._outcome
+    stream, outcome = Stream.of(key), outcome_of(strata)
     p = strata.probabilities / strata.probabilities.sum()
     shares = jnp.where(outcome.is_ok, lax.stop_gradient(p), 1)
     if num_pilot:
@@ -122,7 +123,7 @@ def _stratified(
     value, stderr = map(Layout.of(fn.result).unravel, guard_thresholds((value, stderr), fn))
     ess = jnp.asarray(float(total), p.dtype)
     stderr = allowing_for_unseen(stderr, fn, counts.sum().astype(float))
-    estimate = Estimate._of(value, stderr, ess, outcome.then(found.outcome))
+    estimate = estimate_of(value, stderr, ess, outcome.then(found.outcome))
     return estimate._replace(counts=counts), jnp.any(offsets != offsets[:1])
 
 

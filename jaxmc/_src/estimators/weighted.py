@@ -19,20 +19,21 @@ from jaxmc._src.base.arguments import (
 )
 from jaxmc._src.base.host import is_on_host, less_largest
 from jaxmc._src.base.layout import Layout
-from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, warn
+from jaxmc._src.base.status import Outcome, check, checked, is_eager, mask_failed, outcome_of, warn
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import describe, expand, select, take
 from jaxmc._src.core.estimate import (
     Estimate,
     allowing_for_unseen,
     capture_integrand,
+    estimate_of,
     fail_unless_finite,
     root,
     spread_of,
     warn_if_unvaried,
 )
 from jaxmc._src.core.gradients import gradient_only
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, info_of
 from jaxmc._src.core.precision import CEILING, with_float64
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.estimators.pareto import WORST_K, smooth_tail
@@ -82,7 +83,7 @@ class WeightedSamples(Struct):
         self._set(
             samples=samples, log_weights=log_weights, _earlier=None, _score=None, _centered=centered
         )
-        self._checked()
+        checked_weights(self)
 
     @property
     def status(self) -> Array:
@@ -159,28 +160,6 @@ class WeightedSamples(Struct):
         """The log-weights up to a constant, as precisely as they are known."""
         return self.log_weights if self._centered is None else self._centered
 
-    def _checked(self) -> "WeightedSamples":
-        """Raises or warns, if the call is eager."""
-        if is_eager():
-            check(self)
-            size = self.log_weights.size
-            k = float(self.pareto_k)
-            ess = float(self.ess)
-            # A tail fitted to few or to nearly equal weights is noise.
-            if k > WORST_K and size >= 100 and ess < 0.9 * size:
-                warn(
-                    f"The importance weights are unreliable: Pareto k is {k:.2f} (above "
-                    f"{WORST_K}), and the effective sample size is {ess:.1f} of {size}. Standard "
-                    "errors may be far too small. Use a wider proposal with heavier tails, such as "
-                    "jaxmc.fit_proposal gives."
-                )
-            elif ess < _ONE_DRAW < size:
-                warn(
-                    f"The importance weights are unreliable: one of {size} draws holds nearly all "
-                    "of them. Move the proposal over the target's mass, or make more draws."
-                )
-        return self
-
     def _shown(self) -> dict[str, Any]:
         return {"size": self.log_weights.shape[-1], "ess": self.ess, "pareto_k": self.pareto_k}
 
@@ -206,6 +185,34 @@ def _each(fn: Callable[[WeightedSamples], Any], weighted: WeightedSamples) -> An
     return fn(weighted)
 
 
+def with_check(weighted: WeightedSamples, outcome: Outcome) -> WeightedSamples:
+    """The same weights, with one more check on how they were made."""
+    return weighted._replace(_earlier=(weighted._earlier or Outcome.ok()).then(outcome))
+
+
+def checked_weights(weighted: WeightedSamples) -> WeightedSamples:
+    """Raises or warns, if the call is eager."""
+    if is_eager():
+        check(weighted)
+        size = weighted.log_weights.size
+        k = float(weighted.pareto_k)
+        ess = float(weighted.ess)
+        # A tail fitted to few or to nearly equal weights is noise.
+        if k > WORST_K and size >= 100 and ess < 0.9 * size:
+            warn(
+                f"The importance weights are unreliable: Pareto k is {k:.2f} (above "
+                f"{WORST_K}), and the effective sample size is {ess:.1f} of {size}. Standard "
+                "errors may be far too small. Use a wider proposal with heavier tails, such as "
+                "jaxmc.fit_proposal gives."
+            )
+        elif ess < _ONE_DRAW < size:
+            warn(
+                f"The importance weights are unreliable: one of {size} draws holds nearly all "
+                "of them. Move the proposal over the target's mass, or make more draws."
+            )
+    return weighted
+
+
 @compiled()
 def _outcome(weighted: WeightedSamples) -> Outcome:
     return (weighted._earlier or Outcome.ok()).then(validate_log_weights(weighted.log_weights))
@@ -213,7 +220,7 @@ def _outcome(weighted: WeightedSamples) -> Outcome:
 
 @compiled()
 def _weights(weighted: WeightedSamples) -> Array:
-    return mask_failed(jax.nn.softmax(weighted._relative), weighted._outcome.is_ok)
+    return mask_failed(jax.nn.softmax(weighted._relative), outcome_of(weighted).is_ok)
 
 
 def _sum_of_squares(weighted: WeightedSamples, terms: Array, center: Array | float = 0) -> Array:
@@ -233,7 +240,7 @@ def _ess(weighted: WeightedSamples) -> Array:
 
 @compiled()
 def _smooth(weighted: WeightedSamples) -> tuple[Array, Array]:
-    return mask_failed(smooth_tail(weighted._relative), weighted._outcome.is_ok)
+    return mask_failed(smooth_tail(weighted._relative), outcome_of(weighted).is_ok)
 
 
 def _log_mean_weight(weighted: WeightedSamples) -> Array:
@@ -247,7 +254,7 @@ def _log_mean_weight(weighted: WeightedSamples) -> Array:
 def _log_normalizer(weighted: WeightedSamples) -> Estimate:
     n = float(weighted.log_weights.size)
     stderr = root(_sum_of_squares(weighted, weighted.weights, 1 / n) * n / jnp.asarray(n - 1))
-    return Estimate._of(_log_mean_weight(weighted), stderr, weighted.ess, weighted._outcome)
+    return estimate_of(_log_mean_weight(weighted), stderr, weighted.ess, outcome_of(weighted))
 
 
 def replace_weightless(samples: PyTree, has_weight: Array) -> PyTree:
@@ -276,7 +283,7 @@ def _expectation(weighted: WeightedSamples, fn: Function, self_normalize: bool) 
     if self_normalize:  # one draw does not vary about itself, so the others' spread stands in
         spread = lax.stop_gradient(jnp.abs(values - mean[None]).mean(0))
         stderr = jnp.where(weighted.ess < _ONE_DRAW, jnp.maximum(stderr, spread), stderr)
-    outcome = weighted._outcome.then(fail_unless_finite(mean))
+    outcome = outcome_of(weighted).then(fail_unless_finite(mean))
     if not self_normalize:
         half = jnp.exp(_log_mean_weight(weighted) / 2)  # the whole may overflow on its own
         mean, stderr = mean * half * half, stderr * half * half
@@ -288,7 +295,7 @@ def _expectation(weighted: WeightedSamples, fn: Function, self_normalize: bool) 
         )
         mean, stderr = refuse_gradient((mean, stderr), weighted.samples, message)
     mean, stderr = map(layout.unravel, guard_thresholds((mean, stderr), fn))
-    return Estimate._of(mean, allowing_for_unseen(stderr, fn, weighted.ess), weighted.ess, outcome)
+    return estimate_of(mean, allowing_for_unseen(stderr, fn, weighted.ess), weighted.ess, outcome)
 
 
 @compiled()
@@ -305,7 +312,7 @@ def _quantile(weighted: WeightedSamples, q: Array) -> PyTree:
 
     def of_leaf(leaf: Array) -> Array:
         columns = jax.vmap(of_column, 1, -1)(leaf.reshape(len(leaf), -1))
-        is_ok = weighted._outcome.is_ok & (q >= 0) & (q <= 1)
+        is_ok = outcome_of(weighted).is_ok & (q >= 0) & (q <= 1)
         return mask_failed(columns, is_ok[..., None]).reshape(q.shape + leaf.shape[1:])
 
     message = (
@@ -323,5 +330,5 @@ def _resample(
     index, outcome = draw_indices(stream, weighted._relative, size, method, replace)
     if replace and method != "multinomial":
         index = lax.sort((*stream.branch("order").draw((size,)), index), num_keys=2)[2]
-    outcome = weighted._outcome.then(outcome)
-    return mask_failed(take(weighted.samples, index), outcome.is_ok), Info._of(outcome, size)
+    outcome = outcome_of(weighted).then(outcome)
+    return mask_failed(take(weighted.samples, index), outcome.is_ok), info_of(outcome, size)

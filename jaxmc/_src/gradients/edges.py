@@ -55,7 +55,7 @@ class _Nudging(Automatic):
         self, sampler: Sampler, stream: Stream, shape: Shape, is_centred: bool = True
     ) -> Scored:
         law: Any = opened(sampler)[0]
-        if isinstance(law, Composed) and law._is_made_of_draws:
+        if isinstance(law, Composed) and law.is_made_of_draws:
             return law.combine(stream, shape, self)
         x, _ = draw_at(lax.stop_gradient(law), stream, shape, None)
         chance = jnp.zeros(shape, law.float_type)

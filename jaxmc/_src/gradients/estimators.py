@@ -72,7 +72,7 @@ class Estimator:
         if isinstance(sampler, Composed):
             sampler, seals = opened(sampler)
             x, score, info = sampler.combine(stream, shape, self)
-            return x, score, info._after(Outcome.then(*seals, sampler.validate()))
+            return x, score, info.after(Outcome.then(*seals, sampler.validate()))
         if self.moves(sampler):
             is_continuous = self.trusts_code and sampler._is_continuous_if_its_code_is
             x, info = draw_at(sampler, stream, shape, self.points, is_continuous=is_continuous)
@@ -220,7 +220,7 @@ class Composed(Sampler):
     """
 
     _refuses_by_parts = True
-    _is_made_of_draws: ClassVar[bool] = True  # so that its score only adds up theirs, one of each
+    is_made_of_draws: ClassVar[bool] = True  # so that its score only adds up theirs, one of each
 
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         """Draws, their scores and their report, from `estimator(part, stream, shape)` of each."""
@@ -234,7 +234,7 @@ class Composed(Sampler):
 class SeesLoss(Composed):
     """A sampler that chooses its parts' estimators from the loss, and guards the loss's jumps."""
 
-    _is_made_of_draws = False
+    is_made_of_draws = False
 
     def losses(self, loss: Function, stream: Stream, shape: Shape, estimator: Estimator) -> Losses:
         """The loss at the draws that `combine` would make."""

@@ -176,7 +176,7 @@ class WithDiscreteSites(OfAPosterior, BuiltSampler, Sealed):
         }
         width = sites.joint.width * max(own.num_values ** len(own.axes) for own in sites.variables)
         drawn = map_in_chunks(lambda pair: sites.draw(*pair), (x, uniforms), width)
-        return unflatten_leading(x | drawn, shape), info._after(self.outcome)
+        return unflatten_leading(x | drawn, shape), info.after(self.outcome)
 
     def __repr__(self) -> str:
         return repr(self.base)

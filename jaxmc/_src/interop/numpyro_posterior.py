@@ -84,7 +84,7 @@ def _judge(problem: tuple[Sampler, _Suspects], tolerance: float) -> Outcome:
     sampler, (is_rounded, terms, clips) = problem
     limit = sampler.float_type.type(tolerance)
     if isinstance(sampler, Rejection | Hierarchical):
-        drawn = sampler._weighed_block()[:3]
+        drawn = sampler.weighed_block()[:3]
     else:
         evenly = jnp.zeros(_NUM_PROBES, sampler.float_type)
         drawn = _probes(sampler), evenly, evenly

@@ -11,13 +11,14 @@ from jax import Array, lax
 from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.extras import import_extra
-from jaxmc._src.base.status import checked, mask_failed, warn
+from jaxmc._src.base.status import checked, mask_failed, outcome_of, warn
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import describe, float_type_of, holds_floats
 from jaxmc._src.core.estimate import (
     Estimate,
     allowing_for_unseen,
     capture_integrand,
+    estimate_of,
     fail_unless_finite,
     root,
     spread_of,
@@ -96,48 +97,52 @@ class Chains(Result):
 
         return self._replace(samples=jax.tree.map(center, self.samples))
 
-    def _stuck(self) -> list[str]:
-        """The names of the real coordinates that no chain has changed."""
-        names = []
-        for name, flags in named_leaves(_is_constant(self.samples)):
-            names += [coordinate_name(name, tuple(i)) for i in np.argwhere(flags).tolist()]
-        return names
-
     @property
     def _pooled(self) -> PyTree:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self.samples)
 
-    def _warn_if_doubtful(self) -> None:
-        def worst(tree: PyTree) -> float:
-            return max(float(np.max(leaf, initial=1)) for leaf in jax.tree.leaves(tree))
 
-        if self.num_divergences:
-            warn(
-                f"{int(self.num_divergences)} steps diverged after warm-up, so the chains may miss "
-                "a narrow part of the target, such as the neck of a funnel. Use a smaller step "
-                "size, or reparameterise."
-            )
-        if jax.tree.leaves(self.samples)[0].shape[1] < FEWEST_DRAWS:
-            return
-        if self.acceptance_rate < 1e-3:
-            warn(
-                "The chains have barely moved: almost every proposal was rejected. Use smaller "
-                "steps, or a longer warm-up."
-            )
-        elif stuck := self._stuck():
-            warn(
-                f"No chain ever moved in {', '.join(stuck[:8])}{', ...' * (len(stuck) > 8)}, so "
-                "those draws are only the starting values. The steps are too small to change a "
-                "float of that size, or too large to be accepted. Rescale those coordinates, or "
-                "use a longer warm-up."
-            )
-        # Ranking costs more than a fast kernel's whole run, so a cheap screen comes first.
-        elif worst(_diagnose(self, _screen)) > 1.02 and (rhat := worst(self.rhat)) > _WORST_RHAT:
-            warn(
-                f"The chains disagree: R-hat is {rhat:.2f} (above {_WORST_RHAT}), so their draws "
-                "do not represent the target yet. Run them for longer, warm-up included, or "
-                "reparameterise. chains.summary() shows which coordinates."
-            )
+def warn_if_doubtful(chains: Chains) -> None:
+    """Warns of divergences, and of chains that are stuck or that disagree."""
+
+    def worst(tree: PyTree) -> float:
+        return max(float(np.max(leaf, initial=1)) for leaf in jax.tree.leaves(tree))
+
+    if chains.num_divergences:
+        warn(
+            f"{int(chains.num_divergences)} steps diverged after warm-up, so the chains may miss "
+            "a narrow part of the target, such as the neck of a funnel. Use a smaller step "
+            "size, or reparameterise."
+        )
+    if jax.tree.leaves(chains.samples)[0].shape[1] < FEWEST_DRAWS:
+        return
+    if chains.acceptance_rate < 1e-3:
+        warn(
+            "The chains have barely moved: almost every proposal was rejected. Use smaller "
+            "steps, or a longer warm-up."
+        )
+    elif stuck := _stuck(chains):
+        warn(
+            f"No chain ever moved in {', '.join(stuck[:8])}{', ...' * (len(stuck) > 8)}, so "
+            "those draws are only the starting values. The steps are too small to change a "
+            "float of that size, or too large to be accepted. Rescale those coordinates, or "
+            "use a longer warm-up."
+        )
+    # Ranking costs more than a fast kernel's whole run, so a cheap screen comes first.
+    elif worst(_diagnose(chains, _screen)) > 1.02 and (rhat := worst(chains.rhat)) > _WORST_RHAT:
+        warn(
+            f"The chains disagree: R-hat is {rhat:.2f} (above {_WORST_RHAT}), so their draws "
+            "do not represent the target yet. Run them for longer, warm-up included, or "
+            "reparameterise. chains.summary() shows which coordinates."
+        )
+
+
+def _stuck(chains: Chains) -> list[str]:
+    """The names of the real coordinates that no chain has changed."""
+    names = []
+    for name, flags in named_leaves(_is_constant(chains.samples)):
+        names += [coordinate_name(name, tuple(i)) for i in np.argwhere(flags).tolist()]
+    return names
 
 
 @compiled(effort="setup")
@@ -184,7 +189,7 @@ def _diagnose(chains: Chains, statistic: Callable[[Array], Array]) -> PyTree:
         return jnp.where(jnp.isnan(x).any((0, 1)), jnp.nan, _per_coordinate(statistic, x))
 
     values = jax.tree.map(of_leaf, chains.samples)
-    return mask_failed(values, chains._outcome.is_ok)
+    return mask_failed(values, outcome_of(chains).is_ok)
 
 
 @compiled()
@@ -209,7 +214,7 @@ def _expectation(chains: Chains, fn: Function) -> Estimate:
         for leaf in jax.tree.leaves(chains.samples)
     ]
     stderr = allowing_for_unseen(stderr, fn, lax.stop_gradient(jnp.stack(sizes).min()))
-    return Estimate._of(value, stderr, ess, chains._outcome.then(fail_unless_finite(value)))
+    return estimate_of(value, stderr, ess, outcome_of(chains).then(fail_unless_finite(value)))
 
 
 def as_arviz(samples: PyTree) -> Any:

@@ -15,7 +15,7 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike, as_point, as_tree, require_callable
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed, outcome_of
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import scalar, select
 from jaxmc._src.combinators.compose import capture_sampler
@@ -51,7 +51,7 @@ def _by_ars(stream: Stream, joint: Target, position: Position, name: str) -> tup
         target = Target.capture(conditional, scalar(entry.dtype), (low[i], high[i]))
         start = Start.warm(target, values[i], stream.branch("probe").at(i))
         x, info = draw_from(start_ars(target, start), stream.at_round(i), ())
-        outcome = outcome.then(info._outcome)
+        outcome = outcome.then(outcome_of(info))
         return _Entry(values.at[i].set(jnp.where(outcome.is_ok, x, values[i])), outcome)
 
     values, outcome = control.repeat(entry.size, update, _Entry(entry.ravel(), Outcome.ok()))
@@ -79,12 +79,12 @@ def _fail_if_outside(name: str, value: PyTree, ends: tuple[Position, Position] |
 def _sweep(
     key: Array, joint: Target | None, conditionals: dict[str, Function], ends: Any, state: State
 ) -> tuple[State, StepInfo]:
-    position, outcome = dict(state.position), state._outcome
+    position, outcome = dict(state.position), outcome_of(state)
     for name in position:
         stream = Stream.of(key).branch(name)
         if name in conditionals:
             value, info = draw_from(conditionals[name](position), stream, ())
-            found = info._outcome.within(f"the conditional of entry {name!r} failed: ")
+            found = outcome_of(info).within(f"the conditional of entry {name!r} failed: ")
             found = found.then(_fail_if_outside(name, value, ends))
         else:
             assert joint is not None

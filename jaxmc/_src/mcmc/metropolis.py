@@ -20,7 +20,7 @@ from jaxmc._src.backend.vectors import short_vector
 from jaxmc._src.base.arguments import ArrayLike, Support, as_point, as_tree, require_callable
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed, outcome_of
 from jaxmc._src.base.struct import PyTree, static
 from jaxmc._src.base.trees import describe, select
 from jaxmc._src.combinators.compose import capture_sampler
@@ -69,11 +69,11 @@ def _propose(stream: Stream, proposal: Proposal, state: MetropolisState) -> Any:
     if isinstance(proposal, Sampler):
         y, info = draw_from(proposal, stream, ())
         hastings = joint_log_density(proposal, x) - joint_log_density(proposal, y)
-        return y, hastings, (info._outcome,), ()
+        return y, hastings, (outcome_of(info),), ()
     forward = proposal(x)
     y, info = draw_from(forward, stream, ())
     backward = proposal(y)
-    return y, _log_q(backward, x) - _log_q(forward, y), (info._outcome,), (backward._outcome,)
+    return y, _log_q(backward, x) - _log_q(forward, y), (outcome_of(info),), (outcome_of(backward),)
 
 
 def _for_clamped_draws(target: Target, proposal: Proposal, x: PyTree, y: PyTree) -> Array | float:
@@ -106,7 +106,7 @@ def _step(
     has_mass = logdensity != -jnp.inf
     log_ratio = jnp.where(has_mass, logdensity - state.logdensity + hastings, -jnp.inf)
     is_accepted = _accepts(stream, log_ratio, logdensity.dtype)
-    outcome = state._outcome.then(
+    outcome = outcome_of(state).then(
         *proposing,
         *(select(has_mass, each, Outcome.ok()) for each in returning),
         fail_if(jnp.isnan(log_ratio) | (logdensity == jnp.inf), Status.NAN_DENSITY, point=y),

@@ -15,11 +15,11 @@ from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import as_count, as_tree
 from jaxmc._src.base.progress import NUM_STAGES, in_stages
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Status, check, fail_if, is_eager, mask_failed
+from jaxmc._src.base.status import Status, check, fail_if, is_eager, mask_failed, outcome_of
 from jaxmc._src.base.struct import PyTree, brief
 from jaxmc._src.base.trees import describe, holds_floats, take
 from jaxmc._src.core.random import Stream, as_key
-from jaxmc._src.mcmc.chains import Chains
+from jaxmc._src.mcmc.chains import Chains, warn_if_doubtful
 from jaxmc._src.mcmc.kernel import NO_CHAIN_GRADIENT, Kernel, State, States
 from jaxmc._src.mcmc.metropolis import MetropolisState
 from jaxmc._src.mcmc.warmup import Tuner, tune_step
@@ -135,7 +135,7 @@ def _collect(states: States, pieces: list[Any], num_samples: int, inputs: PyTree
     samples = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), positions)
     num_divergences, num_nans = faults.sum(0)
     if isinstance(states, State):
-        outcome = states._outcome.first()
+        outcome = outcome_of(states).first()
     else:
         values = (samples, getattr(states, "logdensity", 0.0))
         outcome = fail_if(
@@ -269,7 +269,7 @@ def run_chains(
     init = _capture_init(kernel[0], take(initial, 0) if per_chain else initial)
     states = _initialize(key, *lax.stop_gradient((init, initial)), num_chains, bool(per_chain))
     if is_eager() and isinstance(states, State):
-        check(states._outcome.first())
+        check(outcome_of(states).first())
     tuner = None
     if isinstance(states, MetropolisState) and states.is_tunable and num_warmup:
         states, tuner = _start_tuning(states)
@@ -303,5 +303,5 @@ def run_chains(
     chains = _collect(states, pieces, num_samples, (live, initial))
     if is_eager():
         check(chains)
-        chains._warn_if_doubtful()
+        warn_if_doubtful(chains)
     return chains

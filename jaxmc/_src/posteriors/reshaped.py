@@ -32,9 +32,9 @@ class OfAPosterior(DrawsAhead):
     num_nodes = _of_the_base("num_nodes")
     _few_draws = _of_the_base("_few_draws")
 
-    def _with_draws(self, key: Array, count: int) -> Sampler | None:
+    def with_draws(self, key: Array, count: int) -> Sampler | None:
         base = vars(self)["base"]
-        ahead = base._with_draws(key, count) if isinstance(base, DrawsAhead) else None
+        ahead = base.with_draws(key, count) if isinstance(base, DrawsAhead) else None
         return ahead and self._replace(base=ahead)
 
 

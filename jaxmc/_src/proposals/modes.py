@@ -248,9 +248,8 @@ def _mistakes(
     """What the first climbs show to be wrong with the caller's points, or with the density."""
     x = density.unbounding.inverse(starts.y[:num_start_points].T).T
     is_usable = jnp.isfinite(ended.first_values)
-    is_bad = ~is_usable[:num_start_points].at[0].set(
-        is_usable.any()
-    )  # any start may stand in for it
+    # Any start may stand in for the initial point, which comes first.
+    is_bad = ~is_usable[:num_start_points].at[0].set(is_usable.any())
     bad = jnp.argmax(is_bad)
     first = take(ended.climbs, 0)
     end = density.unbounding.inverse(first.x[:, None])
@@ -314,9 +313,8 @@ def _keep_best_scouts(
         return jnp.maximum(best[0], height), jnp.where(height > best[0], k, best[1])
 
     nobody = jnp.full(y.shape[1], -jnp.inf, y.dtype), jnp.full(y.shape[1], home)
-    _, owner = control.staged_range(
-        0, jnp.where(modes.num_found > 1, modes.num_found, 0), compare, nobody
-    )
+    num_rivals = jnp.where(modes.num_found > 1, modes.num_found, 0)
+    _, owner = control.staged_range(0, num_rivals, compare, nobody)
 
     # Each climb has its own band of distances, so that a near ridge cannot hide a far mode.
     band = heights.size // num_climbs
@@ -329,9 +327,8 @@ def _keep_best_scouts(
     chosen, highest = scores.argmax(1) + band * indices((num_climbs,)), scores.max(1)
     units = jnp.abs(modes.shapes.axes[home]).max(1)
     found = _Starts(y[:, chosen].T, jnp.broadcast_to(units, scouts.starts.units.shape), ~has_peak)
-    is_better = jnp.where(
-        has_peak == scouts.starts.is_returning, has_peak, highest > scouts.heights
-    )
+    is_other_kind = has_peak == scouts.starts.is_returning  # then the one with a peak wins
+    is_better = jnp.where(is_other_kind, has_peak, highest > scouts.heights)
     starts, heights = select(is_better, (found, highest), (scouts.starts, scouts.heights))
     return _BestScouts(starts, heights, scouts.num_blocks + 1)
 
@@ -383,9 +380,8 @@ def find_modes(
             log_p = target.at_block(x, is_far_out, BlockId(scouts.num_blocks))
             return _keep_best_scouts(density, search.modes, scouts, y, x, log_p)
 
-        scouts = control.staged_range(
-            search.scouts.num_blocks, search.last_block, scout, search.scouts
-        )
+        first_block = search.scouts.num_blocks
+        scouts = control.staged_range(first_block, search.last_block, scout, search.scouts)
         return search._replace(scouts=scouts)
 
     return density, control.staged_loop(lambda search: search.is_running, search_once, first).modes

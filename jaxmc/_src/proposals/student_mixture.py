@@ -39,7 +39,7 @@ def draw_standard(
     since each call takes a quarter of a second to compile.
     """
     shape = (size + CORE_DF // 2 + 1, count)
-    signed = computed_once(lambda: stream.draw(shape)._signed_tail(dtype))()
+    signed = computed_once(lambda: stream.draw(shape).signed_tail(dtype))()
     normals = materialize(jnp.sign(signed[: size + 1]) * normal_draw(jnp.abs(signed[: size + 1])))
     *uniforms, spare = 2 * jnp.abs(signed[size:])
 

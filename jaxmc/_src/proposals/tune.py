@@ -26,7 +26,7 @@ from jaxmc._src.base.arguments import (
 )
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, mask_failed, outcome_of
 from jaxmc._src.base.struct import PyTree, Struct
 from jaxmc._src.base.trees import select, take
 from jaxmc._src.core.random import Stream
@@ -106,7 +106,7 @@ def _tune(
             # Draws seldom reach the ratio's peak in the tails, or in many dimensions.
             flat = events.ravel(draws)[:NUM_SCAN]
             peak, _ = search_bound(target, current, NUM_SCAN, NUM_STARTS)
-            is_found = peak._outcome.is_ok
+            is_found = outcome_of(peak).is_ok
             peaks = peaks.at[number].set(jnp.where(is_found, events.ravel(peak.argmax), flat[0]))
             wide = widen(flat[: NUM_SCAN // 4], center_and_scale(flat)[0])
             x = events.unravel(jnp.concatenate([flat, wide, peaks]))
@@ -141,7 +141,7 @@ def _tune(
         )
         is_nan = jnp.isnan(log_p[:NUM_SCAN])
         outcome = outcome.then(
-            info._outcome,
+            outcome_of(info),
             fail_if(is_nan, Status.NAN_DENSITY, point=take(draws, jnp.argmax(is_nan))),
             fail_if(~is_used.any(), Status.NO_MASS),
         )

@@ -47,9 +47,8 @@ def scores_by_term(
         loops, table = sites[path].loops, scores[path]
         num_steps = loops[0].length if loops else 1
         inner = math.prod(loop.length for loop in loops[1:])
-        table = table.reshape(len(table), num_steps, inner, math.prod(sites[path].score_shape)).sum(
-            2
-        )
+        num_columns = math.prod(sites[path].score_shape)
+        table = table.reshape(len(table), num_steps, inner, num_columns).sum(2)
         table = table[:, ::-1] if loops and loops[0].reverse else table
         for axis, is_running in ((1, by_step), (2, by_column)):
             table = table if is_running else table.sum(axis, keepdims=True)

@@ -141,10 +141,9 @@ class _Follow(Analysis[Flow]):
         # The law of a count of proposals moves with the parameters, and no score tells how.
         counted = self.jump(op, drawn._replace(sources=frozenset()), given.sources)
         x, info = mark.results.point
-        flows = [drawn] * len(jax.tree.leaves(x)) + [
-            Flow()
-        ]  # a status is OK, or the run has failed
-        return flows + [counted] * (len(jax.tree.leaves(info)) - 1)
+        status = Flow()  # it is OK, or the run has failed
+        counts = [counted] * (len(jax.tree.leaves(info)) - 1)
+        return [drawn] * len(jax.tree.leaves(x)) + [status] + counts
 
 
 def _past_stop_gradient(op: Op, sources: frozenset[Source]) -> frozenset[Source]:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._src.base.status import check, is_eager
+from jaxmc._src.base.status import check, is_eager, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape
 from jaxmc._src.base.trees import scalar
 from jaxmc._src.core.info import Info, report
@@ -28,4 +28,4 @@ def report_step(key: Array, info: Info) -> None:
     if is_eager():
         check(info)
     elif is_marking():
-        Reported(info._outcome).sample(key)
+        Reported(outcome_of(info)).sample(key)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc._src.backend.fusion import materialize
-from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.status import Outcome, outcome_of
 from jaxmc._src.base.struct import PyTree, Struct, static
 from jaxmc._src.base.trees import expand, holds_keys
 from jaxmc._src.core.marks import DRAW, Mark
@@ -142,7 +142,7 @@ class Run(WithTerms[Value]):
             x, score, info = draw_and_score(law, own.keys, mark.shape, estimator or Pathwise())
             counts = own.counts.all()  # a legacy key has a flag for each of its words
             left = if_counted(counts, _left_by(law, x, score, is_control))
-            outcome = info._outcome._replace(status=jnp.where(counts, info.status, 0))
+            outcome = outcome_of(info)._replace(status=jnp.where(counts, info.status, 0))
             return (x, info), outcome, Note._make([*left, UsedKeys.of(own.keys, counts)])
 
         results, outcome, self.notes[self.path] = mark.in_each_lane(in_one_lane, [key, *leaves])

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmc._src.adapters.foreign import Adapted
 from jaxmc._src.backend.fusion import materialize
 from jaxmc._src.base.process import cached
-from jaxmc._src.base.status import mask_failed
+from jaxmc._src.base.status import mask_failed, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape, is_built_in
 from jaxmc._src.base.trees import expand, holds_floats
 from jaxmc._src.core.drawing import draw_at, masked_draws
@@ -97,7 +97,7 @@ def draw_and_score(
             lax.stop_gradient(law), Stream.of(key), shape, None, is_unrounded=True
         )
         return (
-            mask_failed(drawn.x, info._outcome.is_ok),
+            mask_failed(drawn.x, outcome_of(info).is_ok),
             law.unrounded_log_density(drawn.exact),
             info,
         )
@@ -106,7 +106,7 @@ def draw_and_score(
         x = materialize(x) if x.size >= _WORTH_KEEPING else x
         return x, _scores(law, x), info
     x, score, info = estimator(law, Stream.of(key), shape)
-    return mask_failed(x, info._outcome.is_ok), score, info
+    return mask_failed(x, outcome_of(info).is_ok), score, info
 
 
 def _scores(law: Distribution | Categorical, x: Array) -> Array:

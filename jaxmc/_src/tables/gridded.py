@@ -90,8 +90,8 @@ class Gridded(BuiltSampler, Composed):
     values: Array
     grid: tuple[Array, ...]
     is_vector: bool = static()
-    _name: ClassVar[str]
-    _is_made_of_draws = False
+    argument_name: ClassVar[str]
+    is_made_of_draws = False
 
     def _cell_masses(self, heights: Array, axis: int) -> Array:
         """The masses of the cells along the last axis of `heights`, which is this axis."""
@@ -153,7 +153,7 @@ class Gridded(BuiltSampler, Composed):
         return jnp.diff(grid) / lax.stop_gradient(grid[-1] - grid[0])
 
     @property
-    def _marginals(self) -> list[Array]:
+    def marginals(self) -> list[Array]:
         """The heights over the first k axes, for k from 0, the total, to all of them."""
         root = lax.rsqrt(lax.stop_gradient(self.values.max()))  # 1 / max could be subnormal
         tables = [self.values * root * root]
@@ -163,18 +163,18 @@ class Gridded(BuiltSampler, Composed):
 
     def _sums(self, axis: int) -> Array:
         """Running sums of the cells' masses along an axis, from below and from above."""
-        masses = self._cell_masses(self._marginals[axis + 1], axis)
+        masses = self._cell_masses(self.marginals[axis + 1], axis)
         both = jnp.stack([masses, masses[..., ::-1]], axis=-2)
         sums = jnp.cumsum(both, axis=-1)
         # A parallel sum may creep up over an empty cell, which would then be drawn.
         level = lax.cummax(jnp.where(both > 0, lax.stop_gradient(sums), 0), axis=sums.ndim - 1)
         return jnp.concatenate([0 * sums[..., :1], with_gradient_of(sums, level)], axis=-1)
 
-    def _invert(self, p: Array, is_upper: Array) -> list[Place]:
+    def invert(self, p: Array, is_upper: Array) -> list[Place]:
         """The places of uniforms, which have one for each axis on their last."""
         places: list[Place] = []
         corners: Corners = [(jnp.zeros(p.shape[:-1], jnp.int32), 1)]
-        for axis, heights in enumerate(self._marginals[1:]):
+        for axis, heights in enumerate(self.marginals[1:]):
             side, size = is_upper[..., axis], self.grid[axis].size - 1
             count, share = _count_cells(self._sums(axis), corners, p[..., axis], side)
             cell = jnp.where(side, size - 1 - count, count)
@@ -191,10 +191,10 @@ class Gridded(BuiltSampler, Composed):
         corners: Corners = [(jnp.zeros_like(places[0].cell), 1)]
         for size, place in zip(self.values.shape, places, strict=True):
             corners = self._next_corners(corners, size, place)
-        return blend(self._marginals[-1], corners)
+        return blend(self.marginals[-1], corners)
 
     def _log_index_density(self, places: list[Place]) -> Array:
-        height, total = self._height_at(places), self._marginals[0]
+        height, total = self._height_at(places), self.marginals[0]
         log_height = jnp.where(height > 0, jnp.log(jnp.where(height > 0, height, 1)), -jnp.inf)
         return log_height + self._log_volume(places) - jnp.log(total)
 
@@ -202,7 +202,7 @@ class Gridded(BuiltSampler, Composed):
         self, stream: Stream, shape: Shape, estimator: Estimator
     ) -> tuple[list[Place], Tails | None]:
         tails = estimator.tails(stream, shape, (len(self.grid),), self.float_type)
-        return self._invert(*tails), tails
+        return self.invert(*tails), tails
 
     def combine(self, stream: Stream, shape: Shape, estimator: Estimator) -> Scored:
         places, tails = lax.stop_gradient(self)._draw_places(stream, shape, estimator)
@@ -220,10 +220,10 @@ class Gridded(BuiltSampler, Composed):
     @property
     def _edges(self) -> Edges:
         """The cells that hold nothing."""
-        masses = self._marginals[-1]
+        masses = self.marginals[-1]
         for axis in range(len(self.grid)):
             masses = self._cell_masses(jnp.moveaxis(masses, 0, -1), axis)
-        return Edges(masses == 0, masses / self._marginals[0])
+        return Edges(masses == 0, masses / self.marginals[0])
 
     def _nudged(self, x: Array, stream: Stream, shape: Shape) -> tuple[Array, Array]:
         """Uniform points in those cells, with the density that they would gain."""
@@ -232,13 +232,13 @@ class Gridded(BuiltSampler, Composed):
         ways = stream.draw((len(self.grid), *shape)).uniform(x.dtype)
         pairs = zip(jnp.unravel_index(cell, is_empty.shape), ways, strict=True)
         places = [Place(*pair, jnp.asarray(False)) for pair in pairs]
-        volume = lax.stop_gradient(jnp.exp(self._log_volume(places)) / self._marginals[0])
+        volume = lax.stop_gradient(jnp.exp(self._log_volume(places)) / self.marginals[0])
         x = self._point([place.on(grid) for place, grid in zip(places, self.grid, strict=True)])
         return x, count * volume * self._height_at(places)
 
     def _has_valley(self, axis: int) -> Array:
         """Whether the density all but vanishes and returns, along rows that hold enough mass."""
-        heights = self._marginals[axis + 1]
+        heights = self.marginals[axis + 1]
         masses = self._cell_masses(heights, axis)
         widths = at_rank(self._widths(axis), masses.ndim)
         densities = masses / jnp.where(widths > 0, widths, jnp.nan)
@@ -247,11 +247,11 @@ class Gridded(BuiltSampler, Composed):
         cut_off = jnp.where(densities < _VALLEY * jnp.minimum(*peaks), jnp.minimum(*sums), 0)
         return cut_off.max(-1).sum() > _VALLEY_SHARE * masses.sum()
 
-    def _unless_gapped(self, table: "Gridded") -> Array:
+    def unless_gapped(self, table: "Gridded") -> Array:
         """Zero, with a NaN derivative if mass would have to cross where no draw is to carry it."""
         fixed, has_gap = lax.stop_gradient(self), jnp.asarray(False)
         for axis in range(len(self.grid)):
-            sums = fixed._sums(axis) / fixed._marginals[0]
+            sums = fixed._sums(axis) / fixed.marginals[0]
             is_between = (sums[..., 0, :-1] > _FAINT) & (sums[..., 1, :0:-1] > _FAINT)
             has_gap |= jnp.any(fixed._is_blocked(axis) & is_between) | fixed._has_valley(axis)
         return nan_gradient_where(has_gap, table.values).astype(self.float_type)
@@ -291,7 +291,7 @@ class Gridded(BuiltSampler, Composed):
         sums = self._sums(0)
         size = self.grid[0].size - 1
         origin = [(jnp.zeros_like(place.cell), 1)]
-        lower, upper = self._edge_heights(self._marginals[1], origin, place.cell)
+        lower, upper = self._edge_heights(self.marginals[1], origin, place.cell)
         near, far = (upper, lower) if is_upper else (lower, upper)
         way = jnp.where(place.is_from_above == is_upper, place.way, 1 - place.way)
         share = way * (2 * near + way * (far - near)) / jnp.where(near + far > 0, near + far, 1)
@@ -306,7 +306,7 @@ class Gridded(BuiltSampler, Composed):
     def quantile(self, p: Array, is_upper: Array) -> Array:
         if self.is_vector:
             raise lacks(self, "icdf")
-        (place,) = self._invert(p[..., None], jnp.broadcast_to(is_upper, p.shape)[..., None])
+        (place,) = self.invert(p[..., None], jnp.broadcast_to(is_upper, p.shape)[..., None])
         return place.on(self.grid[0])
 
     def moments(self) -> tuple[Array, Array]:
@@ -317,7 +317,7 @@ class Gridded(BuiltSampler, Composed):
                 values=self.values.transpose(axis, *others),
                 grid=tuple(self.grid[k] for k in (axis, *others)),
             )
-            total, heights, *_ = turned._marginals
+            total, heights, *_ = turned.marginals
             cells, widths = jnp.arange(grid.size - 1, dtype=jnp.int32), jnp.diff(grid)
             lower, upper = turned._edge_heights(heights, [(0 * cells, 1)], cells)
             # Both sums are linear in the heights, so a faint or empty cell has its gradient too.
@@ -330,7 +330,7 @@ class Gridded(BuiltSampler, Composed):
         return self._point(means), self._point(variances)
 
     def _highlights(self) -> dict[str, Any]:
-        return {self._name: self.values, "support": self.support}
+        return {self.argument_name: self.values, "support": self.support}
 
 
 @compiled(effort="setup")
@@ -343,7 +343,8 @@ def _validity(table: Gridded) -> Outcome:
             (grid[0] < grid[-1]) & jnp.isfinite(grid[-1] - grid[0]),
         ]
     message = (
-        f"since it was built, the table's {table._name} have turned negative or its grid has lost "
-        "its order. Train numbers that are free, such as logarithms, and build it inside the loss."
+        f"since it was built, the table's {table.argument_name} have turned negative or its grid "
+        "has lost its order. Train numbers that are free, such as logarithms, and build it inside "
+        "the loss."
     )
     return table.outcome.then(fail_if(~jnp.stack(flags).all(), Status.INVALID_PARAMETER, message))

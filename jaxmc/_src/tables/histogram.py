@@ -51,7 +51,7 @@ def _with_ways(places: list[Place], ways: list[Array]) -> list[Place]:
 class Histogram(Gridded):
     """The sampler that `histogram` builds."""
 
-    _name = "counts"
+    argument_name = "counts"
 
     @property
     def log_normalizer(self) -> Array:
@@ -76,7 +76,7 @@ class Histogram(Gridded):
         if estimator.points is not None or math.prod(shape) < max(MANY_DRAWS, self.values.size):
             return super()._draw_places(stream, shape, estimator)
         # A large batch pays for an alias table, which needs no search.
-        table = AliasTable.build(jnp.where(self.validate().is_ok, self._marginals[-1].ravel(), 1))
+        table = AliasTable.build(jnp.where(self.validate().is_ok, self.marginals[-1].ravel(), 1))
         index, dtype = indices(shape), self.float_type
         cell = table.draw(stream.branch("cell"), index.size).reshape(shape)
         ways = materialize([bits.uniform(dtype) for bits in stream.bits(index, len(self.grid))])
@@ -92,7 +92,7 @@ class Histogram(Gridded):
 
     def _passages(self, axis: int) -> Array:
         """At each face between cells along an axis, the smaller of their masses."""
-        masses = jnp.moveaxis(self._marginals[-1], axis, 0)
+        masses = jnp.moveaxis(self.marginals[-1], axis, 0)
         return jnp.moveaxis(jnp.minimum(masses[:-1], masses[1:]), 0, axis)
 
     def _is_blocked(self, axis: int) -> Array:
@@ -108,8 +108,8 @@ class Histogram(Gridded):
 
         def surrogate(live: _Drawn, fixed: _Drawn, ways: list[Array]) -> list[Array]:
             moving, still, places = live.table, fixed.table, fixed.places
-            change, masses = (t._marginals[-1] / t._marginals[0] for t in (moving, still))
-            change = change + still._unless_gapped(moving)
+            change, masses = (t.marginals[-1] / t.marginals[0] for t in (moving, still))
+            change = change + still.unless_gapped(moving)
             cell = [place.cell for place in places]
             flows = []
             for axis, place in enumerate(_with_ways(places, ways)):
@@ -135,13 +135,13 @@ class Tabulated(Gridded):
     """The sampler that `tabulated` builds."""
 
     offset: Array | None = None  # the log of what the values were divided by before rounding
-    _name = "values"
+    argument_name = "values"
 
     @property
     def log_normalizer(self) -> Array:
         """The log of the integral of the interpolated values."""
         scales = [self.values.max(), *(grid[-1] - grid[0] for grid in self.grid)]
-        value = jnp.log(self._marginals[0]) + lax.stop_gradient(sum(map(jnp.log, scales)))
+        value = jnp.log(self.marginals[0]) + lax.stop_gradient(sum(map(jnp.log, scales)))
         value += 0 if self.offset is None else lax.stop_gradient(self.offset)
         return mask_failed(value, self.outcome.is_ok)
 
@@ -173,7 +173,7 @@ class Tabulated(Gridded):
         return log_density + nan_gradient_where(has_step, self.values).astype(log_density.dtype)
 
     def _is_blocked(self, axis: int) -> Array:
-        masses = self._cell_masses(self._marginals[axis + 1], axis)
+        masses = self._cell_masses(self.marginals[axis + 1], axis)
         is_jump = jnp.broadcast_to(self._widths(axis) == 0, masses.shape)
         # Across a jump in any axis but the last, the later coordinates would have to jump too.
         return (masses == 0) & (~is_jump | (axis < len(self.grid) - 1))
@@ -182,8 +182,8 @@ class Tabulated(Gridded):
         """The conditional laws change continuously, so autodiff of the inversion is right."""
 
         def surrogate(live: _Drawn, fixed: _Drawn, ways: list[Array]) -> list[Array]:
-            moved = live.table._invert(*fixed.tails or ())
-            return [place.way + fixed.table._unless_gapped(live.table) for place in moved]
+            moved = live.table.invert(*fixed.tails or ())
+            return [place.way + fixed.table.unless_gapped(live.table) for place in moved]
 
         drawn = _Drawn(self, places, tails)
         return _with_ways(places, differentiate_as(_Drawn.ways, surrogate, drawn))
@@ -192,7 +192,7 @@ class Tabulated(Gridded):
 def _read(cls: type[G], values: ArrayLike, grid: PyTree, dtype: DTypeLike | None) -> G | Batch:
     """Checks the shapes of a table, and builds its sampler."""
     is_flat = cls is Histogram
-    name = cls._name
+    name = cls.argument_name
     grid_name = "edges" if is_flat else "grid"
     is_vector = isinstance(grid, tuple | list) and len(grid) > 0 and np.ndim(grid[0]) > 0
     axes = list(grid) if is_vector else [grid]
@@ -245,7 +245,7 @@ def _build_each(tables: G) -> G:
 @compiled(effort="setup")
 def _build(table: G) -> G:
     """The table with every axis in rising order, and any fault of its entries as its outcome."""
-    name, values, grids = table._name, table.values, list(table.grid)
+    name, values, grids = table.argument_name, table.values, list(table.grid)
     is_flat = isinstance(table, Histogram)
 
     def entry(flags: Array) -> Any:
@@ -279,7 +279,7 @@ def _build(table: G) -> G:
         values = jnp.where(is_falling, jnp.flip(values, axis), values)
     table = table._replace(values=values, grid=tuple(grids))
     message = f"every entry of {name} is zero, in this float type. Make one positive, or rescale."
-    is_empty = ~(lax.stop_gradient(table)._marginals[0] > 0)
+    is_empty = ~(lax.stop_gradient(table).marginals[0] > 0)
     return table._replace(outcome=outcome.then(fail_if(is_empty, Status.NO_MASS, message)))
 
 

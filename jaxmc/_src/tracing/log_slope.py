@@ -136,9 +136,8 @@ def log_jacobian(fn: Function, x: PyTree) -> Array:
         return image.ravel(slopes), image.ravel(scales)
 
     if "custom_vjp_call" in fn.primitives:  # which has no forward mode
-        return jnp.linalg.slogdet(jax.jacrev(lambda v: image.ravel(fn(source.unravel(v))))(vector))[
-            1
-        ]
+        jacobian = jax.jacrev(lambda v: image.ravel(fn(source.unravel(v))))(vector)
+        return jnp.linalg.slogdet(jacobian).logabsdet
     if source.size == 1:
         slope, scale = along(jnp.ones_like(vector))
         return jnp.log(jnp.abs(slope[0])) + scale[0]

@@ -27,7 +27,13 @@ from jaxmc._src.base.progress import in_stages
 from jaxmc._src.base.settings import entry_point
 from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
 from jaxmc._src.base.struct import PyTree, Struct, static
-from jaxmc._src.core.estimate import Estimate, capture_integrand, fail_unless_finite, root
+from jaxmc._src.core.estimate import (
+    Estimate,
+    capture_integrand,
+    estimate_of,
+    fail_unless_finite,
+    root,
+)
 from jaxmc._src.core.random import Stream, as_key
 from jaxmc._src.estimators.integrate.axes import Axes
 from jaxmc._src.estimators.integrate.survey import NUM_STAGES, farthest, num_evaluations, survey
@@ -310,7 +316,7 @@ def _finish(job: _Integral, state: _Progress) -> tuple[Estimate, _Doubts]:
         lost_share=jnp.where(lost > 0, lost / state.latest.magnitude, 0).max(),
         is_precise=_is_precise(job, state),
     )
-    return Estimate._of(value, stderr, count * job.round_size, outcome), doubts
+    return estimate_of(value, stderr, count * job.round_size, outcome), doubts
 
 
 def _warn_of(doubts: _Doubts, job: _Integral, num_samples: int) -> None:

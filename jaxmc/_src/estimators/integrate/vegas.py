@@ -86,9 +86,8 @@ def _refined(edges: Array, squares: Array, damping: Array) -> Array:
     """
     smoothed = _smoothed(squares, jnp.diff(edges))
     share = jnp.clip(smoothed / smoothed.sum(), 1e-30, 1 - 1e-6)
-    sums = jnp.append(
-        0, jnp.cumsum(materialize(jnp.exp(damping * jnp.log((share - 1) / jnp.log(share)))))
-    )
+    compressed = materialize(jnp.exp(damping * jnp.log((share - 1) / jnp.log(share))))
+    sums = jnp.append(0, jnp.cumsum(compressed))
     sums = materialize(sums * (squares.size / sums[-1]))  # new edges lie where these are whole
     old = jnp.minimum(owners(jnp.ceil(jnp.nan_to_num(sums[1:])), edges.size), squares.size - 1)
     before, after, start, end = take((sums[:-1], sums[1:], edges[:-1], edges[1:]), materialize(old))

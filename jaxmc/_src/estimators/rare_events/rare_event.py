@@ -28,10 +28,10 @@ from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.arguments import ArrayLike, as_array, as_count
 from jaxmc._src.base.layout import Layout
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, warn
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, is_eager, outcome_of, warn
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.base.trees import indices, select, take, unflatten_leading
-from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.estimate import Estimate, estimate_of
 from jaxmc._src.core.members import MissingMemberError
 from jaxmc._src.core.points import Points
 from jaxmc._src.core.random import Stream, as_key
@@ -198,7 +198,7 @@ def _in_normal_space(stream: Stream, fn: Function, sampler: Sampler, size: int) 
         p = jnp.maximum(ndtr(-jnp.abs(z)), jnp.finfo(dtype).tiny)
         x, _, info = Pathwise(Points((p, z > 0)))(sampler, stream, z.shape[:1])
         particles, outcome = _judged(fn, z, x, jnp.zeros(len(z), dtype))
-        return particles, info._outcome.then(outcome)
+        return particles, outcome_of(info).then(outcome)
 
     return evaluate, evaluate(stream.draw((size, num_uniforms(sampler))).normal(dtype))
 
@@ -220,7 +220,7 @@ def _in_its_own_space(stream: Stream, fn: Function, sampler: Sampler, size: int)
 
     z = jax.scipy.linalg.solve_triangular(upper, (flat - center).T, trans=1).T
     start, outcome = at(z, x)
-    return evaluate, (start, info._outcome.then(outcome))
+    return evaluate, (start, outcome_of(info).then(outcome))
 
 
 class _Climbs(NamedTuple):
@@ -341,7 +341,7 @@ def _estimate(
     )
     per_level = max(_CHAINS_PER_LEVEL, _CHAINS_PER_DIMENSION * num_dims // _MOST_LEVELS)
     is_doubtful = (ess < _ROUGH**-2) | (size // CHAIN_LENGTH < per_level * found.num_levels)
-    return Estimate._of(value, stderr, ess, outcome)._replace(df=df), is_doubtful | is_lost
+    return estimate_of(value, stderr, ess, outcome)._replace(df=df), is_doubtful | is_lost
 
 
 @entry_point

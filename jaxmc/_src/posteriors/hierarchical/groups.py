@@ -92,9 +92,7 @@ def separate(
     flat = _flatten(target, start_points)
     if not any(isinstance(row, jax.core.Tracer) for row in flat):
         flat = jax.device_get(flat)  # indexing on the host compiles nothing
-    stand_ins = np.append(np.zeros(len(start_points)), [-np.inf, np.inf]).astype(target.dtype)[
-        :, None
-    ]
+    stand_ins = np.array([[0]] * len(start_points) + [[-np.inf], [np.inf]], target.dtype)
     shared = [x[partition.shared] for x in flat] if num_shared else list(stand_ins)
     first, low, high = (x[partition.effects.reshape(-1, 1)] for x in (flat[0], *flat[-2:]))
     is_free |= not target.has_support or all(map(_is_known_to_be_endless, (low, high)))

@@ -12,10 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.status import Outcome, SamplingError, Status, checked, fail_if, is_eager
+from jaxmc._src.base.status import (
+    Outcome,
+    SamplingError,
+    Status,
+    checked,
+    fail_if,
+    is_eager,
+    outcome_of,
+)
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import select, take
-from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.estimate import Estimate, log_integral_estimate
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import Proposals
@@ -64,10 +72,10 @@ class _SharedRejection(ClippedRejection):
     marginal: Marginal
 
     @property
-    def _fitted_to(self) -> Marginal:
+    def fitted_to(self) -> Marginal:
         return self.marginal
 
-    def _block(self, block: BlockId) -> tuple[Integrated, Weighed]:
+    def propose_block(self, block: BlockId) -> tuple[Integrated, Weighed]:
         return _pilot(self.marginal, self.proposal, block)
 
     def _whole(self, block: tuple[Integrated, Weighed]) -> Weighed:
@@ -86,7 +94,7 @@ class _SharedRejection(ClippedRejection):
         u = stream.draw((size,)).uniform(self.target.dtype)
         verdict = self._judge(found.log_value, envelope, jnp.log(u))
         x = self.marginal.points(shared, found.effects)
-        return Proposals(x, verdict, size, info._outcome), found.log_value - envelope
+        return Proposals(x, verdict, size, outcome_of(info)), found.log_value - envelope
 
 
 class Hierarchical(TargetSampler, DrawsAhead):
@@ -120,13 +128,13 @@ class Hierarchical(TargetSampler, DrawsAhead):
         if not is_eager():
             x, _ = draw_from(lax.stop_gradient(self), Stream.fixed(), (_NUM_SCORED,))
             value += gradient_only(self.target.score(x).mean())
-        return checked(Estimate._of_log_integral(value, audit.log_mean_stderr, self.outcome))
+        return checked(log_integral_estimate(value, audit.log_mean_stderr, self.outcome))
 
     def draw(self, stream: Stream, shape: Shape) -> tuple[PyTree, Info]:
         return self.rejection._replace(outcome=self.outcome).draw(stream, shape)
 
-    def _with_draws(self, key: Array, count: int) -> Sampler | None:
-        ahead = self.rejection._replace(outcome=self.outcome)._with_draws(key, count)
+    def with_draws(self, key: Array, count: int) -> Sampler | None:
+        ahead = self.rejection._replace(outcome=self.outcome).with_draws(key, count)
         return ahead and self._replace(rejection=ahead)
 
     def _over_everything(self) -> ClippedRejection:
@@ -145,8 +153,8 @@ class Hierarchical(TargetSampler, DrawsAhead):
             return getattr(self._over_everything(), name)
         return object.__getattribute__(self, name)
 
-    def _weighed_block(self) -> Weighed:
-        return self.rejection._weighed_block()
+    def weighed_block(self) -> Weighed:
+        return self.rejection.weighed_block()
 
     def _highlights(self) -> dict[str, Any]:
         return self.rejection._highlights() | {"method": self.method}

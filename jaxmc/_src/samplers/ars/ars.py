@@ -21,7 +21,7 @@ from jaxmc._src.backend.platform import picking_out_on_cpu
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count
 from jaxmc._src.base.floats import inner_ends
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, outcome_of
 from jaxmc._src.base.struct import Shape, static
 from jaxmc._src.base.trees import indices, scalar
 from jaxmc._src.core.evaluating import unsealed
@@ -31,7 +31,7 @@ from jaxmc._src.core.loop import Proposals, collect_adapting, judge
 from jaxmc._src.core.precision import checked_for_rounding
 from jaxmc._src.core.random import Bits, Stream, as_key
 from jaxmc._src.core.retry import retry
-from jaxmc._src.core.sampler import Gradients, outcome_of
+from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.numerics.quadrature.implicit import quantile_gradient
@@ -216,7 +216,7 @@ def _refine(sampler: Ars, key: Array, num_samples: int) -> Ars:
     hull = sampler.hull.with_capacity(sampler.max_points)
     roomy = sampler._replace(hull=hull, outcome=outcome_of(sampler))
     _, hull, info = roomy._adapt(Stream.of(key), num_samples)
-    return sampler._replace(hull=hull, outcome=info._outcome)
+    return sampler._replace(hull=hull, outcome=outcome_of(info))
 
 
 def start_ars(live: Target, start: Start, max_points: int = 128) -> Ars:

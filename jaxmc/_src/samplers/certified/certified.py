@@ -20,11 +20,11 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count, as_tolerance, float_dtype
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, check, checked
+from jaxmc._src.base.status import Outcome, Status, check, checked, outcome_of
 from jaxmc._src.base.struct import AnyArray, Shape
 from jaxmc._src.base.trees import indices, take
 from jaxmc._src.core.blocks import evaluate_where
-from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.estimate import Estimate, log_integral_estimate
 from jaxmc._src.core.info import Info
 from jaxmc._src.core.loop import MANY_DRAWS, Proposals, collect, judge
 from jaxmc._src.core.random import Stream
@@ -87,7 +87,7 @@ class Certified(TargetSampler):
         value = jnp.clip(high + jnp.log(rate).astype(high.dtype), low, high)
         message = "certified has no gradient of its evidence. That of jaxmc.importance has one."
         value = refuse_gradient(value, self, message)
-        return checked(Estimate._of_log_integral(value, stderr, info._outcome))
+        return checked(log_integral_estimate(value, stderr, outcome_of(info)))
 
     def log_envelope(self, x: ArrayLike) -> Array:
         """The proved upper bound on the log-density."""

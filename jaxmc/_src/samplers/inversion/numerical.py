@@ -20,17 +20,17 @@ from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.fusion import computed_once
 from jaxmc._src.base.arguments import ArrayLike, Support, as_count, as_tolerance
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed
+from jaxmc._src.base.status import Outcome, Status, fail_if, mask_failed, outcome_of
 from jaxmc._src.base.struct import Shape
 from jaxmc._src.base.trees import take
-from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.estimate import Estimate, log_integral_estimate
 from jaxmc._src.core.evaluating import unsealed
 from jaxmc._src.core.info import Info, report
 from jaxmc._src.core.knots import Knots
 from jaxmc._src.core.loop import MANY_DRAWS
 from jaxmc._src.core.precision import checked_for_rounding, with_float64
 from jaxmc._src.core.random import Stream
-from jaxmc._src.core.sampler import Gradients, outcome_of
+from jaxmc._src.core.sampler import Gradients
 from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler, scalar_target
 from jaxmc._src.core.unrounded import RARE
@@ -83,7 +83,7 @@ class Inversion(TargetSampler):
     @property
     def log_evidence(self) -> Estimate:
         """`log_normalizer`, with the quadrature's error in place of a standard error."""
-        return Estimate._of_log_integral(self.log_normalizer, self.u_error, self.outcome)
+        return log_integral_estimate(self.log_normalizer, self.u_error, self.outcome)
 
     @property
     def gradients(self) -> Gradients:

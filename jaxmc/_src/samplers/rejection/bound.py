@@ -11,7 +11,7 @@ from jaxmc._src.backend.chunks import map_in_chunks
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.backend.linear import matmul
 from jaxmc._src.base.floats import float_before, inner_ends, with_gradient_of
-from jaxmc._src.base.status import Outcome, Status, fail_if
+from jaxmc._src.base.status import Outcome, Status, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree, static
 from jaxmc._src.base.trees import is_scalar, take
 from jaxmc._src.core.info import Result
@@ -64,7 +64,7 @@ def widen(draws: Array, center: Array) -> Array:
 
 def _scan(ratio: Ratio, size: int) -> tuple[PyTree, Values, Outcome]:
     draws, info = draw_from(ratio.proposal, Stream.fixed(), (size,))
-    return draws, ratio.map(draws), ratio.target.outcome.then(info._outcome)
+    return draws, ratio.map(draws), ratio.target.outcome.then(outcome_of(info))
 
 
 @compiled(effort="setup")

@@ -7,9 +7,9 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.status import Outcome, outcome_of
 from jaxmc._src.base.trees import select, take
-from jaxmc._src.core.estimate import Estimate
+from jaxmc._src.core.estimate import Estimate, log_integral_estimate
 from jaxmc._src.core.gradients import gradient_only
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import Sampler, draw_from, per_draw
@@ -37,8 +37,8 @@ def log_evidence(
     log_weights += gradient_only(target.score(select(is_used, x, heaviest)))
     value = logsumexp(log_weights) - math.log(_NUM_DRAWS)
     if known is not None:
-        return Estimate._of_log_integral(
+        return log_integral_estimate(
             lax.stop_gradient(known[0]) + gradient_only(value), known[1], outcome
         )
     stderr = jnp.std(jnp.exp(log_weights - value)) / math.sqrt(_NUM_DRAWS)
-    return Estimate._of_log_integral(value, stderr, outcome.then(info._outcome))
+    return log_integral_estimate(value, stderr, outcome.then(outcome_of(info)))

@@ -12,7 +12,7 @@ from jaxmc._src.backend import control
 from jaxmc._src.backend.compilation import compiled
 from jaxmc._src.base.arguments import ArrayLike
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, outcome_of
 from jaxmc._src.base.trees import indices, is_scalar, take
 from jaxmc._src.core.blocks import flagged
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Proposals, judge
@@ -82,10 +82,10 @@ class Monahan(Wrapper, ProposingSampler):
             k = jnp.where(is_going, k + run, k)
             is_going &= run == share
             num_going = is_going.sum(dtype=jnp.int32)
-            return _Runs(k, is_going, num_going, number + 1, outcome.then(info._outcome))
+            return _Runs(k, is_going, num_going, number + 1, outcome.then(outcome_of(info)))
 
         k, is_going = jnp.ones(size, jnp.int32), jnp.ones(size, bool)
-        start = _Runs(k, is_going, jnp.int32(size), jnp.int32(0), info._outcome)
+        start = _Runs(k, is_going, jnp.int32(size), jnp.int32(0), outcome_of(info))
         k, is_going, num_going, _, outcome = control.while_loop(
             lambda state: (state.num_going > 0) & (state.round < _MAX_ROUNDS), extend, start
         )

@@ -17,7 +17,7 @@ from jaxmc._src.base.status import Outcome, Status, is_eager
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import holds_floats, size_of, unflatten_leading
 from jaxmc._src.core.gradients import gradient_only
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, reworded
 from jaxmc._src.core.loop import Proposals, collect_adapting, first_failure
 from jaxmc._src.core.random import Stream
 from jaxmc._src.core.sampler import (
@@ -51,7 +51,7 @@ class ProposingSampler(Sampler):
     def _propose(self, stream: Stream, size: int) -> Proposals:
         raise NotImplementedError
 
-    def _first_watch(self) -> PyTree:
+    def first_watch(self) -> PyTree:
         """What a sampler that keeps watch over all the blocks of a call knows before the first."""
         return None
 
@@ -73,7 +73,7 @@ class ProposingSampler(Sampler):
             x, _, info = collect_adapting(
                 stream,
                 functools.partial(self._propose_watched, size),
-                self._first_watch(),
+                self.first_watch(),
                 self.event,
                 math.prod(shape),
                 size,
@@ -85,7 +85,7 @@ class ProposingSampler(Sampler):
 
         width = max(self._width, size_of(self.event))
         x, info = with_block_size(in_blocks_of, math.prod(shape), width)
-        return unflatten_leading(x, shape), info._reworded(self._messages)
+        return unflatten_leading(x, shape), reworded(info, self._messages)
 
 
 def as_max_trials(max_trials: int) -> int:

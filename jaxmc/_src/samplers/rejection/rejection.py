@@ -21,20 +21,20 @@ from jaxmc._src.backend.lanes import lane_by_lane
 from jaxmc._src.backend.platform import choose
 from jaxmc._src.base.arguments import ArrayLike, Support, as_array, as_count, as_tolerance
 from jaxmc._src.base.settings import entry_point
-from jaxmc._src.base.status import Outcome, Status, checked, fail_if
+from jaxmc._src.base.status import Outcome, Status, checked, fail_if, outcome_of
 from jaxmc._src.base.struct import PyTree, Shape, static
 from jaxmc._src.base.trees import indices, size_of, take, unflatten_leading
 from jaxmc._src.core.blocks import evaluate_where
 from jaxmc._src.core.clamped import judge_weights, may_be_clamped, weighed_draws
 from jaxmc._src.core.estimate import Estimate
-from jaxmc._src.core.info import Info
+from jaxmc._src.core.info import Info, reworded
 from jaxmc._src.core.loop import DEFAULT_MAX_TRIALS, Collection, Proposals, first_failure, judge
 from jaxmc._src.core.precision import DOUBTFUL, checked_for_rounding
-from jaxmc._src.core.random import BlockId, Stream
+from jaxmc._src.core.random import BlockId, Stream, tails_and_coins
 from jaxmc._src.core.sampler import Sampler, draw_from, joint_log_density
 from jaxmc._src.core.seal import sealed
 from jaxmc._src.core.target import Target, TargetSampler
-from jaxmc._src.distributions.base import ScalarDistribution
+from jaxmc._src.distributions.base import draw_by_inversion, is_drawn_by_inversion
 from jaxmc._src.samplers.certified.cells import MAX_DIMENSION, require_certifiable
 from jaxmc._src.samplers.certified.proof import prove_bound
 from jaxmc._src.samplers.rejection.bound import (
@@ -89,7 +89,7 @@ class Rejection(TargetSampler, ProposingSampler):
         """The log of the density's integral, by importance sampling from a normalised proposal."""
         return checked(log_evidence(self.target, self.proposal, self.outcome))
 
-    def _weighed_block(self) -> Weighed:
+    def weighed_block(self) -> Weighed:
         """Proposals with both log-densities, from programs that an audit has compiled already."""
         return weigh(self.target, self.proposal, BlockId(np.int32(HELD_OUT)))
 
@@ -109,16 +109,12 @@ class Rejection(TargetSampler, ProposingSampler):
     def _weigh(self, stream: Stream, size: int) -> tuple[Proposals, Array]:
         """A judged block, and the log of target over envelope."""
         proposal, dtype = self.proposal, self.target.dtype
-        if (
-            isinstance(proposal, ScalarDistribution)
-            and proposal._is_drawn_by_inversion
-            and proposal.batch_shape == ()
-        ):
-            p, u = computed_together(lambda: stream._tails_and_coins(indices((size,)), dtype))()
+        if is_drawn_by_inversion(proposal) and proposal.batch_shape == ():
+            p, u = computed_together(lambda: tails_and_coins(stream, indices((size,)), dtype))()
             return self._decide(_by_inversion(proposal, p), u)
         x, info = _candidates(proposal, stream, size)
         block, log_ratio = self._decide(x, stream.draw((size,)).uniform(dtype))
-        return block._replace(outcome=info._outcome), log_ratio
+        return block._replace(outcome=outcome_of(info)), log_ratio
 
     def _decide(self, x: PyTree, u: Array) -> tuple[Proposals, Array]:
         log_q, far_out = assess(self.proposal, x)
@@ -227,25 +223,25 @@ class ClippedRejection(Rejection, DrawsAhead):
             return super().draw(stream, shape)
         collected = self._collected or collect_in_stages(self, stream, math.prod(shape))
         x, info = collected.finish(self._explain)
-        return unflatten_leading(x, shape), info._reworded(self._messages)
+        return unflatten_leading(x, shape), reworded(info, self._messages)
 
     def _is_staged(self, count: int) -> bool:
         """Fewer draws would waste most of a block, and more deserve a program of their own."""
-        size = self._fitted_to.block_size
+        size = self.fitted_to.block_size
         is_plain = isinstance(self.proposal, LearnedProposal) and self.log_squeeze_fn is None
         return is_plain and size / 5 < count <= _MOST_STAGED and not is_sharded()
 
-    def _with_draws(self, key: Array, count: int) -> Sampler | None:
+    def with_draws(self, key: Array, count: int) -> Sampler | None:
         if np.ndim(self.log_bound) or not self._is_staged(count):
             return None
         return self._replace(_collected=collect_in_stages(self, key, count))
 
     @property
-    def _fitted_to(self) -> Target:
+    def fitted_to(self) -> Target:
         """The density of the proposal's own points."""
         return self.target
 
-    def _block(self, block: BlockId) -> PyTree:
+    def propose_block(self, block: BlockId) -> PyTree:
         """Proposals, from programs that the audit has compiled already."""
         return weigh(self.target, self.proposal, block)
 
@@ -253,10 +249,11 @@ class ClippedRejection(Rejection, DrawsAhead):
         """Such a block as the target's points."""
         return block
 
-    def _weighed_block(self) -> Weighed:
-        return self._whole(self._block(BlockId(np.int32(HELD_OUT))))
+    def weighed_block(self) -> Weighed:
+        return self._whole(self.propose_block(BlockId(np.int32(HELD_OUT))))
 
-    def _judge_block(self, block: PyTree, coins: Stream) -> tuple[Proposals, Array]:
+    def judge_block(self, block: PyTree, coins: Stream) -> tuple[Proposals, Array]:
+        """The verdicts on a `propose_block`, and the log of target over envelope."""
         x, log_p, log_q, outcome = self._whole(block)
         envelope, u = self.log_bound + log_q, coins.draw(log_p.shape).uniform(log_p.dtype)
         verdict = self._judge(log_p, envelope, jnp.log(u))
@@ -272,17 +269,18 @@ class ClippedRejection(Rejection, DrawsAhead):
     def _explain(self, x: PyTree, verdict: Array, status: Array) -> Outcome:
         return first_failure(x, verdict, status)
 
-    def _first_watch(self) -> _Watch:
+    def first_watch(self) -> _Watch:
         return _Watch(*jnp.zeros(2, self.target.dtype))
 
     def _propose_watched(
         self, size: int, stream: Stream, watch: _Watch
     ) -> tuple[Proposals, _Watch]:
-        return self._watched(*self._weigh(stream, size), watch)
+        return self.watched(*self._weigh(stream, size), watch)
 
-    def _watched(
+    def watched(
         self, block: Proposals, log_ratio: Array, watch: _Watch
     ) -> tuple[Proposals, _Watch]:
+        """Adds up the mass that the bound cuts off, and fails the block once that is too much."""
         ratio = jnp.exp(jnp.where(jnp.isnan(log_ratio), -jnp.inf, materialize(log_ratio)))
         kept = jnp.minimum(ratio, 1)
         watch = _Watch(watch.cut_off + (ratio - kept).sum(), watch.kept + kept.sum())
@@ -336,8 +334,8 @@ def _candidates(proposal: Sampler, stream: Stream, size: int) -> tuple[PyTree, I
 
 
 @computed_once
-def _by_inversion(proposal: ScalarDistribution, p: Array) -> Array:
-    return proposal._interior_icdf(jnp.abs(p), p < 0)
+def _by_inversion(proposal: Sampler, p: Array) -> Array:
+    return draw_by_inversion(proposal, jnp.abs(p), p < 0)
 
 
 def _unless_clamped(sampler: Rejection) -> Rejection:
@@ -483,4 +481,5 @@ def rejection(
         bound = checked_for_rounding(*validate_bound(target, proposal, log_bound))
     noise = jnp.zeros_like(bound.log_bound) if bound._noise is None else bound._noise
     parts = (proposal, bound.log_bound, noise, squeeze, bound.is_certified)
-    return sealed(checked(_unless_clamped(Rejection(max_trials, bound._outcome, target, *parts))))
+    exact = Rejection(max_trials, outcome_of(bound), target, *parts)
+    return sealed(checked(_unless_clamped(exact)))

@@ -25,13 +25,13 @@ from jaxmc._src.core.seal import holds_seal, trusted
 class DrawsAhead(Sampler):
     """A sampler that may collect an eager call's draws before the call's own program runs."""
 
-    def _with_draws(self, key: Array, count: int) -> Sampler | None:
+    def with_draws(self, key: Array, count: int) -> Sampler | None:
         """The sampler holding the draws for this key, if they are drawn in stages."""
         raise NotImplementedError
 
     def _sample_eagerly(self, key: Array, shape: Shape) -> tuple[PyTree, Array]:
         own = trusted(self)
-        ahead = None if holds_seal(own) else own._with_draws(key, math.prod(shape))
+        ahead = None if holds_seal(own) else own.with_draws(key, math.prod(shape))
         return (
             super()._sample_eagerly(key, shape)
             if ahead is None
@@ -49,17 +49,17 @@ class _Stage(NamedTuple):
 @compiled("count", effort="least")
 def _begin(rejection: Any, source: Stream | Array, count: int) -> _Stage:
     stream = source if isinstance(source, Stream) else Stream.of(source)
-    seed = jnp.stack(stream.branch("stages")._words(np.uint32(0))[:2])
-    size, built = rejection._fitted_to.block_size, rejection.validate()
-    collection = Collection.start(rejection._first_watch(), rejection.event, count, size, built)
+    seed = jnp.stack(stream.branch("stages").words(np.uint32(0))[:2])
+    size, built = rejection.fitted_to.block_size, rejection.validate()
+    collection = Collection.start(rejection.first_watch(), rejection.event, count, size, built)
     return _Stage(collection, seed, jnp.int32(0), built.is_ok)
 
 
 @compiled(effort="low")
 def _add(rejection: Any, stage: _Stage, drawn: PyTree) -> _Stage:
     coins = BlockId(stage.number, stage.seed).stream("coins")
-    judged = rejection._judge_block(drawn, coins)
-    block, watch = rejection._watched(*judged, stage.collection.envelope)
+    judged = rejection.judge_block(drawn, coins)
+    block, watch = rejection.watched(*judged, stage.collection.envelope)
     collection = stage.collection.add(block, watch, rejection.validate())
     is_running = collection.is_running(rejection.max_trials)
     return _Stage(collection, stage.seed, stage.number + 1, is_running)
@@ -69,7 +69,7 @@ def collect_in_stages(rejection: Any, source: Stream | Array, count: int) -> Col
     """The accepted proposals of a `ClippedRejection`, from a stream or from a user's key."""
 
     def step(stage: _Stage) -> _Stage:
-        return _add(rejection, stage, rejection._block(BlockId(stage.number, stage.seed)))
+        return _add(rejection, stage, rejection.propose_block(BlockId(stage.number, stage.seed)))
 
     first = _begin(rejection, source, count)
     return control.staged_loop(lambda stage: stage.is_running, step, first).collection

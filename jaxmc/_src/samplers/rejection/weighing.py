@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._src.backend.compilation import compiled
-from jaxmc._src.base.status import Outcome
+from jaxmc._src.base.status import Outcome, outcome_of
 from jaxmc._src.base.struct import PyTree
 from jaxmc._src.core.random import BlockId
 from jaxmc._src.core.sampler import Sampler, draw_from
@@ -30,7 +30,7 @@ def propose(proposal: Sampler, block: BlockId, size: int) -> tuple[Weighed, Any]
     """`weigh` without the target. It also flags the draws that the proposal knows to be far out."""
     x, info = draw_from(proposal, block.stream("weigh"), (size,))
     log_q, is_far_out = assess(proposal, x)
-    return Weighed(x, jnp.zeros_like(log_q), log_q, info._outcome), is_far_out
+    return Weighed(x, jnp.zeros_like(log_q), log_q, outcome_of(info)), is_far_out
 
 
 def weigh(target: Target, proposal: Sampler, block: BlockId, size: int | None = None) -> Weighed:
