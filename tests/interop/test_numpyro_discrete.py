@@ -11,8 +11,9 @@ import pytest
 from numpyro import plate, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
-from scipy import special
+from scipy import special, stats
 
+from jaxmc import Status
 from jaxmc.interop import numpyro_posterior
 from tests.checks import assert_estimate, assert_mean, fails_with
 
@@ -89,6 +90,32 @@ def test_discrete_sites_are_summed_out_and_drawn(model, key):
     assert_mean(products(drawn), weights.sum(0) @ products(values))
     if model is nested:
         np.testing.assert_array_equal(x["total"], x["cell"].sum((1, 2)))
+
+
+def test_lanes_of_data_have_their_own_discrete_sites(key, dtype):
+    def model(y):
+        mu = sample("mu", dist.Normal(1, 1))
+        with plate("rows", len(y)):
+            is_on = sample("is_on", dist.Bernoulli(0.4), infer=SUMMED)
+            sample("y", dist.Normal(mu * is_on), obs=y)
+
+    def fit(y):
+        posterior = numpyro_posterior(model, (y,))
+        return posterior.status, posterior.sample(key, 16_000)
+
+    ys = np.stack([Y, np.nan * Y, 2 * Y[::-1]])
+    with numpyro.validation_enabled(False):
+        statuses, x = jax.jit(jax.vmap(fit))(ys)
+        with fails_with("INVALID_PARAMETER", "'y'"):  # an observation outside its law's support
+            fit(ys[1])
+    assert statuses.tolist() == [Status.OK, Status.INVALID_PARAMETER, Status.OK]
+    assert np.isnan(x["mu"][1]).all() and (x["is_on"][1] == -1).all()
+    mu = np.linspace(-6, 9, 301)
+    for lane in (0, 2):
+        on, off = 0.4 * stats.norm.pdf(ys[lane], mu[:, None]), 0.6 * stats.norm.pdf(ys[lane])
+        weights = stats.norm.pdf(mu, 1) * (on + off).prod(1)
+        exact = (mu * weights) @ (on / (on + off)) / weights.sum()
+        assert_mean(x["is_on"][lane] * x["mu"][lane][:, None], exact)
 
 
 def test_entries_that_meet_outside_their_plate_are_named():

@@ -42,7 +42,7 @@ def test_a_linear_model_as_written(make, key, dtype):
         again.sample(key, NUM_DRAWS)
 
 
-def test_lanes_of_data_take_the_same_method(key):
+def test_lanes_of_data_take_the_same_method(key, dtype):
     model = models.walk(39)
 
     def fit(y):
