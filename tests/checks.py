@@ -46,3 +46,9 @@ def assert_covers(estimate, truth, num_keys=1000):
     keys = jax.random.split(jax.random.key(0), num_keys)
     low, high = jax.jit(lambda keys: jax.lax.map(lambda k: estimate(k).interval(), keys))(keys)
     assert 0.92 <= np.mean((low <= truth) & (truth <= high)) <= 0.98
+
+
+def require_flax():
+    """Skips a test if Flax lags behind JAX, as 0.12.12 does: it reads a name that 0.12.2 lacks."""
+    if jax.__version_info__ > (0, 12, 0):
+        pytest.importorskip("flax.nnx", exc_type=ImportError)

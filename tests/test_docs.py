@@ -11,6 +11,7 @@ import matplotlib
 import pytest
 
 import jaxmc
+from tests.checks import require_flax
 from tests.public import public_objects
 from tools.pictures import run_page
 
@@ -38,6 +39,8 @@ def test_docstring_example(name):
 )
 def test_page(page, tmp_path, monkeypatch):
     """Its blocks make their own assertions. A picture that one saves must be on show."""
+    if "from flax" in page.read_text():
+        require_flax()
     monkeypatch.chdir(tmp_path)
     run_page(page)
     assert all(f"pictures/{file.name}" in page.read_text() for file in tmp_path.iterdir())

@@ -13,7 +13,7 @@ import scipy.stats as st
 
 import jaxmc
 from jaxmc._src.distributions.base import Distribution
-from tests.checks import assert_mean, fails_with
+from tests.checks import assert_mean, fails_with, require_flax
 from tests.conformance.catalogue import CASES
 
 pytestmark = pytest.mark.usefixtures("lenient_ranks")
@@ -164,6 +164,7 @@ def test_a_checkpoint_of_one_formula_does_not_pass_for_another(key, tmp_path):
 
 
 def test_a_flax_model_trains_one_sampler_and_holds_another(key, tmp_path):
+    require_flax()
     from flax import nnx
 
     class Model(nnx.Module):
