@@ -29,7 +29,8 @@ assert abs(draws.mean()) < 0.02 and abs(draws.std() - 1) < 0.02
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
 for count in (0, 3, 10):
-    left.hist(draws[counts == count], 80, (-4, 4), density=True, alpha=0.6, label=f"count {count}")
+    alike = draws[counts == count]
+    left.hist(alike, 80, range=(-4, 4), density=True, alpha=0.6, label=f"count {count}")
 left.set(xlabel="log-rate", ylabel="density", title="Lanes that saw the same count")
 left.legend()
 jaxmc.plot.draws(draws, jaxmc.Normal(), ax=right).set(xlabel="log-rate", title="All lanes")

@@ -29,7 +29,9 @@ def changed_copies(sampler: Sampler) -> Iterator[tuple[str, Sampler]]:
     yield "weight decay", _on_floats(sampler, lambda x: x * np.asarray(0.75, x.dtype))
     # The library widens its own samplers' fields. The types of a user's are for them to choose.
     if not holds_foreign_code(jax.tree.structure(sampler)):
-        yield _CAST, _on_floats(sampler, lambda x: x.astype(jnp.bfloat16))
+        with np.errstate(over="ignore"):  # a float64 leaf may be past the narrow type's range
+            narrowed = _on_floats(sampler, lambda x: x.astype(jnp.bfloat16))
+        yield _CAST, narrowed
     pairs, structure = jax.tree.flatten_with_path(sampler)
     leaves = [np.asarray(leaf) for _, leaf in pairs]
     for i, (path, _) in enumerate(pairs):

@@ -124,7 +124,7 @@ def first_edges(target: Target) -> Array:
     if not target.fn.table_size:
         return edges
     coarse = jnp.sort(jnp.clip(jnp.concatenate([low[None], edges, high[None]]), low, high))
-    shares = np.append(0, fractions).astype(low.dtype)
+    shares = np.concatenate([[0], fractions]).astype(low.dtype)
     grid = coarse[:-1, None] + jnp.diff(coarse)[:, None] * shares[None]
     grid = jnp.sort(jnp.append(grid, high))
     return jnp.append(edges, breakpoints(lax.stop_gradient(target), grid))
