@@ -240,7 +240,7 @@ def test_certificates_for_tables_and_bessel_functions(name, dtype):
         "searchsorted": (
             lambda x: jnp.log(jnp.asarray(heights)[jnp.searchsorted(edges, x) - 1]),
             (0.001, 4),
-            stats.rv_histogram((heights, np.append(0.001, edges[1:])), density=True),
+            stats.rv_histogram((heights, np.concatenate([[0.001], edges[1:]])), density=True),
         ),
         "i0e": (
             lambda x: jnp.log(x) - (x - 12) ** 2 / 2 + jnp.log(special.i0e(12 * x)),
